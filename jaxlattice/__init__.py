@@ -1,0 +1,46 @@
+"""Spectral estimation, simulation and Monte Carlo for data on regular grids, in JAX."""
+
+from jaxlattice import models
+from jaxlattice.estimation.fit import Fit
+from jaxlattice.estimation.grid_search import GridSearch
+from jaxlattice.estimation.modified_whittle import modified_whittle
+from jaxlattice.estimation.whittle import whittle
+from jaxlattice.lattice.frequencies import fourier_frequencies
+from jaxlattice.lattice.status import Status
+from jaxlattice.models.define import from_density, from_transfer
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Interval, Positive, Real
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.montecarlo.batches import replicate
+from jaxlattice.montecarlo.experiment import monte_carlo
+from jaxlattice.montecarlo.study import Study
+from jaxlattice.simulation.fields import simulate
+from jaxlattice.spectral.statistics import autocovariance, periodogram, truncated_periodogram
+from jaxlattice.spectral.whitening import residuals
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Fit",
+    "GridSearch",
+    "Interval",
+    "Model",
+    "Positive",
+    "Real",
+    "Spectrum",
+    "Status",
+    "Study",
+    "autocovariance",
+    "fourier_frequencies",
+    "from_density",
+    "from_transfer",
+    "models",
+    "modified_whittle",
+    "monte_carlo",
+    "periodogram",
+    "replicate",
+    "residuals",
+    "simulate",
+    "truncated_periodogram",
+    "whittle",
+]

@@ -1,0 +1,1 @@
+"""Estimators, and the loop, derivative rule and result type that they share."""

@@ -1,0 +1,114 @@
+"""From an estimate to a `Fit`: its status, and what a plain call makes of it."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlattice.estimation.fit import Fit, Trend
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
+from jaxlattice.lattice.trends import Design, Detrended, take_field_and_trend
+from jaxlattice.models.model import Model, require_model
+from jaxlattice.numerics.linalg import invert_positive, safe_sqrt
+from jaxlattice.numerics.tracing import is_traced
+
+
+class Estimate(NamedTuple):
+    """What an estimator found. The last row of `path` is the estimate.
+
+    `information` is the inverse of the covariance that a Gaussian field would give.
+    """
+
+    path: Array
+    cov: Array
+    information: Array
+    trend_cov: Array
+    status: Array
+    log_likelihood: Array | None = None
+
+
+def take_problem(model: Model, x: Any, trend: Any) -> tuple[Field, Design]:
+    """Check the arguments that all estimators of complete fields share."""
+    field, design = take_field_and_trend(x, trend, require_model(model).ndim)
+    require_cells(model, field.size, len(design.names(field.shape)))
+    return field, design
+
+
+def require_cells(model: Model, cells: int, trend_terms: int) -> None:
+    """Raise unless there are more cells than things to estimate."""
+    if cells <= model._layout.size + trend_terms:
+        raise ValueError(
+            f"the field has {cells} observed cell(s), too few for {model._layout.size} "
+            f"parameter(s) and {trend_terms} trend term(s)"
+        )
+
+
+def conclude(
+    method: str,
+    details: tuple[tuple[str, str], ...],
+    model: Model,
+    design: Design,
+    data: Detrended,
+    estimate: Estimate,
+) -> Fit:
+    """Judge an estimate and pack it. What cannot be trusted at all becomes NaN."""
+    layout, shape = model._layout, data.values.shape
+    identified = invert_positive(lax.stop_gradient(estimate.information))[1]
+    status = first_failure(data.status, _judge(*lax.stop_gradient((model, estimate)), identified))
+    exists = status < FIRST_ERROR.value
+    path = jnp.where(exists, estimate.path, jnp.nan)
+    cov = jnp.where(exists & identified, estimate.cov, jnp.nan)
+    trend_cov = jnp.where(exists, estimate.trend_cov, jnp.nan)
+    coefficients = jnp.where(exists, data.coefficients, jnp.nan)
+    likelihood = estimate.log_likelihood
+    return Fit(
+        model=model,
+        params=layout.unpack(path[-1]),
+        stderr=layout.unpack(safe_sqrt(jnp.diagonal(cov))),
+        cov=cov,
+        path=layout.unpack(path),
+        trend=Trend(
+            design.names(shape), coefficients, safe_sqrt(jnp.diagonal(trend_cov)), trend_cov
+        ),
+        status=status,
+        nobs=jnp.int32(data.values.size),
+        log_likelihood=None if likelihood is None else jnp.where(exists, likelihood, jnp.nan),
+        method=method,
+        shape=shape,
+        _details=(("Trend", design.kind), *details),
+    )
+
+
+def _judge(model: Model, estimate: Estimate, identified: Array) -> Array:
+    vector, precision = estimate.path[-1], jnp.diagonal(estimate.information)
+    # A minimum can sit on the boundary with a zero gradient, as a moving average's unit root
+    # does. Look a hundredth of a standard error to either side.
+    nudges = jnp.diag(0.01 * lax.rsqrt(jnp.where(precision > 0, precision, jnp.inf)))
+    inside = jax.vmap(model._allows)(vector[None] + jnp.concatenate([nudges, -nudges])).all()
+    status = estimate.status
+    probe = model._family.probe(model.fixed | model._layout.unpack(vector))
+    finite = jnp.isfinite(estimate.information).all() & jnp.isfinite(vector).all()
+    return first_failure(
+        jnp.where(status >= FIRST_ERROR.value, status, 0),
+        jnp.where(probe == Status.INVALID_DENSITY.value, 0, probe),
+        failed_if(~finite, Status.INVALID_DENSITY),
+        failed_if((status == Status.BOUNDARY.value) | ~inside, Status.BOUNDARY),
+        failed_if(~identified, Status.NOT_IDENTIFIED),
+        status,
+        # Negative between the lattice's frequencies: the estimate has crossed an undeclared edge.
+        failed_if(probe != 0, Status.BOUNDARY),
+        failed_if(~jnp.isfinite(estimate.cov).all(), Status.NOT_IDENTIFIED),
+    )
+
+
+def report(fit: Fit) -> Fit:
+    """Return `fit`; in a plain call, first raise or warn as its status asks."""
+    if not is_traced(fit) and (status := Status(int(fit.status))) != Status.OK:
+        message = f"{fit.method} of {fit.model.name}: {status.message}"
+        if status >= FIRST_ERROR:
+            raise ValueError(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return fit

@@ -1,0 +1,188 @@
+"""The one optimiser loop, and Fisher scoring as an optax transformation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxlattice.lattice.options import as_integer
+from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.models.ranges import Layout
+from jaxlattice.numerics.linalg import by_precision, dot, invert_positive
+
+
+class Local(NamedTuple):
+    """An objective at one point. `curvature` is a positive semidefinite stand-in for the Hessian.
+
+    The objective is scaled like −2/n times a log-likelihood, so that n/2 times `decrement` is
+    the squared distance to the minimum in standard errors, whatever the parameters' units.
+    """
+
+    value: Array
+    gradient: Array
+    curvature: Array
+
+    @property
+    def decrement(self) -> Array:
+        return dot(self.gradient, invert_positive(self.curvature)[0], self.gradient)
+
+
+Objective = Callable[[Array], Local]
+
+
+class Search(NamedTuple):
+    """How to minimise: by Fisher scoring with a longest step `reach`, or by a user's optimiser."""
+
+    optimizer: optax.GradientTransformation | None = None
+    max_iterations: int = 300
+    reach: float = 2.0
+
+
+def take_search(optimizer: Any, max_iterations: int | None) -> Search:
+    """Check the `optimizer=` and `max_iterations=` arguments."""
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {optimizer!r}"
+        )
+    if max_iterations is None:
+        return Search() if optimizer is None else Search(optimizer, 10_000)
+    return Search(optimizer, as_integer(max_iterations, "max_iterations", 1))
+
+
+def fisher_scoring(reach: float) -> optax.GradientTransformationExtraArgs:
+    """Precondition the gradient by the extra argument `curvature`, with a secant correction.
+
+    Scoring alone converges only linearly, at a rate set by the misfit. A BFGS update learns what
+    the curvature lacks of the Hessian. Each coordinate is damped by its own gradient, as in
+    Coleman and Li's affine scaling, so a parameter that runs to the end of its range takes steps
+    of `reach` and leaves the others their Newton steps.
+    """
+
+    def init(params: Array) -> tuple[Array, Array, Array]:
+        return params, jnp.zeros_like(params), jnp.zeros((len(params), len(params)))
+
+    def update(
+        gradient: Array, state: Any, params: Array, *, curvature: Array
+    ) -> tuple[Array, Any]:
+        moved, turned = params - state[0], gradient - state[1]
+        guess = curvature + state[2]
+        pushed = dot(guess, moved)
+        expected, found = dot(moved, pushed), dot(moved, turned)
+        secant = guess - jnp.outer(pushed, pushed) / expected + jnp.outer(turned, turned) / found
+        damping = jnp.diag(jnp.abs(gradient) / reach)
+        inverses, positive = jax.vmap(invert_positive)(
+            jnp.stack([secant, curvature]) + damping[None]
+        )
+        # A secant says little about this point after a long step, and nothing after a null one.
+        trusted = positive[0] & (found > 0) & (expected > 0) & (dot(moved, curvature, moved) < 0.1)
+        step = -dot(jnp.where(trusted, inverses[0], inverses[1]), gradient)
+        step = step / jnp.maximum(1, jnp.abs(step).max() / (2 * reach))
+        return step, (params, gradient, jnp.where(trusted, secant - curvature, 0))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+class _Point(NamedTuple):
+    """The last point accepted, and the step proposed from it."""
+
+    free: Array
+    value: Array
+    decrement: Array
+    pinned: Array
+    step: Array
+    state: Any
+
+
+class _Loop(NamedTuple):
+    point: _Point
+    shrink: Array
+    blocked: Array
+    stalled: Array
+    iteration: Array
+
+
+def minimize(
+    objective: Objective,
+    layout: Layout,
+    allows: Callable[[Array], Array],
+    start: Array,
+    search: Search,
+    count: Any,
+) -> tuple[Array, Array]:
+    """Return a local minimiser among the allowed vectors, and a `Status`.
+
+    The search runs in unconstrained coordinates. An iteration evaluates one trial point, and
+    accepts it or shortens the step, so the lanes of a batch never wait in a nested loop.
+    `count` is the n of `Local`.
+    """
+    scoring = search.optimizer is None
+    tight = by_precision(1e-11, 1e-16)
+    rounding = 16 * jnp.finfo(start.dtype).eps
+
+    def evaluate(free: Array) -> tuple[Local, Array]:
+        vector, slope = jax.jvp(layout.constrain, (free,), (jnp.ones_like(free),))
+        value, gradient, curvature = objective(vector)
+        local = Local(value, gradient * slope, curvature * slope[:, None] * slope[None])
+        return local, allows(vector) & jnp.isfinite(
+            value + local.gradient.sum() + local.curvature.sum()
+        )
+
+    def value_fn(free: Array) -> Array:
+        local, valid = evaluate(free)
+        return jnp.where(valid, local.value, jnp.inf)
+
+    if search.optimizer is None:
+        optimizer = fisher_scoring(search.reach)
+    else:
+        optimizer = optax.with_extra_args_support(search.optimizer)
+
+    def advance(loop: _Loop) -> _Loop:
+        last = loop.point
+        free = last.free + loop.shrink * last.step
+        local, valid = evaluate(free)
+        extra: dict[str, Any] = {"value": local.value, "grad": local.gradient, "value_fn": value_fn}
+        step, state = optimizer.update(
+            local.gradient,
+            last.state,
+            free,
+            **({"curvature": local.curvature} if scoring else extra),
+        )
+        slack = rounding * (1 + jnp.abs(local.value))
+        # Optimisers with momentum go uphill on purpose; only scoring is held to descend.
+        accepted = valid & (local.value <= last.value + slack) if scoring else valid
+        # Near the end of a range, a Newton step in the free coordinates is very long.
+        pinned = (jnp.abs(local.gradient) > 100 * jnp.diagonal(local.curvature)).any()
+        trial = _Point(free, local.value, local.decrement, pinned, step, state)
+        idle = (local.value > last.value - slack) & (trial.decrement > last.decrement / 2)
+        return _Loop(
+            jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, last),
+            jnp.where(accepted, jnp.minimum(1, 4 * loop.shrink), loop.shrink / 4),
+            ~valid | (loop.blocked & (loop.shrink < 1)),
+            jnp.where(accepted, jnp.where(idle & scoring, loop.stalled + 1, 0), loop.stalled),
+            loop.iteration + 1,
+        )
+
+    def unfinished(loop: _Loop) -> Array:
+        moving = (
+            (loop.shrink > 1e-7) & (loop.stalled < 4) & (loop.iteration <= search.max_iterations)
+        )
+        return moving & (loop.point.decrement > tight)
+
+    free = layout.unconstrain(start)
+    infinite, no, zero = jnp.full((), jnp.inf, free.dtype), jnp.asarray(False), jnp.int32(0)
+    first = _Point(free, infinite, infinite, no, jnp.zeros_like(free), optimizer.init(free))
+    end = lax.while_loop(unfinished, advance, _Loop(first, jnp.ones(()), no, zero, zero))
+    point = end.point
+    # The step from a converged point is too short to need a trial, and gains several digits.
+    polish = (point.decrement <= tight) & (jnp.abs(point.step).max() < 1e-3) & scoring
+    # Where rounding stops the descent, a thirtieth of a standard error is close enough.
+    unconverged = ~(point.decrement <= jnp.maximum(tight, 2e-3 / count))
+    return layout.constrain(point.free + jnp.where(polish, point.step, 0)), first_failure(
+        failed_if(~allows(start), Status.INVALID_PARAMETERS),
+        failed_if(jnp.isinf(point.value), Status.INVALID_DENSITY),
+        failed_if(unconverged & (end.blocked | point.pinned), Status.BOUNDARY),
+        failed_if(unconverged, Status.NOT_CONVERGED),
+    )

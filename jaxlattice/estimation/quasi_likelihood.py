@@ -1,0 +1,135 @@
+"""Whittle's objective Q_D and its derivatives, over half of the Fourier frequencies."""
+
+import copy
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlattice.estimation.optimize import Local
+from jaxlattice.lattice.frequencies import Frequencies
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.numerics.linalg import dot, gram
+from jaxlattice.numerics.tracing import hoist_invariants
+
+
+class Moments(NamedTuple):
+    """Means over the frequencies, with ∂ = ∂ log f / ∂θ and a periodogram I."""
+
+    log_density: Array
+    ratio: Array  # I/f
+    score: Array  # ∂, the Ξ of Robinson & Vidal Sanz
+    weighted_score: Array  # ∂ I/f
+    information: Array  # ∂∂′, their R
+
+    @property
+    def equations(self) -> Array:
+        """The mean of ∂ (I/f − 1), their r."""
+        return self.weighted_score - self.score
+
+
+class SampledModel:
+    """A model's density at a list of weighted frequencies, in the units of a standardised field.
+
+    Its argument is a vector of the parameters in `layout`. The density is a profile, in which
+    the scale is one, times a number. So no choice of units can overflow the user's function, and
+    in a batch the profile at given parameters is shared by all fields.
+    """
+
+    def __init__(self, model: Model, freq: Frequencies, weights: Array, unit: Array) -> None:
+        self.model, self.freq, self.weights, self.unit = model, freq, weights, unit
+        self.layout, self.scale = model._layout, model._scale
+        self.profile_layout = self.layout.without(self.scale)
+        self._unit_scale = {self.scale: jnp.ones(())} if self.scale else {}
+        self._profile = hoist_invariants(
+            lambda vector: model._bind(self._params(vector, self.profile_layout))._density(freq),
+            jnp.zeros(self.profile_layout.size),
+        )
+
+    def _params(self, vector: Array, layout: Layout) -> Params:
+        return self._unit_scale | layout.unpack(vector)
+
+    def concentrated(self) -> "SampledModel":
+        """Return the same density as a function of all parameters but the scale."""
+        other = copy.copy(self)
+        other.layout = self.profile_layout
+        return other
+
+    @property
+    def is_concentrated(self) -> bool:
+        return self.layout != self.model._layout
+
+    def complete(self, vector: Array, level: Array) -> Array:
+        """Return all free parameters, with the scale that multiplies this density by `level`."""
+        if self.scale is None or not self.is_concentrated:
+            return vector
+        scale = {self.scale: self.unit * jnp.sqrt(level)}
+        return self.model._layout.pack(self.layout.unpack(vector) | scale)
+
+    def allows(self, vector: Array) -> Array:
+        return self.model._family.allows(self.model.fixed | self._params(vector, self.layout))
+
+    def _profile_part(self, vector: Array) -> Array:
+        return self.profile_layout.pack(self.layout.unpack(vector))
+
+    def _factor(self, vector: Array) -> Array:
+        if self.is_concentrated:
+            return jnp.ones(())
+        return ((self.layout.unpack(vector)[self.scale] if self.scale else 1) / self.unit) ** 2
+
+    def density(self, vector: Array) -> Array:
+        return self._profile(self._profile_part(vector)) * self._factor(vector)
+
+    def moments(self, vector: Array, power: Array) -> Moments:
+        profile, slopes = value_and_slopes(self._profile, self._profile_part(vector))
+        factor, weights = self._factor(vector), self.weights
+        reciprocal = 1 / profile
+        score, ratio = slopes * reciprocal[None], power * reciprocal * weights / factor
+        moments = Moments(
+            (jnp.log(profile * factor) * weights).sum(),
+            ratio.sum(),
+            (score * weights[None]).sum(1),
+            (score * ratio[None]).sum(1),
+            gram(score, weights),
+        )
+        if self.layout == self.profile_layout:
+            return moments
+        # The scale's score is the same at every frequency, so it needs no sums of its own.
+        constant = jax.jacfwd(lambda vector: jnp.log(self._factor(vector)))(vector)
+        place = jax.jacfwd(self._profile_part)(vector)
+        mean = dot(moments.score, place)
+        cross = jnp.outer(constant, mean + constant / 2)
+        return moments._replace(
+            score=mean + constant,
+            weighted_score=dot(moments.weighted_score, place) + constant * moments.ratio,
+            information=dot(place.T, moments.information, place) + cross + cross.T,
+        )
+
+    def levels(self, vectors: Array, power: Array) -> tuple[Array, Array]:
+        """Return the means of log f and of I/f for many vectors; NaN for those not allowed."""
+        profiles = jax.vmap(lambda vector: self._profile(self._profile_part(vector)))(vectors)
+        factors = jax.vmap(self._factor)(vectors)
+        logs = (jnp.log(profiles) * self.weights[None]).sum(1) + jnp.log(factors)
+        # The profiles seldom depend on the data, so in a batch this is one matrix product.
+        ratios = dot(1 / profiles, power * self.weights) / factors
+        return jnp.where(jax.vmap(self.allows)(vectors), logs, jnp.nan), ratios
+
+    def objective(self, vector: Array, power: Array) -> Local:
+        """Return Q_D, with the scale concentrated out if it is not in `layout`."""
+        m = self.moments(vector, power)
+        if not self.is_concentrated:
+            return Local(m.log_density + m.ratio, -m.equations, m.information)
+        return Local(
+            m.log_density + jnp.log(m.ratio),
+            m.score - m.weighted_score / m.ratio,
+            m.information - jnp.outer(m.score, m.score),
+        )
+
+
+def value_and_slopes(fn: Callable[[Array], Array], vector: Array) -> tuple[Array, Array]:
+    """Return `fn(vector)` and its derivatives, one row for each entry of `vector`."""
+    push = lambda direction: jax.jvp(fn, (vector,), (direction,))
+    return jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(vector)))

@@ -1,0 +1,109 @@
+"""Starting values for a model of which only the ranges are known."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.estimation.optimize import Local, Search, minimize
+from jaxlattice.estimation.quasi_likelihood import SampledModel
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.numerics.linalg import dot, scattered_points, working_dtype
+
+_MOST_FREQUENCIES = 8192
+
+
+def take_initial(model: Model, initial: Any) -> Params:
+    """Check an `initial=` argument that gives some or all parameters."""
+    if initial is not None and not isinstance(initial, Mapping):
+        raise TypeError(f"initial must be a dict of parameter values, not {initial!r}")
+    return model._layout.take(initial or {})
+
+
+def given_values(model: Model, initial: Params, field: Array) -> Params:
+    """Return the values that the call and the model's own `start` give."""
+    if model._family.start is None:
+        return initial
+    values = model._family.start(field)
+    if not isinstance(values, Mapping):
+        raise TypeError(f"start must return a dict of values, not {type(values).__name__}")
+    return model._family.layout.take(values) | initial
+
+
+def candidates(layout: Layout, given: Params) -> Array:
+    """Return vectors scattered over the ranges, with the given values in their places."""
+    searched = layout.without(*given)
+    count = min(32 * searched.size, 128) or 1
+    points = scattered_points(count, max(searched.size, 1))[:, : searched.size]
+    # With many parameters only points near the centre are likely to be valid.
+    radii = np.resize([1, 1, 0.5, 0.1] if searched.size > 1 else [1], count)[:, None]
+    free = jnp.asarray(radii * np.log(points / (1 - points)), working_dtype())
+    return jax.vmap(lambda u: layout.pack(searched.unpack(searched.constrain(u)) | given))(free)
+
+
+def least(values: Array) -> Array:
+    """Return the index of the least finite value, or zero if there is none."""
+    return jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
+
+
+def whittle_start(sampled: SampledModel, power: Array, given: Params) -> Array:
+    """Return the candidate that suits the periodogram best."""
+    vectors = candidates(sampled.layout, given)
+    coarse, coarse_power = _thin(sampled, power)
+    logs, ratios = coarse.levels(vectors, coarse_power)
+    by_shape, exact = logs + jnp.log(ratios), logs + ratios
+    if coarse is not sampled:
+        by_shape = _drop_invalid_leaders(sampled, vectors, by_shape)
+    if sampled.scale is not None:
+        return vectors[least(by_shape)]
+    if coarse is not sampled:
+        exact = _drop_invalid_leaders(sampled, vectors, exact)
+    if sampled.model._family.scale is not None or not sampled.layout.without(*given).size:
+        return vectors[least(exact)]
+    # A bare model does not say which parameters carry the data's units. Take the best shape, and
+    # move it to the data's level if the parameters allow that.
+    best, plain = least(by_shape), least(exact)
+    moved = match_level(sampled, vectors[best], jnp.log(ratios[best]))
+    logs, ratios = coarse.levels(moved[None], coarse_power)
+    better = (jnp.abs(jnp.log(ratios[0])) < 1) & ~(logs[0] + ratios[0] > exact[plain])
+    return jnp.where(better & jnp.isfinite(logs[0]), moved, vectors[plain])
+
+
+def match_level(sampled: SampledModel, vector: Array, shift: Array) -> Array:
+    """Return parameters that add `shift` to log f, changing its shape as little as they can."""
+    target = dot(jnp.log(sampled.density(vector)), sampled.weights) + shift
+
+    def objective(vector: Array) -> Local:
+        m = sampled.moments(vector, sampled.weights)
+        gap = m.log_density - target
+        return Local(gap**2 / 2, gap * m.score, m.information)
+
+    search = Search(max_iterations=100, reach=math.inf)
+    return minimize(objective, sampled.layout, sampled.allows, vector, search, 1)[0]
+
+
+def _thin(sampled: SampledModel, power: Array) -> tuple[SampledModel, Array]:
+    """Return a large lattice's problem on an even sample of its frequencies."""
+    if len(power) <= _MOST_FREQUENCIES:
+        return sampled, power
+    index = np.sort((scattered_points(_MOST_FREQUENCIES, 1)[:, 0] * len(power)).astype(int))
+    weights = sampled.weights[index]
+    freq = tuple(axis[index] for axis in sampled.freq)
+    coarse = SampledModel(sampled.model, freq, weights / weights.sum(), sampled.unit)
+    coarse.layout = sampled.layout
+    return coarse, power[index]
+
+
+def _drop_invalid_leaders(sampled: SampledModel, vectors: Array, values: Array) -> Array:
+    """Strike out the best candidates until one has a positive density at every frequency."""
+
+    def invalid(values: Array) -> Array:
+        best = least(values)
+        return jnp.isfinite(values[best]) & ~(sampled.density(vectors[best]) > 0).all()
+
+    return lax.while_loop(invalid, lambda values: values.at[least(values)].set(jnp.inf), values)

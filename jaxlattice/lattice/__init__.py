@@ -1,0 +1,1 @@
+"""Taking a field in: checks, lags, frequency grids, tapers and trends."""

@@ -1,0 +1,35 @@
+"""Finite filters, applied cell by cell."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.lattice.options import Lag
+
+
+class Stencil(NamedTuple):
+    """The filter y_t = Σ_k weights[k] Σ_{j ∈ groups[k]} x_{t−j}. Lag zero is in some group."""
+
+    groups: tuple[tuple[Lag, ...], ...]
+    weights: Array
+
+    @property
+    def margins(self) -> list[tuple[int, int]]:
+        """The cells that the filter reads before the first and after the last, on each axis."""
+        lags = np.array([lag for group in self.groups for lag in group])
+        return [(int(axis.max()), -int(axis.min())) for axis in lags.T]
+
+    def apply(self, padded: Array) -> Array:
+        """Filter an array that has the margins around the cells wanted."""
+        before, after = np.array(self.margins).T
+        stop = np.array(padded.shape) - after
+
+        def shifted(lag: Lag) -> Array:
+            return lax.slice(padded, (before - lag).tolist(), (stop - lag).tolist())
+
+        terms = [
+            self.weights[k] * sum(map(shifted, group[1:]), shifted(group[0]))
+            for k, group in enumerate(self.groups)
+        ]
+        return sum(terms[1:], terms[0])

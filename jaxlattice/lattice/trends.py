@@ -1,0 +1,167 @@
+"""Removing a mean, a polynomial or covariates by least squares."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.lattice.field import Field, as_real_array, standardize, take_field
+from jaxlattice.lattice.frequencies import along_axes
+from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.numerics.linalg import dot, invert_positive
+from jaxlattice.numerics.tracing import is_traced, static
+
+_DEGREES = {"none": 0, "constant": 0, "linear": 1, "quadratic": 2}
+_CHOICES = "'constant', 'none', 'linear', 'quadratic', or covariates of shape x.shape + (k,)"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """A checked `trend=` argument. `covariates` is what `standardize` gives for them."""
+
+    kind: str = static()
+    covariates: tuple[Array, ...] = ()
+
+    @property
+    def has_constant(self) -> bool:
+        return self.kind != "none"
+
+    def names(self, shape: Shape) -> tuple[str, ...]:
+        if self.covariates:
+            others = [f"x{k}" for k in range(len(self.covariates[0]))]
+        else:
+            others = [_monomial_name(axes) for axes in _monomials(self.kind, shape)]
+        return ("const", *others) if self.has_constant else ()
+
+
+class Detrended(NamedTuple):
+    """A field less its trend, in the field's own `unit`.
+
+    The trend's coefficients, in the data's units, are `unit * weights` times the means of the
+    products of the field's values with one and with `columns`, plus a constant.
+    """
+
+    values: Array
+    coefficients: Array
+    columns: Array | None
+    weights: Array
+    status: Array
+
+
+def take_field_and_trend(x: Any, trend: Any, ndim: int | None = None) -> tuple[Field, Design]:
+    """Check a complete field and its `trend=` argument."""
+    field = take_field(x, ndim, center=not (isinstance(trend, str) and trend == "none"))
+    return field, take_trend(trend, field.shape)
+
+
+def take_trend(trend: Any, shape: Shape) -> Design:
+    """Check a `trend=` argument for a field of this shape."""
+    if trend is None or isinstance(trend, str):
+        if trend not in _DEGREES:
+            raise ValueError(f"unknown trend {trend!r}; it must be {_CHOICES}")
+        design = Design(trend)
+    else:
+        covariates = as_real_array(trend, "trend")
+        if covariates.shape[:-1] != shape or covariates.size == 0:
+            raise ValueError(
+                f"trend has shape {covariates.shape} and the field {shape}; it must be {_CHOICES}"
+            )
+        if not is_traced(covariates) and not np.isfinite(covariates).all():
+            raise ValueError("the trend's covariates have missing or infinite values")
+        columns = covariates.transpose(len(shape), *range(len(shape)))
+        design = Design("covariates", standardize(columns, True, tuple(range(1, columns.ndim))))
+    if len(design.names(shape)) > np.prod(shape):
+        raise ValueError(f"the trend has more terms than a field of shape {shape} has cells")
+    return design
+
+
+def _monomials(kind: str, shape: Shape) -> list[tuple[int, ...]]:
+    """Return the axes that each term multiplies, but for powers that a short side cannot show."""
+    return [
+        axes
+        for degree in range(1, _DEGREES[kind] + 1)
+        for axes in itertools.combinations_with_replacement(range(len(shape)), degree)
+        if all(axes.count(axis) < shape[axis] for axis in axes)
+    ]
+
+
+def _monomial_name(axes: tuple[int, ...]) -> str:
+    if len(set(axes)) < len(axes):
+        return f"axis{axes[0]}^2"
+    return "*".join(f"axis{axis}" for axis in axes)
+
+
+def _regressors(design: Design, shape: Shape) -> tuple[Array, ...]:
+    """Return standardised columns with their offsets and units; nothing for a constant alone."""
+    if design.covariates:
+        return design.covariates
+    index = along_axes([np.arange(side) - (side - 1) / 2 for side in shape])
+    terms = []
+    for axes in _monomials(design.kind, shape):
+        term = jnp.ones(shape)
+        for axis in axes:
+            term = term * index[axis]
+        terms.append(term)
+    return standardize(jnp.stack(terms), True, tuple(range(1, len(shape) + 1))) if terms else ()
+
+
+def detrend(field: Field, design: Design) -> Detrended:
+    """Remove the trend, and judge whether a field worth fitting is left."""
+    values, columns, usable = field.values, None, jnp.asarray(True)
+    coefficients, weights = jnp.zeros(0), jnp.zeros((0, 0))
+    if design.has_constant:
+        mean = values.mean()
+        values, weights, sums = values - mean, jnp.ones((1, 1)), mean[None]
+        if regressors := _regressors(design, field.shape):
+            values, columns, weights, products, usable = _regress(values, *regressors)
+            sums = jnp.concatenate([sums, products])
+        coefficients = field.unit * dot(weights, sums) + field.offset * weights[:, 0]
+    rounding = jnp.finfo(values.dtype).eps
+    # What a regression leaves of an exact trend is its own rounding.
+    noise = 0 if columns is None else 32 * rounding
+    spread = values.max() - values.min()
+    status = first_failure(
+        failed_if(~jnp.isfinite(field.values).all(), Status.NONFINITE_FIELD),
+        failed_if(~usable, Status.INVALID_TREND),
+        failed_if(spread <= noise, Status.CONSTANT_FIELD),
+    )
+    return Detrended(values, coefficients, columns, weights, status)
+
+
+def _regress(centred: Array, columns: Array, offset: Array, unit: Array) -> tuple[Array, ...]:
+    count, size = len(columns), centred.size
+    flat = columns.reshape(count, size)
+    # A user's own constant column takes over the intercept, whose coefficient is then zero.
+    constant = flat.max(1) == flat.min(1)
+    means = flat.mean(1)
+    flat = flat - means[:, None]
+    inverse, regular = invert_positive(dot(flat, flat.T) / size + jnp.diag(constant).astype(float))
+    products = dot(flat, centred.reshape(-1)) / size
+    residual = centred.reshape(-1) - dot(inverse, products, flat)
+    # One refinement recovers the digits that the normal equations lose.
+    residual = residual - dot(inverse, dot(flat, residual) / size, flat)
+
+    slopes = jnp.where(constant[:, None], 0, inverse / unit[:, None])
+    slopes = jnp.concatenate([jnp.zeros((count, 1)), slopes], axis=1)
+    intercept = jnp.eye(1, count + 1)[0] - dot(offset + unit * means, slopes)
+    share = jnp.where(constant, 1 / jnp.where(constant, offset, 1), 0)
+    weights = jnp.concatenate(
+        [jnp.where(constant.any(), 0, intercept)[None], slopes + jnp.outer(share, intercept)]
+    )
+    usable = regular & (constant.sum() <= 1) & jnp.isfinite(weights).all()
+    return residual.reshape(centred.shape), flat.reshape(columns.shape), weights, products, usable
+
+
+def require_usable(result: Array, status: Array) -> Array:
+    """Return a statistic; bad input raises in a plain call and gives NaN in a transformed one."""
+    if not is_traced((result, status)):
+        if (cause := Status(int(status))) not in (Status.OK, Status.CONSTANT_FIELD):
+            raise ValueError(cause.message)
+        return result
+    return jnp.where((status == 0) | (status == Status.CONSTANT_FIELD.value), result, jnp.nan)

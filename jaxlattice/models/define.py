@@ -1,0 +1,112 @@
+"""Decorators that turn a plain function into a model."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jax import Array
+
+from jaxlattice.lattice.options import as_integer
+from jaxlattice.models.family import Family
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Interval, Layout, Positive
+
+Decorator = Callable[[Callable[..., Any]], Model]
+Start = Callable[[Array], Mapping[str, Any]]
+
+
+def from_density(
+    *,
+    ndim: int,
+    params: Mapping[str, Interval],
+    scale: str | None = None,
+    start: Start | None = None,
+    valid: Callable[..., Any] | None = None,
+) -> Decorator:
+    """Make a model of a pure JAX function `density(freq, **params)`.
+
+    `freq` is a tuple of `ndim` arrays that broadcast together, in radians per cell. The density
+    must be even, and integrates to the variance over (−π, π]^d.
+
+    Args:
+        ndim: the number of lattice dimensions.
+        params: each parameter's range: `Real()`, `Positive()` or `Interval(lower, upper)`.
+        scale: the `Positive()` parameter whose square multiplies the density, if there is one.
+            Naming it makes fits faster.
+        start: a JAX function from the detrended field to starting values for some or all
+            parameters, as a dict. The others are searched for.
+        valid: a JAX predicate `valid(**params)` for a constraint that is no box. It should
+            hold the density positive at every frequency, not only at those of one lattice.
+
+    >>> import jax.numpy as jnp, jaxlattice as jl
+    >>> @jl.from_density(ndim=1, params={"a": jl.Interval(-1, 1), "s": jl.Positive()}, scale="s")
+    ... def ar1(freq, a, s):
+    ...     return s**2 / (2 * jnp.pi * (1 - 2 * a * jnp.cos(freq[0]) + a**2))
+    >>> print(ar1(a=0.6, s=0.8).autocovariance(1).round(3))
+    [0.6 1.  0.6]
+    """
+    return _decorator("density_fn", ndim, params, scale, start, valid)
+
+
+def from_transfer(
+    *,
+    ndim: int,
+    params: Mapping[str, Interval],
+    scale: str | None = None,
+    start: Start | None = None,
+    valid: Callable[..., Any] | None = None,
+) -> Decorator:
+    """Make a model of a pure JAX function `transfer(freq, **params)`, the complex filter b/a.
+
+    The field Σ_j ψ_j ε_{t−j}, with innovations of variance one, has the filter Σ_j ψ_j e^{−ij·λ}
+    and the density |filter|² / (2π)^d. Knowing the filter gives residuals, standard errors that
+    allow for non-Gaussian innovations, and non-Gaussian simulation. The arguments are those of
+    `from_density`.
+
+    >>> import jax.numpy as jnp, jaxlattice as jl
+    >>> @jl.from_transfer(ndim=1, params={"b": jl.Interval(-1, 1)})
+    ... def ma1(freq, b):
+    ...     return 1 + b * jnp.exp(-1j * freq[0])
+    >>> print(ma1(b=0.5).autocovariance(1).round(3))
+    [0.5  1.25 0.5 ]
+    """
+    return _decorator("transfer_fn", ndim, params, scale, start, valid)
+
+
+def _decorator(role: str, ndim: int, params: Any, scale: Any, start: Any, valid: Any) -> Decorator:
+    ndim = as_integer(ndim, "ndim", 1)
+    if not isinstance(params, Mapping):
+        raise TypeError("params must be a dict from each parameter's name to its range")
+    for name, range_ in params.items():
+        if not isinstance(name, str) or not isinstance(range_, Interval):
+            raise TypeError(
+                f"the range of {name!r} must be jl.Real(), jl.Positive() or "
+                f"jl.Interval(lower, upper), not {range_!r}"
+            )
+    if scale is not None and scale not in params:
+        raise ValueError(f"scale={scale!r} is not one of the parameters {list(params)}")
+    if scale is not None and vars(params[scale]) != vars(Positive()):
+        raise ValueError(f"the scale {scale!r} must have the range Positive(), not {params[scale]}")
+    if start is not None:
+        _require_call("start", start, ["x"], [])
+    if valid is not None:
+        _require_call("valid", valid, [], list(params))
+    layout = Layout(tuple(params.items()))
+
+    def decorate(fn: Callable[..., Any]) -> Model:
+        name = getattr(fn, "__name__", "model")
+        _require_call(name, fn, ["freq"], list(layout.ranges))
+        functions: dict[str, Any] = {role: fn, "start": start, "valid": valid}
+        return Model(Family(name, ndim, layout, scale=scale, **functions))
+
+    return decorate
+
+
+def _require_call(name: str, fn: Any, positional: list[str], keywords: list[str]) -> None:
+    wanted = f"{name} must be a function of ({', '.join(positional + keywords)})"
+    if not callable(fn):
+        raise TypeError(f"{wanted}, not {fn!r}")
+    try:
+        inspect.signature(fn).bind(*positional, **dict.fromkeys(keywords))
+    except TypeError as error:
+        raise TypeError(f"{wanted}: {error}") from None

@@ -1,0 +1,177 @@
+"""Models in which a cell depends on its nearest neighbours, or on none."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.lattice.frequencies import Frequencies
+from jaxlattice.lattice.options import Lag, as_integer
+from jaxlattice.lattice.stencils import Stencil
+from jaxlattice.models.family import Family
+from jaxlattice.models.lag_polynomials import LagPolynomial
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Interval, Layout, Positive
+
+
+def white_noise(ndim: int) -> Model:
+    """Return the model x_t = σ ε_t, with the parameter `sigma`."""
+    return Model(_white_noise(as_integer(ndim, "ndim", 1)))
+
+
+def symmetric_ma(ndim: int) -> Model:
+    """Return x_t = σ (ε_t + ρ Σ_j ε_{t−j}) over the 3^d − 1 cells that touch t.
+
+    This is (3.1) of Robinson & Vidal Sanz (2003), with parameters `rho` and `sigma`. It is
+    invertible for −1/(3^d − 1) < ρ < 1/(3^(d−1) + 1).
+
+    >>> symmetric_ma(2)
+    Model(symmetric_ma(2): rho in Interval(-0.125, 0.25), sigma in Positive())
+    """
+    return Model(_symmetric_ma(as_integer(ndim, "ndim", 1)))
+
+
+def spacetime_ma(ndim: int) -> Model:
+    """Return a moving average of the neighbours in space, one step back on the last axis.
+
+    This is the space-time model of Robinson & Vidal Sanz (2003), section 3, with parameters `rho`
+    and `sigma`. `ndim` counts time. It is invertible for |ρ| < 1/(3^(d−1) − 1).
+    """
+    return Model(_spacetime_ma(as_integer(ndim, "ndim", 2)))
+
+
+def sar(ndim: int) -> Model:
+    """Return the simultaneous autoregression x_t = Σ_i ρ_i (x_{t−e_i} + x_{t+e_i}) + σ ε_t.
+
+    `rho` has one entry for each axis, and Σ |ρ_i| < 1/2.
+    """
+    return Model(_sar(as_integer(ndim, "ndim", 1)))
+
+
+def car(ndim: int) -> Model:
+    """Return the conditional autoregression, a Gaussian Markov field.
+
+    Given all other cells, x_t has mean Σ_i ρ_i (x_{t−e_i} + x_{t+e_i}) and variance σ². `rho` has
+    one entry for each axis, and Σ |ρ_i| < 1/2.
+    """
+    return Model(_car(as_integer(ndim, "ndim", 1)))
+
+
+def _family(name: str, ndim: int, rho: Interval | None, **functions: Any) -> Family:
+    ranges = (("sigma", Positive()),) if rho is None else (("rho", rho), ("sigma", Positive()))
+    return Family(f"{name}({ndim})", ndim, Layout(ranges), scale="sigma", **functions)
+
+
+def _ring(ndim: int) -> tuple[Lag, ...]:
+    return tuple(lag for lag in itertools.product((-1, 0, 1), repeat=ndim) if any(lag))
+
+
+def _ring_sum(freq: Frequencies) -> Array:
+    """Return Σ e^{−ij·λ} over the ring, the paper's v_d."""
+    return jnp.asarray(math.prod(1 + 2 * jnp.cos(axis) for axis in freq)) - 1
+
+
+def _white_transfer(freq: Frequencies, sigma: Array) -> Array:
+    return sigma
+
+
+def _white_stencil(ndim: int, power: int, sigma: Array) -> Stencil:
+    return Stencil((((0,) * ndim,),), sigma[None] ** power)
+
+
+@functools.cache
+def _white_noise(ndim: int) -> Family:
+    return _family(
+        "white_noise",
+        ndim,
+        None,
+        transfer_fn=_white_transfer,
+        moving_average=functools.partial(_white_stencil, ndim, 1),
+        autoregression=functools.partial(_white_stencil, ndim, -1),
+    )
+
+
+def _symmetric_transfer(freq: Frequencies, rho: Array, sigma: Array) -> Array:
+    return sigma * (1 + rho * _ring_sum(freq))
+
+
+def _tied_stencil(lags: tuple[Lag, ...], rho: Array, sigma: Array) -> Stencil:
+    return LagPolynomial((lags,), 1).stencil(rho[None], sigma)
+
+
+@functools.cache
+def _symmetric_ma(ndim: int) -> Family:
+    return _family(
+        "symmetric_ma",
+        ndim,
+        Interval(-1 / (3**ndim - 1), 1 / (3 ** (ndim - 1) + 1)),
+        transfer_fn=_symmetric_transfer,
+        moving_average=functools.partial(_tied_stencil, _ring(ndim)),
+    )
+
+
+def _spacetime_density(freq: Frequencies, rho: Array, sigma: Array) -> Array:
+    push = rho * _ring_sum(freq[:-1])
+    modulus = (1 + push * jnp.cos(freq[-1])) ** 2 + (push * jnp.sin(freq[-1])) ** 2
+    return sigma**2 / (2 * np.pi) ** len(freq) * modulus
+
+
+def _spacetime_transfer(freq: Frequencies, rho: Array, sigma: Array) -> Array:
+    return sigma * (1 + rho * _ring_sum(freq[:-1]) * jnp.exp(-1j * freq[-1]))
+
+
+@functools.cache
+def _spacetime_ma(ndim: int) -> Family:
+    lags = tuple((*lag, 1) for lag in _ring(ndim - 1))
+    return _family(
+        "spacetime_ma",
+        ndim,
+        Interval(-1 / len(lags), 1 / len(lags)),
+        density_fn=_spacetime_density,
+        transfer_fn=_spacetime_transfer,
+        moving_average=functools.partial(_tied_stencil, lags),
+    )
+
+
+def _cross(freq: Frequencies, rho: Array) -> Array:
+    return jnp.asarray(1 - sum(2 * rho[i] * jnp.cos(axis) for i, axis in enumerate(freq)))
+
+
+def _cross_is_positive(rho: Array, sigma: Array) -> Array:
+    return jnp.abs(rho).sum() < 0.5
+
+
+def _sar_transfer(freq: Frequencies, rho: Array, sigma: Array) -> Array:
+    return sigma / _cross(freq, rho)
+
+
+def _sar_stencil(rho: Array, sigma: Array) -> Stencil:
+    steps = np.eye(len(rho), dtype=int)
+    groups = tuple((tuple(step.tolist()), tuple((-step).tolist())) for step in steps)
+    return LagPolynomial(groups, -1).stencil(rho, 1 / sigma)
+
+
+@functools.cache
+def _sar(ndim: int) -> Family:
+    return _family(
+        "sar",
+        ndim,
+        Interval(-0.5, 0.5, ndim),
+        transfer_fn=_sar_transfer,
+        valid=_cross_is_positive,
+        autoregression=_sar_stencil,
+    )
+
+
+def _car_density(freq: Frequencies, rho: Array, sigma: Array) -> Array:
+    return sigma**2 / (2 * np.pi) ** len(freq) / _cross(freq, rho)
+
+
+@functools.cache
+def _car(ndim: int) -> Family:
+    rho = Interval(-0.5, 0.5, ndim)
+    return _family("car", ndim, rho, density_fn=_car_density, valid=_cross_is_positive)

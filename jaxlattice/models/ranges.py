@@ -1,0 +1,167 @@
+"""The ranges of parameters, and the flat vector that holds their values."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.lattice.field import as_real_array
+from jaxlattice.lattice.options import Shape, as_integer, is_sequence
+from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.tracing import is_traced
+
+Params = dict[str, Array]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Interval:
+    """The range lower < value < upper, for each entry of a parameter. An end may be infinite.
+
+    >>> Interval(-1, 1, shape=2)
+    Interval(-1, 1, shape=(2,))
+    """
+
+    lower: float
+    upper: float
+    shape: Shape
+
+    def __init__(self, lower: float, upper: float, shape: int | Shape = ()) -> None:
+        try:
+            lower, upper = float(lower), float(upper)
+        except (TypeError, ValueError):
+            raise TypeError(f"a range's ends must be numbers, not {lower!r}, {upper!r}") from None
+        if not lower < upper:
+            raise ValueError(f"a range needs lower < upper, not {lower} and {upper}")
+        sides: Any = shape if is_sequence(shape) else (shape,)
+        object.__setattr__(self, "lower", lower)
+        object.__setattr__(self, "upper", upper)
+        object.__setattr__(self, "shape", tuple(as_integer(side, "shape", 1) for side in sides))
+
+    def __repr__(self) -> str:
+        arguments = [f"{self.lower:g}", f"{self.upper:g}"] if type(self) is Interval else []
+        arguments += [f"shape={self.shape}"] if self.shape else []
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def bounded(self) -> bool:
+        return math.isfinite(self.upper - self.lower)
+
+    def contains(self, value: Any) -> Any:
+        return ((value > self.lower) & (value < self.upper)).all()
+
+    def constrain(self, free: Array) -> Array:
+        """Map the real line onto the range, so that a step of one is never a large move."""
+        if self.bounded:
+            # Measuring from the nearer end keeps the digits of a value close to it.
+            gap = (self.upper - self.lower) * jax.nn.sigmoid(jnp.where(free < 0, free, -free))
+            return jnp.where(free < 0, self.lower + gap, self.upper - gap)
+        if math.isfinite(self.lower):
+            return self.lower + jnp.exp(free)
+        if math.isfinite(self.upper):
+            return self.upper - jnp.exp(-free)
+        return jnp.sinh(free / 2) / 2
+
+    def unconstrain(self, value: Array) -> Array:
+        """Invert `constrain`."""
+        if math.isinf(self.lower) and math.isinf(self.upper):
+            return 2 * jnp.arcsinh(2 * value)
+        above = jnp.log(value - self.lower) if math.isfinite(self.lower) else 0
+        below = jnp.log(self.upper - value) if math.isfinite(self.upper) else 0
+        return jnp.subtract(above, below)
+
+
+class Real(Interval):
+    """The range of a parameter that may be any real number."""
+
+    def __init__(self, shape: int | Shape = ()) -> None:
+        super().__init__(-math.inf, math.inf, shape)
+
+
+class Positive(Interval):
+    """The range of a parameter above zero."""
+
+    def __init__(self, shape: int | Shape = ()) -> None:
+        super().__init__(0, math.inf, shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Named ranges in order, and so the place of each parameter in a flat vector."""
+
+    items: tuple[tuple[str, Interval], ...]
+
+    @property
+    def ranges(self) -> dict[str, Interval]:
+        return dict(self.items)
+
+    @property
+    def size(self) -> int:
+        return sum(range_.size for _, range_ in self.items)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """One name for each entry of the vector, such as `rho[1]`."""
+        return tuple(
+            f"{name}[{','.join(map(str, index))}]" if index else name
+            for name, range_ in self.items
+            for index in np.ndindex(range_.shape)
+        )
+
+    def without(self, *names: str | None) -> "Layout":
+        return Layout(tuple(item for item in self.items if item[0] not in names))
+
+    def pack(self, params: Mapping[str, Any]) -> Array:
+        parts = [jnp.ravel(params[name]) for name, _ in self.items]
+        return jnp.concatenate(parts) if parts else jnp.zeros(0)
+
+    def unpack(self, vector: Array) -> Params:
+        """Split the last axis of `vector` into named parameters."""
+        params, start = {}, 0
+        for name, range_ in self.items:
+            part = vector[..., start : start + range_.size]
+            params[name] = part.reshape(vector.shape[:-1] + range_.shape)
+            start += range_.size
+        return params
+
+    def constrain(self, free: Array) -> Array:
+        parts = self.unpack(free)
+        return self.pack({name: range_.constrain(parts[name]) for name, range_ in self.items})
+
+    def unconstrain(self, vector: Array) -> Array:
+        parts = self.unpack(vector)
+        return self.pack({name: range_.unconstrain(parts[name]) for name, range_ in self.items})
+
+    def range_of(self, name: str) -> Interval:
+        if name not in self.ranges:
+            known = ", ".join(self.ranges) or "none"
+            raise TypeError(f"the model has no free parameter {name!r}; it has {known}")
+        return self.ranges[name]
+
+    def take(self, values: Mapping[str, Any]) -> Params:
+        """Check the names, the shapes and, unless they are traced, the values of parameters."""
+        taken = {}
+        for name, given in values.items():
+            range_, value = self.range_of(name), as_real_array(given, name)
+            if not is_traced(value):
+                value = np.asarray(value, working_dtype())
+            if value.size == 1 == range_.size:
+                value = value.reshape(range_.shape)
+            if value.shape != range_.shape:
+                raise ValueError(f"{name} must have shape {range_.shape}, not {value.shape}")
+            if not is_traced(value) and not range_.contains(value):
+                raise ValueError(
+                    f"{name}={value} is out of range: it must lie strictly between "
+                    f"{range_.lower:g} and {range_.upper:g}"
+                )
+            with jax.ensure_compile_time_eval():
+                taken[name] = jnp.asarray(value)
+        return taken

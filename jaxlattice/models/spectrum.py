@@ -1,0 +1,84 @@
+"""What every spectrum offers, whether assumed, fitted or nonparametric."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlattice.lattice.field import as_real_array
+from jaxlattice.lattice.frequencies import Frequencies
+from jaxlattice.lattice.options import PerAxis, per_axis
+from jaxlattice.lattice.stencils import Stencil
+from jaxlattice.models.torus import autocovariance_from_density
+from jaxlattice.numerics.linalg import safe_sqrt
+
+
+class Spectrum(abc.ABC):
+    """The second-order structure of a stationary field. Call a `Model` to get one."""
+
+    @property
+    @abc.abstractmethod
+    def ndim(self) -> int:
+        """The number of lattice dimensions."""
+
+    def density(self, freq: Any) -> Array:
+        """Return the spectral density, which integrates to the variance over (−π, π]^d.
+
+        `freq` is a tuple of `ndim` arrays that broadcast together, in radians per cell. In one
+        dimension a bare array will do.
+        """
+        if self.ndim == 1 and not isinstance(freq, tuple):
+            nested = isinstance(freq, list) and len(freq) == 1
+            freq = (freq[0] if nested else freq,)
+        if not isinstance(freq, tuple | list) or len(freq) != self.ndim:
+            raise ValueError(f"freq must be a tuple of {self.ndim} array(s), one for each axis")
+        axes = jnp.broadcast_arrays(*(jnp.asarray(as_real_array(axis, "freq")) for axis in freq))
+        return jnp.where(self._status() == 0, self._density(tuple(axes)), jnp.nan)
+
+    def autocovariance(
+        self, max_lag: PerAxis, *, tolerance: float = 1e-6, padding: PerAxis | None = None
+    ) -> Array:
+        """Return cov(x_t, x_{t+j}) as an array of shape `2 * max_lag + 1`, lag zero at the centre.
+
+        `tolerance` and `padding` are as in `simulate`.
+        """
+        lags = per_axis(max_lag, self.ndim, "max_lag")
+        return autocovariance_from_density(self, lags, tolerance, padding)
+
+    # The rest is the package's own protocol: unchecked, and meant for compiled code.
+
+    @abc.abstractmethod
+    def _density(self, freq: Frequencies) -> Array:
+        """Return the density, in the shape to which `freq` broadcasts."""
+
+    def _status(self) -> Array:
+        """Return the `Status` of values that could not be checked because they were traced."""
+        return jnp.int32(0)
+
+    @property
+    def _has_filter(self) -> bool:
+        """Whether the field is a known filter of independent innovations."""
+        return False
+
+    def _transfer(self, freq: Frequencies) -> Array:
+        """Return the filter b/a, or else the real square root that has the same modulus."""
+        return safe_sqrt((2 * jnp.pi) ** self.ndim * self._density(freq))
+
+    def _moving_average(self) -> Stencil | None:
+        """Return the finite filter from unit innovations to the field, if there is one."""
+        return None
+
+    def _autoregression(self) -> Stencil | None:
+        """Return the finite filter from the field to unit innovations, if there is one."""
+        return None
+
+
+def require_spectrum(spectrum: Any) -> Spectrum:
+    """Return `spectrum`, or say how to get one from what was passed."""
+    if isinstance(spectrum, Spectrum):
+        return spectrum
+    raise TypeError(
+        f"expected a Spectrum, not {type(spectrum).__name__}: bind a model's parameters with "
+        "model(**params), or take fit.spectrum"
+    )

@@ -1,0 +1,1 @@
+"""Batched replications and their summaries."""

@@ -1,0 +1,180 @@
+"""`replicate`: running batches, in a compiled loop or from the host."""
+
+import collections
+import contextlib
+import os
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxlattice.lattice.options import as_flag, as_integer
+from jaxlattice.montecarlo.program import Program, is_key, run_batch, take_mesh, trace
+from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.simulation.innovations import take_key
+
+_SECONDS_BEFORE_PROGRESS = 2.0
+
+
+def replicate(
+    key: Array,
+    fn: Callable[[Array], Any],
+    replications: int,
+    *,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    mesh: Mesh | None = None,
+) -> Any:
+    """Return `fn(jax.random.fold_in(key, i))` for each replication i, stacked on a leading axis.
+
+    `fn` is a JAX function from a key to any pytree of arrays. It is compiled, and run in batches.
+
+    Args:
+        batch_size: the replications that run at once on one device. The default bounds memory.
+        progress: whether to show a progress bar; by default, once a run has taken two seconds.
+        mesh: the devices to share the replications between; by default all, on every host.
+
+    >>> import jax
+    >>> replicate(jax.random.key(0), lambda key: jax.random.normal(key, (3,)), 1000).shape
+    (1000, 3)
+    """
+    key, count = take_key(key), as_integer(replications, "replications", 1)
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of a random key, not {type(fn).__name__}")
+    if count > 2**31:
+        raise ValueError(f"replications must be at most 2**31, not {count}")
+    if progress is not None:
+        as_flag(progress, "progress")
+    mesh = take_mesh(mesh)
+    program, arrays, result = trace(fn, key)
+    size = _batch_size(program, batch_size, count, mesh)
+    # Under `jit` even an operation on plain values gives a tracer.
+    if is_traced((arrays, jax.random.key_data(jax.random.clone(key)))):
+        leaves = _loop_in_trace(program, mesh, key, arrays, count, size)
+    else:
+        leaves = _loop_on_host(HostRunner(program, mesh, key, arrays, size), count, progress)
+    shapes, structure = jax.tree.flatten(result)
+    return structure.unflatten(
+        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(shape))
+        if is_key(shape)
+        else jnp.asarray(leaf)
+        for leaf, shape in zip(leaves, shapes, strict=True)
+    )
+
+
+def _batch_size(program: Program, requested: int | None, count: int, mesh: Mesh | None) -> int:
+    """Return the size of a batch over all devices."""
+    devices = 1 if mesh is None else mesh.size
+    if requested is None:
+        requested = program.batch_size(jax.default_backend())
+    # Rounding up to a power of two lets studies of similar sizes share compiled code.
+    enough = 1 << (-(-count // devices) - 1).bit_length()
+    return devices * min(as_integer(requested, "batch_size", 1), enough)
+
+
+def _numbers(start: int, stop: int, count: int) -> np.ndarray:
+    """Pad with copies of the last replication, so that every batch has one shape."""
+    return np.minimum(np.arange(start, stop), count - 1).astype(np.uint32)
+
+
+def _loop_in_trace(
+    program: Program, mesh: Mesh | None, key: Array, arrays: list[Any], count: int, size: int
+) -> list[Any]:
+    numbers = _numbers(0, -(-count // size) * size, count).reshape(-1, size)
+    # Reverse mode recomputes each batch, so it stores no fields.
+    batch = jax.checkpoint(lambda numbers: run_batch(program, mesh, key, arrays, numbers))
+    return [leaf.reshape(numbers.size, *leaf.shape[2:])[:count] for leaf in lax.map(batch, numbers)]
+
+
+class HostRunner:
+    """A compiled batch, with its inputs on the devices."""
+
+    def __init__(
+        self, program: Program, mesh: Mesh | None, key: Array, arrays: list[Any], size: int
+    ) -> None:
+        self.size, self.mesh = size, mesh
+        self.inputs = jax.tree.map(self._place, (key, arrays))
+        numbers = self._place(_numbers(0, size, size))
+        self.compiled = run_batch.lower(program, mesh, *self.inputs, numbers).compile()
+        # XLA runs most of a small batch on one core, so the other cores get batches of their own.
+        on_cpu = mesh is None and jax.default_backend() == "cpu"
+        self.workers = _cores() if on_cpu else 1
+
+    def _place(self, array: Any) -> Array:
+        if self.mesh is None:
+            return jnp.asarray(array)
+        if is_key(array):
+            data = self._place(jax.random.key_data(array))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
+        host, everywhere = np.asarray(array), NamedSharding(self.mesh, PartitionSpec())
+        return jax.make_array_from_callback(host.shape, everywhere, lambda index: host[index])
+
+    def empty(self, count: int) -> list[np.ndarray]:
+        return [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in self.compiled.out_info]
+
+    def batches(self, first: int, count: int) -> Iterator[tuple[int, int, list[np.ndarray]]]:
+        """Yield the start, stop and results of each batch, in order."""
+
+        def run(numbers: Array) -> list[np.ndarray]:
+            return [np.asarray(leaf) for leaf in self.compiled(*self.inputs, numbers)]
+
+        def finish() -> tuple[int, int, list[np.ndarray]]:
+            start, future = waiting.popleft()
+            stop = min(start + self.size, count)
+            return start, stop, [leaf[: stop - start] for leaf in future.result()]
+
+        waiting: collections.deque[tuple[int, Future[list[np.ndarray]]]] = collections.deque()
+        pool = ThreadPoolExecutor(self.workers)
+        try:
+            for start in range(first, count, self.size):
+                numbers = self._place(_numbers(start, start + self.size, count))
+                waiting.append((start, pool.submit(run, numbers)))
+                if len(waiting) > 2 * self.workers:
+                    yield finish()
+            while waiting:
+                yield finish()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 32)
+
+
+def _loop_on_host(runner: HostRunner, count: int, progress: bool | None) -> list[Any]:
+    leaves = runner.empty(count)
+    with _progress_bar(count, progress) as show:
+        for start, stop, results in runner.batches(0, count):
+            for leaf, result in zip(leaves, results, strict=True):
+                leaf[start:stop] = result
+            show(stop)
+    return leaves
+
+
+@contextlib.contextmanager
+def _progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], None]]:
+    bar = None
+    due = time.monotonic() + (0 if progress else _SECONDS_BEFORE_PROGRESS)
+    wanted = progress is not False and jax.process_index() == 0
+
+    def show(done: int) -> None:
+        nonlocal bar
+        if bar is not None:
+            bar.update(done - bar.n)
+        elif wanted and time.monotonic() >= due:
+            from tqdm import tqdm
+
+            bar = tqdm(total=total, initial=done, unit=" replications", leave=bool(progress))
+
+    try:
+        yield show
+    finally:
+        if bar is not None:
+            bar.close()

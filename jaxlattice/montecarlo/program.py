@@ -1,0 +1,129 @@
+"""One replication as a traced program, and batches of it on any number of devices."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+# The largest array of a batch. On a CPU, batches are fastest when they stay in the cache.
+_BATCH_BYTES = {"cpu": 2**21}
+_ACCELERATOR_BATCH_BYTES = 2**27
+
+
+class Program:
+    """`fn(key)` traced, with the arrays that it closes over set apart in `arrays`.
+
+    Tracing afresh means that a function which reads a changed variable is never stale. Programs
+    compare by their operations, so a lambda that is written anew still compiles nothing.
+    """
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr = jaxpr
+        self._signature = _signature(jaxpr)
+
+    def __hash__(self) -> int:
+        return hash(self._signature)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._signature == other._signature
+
+    def batch_size(self, platform: str) -> int:
+        """Return the power of two that bounds the memory of one device's batch."""
+        budget = _BATCH_BYTES.get(platform, _ACCELERATOR_BATCH_BYTES)
+        fits = budget // _largest_array(self.jaxpr, self.jaxpr.invars)
+        return 2 ** int(math.log2(min(max(fits, 1), 2**16)))
+
+
+def trace(fn: Callable[[Array], Any], key: Array) -> tuple[Program, list[Any], Any]:
+    """Return the program of `fn`, the arrays that it reads, and the shapes of its result."""
+    closed, result = jax.make_jaxpr(lambda key: fn(key), return_shape=True)(key)
+    return Program(closed.jaxpr), list(closed.consts), result
+
+
+def _signature(jaxpr: Jaxpr) -> tuple[Any, ...]:
+    numbers: dict[Any, int] = {}
+
+    def name(var: Any) -> Any:
+        if isinstance(var, Literal):
+            return var.aval, np.asarray(var.val).tobytes()
+        return var.aval, numbers.setdefault(var, len(numbers))
+
+    def option(value: Any) -> Any:
+        try:
+            hash(value)
+        except TypeError:
+            return object()
+        return type(value), value
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    steps = tuple(
+        (
+            eqn.primitive,
+            tuple((key, option(value)) for key, value in eqn.params.items()),
+            tuple(map(name, [*eqn.invars, *eqn.outvars])),
+        )
+        for eqn in jaxpr.eqns
+    )
+    return inputs, steps, tuple(map(name, jaxpr.outvars))
+
+
+def _largest_array(jaxpr: Jaxpr, batched_inputs: Iterable[Any]) -> int:
+    """Return the bytes of the largest array that differs from one replication to the next."""
+    batched, largest = set(batched_inputs), 8
+    for eqn in jaxpr.eqns:
+        reads = [not isinstance(var, Literal) and var in batched for var in eqn.invars]
+        if not any(reads):
+            continue
+        batched.update(eqn.outvars)
+        for var in eqn.outvars:
+            aval: Any = var.aval
+            if hasattr(aval, "dtype"):
+                largest = max(largest, aval.size * aval.dtype.itemsize)
+        for inner in jaxprs_in_params(eqn.params):
+            inputs = inner.invars
+            if eqn.primitive.name == "jit":
+                inputs = [var for var, read in zip(inputs, reads, strict=True) if read]
+            largest = max(largest, _largest_array(inner, inputs))
+    return largest
+
+
+def is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+@jax.jit(static_argnums=(0, 1))
+def run_batch(
+    program: Program, mesh: Mesh | None, key: Array, arrays: list[Any], numbers: Array
+) -> list[Array]:
+    """Return the leaves of the results of these replications; random keys come as their data."""
+
+    def one(key: Array, arrays: list[Any], number: Array) -> list[Array]:
+        leaves = jax.core.eval_jaxpr(program.jaxpr, arrays, jax.random.fold_in(key, number))
+        return [jax.random.key_data(v) if is_key(v) else v for v in map(jnp.asarray, leaves)]
+
+    batch = jax.vmap(one, in_axes=(None, None, 0))
+    if mesh is None:
+        return batch(key, arrays, numbers)
+    # Each device runs its own loops and FFTs. Left to itself, XLA would gather the fields.
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    sharded = functools.partial(jax.shard_map, mesh=mesh, check_vma=False)
+    results = sharded(batch, in_specs=(whole, whole, split), out_specs=split)(key, arrays, numbers)
+    if mesh.is_multi_process:
+        return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+    return results
+
+
+def take_mesh(mesh: Any) -> Mesh | None:
+    """Return one axis over the mesh's devices, or over all; None for the only device there is."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
+    if jax.device_count() == 1:
+        return None
+    return Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), ("replications",))

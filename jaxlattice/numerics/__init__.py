@@ -1,0 +1,1 @@
+"""Tracing and small dense algebra that know nothing of lattices."""

@@ -1,0 +1,88 @@
+"""Telling plain calls from transformed ones, and taking traced functions apart."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr, Var
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Declare a field of a registered dataclass to be metadata, not an array."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def is_traced(tree: Any) -> bool:
+    """Return whether any leaf is under a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def open_closure(fn: Callable[[], T]) -> tuple[Callable[[list[Any]], T], list[Any]]:
+    """Return `fn` as a function of the arrays that it closes over, and those arrays."""
+    closed, result = jax.make_jaxpr(fn, return_shape=True)()
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(result)
+
+    def opened(arrays: list[Any]) -> T:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, arrays))
+
+    return opened, list(closed.consts)
+
+
+def without_gradient(fn: Callable[[], T]) -> T:
+    """Return `fn()`, with everything that it closes over hidden from differentiation."""
+    opened, arrays = open_closure(fn)
+    return opened(lax.stop_gradient(arrays))
+
+
+def evaluate_now(fn: Callable[[], T]) -> T | None:
+    """Return `fn()` on the host, even inside `jit`; None if it needs values not yet known."""
+    opened, arrays = open_closure(fn)
+    with jax.ensure_compile_time_eval():
+        arrays = [lax.stop_gradient(array) if is_traced(array) else array for array in arrays]
+        return None if is_traced(arrays) else jax.device_get(opened(arrays))
+
+
+def materialize(tree: T) -> T:
+    """Return `tree`, stored in memory, so that XLA does not recompute it for each reader.
+
+    The CPU compiler drops an optimisation barrier before it fuses operations, but it does not
+    fuse across a conditional, and the barrier hides that this one always takes the same branch.
+    """
+
+    def through_conditional(tree: T) -> T:
+        never = lambda tree: jax.tree.map(jnp.zeros_like, tree)
+        return lax.cond(lax.optimization_barrier(np.True_), lambda tree: tree, never, tree)
+
+    return lax.platform_dependent(tree, cpu=through_conditional, default=lambda tree: tree)
+
+
+def hoist_invariants(fn: Callable[[T], Array], example: T) -> Callable[[T], Array]:
+    """Return `fn`, with the work that does not depend on its argument done once, now.
+
+    A density spends most of its time on cosines of the frequencies, and XLA would otherwise
+    recompute them in every iteration and for every lane of a batch.
+    """
+    closed = jax.make_jaxpr(fn)(example)
+    jaxpr = closed.jaxpr
+    varying = set(jaxpr.invars)
+    once, always = [], []
+    for eqn in jaxpr.eqns:
+        if eqn.effects or any(isinstance(v, Var) and v in varying for v in eqn.invars):
+            varying.update(eqn.outvars)
+            always.append(eqn)
+        else:
+            once.append(eqn)
+    read = [*(v for eqn in always for v in eqn.invars), *jaxpr.outvars]
+    shared = list(dict.fromkeys(v for v in read if isinstance(v, Var) and v not in varying))
+    info = jaxpr.debug_info.with_unknown_names()
+    head = Jaxpr([], jaxpr.constvars, shared, once, debug_info=info)
+    tail = Jaxpr([], [*shared, *jaxpr.invars], jaxpr.outvars, always, jaxpr.effects, info)
+    values = materialize(jax.core.eval_jaxpr(head, [], *closed.consts))
+    compiled = jax.jit(lambda *arguments: jax.core.eval_jaxpr(tail, [], *arguments)[0])
+    return lambda argument: compiled(*values, *jax.tree.leaves(argument))

@@ -1,0 +1,102 @@
+"""Stationary fields, as filtered noise."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlattice.lattice.frequencies import half_frequencies
+from jaxlattice.lattice.options import PerAxis, Shape, as_number, as_shape, per_axis
+from jaxlattice.lattice.status import Status
+from jaxlattice.models.spectrum import Spectrum, require_spectrum
+from jaxlattice.models.torus import Torus, choose_torus
+from jaxlattice.numerics.tracing import evaluate_now, hoist_invariants, materialize
+from jaxlattice.simulation.innovations import (
+    GAUSSIAN,
+    Sampler,
+    draw_innovations,
+    take_innovations,
+    take_key,
+)
+
+
+def simulate(
+    key: Array,
+    spectrum: Spectrum,
+    shape: PerAxis,
+    *,
+    innovations: Any = "gaussian",
+    tolerance: float = 1e-4,
+    padding: PerAxis | None = None,
+) -> Array:
+    """Draw a stationary field with mean zero, whose opposite edges are not joined.
+
+    A finite moving average from the catalogue is filtered directly, and is exact. Any other
+    spectrum is drawn on a larger torus and cropped.
+
+    Args:
+        innovations: `"gaussian"`, `"uniform"`, `("chi2", df)`, `("t", df)`, each scaled to mean
+            zero and variance one, or a function of `(key, shape)`, whose draws are used as they
+            are. `"chi2"` alone has 4 degrees of freedom and `"t"` has 5. All but the first need
+            a spectrum with a filter.
+        tolerance: the largest error allowed in any covariance, over the variance. In float32 it
+            is at least 1e-4.
+        padding: the cells to add on each axis at first. The padding grows until the tolerance is
+            met, unless `jit` or `vmap` traces the spectrum's parameters: then it cannot grow,
+            and the field is NaN if it is too small.
+
+    >>> import jax, jaxlattice as jl
+    >>> simulate(jax.random.key(0), jl.models.sar(2)(rho=[0.2, 0.1], sigma=1), (8, 5)).shape
+    (8, 5)
+    """
+    key = take_key(key)
+    return draw(key, spectrum, plan_simulation(spectrum, shape, innovations, tolerance, padding))
+
+
+class Plan(NamedTuple):
+    """What has to be known of a simulation to compile it. A moving average has no torus."""
+
+    shape: Shape
+    sampler: Sampler
+    torus: Torus | None
+
+
+def plan_simulation(
+    spectrum: Spectrum, shape: PerAxis, innovations: Any, tolerance: float, padding: PerAxis | None
+) -> Plan:
+    """Check the arguments of `simulate` and size its torus."""
+    shape = as_shape(shape, require_spectrum(spectrum).ndim)
+    sampler = take_innovations(innovations)
+    as_number(tolerance, "tolerance", 0, 1)
+    if padding is not None:
+        per_axis(padding, len(shape), "padding", 1)
+    if sampler != GAUSSIAN and not spectrum._has_filter:
+        raise ValueError(
+            "a density does not say how non-Gaussian innovations enter the field; define the "
+            "model with from_transfer, or keep innovations='gaussian'"
+        )
+    if status := evaluate_now(spectrum._status):
+        raise ValueError(Status(status).message)
+    if jax.eval_shape(lambda: spectrum._moving_average() and 0) is not None:
+        return Plan(shape, sampler, None)
+    max_lag = tuple(side - 1 for side in shape)
+    return Plan(shape, sampler, choose_torus(spectrum, max_lag, tolerance, padding))
+
+
+@jax.jit(static_argnums=2)
+def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
+    """Draw one field."""
+    if plan.torus is None:
+        stencil = spectrum._moving_average()
+        assert stencil is not None
+        padded = tuple(side + sum(m) for side, m in zip(plan.shape, stencil.margins, strict=True))
+        stencil = stencil._replace(
+            weights=stencil.weights * jnp.where(spectrum._status() == 0, 1, jnp.nan)
+        )
+        return stencil.apply(materialize(draw_innovations(plan.sampler, key, padded)))
+    freq = half_frequencies(plan.torus.shape)
+    transfer = hoist_invariants(lambda own: own._transfer(freq), spectrum)(spectrum)
+    noise = draw_innovations(plan.sampler, key, plan.torus.shape)
+    field = jnp.fft.irfftn(jnp.fft.rfftn(noise) * transfer, plan.torus.shape)
+    return plan.torus.guard(spectrum, field[tuple(slice(side) for side in plan.shape)])

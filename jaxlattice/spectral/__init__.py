@@ -1,0 +1,1 @@
+"""Sample statistics and nonparametric spectra."""

@@ -1,0 +1,129 @@
+"""Sample autocovariances and periodograms, by FFT."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.frequencies import along_axes, fast_length
+from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_max_lag
+from jaxlattice.lattice.status import first_failure
+from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, taper_status
+from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
+from jaxlattice.models.torus import central_lags
+from jaxlattice.numerics.linalg import squared_modulus
+
+
+def autocovariance(
+    x: Any, max_lag: PerAxis, *, unbiased: bool = True, trend: Any = "constant"
+) -> Array:
+    """Return the sample autocovariances, with shape `2 * max_lag + 1` and lag zero at the centre.
+
+    The sum of x_t x_{t+j} is divided by its number of terms (Guyon's c*), or with
+    `unbiased=False` by the number of cells (c), which shrinks it towards zero.
+
+    >>> print(autocovariance([1, -1, 1, -1], 1, unbiased=False).round(2))
+    [-0.75  1.   -0.75]
+    """
+    field, design = take_field_and_trend(x, trend)
+    lags, unbiased = as_max_lag(max_lag, field.shape), as_flag(unbiased, "unbiased")
+    return require_usable(*_autocovariance(field, design, lags, unbiased))
+
+
+def periodogram(x: Any, *, taper: Any = None, trend: Any = "constant") -> Array:
+    """Return |Σ_t h_t x_t e^{−it·λ}|² / ((2π)^d Σ_t h_t²) at the Fourier frequencies, in FFT order.
+
+    The taper h is None, `"cosine"` (the cosine bell), `"tukey"` (cosine ramps on a tenth of each
+    axis at either end), `("tukey", fraction)` for ramps that together cover that fraction, or an
+    array of the field's shape.
+
+    >>> print((periodogram([1, -1, 1, -1]) * 2 * jnp.pi).round(2))
+    [0. 0. 4. 0.]
+    """
+    field, design = take_field_and_trend(x, trend)
+    return require_usable(*_periodogram(field, design, take_taper(taper, field.shape)))
+
+
+def truncated_periodogram(x: Any, max_lag: PerAxis, *, trend: Any = "constant") -> Array:
+    """Return Σ c*_j e^{−ij·λ} / (2π)^d over |j| ≤ max_lag at the Fourier frequencies, in FFT order.
+
+    This is I_g of Robinson & Vidal Sanz (2003). It has no edge bias, and may be negative.
+    """
+    field, design = take_field_and_trend(x, trend)
+    return require_usable(*_truncated(field, design, as_max_lag(max_lag, field.shape)))
+
+
+@jax.jit(static_argnums=(2, 3))
+def _autocovariance(
+    field: Field, design: Design, max_lag: Lag, unbiased: bool
+) -> tuple[Array, Array]:
+    data = detrend(field, design)
+    return sample_covariances(data.values, max_lag, unbiased) * field.unit**2, data.status
+
+
+@jax.jit
+def _periodogram(field: Field, design: Design, taper: Taper) -> tuple[Array, Array]:
+    data = detrend(field, design)
+    power = half_periodogram(apply_taper(data.values, taper)) * field.unit**2
+    return whole_spectrum(power, field.shape), first_failure(data.status, taper_status(taper))
+
+
+@jax.jit(static_argnums=2)
+def _truncated(field: Field, design: Design, max_lag: Lag) -> tuple[Array, Array]:
+    data = detrend(field, design)
+    power = half_truncated_periodogram(data.values, max_lag) * field.unit**2
+    return whole_spectrum(power, field.shape), data.status
+
+
+def half_periodogram(values: Array) -> Array:
+    """Return the periodogram at the frequencies of `rfftn`."""
+    return squared_modulus(jnp.fft.rfftn(values)) / (values.size * (2 * np.pi) ** values.ndim)
+
+
+def lagged_products(values: Array, max_lag: Lag) -> Array:
+    """Return Σ_t x_t x_{t+j} for |j| ≤ max_lag, with lag zero at the centre."""
+    padded = tuple(fast_length(side + lag) for side, lag in zip(values.shape, max_lag, strict=True))
+    power = squared_modulus(jnp.fft.rfftn(values, padded))
+    return central_lags(jnp.fft.irfftn(power, padded), max_lag)
+
+
+def sample_covariances(values: Array, max_lag: Lag, unbiased: bool) -> Array:
+    """Return c* or c of a field whose trend is gone."""
+    products = lagged_products(values, max_lag)
+    if not unbiased:
+        return products / values.size
+    sides = zip(values.shape, max_lag, strict=True)
+    shares = along_axes([1 / (side - np.abs(np.arange(-lag, lag + 1))) for side, lag in sides])
+    return products * math.prod(shares)
+
+
+def half_truncated_periodogram(values: Array, max_lag: Lag) -> Array:
+    """Return I_g at the frequencies of `rfftn`."""
+    folded = fold_lags(sample_covariances(values, max_lag, unbiased=True), values.shape)
+    return jnp.fft.rfftn(folded).real / (2 * np.pi) ** values.ndim
+
+
+def fold_lags(centred: Array, shape: Shape) -> Array:
+    """Wrap an array over lags onto a torus, adding the lags j and j − side that meet there."""
+    for axis, side in enumerate(shape):
+        lag = centred.shape[axis] // 2
+        negative, positive = jnp.split(centred, [lag], axis)
+
+        def pad(part: Array, before: int, after: int, axis: int = axis) -> Array:
+            widths = [(before, after, 0) if a == axis else (0, 0, 0) for a in range(len(shape))]
+            return lax.pad(part, part.dtype.type(0), widths)
+
+        centred = pad(positive, 0, side - lag - 1) + pad(negative, side - lag, 0)
+    return centred
+
+
+def whole_spectrum(half: Array, shape: Shape) -> Array:
+    """Extend an even function from the frequencies of `rfftn` to all Fourier frequencies."""
+    mirrored = half[..., 1 : (shape[-1] + 1) // 2][..., ::-1]
+    for axis in range(len(shape) - 1):
+        mirrored = jnp.roll(jnp.flip(mirrored, axis), 1, axis)
+    return jnp.concatenate([half, mirrored], axis=-1)

@@ -1,0 +1,56 @@
+"""Undoing a spectrum's filter."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.frequencies import HalfSpectrum
+from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
+from jaxlattice.models.spectrum import Spectrum, require_spectrum
+from jaxlattice.numerics.tracing import hoist_invariants
+
+
+def residuals(spectrum: Spectrum, x: Any, *, trend: Any = "constant") -> Array:
+    """Return the estimated innovations ε, which have variance one if the spectrum is right.
+
+    A finite autoregression is filtered directly, with the trend in place of cells beyond the
+    edge. Any other filter is undone by FFT, as in Robinson & Vidal Sanz (2003), equation (2.8),
+    which joins opposite edges. Either way the cells near an edge are less accurate. A spectrum
+    with only a density is divided out by its square root: the result is uncorrelated, but it
+    need not be the innovations.
+
+    >>> import jaxlattice as jl
+    >>> ar1 = jl.models.arma(ar=[1])(ar=[0.5], sigma=2.0)
+    >>> print(residuals(ar1, [2, 3, 1], trend="none").round(2))
+    [ 1.    1.   -0.25]
+    """
+    field, design = take_field_and_trend(x, trend, require_spectrum(spectrum).ndim)
+    return require_usable(*_residuals(spectrum, field, design))
+
+
+@jax.jit
+def _residuals(spectrum: Spectrum, field: Field, design: Design) -> tuple[Array, Array]:
+    data = detrend(field, design)
+    result = whiten(spectrum, data.values, field.unit, design.has_constant)
+    status = first_failure(
+        spectrum._status(),
+        data.status,
+        failed_if(~jnp.isfinite(result).all(), Status.INVALID_DENSITY),
+    )
+    return result, status
+
+
+def whiten(spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool) -> Array:
+    """Return the residuals of the detrended field `unit * values`."""
+    if stencil := spectrum._autoregression():
+        return stencil.apply(jnp.pad(values, stencil.margins)) * unit
+    half = HalfSpectrum(values.shape, skip_zero)
+    freq = half.frequencies()
+    transfer = hoist_invariants(lambda own: own._transfer(freq), spectrum)(spectrum)
+    transform = jnp.fft.rfftn(values)
+    inverse = jnp.pad(unit / transfer, (int(skip_zero), 0)).reshape(transform.shape)
+    return jnp.fft.irfftn(transform * inverse, values.shape)
