@@ -104,6 +104,12 @@ class _Loop(NamedTuple):
     iteration: Array
 
 
+class Minimum(NamedTuple):
+    vector: Array
+    status: Array
+    value: Array
+
+
 def minimize(
     objective: Objective,
     layout: Layout,
@@ -111,13 +117,21 @@ def minimize(
     start: Array,
     search: Search,
     count: Any,
-) -> tuple[Array, Array]:
-    """Return a local minimiser among the allowed vectors, and a `Status`.
+) -> Minimum:
+    """Return a local minimum among the allowed vectors; the best, if `start` has several rows.
 
     The search runs in unconstrained coordinates. An iteration evaluates one trial point, and
     accepts it or shortens the step, so the lanes of a batch never wait in a nested loop.
     `count` is the n of `Local`.
     """
+    if start.ndim == 2:
+        descend = lambda row: minimize(objective, layout, allows, row, search, count)
+        if len(start) == 1:
+            return descend(start[0])
+        found = jax.vmap(descend)(start)
+        # Ties go to the first start, so that rounding does not choose between equal minima.
+        best = jnp.argmax(found.value <= found.value.min() + 1e-3 / count)
+        return jax.tree.map(lambda leaf: leaf[best], found)
     scoring = search.optimizer is None
     tight = by_precision(1e-11, 1e-16)
     rounding = 16 * jnp.finfo(start.dtype).eps
@@ -180,9 +194,12 @@ def minimize(
     polish = (point.decrement <= tight) & (jnp.abs(point.step).max() < 1e-3) & scoring
     # Where rounding stops the descent, a thirtieth of a standard error is close enough.
     unconverged = ~(point.decrement <= jnp.maximum(tight, 2e-3 / count))
-    return layout.constrain(point.free + jnp.where(polish, point.step, 0)), first_failure(
+    status = first_failure(
         failed_if(~allows(start), Status.INVALID_PARAMETERS),
         failed_if(jnp.isinf(point.value), Status.INVALID_DENSITY),
         failed_if(unconverged & (end.blocked | point.pinned), Status.BOUNDARY),
         failed_if(unconverged, Status.NOT_CONVERGED),
+    )
+    return Minimum(
+        layout.constrain(point.free + jnp.where(polish, point.step, 0)), status, point.value
     )

@@ -1,5 +1,6 @@
 """Starting values for a model of which only the ranges are known."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -51,27 +52,51 @@ def least(values: Array) -> Array:
     return jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
 
 
-def whittle_start(sampled: SampledModel, power: Array, given: Params) -> Array:
-    """Return the candidate that suits the periodogram best."""
+def leaders(values: Array, model: Model, given: Params) -> Array:
+    """Return the indices of the candidates to descend from.
+
+    A line of candidates finds the right valley for one parameter of shape, but a scatter in
+    several dimensions may not.
+    """
+    family = model._family
+    shape_size = model._layout.without(family.scale, *given).size - (family.scale is None)
+    if family.unimodal or shape_size < 2:
+        return least(values)[None]
+    return jnp.argsort(jnp.where(jnp.isfinite(values), values, jnp.inf))[:3]
+
+
+def whittle_starts(sampled: SampledModel, power: Array, given: Params) -> Array:
+    """Return, as rows, the candidates that suit the periodogram best."""
     vectors = candidates(sampled.layout, given)
     coarse, coarse_power = _thin(sampled, power)
     logs, ratios = coarse.levels(vectors, coarse_power)
-    by_shape, exact = logs + jnp.log(ratios), logs + ratios
-    if coarse is not sampled:
-        by_shape = _drop_invalid_leaders(sampled, vectors, by_shape)
+
+    def best(values: Array) -> Array:
+        if coarse is not sampled:
+            values = _drop_invalid_leaders(sampled, vectors, values)
+        return leaders(values, sampled.model, given)
+
     if sampled.scale is not None:
-        return vectors[least(by_shape)]
-    if coarse is not sampled:
-        exact = _drop_invalid_leaders(sampled, vectors, exact)
-    if sampled.model._family.scale is not None or not sampled.layout.without(*given).size:
-        return vectors[least(exact)]
-    # A bare model does not say which parameters carry the data's units. Take the best shape, and
-    # move it to the data's level if the parameters allow that.
-    best, plain = least(by_shape), least(exact)
-    moved = match_level(sampled, vectors[best], jnp.log(ratios[best]))
-    logs, ratios = coarse.levels(moved[None], coarse_power)
-    better = (jnp.abs(jnp.log(ratios[0])) < 1) & ~(logs[0] + ratios[0] > exact[plain])
-    return jnp.where(better & jnp.isfinite(logs[0]), moved, vectors[plain])
+        starts = vectors[best(logs + jnp.log(ratios))]
+    elif sampled.model._family.scale is not None or not sampled.layout.without(*given).size:
+        starts = vectors[best(logs + ratios)]
+    else:
+        # A bare model does not say which parameters carry the data's units. Take the best
+        # shapes, and move them to the data's level if the parameters allow that.
+        shapes, plain = best(logs + jnp.log(ratios)), best(logs + ratios)
+        moved = jax.vmap(functools.partial(match_level, coarse))(
+            vectors[shapes], jnp.log(ratios[shapes])
+        )
+        new_logs, new_ratios = sampled.levels(moved, power)
+        better = (jnp.abs(jnp.log(new_ratios)) < 1) & jnp.isfinite(new_logs)
+        better &= ~(new_logs + new_ratios > (logs + ratios)[plain])
+        starts = jnp.where(better[:, None], moved, vectors[plain])
+    if coarse is sampled or len(starts) == 1:
+        return starts
+    objective = lambda vector: coarse.objective(vector, coarse_power)
+    found = minimize(objective, coarse.layout, coarse.allows, starts, Search(), _MOST_FREQUENCIES)
+    usable = (found.status == 0) & (sampled.density(found.vector) > 0).all()
+    return jnp.where(usable, found.vector, starts[0])[None]
 
 
 def match_level(sampled: SampledModel, vector: Array, shift: Array) -> Array:
@@ -84,7 +109,7 @@ def match_level(sampled: SampledModel, vector: Array, shift: Array) -> Array:
         return Local(gap**2 / 2, gap * m.score, m.information)
 
     search = Search(max_iterations=100, reach=math.inf)
-    return minimize(objective, sampled.layout, sampled.allows, vector, search, 1)[0]
+    return minimize(objective, sampled.layout, sampled.allows, vector, search, 1).vector
 
 
 def _thin(sampled: SampledModel, power: Array) -> tuple[SampledModel, Array]:

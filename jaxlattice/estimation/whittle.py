@@ -19,7 +19,7 @@ from jaxlattice.estimation.derivative import solve_implicitly
 from jaxlattice.estimation.fit import Fit
 from jaxlattice.estimation.optimize import Search, minimize, take_search
 from jaxlattice.estimation.quasi_likelihood import Moments, SampledModel
-from jaxlattice.estimation.start import given_values, take_initial, whittle_start
+from jaxlattice.estimation.start import given_values, take_initial, whittle_starts
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.status import Status, failed_if, first_failure
@@ -116,16 +116,19 @@ class WhittleProblem:
 
         def solver() -> tuple[Array, Array]:
             given = given_values(self.model, initial, self.data.values * self.unit)
-            start = whittle_start(profile, power, given)
+            start = whittle_starts(profile, power, given)
             return minimize(
                 objective, profile.layout, profile.allows, start, search, self.half.count
-            )
+            )[:2]
 
         if profile.layout.size:
             vector, status = solve_implicitly(lambda vector: objective(vector).gradient, solver)
         else:
             vector = jnp.zeros(0)
-            status = failed_if(~profile.allows(vector), Status.INVALID_PARAMETERS)
+            status = first_failure(
+                failed_if(~profile.allows(vector), Status.INVALID_PARAMETERS),
+                failed_if(~(profile.density(vector) > 0).all(), Status.INVALID_DENSITY),
+            )
         return self.with_scale(vector, power), status
 
     def estimate(self, path: Array, moments: Moments, status: Array) -> Estimate:

@@ -33,6 +33,8 @@ class Family:
     valid: Callable[..., Any] | None = None
     moving_average: Callable[..., Stencil] | None = None
     autoregression: Callable[..., Stencil] | None = None
+    # Whether one start is known to be enough.
+    unimodal: bool = False
 
     def density(self, freq: Frequencies, params: Params) -> Array:
         if self.density_fn is None:

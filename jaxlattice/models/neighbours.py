@@ -63,7 +63,9 @@ def car(ndim: int) -> Model:
 
 def _family(name: str, ndim: int, rho: Interval | None, **functions: Any) -> Family:
     ranges = (("sigma", Positive()),) if rho is None else (("rho", rho), ("sigma", Positive()))
-    return Family(f"{name}({ndim})", ndim, Layout(ranges), scale="sigma", **functions)
+    return Family(
+        f"{name}({ndim})", ndim, Layout(ranges), scale="sigma", unimodal=True, **functions
+    )
 
 
 def _ring(ndim: int) -> tuple[Lag, ...]:

@@ -1,0 +1,23 @@
+"""Settings for the tests and for the examples in docstrings."""
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=10,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    # The quick tests spend their time compiling, not computing. The slow ones run optimised code.
+    jax.config.update("jax_disable_most_optimizations", config.getoption("-m") == "not slow")

@@ -1,0 +1,89 @@
+"""Slow, direct NumPy versions of the definitions, and shared test data."""
+
+import itertools
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+KEY = jax.random.key(0)
+
+
+def data_file(name):
+    if "JAXLATTICE_DATA" not in os.environ:
+        pytest.skip("JAXLATTICE_DATA is not set")
+    return Path(os.environ["JAXLATTICE_DATA"]) / name
+
+
+def field_trial(name, value):
+    return pd.read_csv(data_file(name)).pivot(index="row", columns="col", values=value).to_numpy()
+
+
+def noise(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def dependent_field(*shape, seed=0):
+    """A field that is correlated along every axis, differently along each."""
+    x = noise(*(side + 1 for side in shape), seed=seed)
+    for axis in range(len(shape)):
+        x = np.delete(x, 0, axis) + 0.4 / (axis + 1) * np.delete(x, -1, axis)
+    return x
+
+
+def all_lags(max_lag):
+    return list(itertools.product(*(range(-lag, lag + 1) for lag in max_lag)))
+
+
+def frequencies(shape):
+    return np.meshgrid(*(2 * np.pi * np.fft.fftfreq(side) for side in shape), indexing="ij")
+
+
+def covariances(x, max_lag, unbiased=True):
+    values = []
+    for lag in all_lags(max_lag):
+        first = tuple(slice(max(0, -j), n - max(0, j)) for j, n in zip(lag, x.shape, strict=True))
+        second = tuple(slice(max(0, j), n + min(0, j)) for j, n in zip(lag, x.shape, strict=True))
+        products = x[first] * x[second]
+        values.append(products.mean() if unbiased else products.sum() / x.size)
+    return np.reshape(values, [2 * lag + 1 for lag in max_lag])
+
+
+def cosine_sum(values, shape):
+    """Σ_j values_j cos(j·λ) / (2π)^d at the Fourier frequencies, for values centred on lag zero."""
+    lags = np.array(all_lags([side // 2 for side in values.shape]))
+    angles = np.stack(frequencies(shape), -1) @ lags.T
+    return np.cos(angles) @ values.ravel() / (2 * np.pi) ** len(shape)
+
+
+def periodogram(x, taper=1.0):
+    taper = np.broadcast_to(taper, x.shape)
+    angles = np.stack(frequencies(x.shape), -1) @ np.indices(x.shape).reshape(x.ndim, -1)
+    sums = np.exp(-1j * angles) @ (taper * x).ravel()
+    return abs(sums) ** 2 / (2 * np.pi) ** x.ndim / (taper**2).sum()
+
+
+def covariance_matrix(centred, shape):
+    """The matrix of all cells, from covariances up to lag side − 1."""
+    cells = np.indices(shape).reshape(len(shape), -1)
+    lags = cells[:, :, None] - cells[:, None] + np.array(shape)[:, None, None] - 1
+    return np.asarray(centred)[tuple(lags)]
+
+
+def ring_density(freq, rho, sigma):
+    ring = np.prod([1 + 2 * np.cos(axis) for axis in freq], axis=0) - 1
+    return (sigma * (1 + rho * ring)) ** 2 / (2 * np.pi) ** len(freq)
+
+
+def slopes(fn, vector, step=1e-5):
+    """Central differences, one row for each entry of `vector`."""
+    vector = np.asarray(vector, float)
+    moves = step * np.eye(len(vector))
+    return np.array([(np.asarray(fn(vector + m)) - fn(vector - m)) / (2 * step) for m in moves])
+
+
+def flat(params):
+    return np.hstack([np.ravel(value) for value in params.values()])
