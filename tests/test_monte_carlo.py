@@ -82,7 +82,8 @@ def test_statistics_equal_their_definitions(study):
     assert_allclose(row["std_se"], resampled.std(1).std(), rtol=0.05)
     assert_allclose(row["rmse_se"], np.sqrt((resampled**2).mean(1)).std(), rtol=0.05)
     assert study.failures["plain"] == (fits.status != 0).sum()
-    assert f"{row['bias']:.4f}" in study.summary()
+    line = next(line for line in study.summary().splitlines() if line.startswith("plain"))
+    assert_allclose(float(line.split()[3]), errors.mean(), atol=1e-5)
 
 
 def test_the_modification_removes_the_edge_bias(study):

@@ -3,12 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlattice.estimation.conclude import conclude, report, take_problem
 from jaxlattice.estimation.covariance import describe_errors
+from jaxlattice.estimation.derivative import compile_estimator
 from jaxlattice.estimation.fit import Fit
 from jaxlattice.estimation.grid_search import GridSearch, search_grid, shortest_side, take_grid
 from jaxlattice.estimation.optimize import Search, take_search
@@ -78,7 +78,7 @@ def modified_whittle(
         start,
         take_search(optimizer, max_iterations),
     )
-    return report(_modified_whittle(model, field, design, values, options))
+    return report(_modified_whittle(model, field, design, values, options=options))
 
 
 class _Options(NamedTuple):
@@ -116,7 +116,7 @@ def default_steps(shape: Shape, update_information: bool, coarse_start: bool) ->
     return max(2, math.floor(bound + 1e-9))
 
 
-@jax.jit(static_argnames="options")
+@compile_estimator
 def _modified_whittle(
     model: Model, field: Field, design: Design, values: Params, options: _Options
 ) -> Fit:

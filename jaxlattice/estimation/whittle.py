@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +14,7 @@ from jaxlattice.estimation.covariance import (
     trend_covariance,
     whittle_covariance,
 )
-from jaxlattice.estimation.derivative import solve_implicitly
+from jaxlattice.estimation.derivative import compile_estimator, solve_implicitly
 from jaxlattice.estimation.fit import Fit
 from jaxlattice.estimation.optimize import Search, minimize, take_search
 from jaxlattice.estimation.quasi_likelihood import Moments, SampledModel
@@ -68,16 +67,18 @@ def whittle(
     """
     field, design = take_problem(model, x, trend)
     arrays = take_taper(taper, field.shape), take_initial(model, initial)
-    return report(_whittle(model, field, design, *arrays, take_search(optimizer, max_iterations)))
+    return report(
+        _whittle(model, field, design, *arrays, options=take_search(optimizer, max_iterations))
+    )
 
 
-@jax.jit(static_argnames="search")
+@compile_estimator
 def _whittle(
-    model: Model, field: Field, design: Design, taper: Taper, initial: Params, search: Search
+    model: Model, field: Field, design: Design, taper: Taper, initial: Params, options: Search
 ) -> Fit:
     problem = WhittleProblem(model, field, design)
     power = problem.periodogram(taper)
-    vector, status = problem.minimize(power, initial, search)
+    vector, status = problem.minimize(power, initial, options)
     moments = problem.sampled.moments(vector, power)
     estimate = problem.estimate(vector[None], moments, first_failure(taper_status(taper), status))
     if taper:

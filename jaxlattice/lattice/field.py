@@ -85,7 +85,10 @@ def _standardize(xp: Any, array: Any, frozen: Any, center: bool, axis: Any) -> t
     offset = low / 2 + high / 2 if center else xp.zeros_like(low)
     unit = xp.maximum(high - offset, offset - low)
     unit = xp.where(unit == 0, 1, unit)
-    return (array - offset) / unit, offset.squeeze(axis), unit.squeeze(axis)
+    # One bad cell must not put a NaN into the derivative of every other.
+    finite = xp.isfinite(unit)
+    values = (array - xp.where(finite, offset, 0)) / xp.where(finite, unit, 1)
+    return values, offset.squeeze(axis), unit.squeeze(axis)
 
 
 @jax.jit(static_argnums=(1, 2))

@@ -10,7 +10,7 @@ from jax import Array
 class Status(enum.IntEnum):
     """The values of `Fit.status`. `Status(int(fit.status)).message` explains one.
 
-    With codes 1 to 3 there is an estimate, and a plain call warns. From 4 up the estimate is
+    With codes below 20 there is an estimate, and a plain call warns. From 20 up the estimate is
     NaN, and a plain call raises `ValueError`. The numbers are stored in checkpoints and never
     change.
     """
@@ -19,14 +19,17 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 1
     BOUNDARY = 2
     NOT_IDENTIFIED = 3
-    NONFINITE_FIELD = 4
-    CONSTANT_FIELD = 5
-    INVALID_TREND = 6
-    INVALID_WEIGHTS = 7
-    INVALID_PARAMETERS = 8
-    INVALID_DENSITY = 9
-    UNEVEN_DENSITY = 10
-    WRONG_SCALE = 11
+    NO_ROOT = 4
+    LONG_RANGE = 5
+    NONFINITE_FIELD = 20
+    CONSTANT_FIELD = 21
+    TOO_FEW_CELLS = 22
+    INVALID_TREND = 23
+    INVALID_WEIGHTS = 24
+    INVALID_PARAMETERS = 25
+    INVALID_DENSITY = 26
+    UNEVEN_DENSITY = 27
+    WRONG_SCALE = 28
 
     @property
     def message(self) -> str:
@@ -50,7 +53,20 @@ _MESSAGES = {
         "the model is not identified: some change of its parameters leaves the density on this "
         "lattice as it is; remove a parameter, or hold one with model.fix"
     ),
-    Status.NONFINITE_FIELD: "the field has NaN or infinite cells",
+    Status.NO_ROOT: (
+        "the equations have no stationary, invertible root, and the estimate is only the nearest "
+        "point found; the field is small or close to the boundary, so try maximum_likelihood or "
+        "debiased_whittle"
+    ),
+    Status.LONG_RANGE: (
+        "the fitted dependence reaches further than the covariances were computed, so the "
+        "estimate is inexact; pass a larger padding= where the method has one, remove a trend, or "
+        "for a model given by its covariance use debiased_whittle"
+    ),
+    Status.NONFINITE_FIELD: (
+        "the field has NaN or infinite cells; under jit, vmap or grad only mask= marks a gap"
+    ),
+    Status.TOO_FEW_CELLS: "too few cells are observed, or have all their neighbours observed",
     Status.CONSTANT_FIELD: (
         "the field is constant, or its trend explains it exactly, so it has no dependence to "
         "estimate"

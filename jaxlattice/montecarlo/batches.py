@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxlattice.lattice.options import as_flag, as_integer
+from jaxlattice.montecarlo.checkpoint import Checkpoint
 from jaxlattice.montecarlo.program import Program, is_key, run_batch, take_mesh, trace
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.simulation.innovations import take_key
@@ -30,6 +31,7 @@ def replicate(
     batch_size: int | None = None,
     progress: bool | None = None,
     mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Any:
     """Return `fn(jax.random.fold_in(key, i))` for each replication i, stacked on a leading axis.
 
@@ -39,11 +41,29 @@ def replicate(
         batch_size: the replications that run at once on one device. The default bounds memory.
         progress: whether to show a progress bar; by default, once a run has taken two seconds.
         mesh: the devices to share the replications between; by default all, on every host.
+        checkpoint: a folder in which results are saved as they come. The same call then resumes
+            an interrupted run, or extends a finished one to more replications. A checkpoint of
+            anything else is refused and left as it is.
 
     >>> import jax
     >>> replicate(jax.random.key(0), lambda key: jax.random.normal(key, (3,)), 1000).shape
     (1000, 3)
     """
+    return run_replications(key, fn, replications, batch_size, progress, mesh, checkpoint, {}, {})
+
+
+def run_replications(
+    key: Array,
+    fn: Callable[[Array], Any],
+    replications: int,
+    batch_size: int | None,
+    progress: bool | None,
+    mesh: Mesh | None,
+    checkpoint: str | os.PathLike[str] | None,
+    design: dict[str, Any],
+    notes: dict[str, str],
+) -> Any:
+    """Do the work of `replicate`. `design` and `notes` describe the study to a checkpoint."""
     key, count = take_key(key), as_integer(replications, "replications", 1)
     if not callable(fn):
         raise TypeError(f"fn must be a function of a random key, not {type(fn).__name__}")
@@ -56,12 +76,17 @@ def replicate(
     size = _batch_size(program, batch_size, count, mesh)
     # Under `jit` even an operation on plain values gives a tracer.
     if is_traced((arrays, jax.random.key_data(jax.random.clone(key)))):
+        if checkpoint is not None:
+            raise ValueError(
+                "checkpoint= writes files, so it cannot be used under jit, vmap or grad"
+            )
         leaves = _loop_in_trace(program, mesh, key, arrays, count, size)
     else:
-        leaves = _loop_on_host(HostRunner(program, mesh, key, arrays, size), count, progress)
+        store = None if checkpoint is None else Checkpoint(checkpoint, key, result, design, notes)
+        leaves = _loop_on_host(HostRunner(program, mesh, key, arrays, size), count, progress, store)
     shapes, structure = jax.tree.flatten(result)
     return structure.unflatten(
-        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(shape))
+        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.empty((), shape.dtype)))
         if is_key(shape)
         else jnp.asarray(leaf)
         for leaf, shape in zip(leaves, shapes, strict=True)
@@ -118,6 +143,11 @@ class HostRunner:
     def empty(self, count: int) -> list[np.ndarray]:
         return [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in self.compiled.out_info]
 
+    def results(self, count: int) -> list[np.ndarray]:
+        """Return the results of the first `count` replications."""
+        parts = [results for _, _, results in self.batches(0, count)]
+        return [np.concatenate(leaf) for leaf in zip(*parts, strict=True)]
+
     def batches(self, first: int, count: int) -> Iterator[tuple[int, int, list[np.ndarray]]]:
         """Yield the start, stop and results of each batch, in order."""
 
@@ -148,13 +178,28 @@ def _cores() -> int:
     return min(cores or 1, 32)
 
 
-def _loop_on_host(runner: HostRunner, count: int, progress: bool | None) -> list[Any]:
+def _loop_on_host(
+    runner: HostRunner, count: int, progress: bool | None, store: Checkpoint | None
+) -> list[Any]:
     leaves = runner.empty(count)
-    with _progress_bar(count, progress) as show:
-        for start, stop, results in runner.batches(0, count):
-            for leaf, result in zip(leaves, results, strict=True):
-                leaf[start:stop] = result
-            show(stop)
+    done = 0 if store is None else store.resume(leaves, runner.results)
+    # Starting on a whole batch puts each replication in the lane that it would have had.
+    first = count if done == count else done - done % runner.size
+    try:
+        with _progress_bar(count, progress) as show:
+            for start, stop, results in runner.batches(first, count):
+                for leaf, result in zip(leaves, results, strict=True):
+                    leaf[done:stop] = result[done - start :]
+                done = stop
+                if store is not None and store.is_due():
+                    store.save(leaves, done)
+                show(done)
+    except KeyboardInterrupt:
+        if store is not None:
+            store.save(leaves, done)
+        raise
+    if store is not None:
+        store.save(leaves, done)
     return leaves
 
 

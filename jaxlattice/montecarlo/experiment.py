@@ -1,5 +1,6 @@
 """`monte_carlo`: simulate, estimate, and compare with the truth."""
 
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +12,11 @@ from jax.sharding import Mesh
 from jaxlattice.lattice.options import PerAxis, as_integer, as_number
 from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.montecarlo.batches import replicate
+from jaxlattice.montecarlo.batches import run_replications
 from jaxlattice.montecarlo.study import Study, count_lost, is_fit
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.simulation.fields import draw, plan_simulation
+from jaxlattice.simulation.innovations import Law
 
 
 def monte_carlo(
@@ -31,6 +33,7 @@ def monte_carlo(
     batch_size: int | None = None,
     progress: bool | None = None,
     mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Study:
     """Apply `estimator` to many simulated fields, and return a `Study`.
 
@@ -52,17 +55,19 @@ def monte_carlo(
         )
     count, level = as_integer(replications, "replications", 1), as_number(level, "level", 0, 1)
     plan = plan_simulation(spectrum, shape, innovations, tolerance, padding)
-    results = replicate(
-        key,
-        lambda key: estimator(draw(key, spectrum, plan)),
-        count,
-        batch_size=batch_size,
-        progress=progress,
-        mesh=mesh,
+    truth = dict(spectrum.params) if isinstance(spectrum, ParametricSpectrum) else {}
+    design = {
+        "shape": plan.shape,
+        "innovations": str(plan.sampler) if isinstance(plan.sampler, Law) else "custom",
+        "true parameters": truth,
+    }
+    notes = {"spectrum": repr(spectrum), "torus": str(plan.torus and plan.torus.shape)}
+    one = lambda key: estimator(draw(key, spectrum, plan))
+    results = run_replications(
+        key, one, count, batch_size, progress, mesh, checkpoint, design, notes
     )
     if not is_traced(results):
         _warn_of_losses(results, count)
-    truth = dict(spectrum.params) if isinstance(spectrum, ParametricSpectrum) else {}
     return Study(results, truth, count, plan.shape, level)
 
 
