@@ -3,8 +3,11 @@
 from jaxlattice import models
 from jaxlattice.estimation.fit import Fit
 from jaxlattice.estimation.grid_search import GridSearch
+from jaxlattice.estimation.maximum_likelihood import maximum_likelihood
 from jaxlattice.estimation.modified_whittle import modified_whittle
+from jaxlattice.estimation.weighted_least_squares import weighted_least_squares
 from jaxlattice.estimation.whittle import whittle
+from jaxlattice.estimation.yule_walker import yule_walker
 from jaxlattice.lattice.frequencies import fourier_frequencies
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.define import from_density, from_transfer
@@ -34,6 +37,7 @@ __all__ = [
     "fourier_frequencies",
     "from_density",
     "from_transfer",
+    "maximum_likelihood",
     "models",
     "modified_whittle",
     "monte_carlo",
@@ -42,5 +46,7 @@ __all__ = [
     "residuals",
     "simulate",
     "truncated_periodogram",
+    "weighted_least_squares",
     "whittle",
+    "yule_walker",
 ]

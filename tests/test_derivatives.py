@@ -24,8 +24,10 @@ def assert_derivative(fn, derivative, point):
     expected = np.moveaxis(ref.slopes(fn, point, 1e-5), 0, -1)
     size = abs(expected).reshape(len(expected), -1).max(1)
     errors = abs(derivative(point) - expected).reshape(len(expected), -1).max(1)
-    assert (size > 0).all()
-    assert (errors < 1e-5 * size).all(), errors / size
+    # Differences of a constant, such as an error of Theorem 4.3, are rounding over the step.
+    rounding = 10 * np.finfo(float).eps / 1e-5
+    assert size.max() > 1e-3
+    assert (errors < 1e-5 * size + rounding).all(), errors / size
 
 
 def closed_over(width):
@@ -49,6 +51,25 @@ def test_first_and_second_derivatives(fit):
     reverse = jax.jit(jax.jacrev(fn))
     assert_derivative(fn, reverse, point)
     assert_derivative(reverse, jax.jit(jax.hessian(fn)), point)
+
+
+MASK = ref.noise(11, 8, seed=2) < 1.5
+MA = arma(ma=[(1, 0), (0, 1)])
+OTHERS = {
+    "least squares": lambda x: jl.weighted_least_squares(MODEL, x),
+    "Yule-Walker": lambda x: jl.yule_walker(MA, jnp.where(MASK, x, jnp.nan), mask=MASK),
+    "likelihood": lambda x: jl.maximum_likelihood(MODEL, jnp.where(MASK, x, jnp.nan), mask=MASK),
+}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_estimators_in_reverse_mode_and_in_a_batch(name):
+    def fn(t):
+        fits = jax.vmap(OTHERS[name])(jnp.stack([X + t[0] * DIRECTION, X**3]))
+        return outputs(jax.tree.map(lambda leaf: leaf[0], fits))
+
+    both = jax.jit(lambda t: (fn(t), jax.jacrev(fn)(t)))
+    assert_derivative(lambda t: both(t)[0], lambda t: both(t)[1], np.array([0.1]))
 
 
 def test_derivatives_outside_jit_and_inside_vmap():

@@ -61,6 +61,9 @@ ON_CUDA = {
     "torus": lambda t: jl.simulate(KEY, car(2)(rho=[t, t], sigma=1.0), (9, 8)),
     "whittle": lambda t: jl.whittle(MIXED, X + t * X**2, taper="cosine", trend="linear"),
     "modified": lambda t: jl.modified_whittle(MODEL, X + t * X**2, initial=jl.GridSearch()),
+    "least squares": lambda t: jl.weighted_least_squares(MODEL, X + t * X**2, loss="robust"),
+    "Yule-Walker": lambda t: jl.yule_walker(arma(ma=[(1, 0)]), X + t * X**2),
+    "likelihood": lambda t: jl.maximum_likelihood(MODEL, X + t * X**2),
     "study": lambda t: (
         jl.monte_carlo(
             KEY, MODEL(rho=t, sigma=1.0), (9, 8), lambda x: jl.modified_whittle(MODEL, x), 9

@@ -30,20 +30,18 @@ class Estimate(NamedTuple):
     log_likelihood: Array | None = None
 
 
-def take_problem(model: Model, x: Any, trend: Any) -> tuple[Field, Design]:
-    """Check the arguments that all estimators of complete fields share."""
-    field, design = take_field_and_trend(x, trend, require_model(model).ndim)
-    require_cells(model, field.size, len(design.names(field.shape)))
-    return field, design
-
-
-def require_cells(model: Model, cells: int, trend_terms: int) -> None:
-    """Raise unless there are more cells than things to estimate."""
-    if cells <= model._layout.size + trend_terms:
+def take_problem(
+    model: Model, x: Any, trend: Any, *, gaps: bool = False, mask: Any = None
+) -> tuple[Field, Design]:
+    """Check the arguments that all estimators share."""
+    field, design = take_field_and_trend(x, trend, require_model(model).ndim, gaps=gaps, mask=mask)
+    terms = len(design.names(field.shape))
+    if not is_traced(field.mask) and field.count <= model._layout.size + terms:
         raise ValueError(
-            f"the field has {cells} observed cell(s), too few for {model._layout.size} "
-            f"parameter(s) and {trend_terms} trend term(s)"
+            f"the field has {field.count} observed cell(s), too few for {model._layout.size} "
+            f"parameter(s) and {terms} trend term(s)"
         )
+    return field, design
 
 
 def conclude(
@@ -57,8 +55,11 @@ def conclude(
     """Judge an estimate and pack it. What cannot be trusted at all becomes NaN."""
     layout, shape = model._layout, data.values.shape
     identified = invert_positive(lax.stop_gradient(estimate.information))[1]
-    status = first_failure(data.status, _judge(*lax.stop_gradient((model, estimate)), identified))
-    exists = status < FIRST_ERROR.value
+    error, doubt = _judge(*lax.stop_gradient((model, estimate)), identified)
+    too_few = failed_if(data.count <= layout.size + len(data.weights), Status.TOO_FEW_CELLS)
+    error = first_failure(too_few, data.status, error)
+    # The estimate depends on `error` alone, so a caller who reads nothing else pays for no more.
+    status, exists = first_failure(error, doubt), error == 0
     path = jnp.where(exists, estimate.path, jnp.nan)
     cov = jnp.where(exists & identified, estimate.cov, jnp.nan)
     trend_cov = jnp.where(exists, estimate.trend_cov, jnp.nan)
@@ -74,7 +75,7 @@ def conclude(
             design.names(shape), coefficients, safe_sqrt(jnp.diagonal(trend_cov)), trend_cov
         ),
         status=status,
-        nobs=jnp.int32(data.values.size),
+        nobs=jnp.int32(data.values.size) if data.mask is None else data.mask.sum(dtype=jnp.int32),
         log_likelihood=None if likelihood is None else jnp.where(exists, likelihood, jnp.nan),
         method=method,
         shape=shape,
@@ -82,7 +83,8 @@ def conclude(
     )
 
 
-def _judge(model: Model, estimate: Estimate, identified: Array) -> Array:
+def _judge(model: Model, estimate: Estimate, identified: Array) -> tuple[Array, Array]:
+    """Return a status that leaves no estimate, and one that only casts doubt on it."""
     vector, precision = estimate.path[-1], jnp.diagonal(estimate.information)
     # A minimum can sit on the boundary with a zero gradient, as a moving average's unit root
     # does. Look a hundredth of a standard error to either side.
@@ -91,10 +93,13 @@ def _judge(model: Model, estimate: Estimate, identified: Array) -> Array:
     status = estimate.status
     probe = model._family.probe(model.fixed | model._layout.unpack(vector))
     finite = jnp.isfinite(estimate.information).all() & jnp.isfinite(vector).all()
-    return first_failure(
+    error = first_failure(
         jnp.where(status >= FIRST_ERROR.value, status, 0),
         jnp.where(probe == Status.INVALID_DENSITY.value, 0, probe),
-        failed_if(~finite, Status.INVALID_DENSITY),
+        failed_if(~finite & (status != Status.NO_ROOT.value), Status.INVALID_DENSITY),
+    )
+    return error, first_failure(
+        jnp.where(status >= Status.NO_ROOT.value, status, 0),
         failed_if((status == Status.BOUNDARY.value) | ~inside, Status.BOUNDARY),
         failed_if(~identified, Status.NOT_IDENTIFIED),
         status,

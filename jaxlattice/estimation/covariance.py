@@ -10,6 +10,7 @@ from jax import Array
 from jaxlattice.estimation.quasi_likelihood import Moments
 from jaxlattice.lattice.frequencies import along_axes
 from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.lattice.trends import Detrended
 from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
@@ -43,38 +44,45 @@ def whittle_covariance(moments: Moments, cumulant: Any, count: int) -> Array:
     return (2 * inverse + cumulant * jnp.outer(lean, lean)) / count
 
 
-def trend_covariance(spectrum: Spectrum, data: Detrended) -> Array:
+def trend_covariance(spectrum: Spectrum, data: Detrended, torus: Shape | None = None) -> Array:
     """Return the covariance of the least-squares trend when the field has this spectrum.
 
-    The quadratic forms are sums over a torus of twice the field's sides. Its frequencies are
-    shifted by half a step, which avoids zero, where a density may be infinite.
+    A density is integrated on a torus, by default of twice the field's sides, at frequencies
+    shifted by half a step. That avoids zero, where it may be infinite.
     """
     shape = data.values.shape
     if not len(data.weights):
         return data.weights
+    if data.columns is None and data.mask is None and torus is None and spectrum._has_density:
+        return _variance_of_mean(spectrum, shape).reshape(1, 1)
+    matrix = toeplitz(
+        spectrum._field_covariances(shape, torus or tuple(2 * side for side in shape))
+    )
+    regressors = data.observed(data.regressors) / data.count
+    flat = lambda fields: fields.reshape(len(fields), -1)
+    return dot(data.weights, flat(regressors), flat(matrix.times(regressors)).T, data.weights.T)
+
+
+def _variance_of_mean(spectrum: Spectrum, shape: Shape) -> Array:
+    """The usual case needs no FFT: the density is weighted by Fejér's kernel."""
     axes = [np.pi * (np.arange(-side, side) + 0.5) / side for side in shape]
     axes[-1] = axes[-1][shape[-1] :]
     freq = along_axes(axes)
     density = hoist_invariants(lambda own: own._density(freq), spectrum)(spectrum)
-    cell = 2 * np.pi ** len(shape) / math.prod(shape)
-    if data.columns is None:
-        fejer = along_axes(
-            [0.5 / (n * np.sin(a / 2)) ** 2 for n, a in zip(shape, axes, strict=True)]
-        )
-        return (density * math.prod(fejer)).sum().reshape(1, 1) * cell
-    transforms = _shifted_transform(jnp.concatenate([jnp.ones((1, *shape)), data.columns]), shape)
-    weights = density.reshape(-1) * cell
-    sums = gram(transforms.real, weights) + gram(transforms.imag, weights)
-    return dot(data.weights, sums, data.weights.T)
+    fejer = along_axes([0.5 / (n * np.sin(a / 2)) ** 2 for n, a in zip(shape, axes, strict=True)])
+    return (density * math.prod(fejer)).sum() * (2 * np.pi ** len(shape) / math.prod(shape))
 
 
-def _shifted_transform(columns: Array, shape: Shape) -> Array:
-    """Return the mean of each column times e^{−it·λ}, at the frequencies of `trend_covariance`."""
-    transform = columns.astype(complex)
-    for axis in reversed(range(len(shape))):
-        side, last = shape[axis], axis == len(shape) - 1
-        turn = np.exp(-1j * np.pi * (0.5 if last else 0.5 - side) * np.arange(side) / side) / side
-        moved = jnp.moveaxis(transform, axis + 1, -1)
-        moved = jnp.fft.fft(moved * jnp.broadcast_to(turn, moved.shape), 2 * side)
-        transform = jnp.moveaxis(moved[..., :side] if last else moved, -1, axis + 1)
-    return transform.reshape(len(columns), -1)
+def diluted_cumulant(values: Array, count: Any, weights: Array) -> Array:
+    """Return the innovations' fourth cumulant from a field that is their sum with these weights.
+
+    Averaging brings a law closer to the normal by the factor Σw⁴ / (Σw²)².
+    """
+    excess = count * (values**4).sum() / (values**2).sum() ** 2 - 3
+    return jnp.maximum(excess * (weights**2).sum() ** 2 / (weights**4).sum(), -2)
+
+
+def sandwich(influence: Array, weights: Array, cumulant: Any, count: Any) -> Array:
+    """Return the covariance of the means over the frequencies of `influence` times I/f."""
+    lean = dot(influence, weights)
+    return (2 * gram(influence, weights) + cumulant * jnp.outer(lean, lean)) / count

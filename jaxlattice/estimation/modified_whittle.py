@@ -14,7 +14,7 @@ from jaxlattice.estimation.grid_search import GridSearch, search_grid, shortest_
 from jaxlattice.estimation.optimize import Search, take_search
 from jaxlattice.estimation.quasi_likelihood import SampledModel
 from jaxlattice.estimation.start import take_initial
-from jaxlattice.estimation.whittle import WhittleProblem
+from jaxlattice.estimation.whittle_problem import WhittleProblem
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_integer, per_axis
 from jaxlattice.lattice.status import Status, failed_if, first_failure
@@ -164,7 +164,7 @@ def _start(problem: WhittleProblem, values: Params, options: _Options) -> tuple[
     if options.start == "Whittle":
         return problem.minimize(power, {}, options.search)
     if options.start == "given":
-        vector = problem.with_scale(profile.layout.pack(values), power)
+        vector = profile.with_scale(profile.layout.pack(values), power)
         vector = layout.pack(layout.unpack(vector) | values)
         return vector, first_failure(
             failed_if(
@@ -177,7 +177,7 @@ def _start(problem: WhittleProblem, values: Params, options: _Options) -> tuple[
         vector, status = problem.minimize(power, {}, options.search)
         rest = layout.unpack(vector)
     vector, found = search_grid(profile, power, values, rest)
-    return problem.with_scale(vector, power), first_failure(status, found)
+    return profile.with_scale(vector, power), first_failure(status, found)
 
 
 def _safe_share(sampled: SampledModel, vector: Array, step: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,11 @@ from jaxlattice.estimation.optimize import Local
 from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.linalg import dot, gram
 from jaxlattice.numerics.tracing import hoist_invariants
+
+Evaluate = Callable[[Spectrum, Any], Array]
 
 
 class Moments(NamedTuple):
@@ -37,15 +40,26 @@ class SampledModel:
     Its argument is a vector of the parameters in `layout`. The density is a profile, in which
     the scale is one, times a number. So no choice of units can overflow the user's function, and
     in a batch the profile at given parameters is shared by all fields.
+
+    `evaluate(spectrum, freq)` gives the density, or what stands for it. If it needs the whole
+    lattice, `freq` is None.
     """
 
-    def __init__(self, model: Model, freq: Frequencies, weights: Array, unit: Array) -> None:
-        self.model, self.freq, self.weights, self.unit = model, freq, weights, unit
+    def __init__(
+        self,
+        model: Model,
+        evaluate: Evaluate,
+        freq: Frequencies | None,
+        weights: Array,
+        unit: Array,
+    ) -> None:
+        self.model, self.evaluate, self.freq = model, evaluate, freq
+        self.weights, self.unit = weights, unit
         self.layout, self.scale = model._layout, model._scale
         self.profile_layout = self.layout.without(self.scale)
         self._unit_scale = {self.scale: jnp.ones(())} if self.scale else {}
         self._profile = hoist_invariants(
-            lambda vector: model._bind(self._params(vector, self.profile_layout))._density(freq),
+            lambda vector: evaluate(model._bind(self._params(vector, self.profile_layout)), freq),
             jnp.zeros(self.profile_layout.size),
         )
 
@@ -61,6 +75,10 @@ class SampledModel:
     @property
     def is_concentrated(self) -> bool:
         return self.layout != self.model._layout
+
+    def with_scale(self, vector: Array, power: Array) -> Array:
+        """Return all free parameters, with the scale that minimises Q_D."""
+        return self.complete(vector, (power / self.density(vector) * self.weights).sum())
 
     def complete(self, vector: Array, level: Array) -> Array:
         """Return all free parameters, with the scale that multiplies this density by `level`."""

@@ -67,6 +67,8 @@ def leaders(values: Array, model: Model, given: Params) -> Array:
 
 def whittle_starts(sampled: SampledModel, power: Array, given: Params) -> Array:
     """Return, as rows, the candidates that suit the periodogram best."""
+    if not sampled.layout.size:
+        return jnp.zeros((1, 0))
     vectors = candidates(sampled.layout, given)
     coarse, coarse_power = _thin(sampled, power)
     logs, ratios = coarse.levels(vectors, coarse_power)
@@ -114,12 +116,14 @@ def match_level(sampled: SampledModel, vector: Array, shift: Array) -> Array:
 
 def _thin(sampled: SampledModel, power: Array) -> tuple[SampledModel, Array]:
     """Return a large lattice's problem on an even sample of its frequencies."""
-    if len(power) <= _MOST_FREQUENCIES:
+    if sampled.freq is None or len(power) <= _MOST_FREQUENCIES:
         return sampled, power
     index = np.sort((scattered_points(_MOST_FREQUENCIES, 1)[:, 0] * len(power)).astype(int))
     weights = sampled.weights[index]
     freq = tuple(axis[index] for axis in sampled.freq)
-    coarse = SampledModel(sampled.model, freq, weights / weights.sum(), sampled.unit)
+    coarse = SampledModel(
+        sampled.model, sampled.evaluate, freq, weights / weights.sum(), sampled.unit
+    )
     coarse.layout = sampled.layout
     return coarse, power[index]
 

@@ -5,34 +5,27 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxlattice.estimation.conclude import Estimate, conclude, report, take_problem
+from jaxlattice.estimation.conclude import conclude, report, take_problem
 from jaxlattice.estimation.covariance import (
     describe_errors,
-    fourth_cumulant,
-    trend_covariance,
-    whittle_covariance,
 )
-from jaxlattice.estimation.derivative import compile_estimator, solve_implicitly
+from jaxlattice.estimation.derivative import compile_estimator
 from jaxlattice.estimation.fit import Fit
-from jaxlattice.estimation.optimize import Search, minimize, take_search
-from jaxlattice.estimation.quasi_likelihood import Moments, SampledModel
-from jaxlattice.estimation.start import given_values, take_initial, whittle_starts
+from jaxlattice.estimation.optimize import Search, take_search
+from jaxlattice.estimation.start import take_initial
+from jaxlattice.estimation.whittle_problem import WhittleProblem
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.frequencies import HalfSpectrum
-from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import (
     Taper,
-    apply_taper,
     take_taper,
     taper_status,
     variance_inflation,
 )
-from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
-from jaxlattice.spectral.statistics import half_periodogram
 
 
 def whittle(
@@ -90,52 +83,3 @@ def _whittle(
         estimate = estimate._replace(log_likelihood=-field.size / 2 * deviance)
     method = "Tapered Whittle" if taper else "Whittle"
     return conclude(method, (describe_errors(model),), model, design, problem.data, estimate)
-
-
-class WhittleProblem:
-    """A model and a complete field, taken to the frequency domain."""
-
-    def __init__(self, model: Model, field: Field, design: Design) -> None:
-        self.model, self.unit = model, field.unit
-        self.data = detrend(field, design)
-        self.half = HalfSpectrum(field.shape, skip_zero=design.has_constant)
-        self.sampled = SampledModel(model, self.half.frequencies(), self.half.weights(), field.unit)
-        self.profile = self.sampled.concentrated()
-
-    def periodogram(self, taper: Taper = ()) -> Array:
-        return self.half.flatten(half_periodogram(apply_taper(self.data.values, taper)))
-
-    def with_scale(self, vector: Array, power: Array) -> Array:
-        """Complete a vector of `profile` with the scale that minimises Q_D."""
-        level = (power / self.profile.density(vector) * self.profile.weights).sum()
-        return self.profile.complete(vector, level)
-
-    def minimize(self, power: Array, initial: Params, search: Search) -> tuple[Array, Array]:
-        """Return the minimiser of Q_D(θ; power), and a status."""
-        profile = self.profile
-        objective = lambda vector: profile.objective(vector, power)
-
-        def solver() -> tuple[Array, Array]:
-            given = given_values(self.model, initial, self.data.values * self.unit)
-            start = whittle_starts(profile, power, given)
-            return minimize(
-                objective, profile.layout, profile.allows, start, search, self.half.count
-            )[:2]
-
-        if profile.layout.size:
-            vector, status = solve_implicitly(lambda vector: objective(vector).gradient, solver)
-        else:
-            vector = jnp.zeros(0)
-            status = first_failure(
-                failed_if(~profile.allows(vector), Status.INVALID_PARAMETERS),
-                failed_if(~(profile.density(vector) > 0).all(), Status.INVALID_DENSITY),
-            )
-        return self.with_scale(vector, power), status
-
-    def estimate(self, path: Array, moments: Moments, status: Array) -> Estimate:
-        """Attach covariances to the last iterate, at which `moments` were taken."""
-        spectrum, count = self.model._bind(self.model._layout.unpack(path[-1])), self.half.count
-        cumulant = fourth_cumulant(spectrum, self.data.values, self.unit, self.half.skip_zero)
-        cov = whittle_covariance(moments, cumulant, count)
-        information = moments.information * (count / 2)
-        return Estimate(path, cov, information, trend_covariance(spectrum, self.data), status)

@@ -20,11 +20,13 @@ class Field:
     """The data `offset + unit * values`, where `values` lies in [−1, 1].
 
     Every result is equivariant in the offset and the unit, so neither carries a derivative.
+    `mask` is True at the observed cells, and `values` is zero at the others.
     """
 
     values: Array
     offset: Array
     unit: Array
+    mask: Array | None = None
 
     @property
     def shape(self) -> Shape:
@@ -33,6 +35,11 @@ class Field:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def count(self) -> Any:
+        """The number of observed cells."""
+        return self.size if self.mask is None else self.mask.sum()
 
 
 def as_real_array(x: Any, name: str) -> Any:
@@ -96,8 +103,10 @@ def _standardize_on_device(array: Array, center: bool, axis: Any) -> tuple[Array
     return _standardize(jnp, array, lax.stop_gradient(array), center, axis)
 
 
-def take_field(x: Any, ndim: int | None, *, center: bool) -> Field:
-    """Check a complete field and bring it to unit size. Bad cells raise unless `x` is traced."""
+def take_field(
+    x: Any, ndim: int | None, *, center: bool, gaps: bool = False, mask: Any = None
+) -> Field:
+    """Check a field and bring it to unit size. Bad cells raise unless they are traced."""
     array = as_real_array(x, "the field")
     if array.size == 0:
         raise ValueError(f"the field is empty: its shape is {array.shape}")
@@ -109,13 +118,60 @@ def take_field(x: Any, ndim: int | None, *, center: bool) -> Field:
             f"the field has {array.ndim} dimensions (shape {array.shape}) but the model has "
             f"ndim={ndim}; {advice}build the model with ndim={array.ndim}"
         )
+    mask = _observed_cells(array, mask) if gaps else None
     with np.errstate(all="ignore"):
-        field = Field(*standardize(array, center))
+        if mask is None:
+            field = Field(*standardize(array, center))
+        else:
+            array = fill_gaps(array, mask)
+            values, offset, unit = standardize(array, center)
+            field = Field(_module(values, mask).where(mask, values, 0), offset, unit, mask)
     if not is_traced(field):
         offset, unit = float(field.offset), float(field.unit)
         if not (math.isfinite(offset) and np.finfo(working_dtype()).tiny < unit < math.inf):
-            raise ValueError(_describe_bad_cells(np.asarray(array)))
+            cells = np.asarray(array)
+            raise ValueError(
+                _describe_bad_cells(cells if mask is None else np.where(mask, cells, 0))
+            )
     return field
+
+
+def _module(*arrays: Any) -> Any:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def fill_gaps(array: Any, mask: Any) -> Any:
+    """Put the first observed value in every gap. `mask` covers the last axes of `array`."""
+    xp, lead = _module(array, mask), array.shape[: array.ndim - mask.ndim]
+    first = xp.asarray(array).reshape(*lead, -1)[..., xp.argmax(mask)]
+    return xp.where(
+        xp.broadcast_to(mask, array.shape), array, first.reshape(lead + (1,) * mask.ndim)
+    )
+
+
+def take_mask(mask: Any, shape: Shape) -> Any:
+    """Check a `mask=` argument, which is True where a cell is observed."""
+    mask = jnp.asarray(mask) if is_traced(mask) else np.asarray(mask)
+    if mask.shape != shape:
+        raise ValueError(f"mask has shape {mask.shape}, but the field has shape {shape}")
+    if mask.dtype != bool and (is_traced(mask) or not np.isin(mask, (0, 1)).all()):
+        raise TypeError(
+            f"mask must be True where a cell is observed and else False, not {mask.dtype}"
+        )
+    return mask.astype(bool)
+
+
+def _observed_cells(array: Any, mask: Any) -> Any:
+    """Return where the field is observed, or None if that is known to be everywhere."""
+    observed = None if mask is None else take_mask(mask, array.shape)
+    if not is_traced(array):
+        present = ~np.isnan(np.asarray(array))
+        observed = present if observed is None else observed & present
+    if observed is None or is_traced(observed):
+        return observed
+    if not observed.any():
+        raise ValueError("the field has no observed cell: all are NaN, masked, or False in mask=")
+    return None if observed.all() else observed
 
 
 def _describe_bad_cells(array: np.ndarray) -> str:
@@ -128,6 +184,7 @@ def _describe_bad_cells(array: np.ndarray) -> str:
     if np.isnan(array).any():
         return (
             f"{count(np.isnan(array), 'missing (NaN or masked)')}, and this method needs a "
-            "complete lattice; crop the field to a complete block"
+            "complete lattice; debiased_whittle, maximum_likelihood, yule_walker and ar_spectrum "
+            "take gaps, and krige and predict fill them"
         )
     return f"the field's values are beyond the range of {working_dtype()}; rescale them"

@@ -1,6 +1,7 @@
 """Grids of frequencies, whole and halved."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -39,6 +40,12 @@ def half_frequencies(shape: Shape) -> Frequencies:
     return along_axes([2 * np.pi * axis for axis in cycles])
 
 
+def shifted_frequencies(shape: Shape, shifts: Sequence[float]) -> Frequencies:
+    """Return the Fourier frequencies, each axis moved up by a fraction of its step."""
+    steps = zip(shape, shifts, strict=True)
+    return along_axes([2 * np.pi * (np.fft.fftfreq(side) + shift / side) for side, shift in steps])
+
+
 def fast_length(length: int) -> int:
     """Return the first integer from `length` up with no prime factor above 5."""
     # SciPy has this too, but importing scipy.fft would add a third to the time of a first fit.
@@ -55,22 +62,49 @@ class HalfSpectrum:
 
     shape: Shape
     skip_zero: bool
+    # Keep only the frequencies whose length lies between these bounds.
+    band: tuple[float, float] | None = None
+
+    @property
+    def _half(self) -> Shape:
+        return (*self.shape[:-1], self.shape[-1] // 2 + 1)
+
+    @property
+    def _copies(self) -> np.ndarray:
+        """How many frequencies an entry stands for: two where its mirror image is left out."""
+        index = np.arange(self._half[-1])
+        return np.where((index == 0) | (2 * index == self.shape[-1]), 1, 2)
+
+    @functools.cached_property
+    def _kept(self) -> Any:
+        if self.band is None:
+            return slice(int(self.skip_zero), None)
+        axes = np.meshgrid(*map(np.fft.fftfreq, self.shape), indexing="ij", sparse=True)
+        length = 2 * np.pi * np.sqrt(sum(axis**2 for axis in axes))[..., : self._half[-1]].ravel()
+        kept = (length >= self.band[0] * (1 - 1e-12)) & (length <= self.band[1] * (1 + 1e-12))
+        return np.flatnonzero(kept & ((length > 0) | (not self.skip_zero)))
 
     @property
     def count(self) -> int:
         """The number of frequencies that the list stands for, mirror images included."""
-        return math.prod(self.shape) - self.skip_zero
+        if self.band is None:
+            return math.prod(self.shape) - self.skip_zero
+        return int(self._copies[self._kept % self._half[-1]].sum())
 
     def flatten(self, array: Array) -> Array:
         """Return the list's entries of an array that broadcasts to `rfftn`'s output."""
-        half = (*self.shape[:-1], self.shape[-1] // 2 + 1)
-        return jnp.broadcast_to(array, half).reshape(-1)[int(self.skip_zero) :]
+        return jnp.broadcast_to(array, self._half).reshape(-1)[self._kept]
+
+    def unflatten(self, entries: Array) -> Array:
+        """Invert `flatten`, with zero at the frequencies that are not in the list."""
+        if self.band is None:
+            return jnp.pad(entries, (int(self.skip_zero), 0)).reshape(self._half)
+        blank = jnp.zeros(math.prod(self._half), entries.dtype)
+        return blank.at[self._kept].set(entries).reshape(self._half)
 
     def frequencies(self) -> Frequencies:
         return tuple(self.flatten(axis) for axis in half_frequencies(self.shape))
 
     def weights(self) -> Array:
-        """Return weights that sum to one, doubled where the mirror image is not in the list."""
-        index = np.arange(self.shape[-1] // 2 + 1)
-        copies = np.where((index == 0) | (2 * index == self.shape[-1]), 1, 2)
-        return self.flatten(jnp.asarray(copies / self.count, working_dtype()))
+        """Return weights that sum to one."""
+        return self.flatten(jnp.asarray(self._copies / self.count, working_dtype()))

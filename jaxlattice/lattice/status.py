@@ -54,8 +54,8 @@ _MESSAGES = {
         "lattice as it is; remove a parameter, or hold one with model.fix"
     ),
     Status.NO_ROOT: (
-        "the equations have no stationary, invertible root, and the estimate is only the nearest "
-        "point found; the field is small or close to the boundary, so try maximum_likelihood or "
+        "no stationary, invertible root of the equations was found, and the estimate is only the "
+        "nearest point; the field is small or close to the boundary, so try maximum_likelihood or "
         "debiased_whittle"
     ),
     Status.LONG_RANGE: (

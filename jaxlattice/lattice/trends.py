@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.field import Field, as_real_array, standardize, take_field
+from jaxlattice.lattice.field import Field, as_real_array, fill_gaps, standardize, take_field
 from jaxlattice.lattice.frequencies import along_axes
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
@@ -41,27 +42,51 @@ class Design:
 
 
 class Detrended(NamedTuple):
-    """A field less its trend, in the field's own `unit`.
+    """A field less its least-squares trend, in the field's own `unit`, and zero in the gaps.
 
-    The trend's coefficients, in the data's units, are `unit * weights` times the means of the
-    products of the field's values with one and with `columns`, plus a constant.
+    `surface` is the trend at every cell, less the field's offset. The regressors are one and the
+    centred `columns`. The coefficients in the data's units are `unit * weights` times the means,
+    over the observed cells, of the field times each regressor, plus a constant.
     """
 
     values: Array
+    mask: Array | None
+    count: Array
+    surface: Array
     coefficients: Array
     columns: Array | None
     weights: Array
     status: Array
 
+    def observed(self, array: Array) -> Array:
+        """Return `array`, whose last axes are the field's, with zero in the gaps."""
+        return array if self.mask is None else _masked(array, self.mask)
 
-def take_field_and_trend(x: Any, trend: Any, ndim: int | None = None) -> tuple[Field, Design]:
-    """Check a complete field and its `trend=` argument."""
-    field = take_field(x, ndim, center=not (isinstance(trend, str) and trend == "none"))
-    return field, take_trend(trend, field.shape)
+    @property
+    def regressors(self) -> Array:
+        """The regressors at every cell, stacked on a leading axis."""
+        ones = jnp.ones((min(len(self.weights), 1), *self.values.shape))
+        return ones if self.columns is None else jnp.concatenate([ones, self.columns])
 
 
-def take_trend(trend: Any, shape: Shape) -> Design:
-    """Check a `trend=` argument for a field of this shape."""
+def _masked(array: Array, mask: Array) -> Array:
+    return jnp.where(jnp.broadcast_to(mask, array.shape), array, 0)
+
+
+def take_field_and_trend(
+    x: Any, trend: Any, ndim: int | None = None, *, gaps: bool = False, mask: Any = None
+) -> tuple[Field, Design]:
+    """Check a field and its `trend=` argument. Covariates may be missing where the field is."""
+    field = take_field(x, ndim, center=not is_none(trend), gaps=gaps, mask=mask)
+    return field, take_trend(trend, field.shape, field.mask)
+
+
+def is_none(trend: Any) -> bool:
+    return isinstance(trend, str) and trend == "none"
+
+
+def take_trend(trend: Any, shape: Shape, needed: Any = None) -> Design:
+    """Check a `trend=` argument. Covariates must be finite where `needed`, or everywhere."""
     if trend is None or isinstance(trend, str):
         if trend not in _DEGREES:
             raise ValueError(f"unknown trend {trend!r}; it must be {_CHOICES}")
@@ -72,9 +97,10 @@ def take_trend(trend: Any, shape: Shape) -> Design:
             raise ValueError(
                 f"trend has shape {covariates.shape} and the field {shape}; it must be {_CHOICES}"
             )
-        if not is_traced(covariates) and not np.isfinite(covariates).all():
-            raise ValueError("the trend's covariates have missing or infinite values")
         columns = covariates.transpose(len(shape), *range(len(shape)))
+        columns = columns if needed is None else fill_gaps(columns, needed)
+        if not is_traced(columns) and not np.isfinite(columns).all():
+            raise ValueError("the trend's covariates have missing or infinite values")
         design = Design("covariates", standardize(columns, True, tuple(range(1, columns.ndim))))
     if len(design.names(shape)) > np.prod(shape):
         raise ValueError(f"the trend has more terms than a field of shape {shape} has cells")
@@ -113,39 +139,54 @@ def _regressors(design: Design, shape: Shape) -> tuple[Array, ...]:
 
 def detrend(field: Field, design: Design) -> Detrended:
     """Remove the trend, and judge whether a field worth fitting is left."""
-    values, columns, usable = field.values, None, jnp.asarray(True)
-    coefficients, weights = jnp.zeros(0), jnp.zeros((0, 0))
+    values, mask, columns, usable = field.values, field.mask, None, jnp.asarray(True)
+    count = jnp.asarray(field.count, values.dtype)
+    observed = lambda array: array if mask is None else _masked(array, mask)
+    surface, coefficients, weights = jnp.zeros(field.shape), jnp.zeros(0), jnp.zeros((0, 0))
     if design.has_constant:
-        mean = values.mean()
-        values, weights, sums = values - mean, jnp.ones((1, 1)), mean[None]
+        mean = values.sum() / count
+        surface, weights, sums = surface + mean, jnp.ones((1, 1)), mean[None]
         if regressors := _regressors(design, field.shape):
-            values, columns, weights, products, usable = _regress(values, *regressors)
-            sums = jnp.concatenate([sums, products])
+            fitted, columns, weights, products, usable = _regress(
+                values - mean, observed, count, *regressors
+            )
+            surface, sums = surface + fitted, jnp.concatenate([sums, products])
+        values = observed(values - surface)
         coefficients = field.unit * dot(weights, sums) + field.offset * weights[:, 0]
-    rounding = jnp.finfo(values.dtype).eps
     # What a regression leaves of an exact trend is its own rounding.
-    noise = 0 if columns is None else 32 * rounding
-    spread = values.max() - values.min()
+    noise = 0 if columns is None else 32 * jnp.finfo(values.dtype).eps
+    present = values if mask is None else fill_gaps(values, mask)
     status = first_failure(
+        failed_if(count < max(len(weights), 1), Status.TOO_FEW_CELLS),
         failed_if(~jnp.isfinite(field.values).all(), Status.NONFINITE_FIELD),
         failed_if(~usable, Status.INVALID_TREND),
-        failed_if(spread <= noise, Status.CONSTANT_FIELD),
+        failed_if(present.max() - present.min() <= noise, Status.CONSTANT_FIELD),
     )
-    return Detrended(values, coefficients, columns, weights, status)
+    return Detrended(values, mask, count, surface, coefficients, columns, weights, status)
 
 
-def _regress(centred: Array, columns: Array, offset: Array, unit: Array) -> tuple[Array, ...]:
-    count, size = len(columns), centred.size
-    flat = columns.reshape(count, size)
+def _regress(
+    centred: Array,
+    observed: Callable[[Array], Array],
+    size: Array,
+    columns: Array,
+    offset: Array,
+    unit: Array,
+) -> tuple[Array, ...]:
+    count, target = len(columns), observed(centred).reshape(-1)
+    whole = columns.reshape(count, -1)
     # A user's own constant column takes over the intercept, whose coefficient is then zero.
-    constant = flat.max(1) == flat.min(1)
-    means = flat.mean(1)
-    flat = flat - means[:, None]
-    inverse, regular = invert_positive(dot(flat, flat.T) / size + jnp.diag(constant).astype(float))
-    products = dot(flat, centred.reshape(-1)) / size
-    residual = centred.reshape(-1) - dot(inverse, products, flat)
+    constant = whole.max(1) == whole.min(1)
+    means = observed(columns).reshape(count, -1).sum(1) / size
+    whole = whole - means[:, None]
+    flat = observed(whole.reshape(columns.shape)).reshape(count, -1)
+    moments = dot(flat, flat.T) / size + jnp.diag(constant).astype(float)
+    inverse, regular = invert_positive(moments)
+    regular &= (jnp.diagonal(moments) > (32 * jnp.finfo(flat.dtype).eps) ** 2).all()
+    products = dot(flat, target) / size
+    fitted = dot(inverse, products)
     # One refinement recovers the digits that the normal equations lose.
-    residual = residual - dot(inverse, dot(flat, residual) / size, flat)
+    fitted += dot(inverse, dot(flat, target - dot(fitted, flat)) / size)
 
     slopes = jnp.where(constant[:, None], 0, inverse / unit[:, None])
     slopes = jnp.concatenate([jnp.zeros((count, 1)), slopes], axis=1)
@@ -155,7 +196,13 @@ def _regress(centred: Array, columns: Array, offset: Array, unit: Array) -> tupl
         [jnp.where(constant.any(), 0, intercept)[None], slopes + jnp.outer(share, intercept)]
     )
     usable = regular & (constant.sum() <= 1) & jnp.isfinite(weights).all()
-    return residual.reshape(centred.shape), flat.reshape(columns.shape), weights, products, usable
+    return (
+        dot(fitted, whole).reshape(centred.shape),
+        whole.reshape(columns.shape),
+        weights,
+        products,
+        usable,
+    )
 
 
 def require_usable(result: Array, status: Array) -> Array:

@@ -128,6 +128,14 @@ class Arma:
         return self.a.stencil(ar, 1 / sigma)
 
 
+@dataclasses.dataclass(frozen=True)
+class ArmaFamily(Family):
+    """A family that knows its lags."""
+
+    ar: Groups = ()
+    ma: Groups = ()
+
+
 @functools.cache
 def _family(ar: Groups, ma: Groups, ndim: int) -> Family:
     functions = Arma(LagPolynomial(ar, -1), LagPolynomial(ma, 1))
@@ -139,7 +147,7 @@ def _family(ar: Groups, ma: Groups, ndim: int) -> Family:
         return lags if len(lags) > 1 else lags[0]
 
     arguments = ", ".join(f"{name}={list(map(entry, groups))}" for name, groups in parts.items())
-    return Family(
+    return ArmaFamily(
         f"arma({arguments})",
         ndim,
         Layout((*ranges.items(), ("sigma", Positive()))),
@@ -149,4 +157,6 @@ def _family(ar: Groups, ma: Groups, ndim: int) -> Family:
         valid=functions.valid,
         moving_average=None if ar else functions.moving_average,
         autoregression=None if ma else functions.autoregression,
+        ar=ar,
+        ma=ma,
     )

@@ -93,6 +93,26 @@ class Positive(Interval):
         super().__init__(0, math.inf, shape)
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class Magnitude(Positive):
+    """A positive parameter in physical units, searched for around a `typical` value."""
+
+    typical: float
+
+    def __init__(self, typical: float, shape: int | Shape = ()) -> None:
+        super().__init__(shape)
+        object.__setattr__(self, "typical", typical)
+
+    def __repr__(self) -> str:
+        return repr(Positive(self.shape))
+
+    def constrain(self, free: Array) -> Array:
+        return self.typical * super().constrain(free)
+
+    def unconstrain(self, value: Array) -> Array:
+        return super().unconstrain(value / self.typical)
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Named ranges in order, and so the place of each parameter in a flat vector."""

@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxlattice.lattice.field import as_real_array
 from jaxlattice.lattice.frequencies import Frequencies
-from jaxlattice.lattice.options import PerAxis, per_axis
+from jaxlattice.lattice.lags import longest_lags
+from jaxlattice.lattice.options import Lag, PerAxis, Shape, per_axis
 from jaxlattice.lattice.stencils import Stencil
-from jaxlattice.models.torus import autocovariance_from_density
+from jaxlattice.models.torus import Shifts, autocovariance_from_density, sampled_covariances
 from jaxlattice.numerics.linalg import safe_sqrt
 
 
@@ -51,6 +52,24 @@ class Spectrum(abc.ABC):
     @abc.abstractmethod
     def _density(self, freq: Frequencies) -> Array:
         """Return the density, in the shape to which `freq` broadcasts."""
+
+    def _covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts = None) -> Array:
+        """Return the covariances up to `max_lag`, from a torus if they have no formula."""
+        return sampled_covariances(self._density, max_lag, torus, shifts)
+
+    def _field_covariances(self, shape: Shape, torus: Shape) -> Array:
+        """Return the covariances that a field spans, never asking for the density at zero."""
+        return self._covariances(longest_lags(shape), torus, (0.5,) * self.ndim).real
+
+    @property
+    def _has_covariance(self) -> bool:
+        """Whether the covariances have a formula, so that `_covariances` ignores its torus."""
+        return False
+
+    @property
+    def _has_density(self) -> bool:
+        """Whether the density has a formula, and is cheap at any frequency."""
+        return True
 
     def _status(self) -> Array:
         """Return the `Status` of values that could not be checked because they were traced."""

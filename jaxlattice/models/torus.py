@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -16,7 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.lattice.frequencies import along_axes, fast_length, half_frequencies
+from jaxlattice.lattice.frequencies import (
+    Frequencies,
+    fast_length,
+    half_frequencies,
+    shifted_frequencies,
+)
+from jaxlattice.lattice.lags import central_lags, lag_axes
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_number, format_shape, per_axis
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.numerics.linalg import by_precision
@@ -24,6 +31,8 @@ from jaxlattice.numerics.tracing import evaluate_now
 
 if TYPE_CHECKING:
     from jaxlattice.models.spectrum import Spectrum
+
+Shifts = tuple[float, ...] | None
 
 MAX_CELLS = 2**25
 # No small multiple of this shift is near an integer, so no image of a lag escapes it.
@@ -48,41 +57,56 @@ class Torus(NamedTuple):
         return result * jnp.where((status == 0) & (errors.sum() <= self.tolerance), 1, jnp.nan)
 
 
-def central_lags(periodic: Array, max_lag: Lag) -> Array:
-    """Return lags −max_lag to max_lag of an array whose lags are in FFT order."""
-    for axis, lag in enumerate(max_lag):
-        side = periodic.shape[axis]
-        negative = lax.slice_in_dim(periodic, side - lag, side, axis=axis)
-        periodic = jnp.concatenate(
-            [negative, lax.slice_in_dim(periodic, 0, lag + 1, axis=axis)], axis
+def sampled_covariances(
+    density: Callable[[Frequencies], Array], max_lag: Lag, torus: Shape, shifts: Shifts
+) -> Array:
+    """Return the covariances that a density gives on a torus; complex ones if it is shifted."""
+    volume = (2 * np.pi) ** len(torus)
+    if shifts is None:
+        return (
+            central_lags(jnp.fft.irfftn(density(half_frequencies(torus)), torus), max_lag) * volume
         )
-    return periodic
+    turned = central_lags(jnp.fft.ifftn(density(shifted_frequencies(torus, shifts))), max_lag)
+    for lags, shift, side in zip(lag_axes(max_lag), shifts, torus, strict=True):
+        turned *= jnp.exp(2j * np.pi * shift / side * lags)
+    return turned * volume
 
 
-def _periodic_covariance(spectrum: Spectrum, shape: Shape) -> Array:
-    density = spectrum._density(half_frequencies(shape))
-    return jnp.fft.irfftn(density, shape) * (2 * jnp.pi) ** len(shape)
+def first_padding(ndim: int) -> int:
+    return _FIRST_PADDING.get(ndim, 4)
+
+
+def torus_around(shape: Shape, padding: PerAxis | None = None, least: int | None = None) -> Shape:
+    """Return a fixed torus for a field: by default twice its sides, and more for short ones."""
+    if padding is None:
+        padding = [max(side, least or first_padding(len(shape))) for side in shape]
+    pads = per_axis(padding, len(shape), "padding", 1)
+    return tuple(fast_length(side + pad) for side, pad in zip(shape, pads, strict=True))
+
+
+def wrap_errors(
+    spectrum: Spectrum, torus: Shape, max_lag: Lag, found: Array | None = None, shift: float = 0
+) -> Array:
+    """Return the largest wrap-around along each axis, over the variance.
+
+    `found` are the covariances to judge, by default the spectrum's own on this torus, and
+    `shift` is that of the frequencies which gave them.
+    """
+    ndim = len(torus)
+    found = spectrum._covariances(max_lag, torus) if found is None else found
+    shifts = [
+        tuple(shift - _SHIFT * (axis == other) for other in range(ndim)) for axis in range(ndim)
+    ]
+    changes = [jnp.abs(spectrum._covariances(max_lag, torus, s) - found).max() for s in shifts]
+    return jnp.stack(changes) / found[max_lag]
 
 
 @jax.jit(static_argnums=(1, 2))
 def _wrap_errors(spectrum: Spectrum, shape: Shape, max_lag: Lag) -> tuple[Array, Array]:
-    """Return the largest wrap-around along each axis over the variance, and a status."""
-    lags = along_axes([np.arange(-lag, lag + 1) for lag in max_lag])
-
-    def covariance(shifted_axis: int | None) -> tuple[Array, Array]:
-        shifts = [_SHIFT / side * (axis == shifted_axis) for axis, side in enumerate(shape)]
-        cycles = [np.fft.fftfreq(side) + shift for side, shift in zip(shape, shifts, strict=True)]
-        density = spectrum._density(along_axes([2 * np.pi * axis for axis in cycles]))
-        phase = sum(2 * np.pi * shift * lag for shift, lag in zip(shifts, lags, strict=True))
-        turned = central_lags(jnp.fft.ifftn(density), max_lag)
-        return turned * lax.complex(jnp.cos(phase), jnp.sin(phase)), density
-
-    plain, density = covariance(None)
-    changes = [jnp.abs(covariance(axis)[0] - plain).max() for axis in range(len(shape))]
-    variance = density.mean()
-    usable = (density >= 0).all() & (variance > 0) & jnp.isfinite(variance)
+    density = spectrum._density(half_frequencies(shape))
+    usable = (density >= 0).all() & (density > 0).any() & jnp.isfinite(density).all()
     status = first_failure(spectrum._status(), failed_if(~usable, Status.INVALID_DENSITY))
-    return jnp.stack(changes) / variance, status
+    return wrap_errors(spectrum, shape, max_lag), status
 
 
 def choose_torus(
@@ -96,7 +120,7 @@ def choose_torus(
     ndim = spectrum.ndim
     tolerance = max(as_number(tolerance, "tolerance", 0, 1), by_precision(1e-4, 1e-14))
     if padding is None:
-        pads = [max(_FIRST_PADDING.get(ndim, 4), lag // 8) for lag in max_lag]
+        pads = [max(first_padding(ndim), lag // 8) for lag in max_lag]
     else:
         pads = list(per_axis(padding, ndim, "padding", 1))
     limit = None
@@ -137,5 +161,5 @@ def autocovariance_from_density(
 
 @jax.jit(static_argnums=1)
 def _autocovariance(spectrum: Spectrum, torus: Torus) -> Array:
-    covariance = central_lags(_periodic_covariance(spectrum, torus.shape), torus.max_lag)
+    covariance = spectrum._covariances(torus.max_lag, torus.shape)
     return torus.guard(spectrum, covariance)

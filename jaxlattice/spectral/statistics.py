@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import along_axes, fast_length
+from jaxlattice.lattice.lags import central_lags, fold_lags
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_max_lag
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, taper_status
 from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
-from jaxlattice.models.torus import central_lags
 from jaxlattice.numerics.linalg import squared_modulus
 
 
@@ -105,20 +105,6 @@ def half_truncated_periodogram(values: Array, max_lag: Lag) -> Array:
     """Return I_g at the frequencies of `rfftn`."""
     folded = fold_lags(sample_covariances(values, max_lag, unbiased=True), values.shape)
     return jnp.fft.rfftn(folded).real / (2 * np.pi) ** values.ndim
-
-
-def fold_lags(centred: Array, shape: Shape) -> Array:
-    """Wrap an array over lags onto a torus, adding the lags j and j − side that meet there."""
-    for axis, side in enumerate(shape):
-        lag = centred.shape[axis] // 2
-        negative, positive = jnp.split(centred, [lag], axis)
-
-        def pad(part: Array, before: int, after: int, axis: int = axis) -> Array:
-            widths = [(before, after, 0) if a == axis else (0, 0, 0) for a in range(len(shape))]
-            return lax.pad(part, part.dtype.type(0), widths)
-
-        centred = pad(positive, 0, side - lag - 1) + pad(negative, side - lag, 0)
-    return centred
 
 
 def whole_spectrum(half: Array, shape: Shape) -> Array:

@@ -51,6 +51,4 @@ def whiten(spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool) -> A
     half = HalfSpectrum(values.shape, skip_zero)
     freq = half.frequencies()
     transfer = hoist_invariants(lambda own: own._transfer(freq), spectrum)(spectrum)
-    transform = jnp.fft.rfftn(values)
-    inverse = jnp.pad(unit / transfer, (int(skip_zero), 0)).reshape(transform.shape)
-    return jnp.fft.irfftn(transform * inverse, values.shape)
+    return jnp.fft.irfftn(jnp.fft.rfftn(values) * half.unflatten(unit / transfer), values.shape)

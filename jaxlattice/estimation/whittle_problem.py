@@ -1,0 +1,122 @@
+"""A model and a field, taken to the frequency domain."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlattice.estimation.conclude import Estimate
+from jaxlattice.estimation.covariance import fourth_cumulant, trend_covariance, whittle_covariance
+from jaxlattice.estimation.derivative import solve_implicitly
+from jaxlattice.estimation.optimize import Objective, Search, minimize
+from jaxlattice.estimation.quasi_likelihood import Evaluate, Moments, SampledModel
+from jaxlattice.estimation.start import given_values, whittle_starts
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum
+from jaxlattice.lattice.lags import longest_lags
+from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.tapers import Taper, apply_taper
+from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.models.torus import wrap_errors
+from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
+from jaxlattice.spectral.statistics import half_periodogram
+
+
+class WhittleProblem:
+    """Whittle's objective, which compares a periodogram with the model's density."""
+
+    def __init__(
+        self, model: Model, field: Field, design: Design, half: HalfSpectrum | None = None
+    ) -> None:
+        self.model, self.unit = model, field.unit
+        self.data = detrend(field, design)
+        self.half = half or HalfSpectrum(field.shape, skip_zero=design.has_constant)
+        self.sampled = SampledModel(model, *self._expectation(), self.half.weights(), field.unit)
+        self.profile = self.sampled.concentrated()
+
+    def _expectation(self) -> tuple[Evaluate, Frequencies | None]:
+        return lambda spectrum, freq: spectrum._density(freq), self.half.frequencies()
+
+    def periodogram(self, taper: Taper = ()) -> Array:
+        return self.half.flatten(half_periodogram(apply_taper(self.data.values, taper)))
+
+    def spectrum(self, vector: Array) -> Spectrum:
+        return self.model._bind(self.model._layout.unpack(vector))
+
+    def given(self, initial: Params) -> Params:
+        return given_values(self.model, initial, self.data.values * self.unit)
+
+    def minimize(self, power: Array, initial: Params, search: Search) -> tuple[Array, Array]:
+        """Return the minimiser of Q_D(θ; power), and a status."""
+        vector, status = solve(
+            lambda vector: self.profile.objective(vector, power),
+            self.profile,
+            lambda: whittle_starts(self.profile, power, self.given(initial)),
+            search,
+            self.half.count,
+        )
+        return self.profile.with_scale(vector, power), status
+
+    def estimate(self, path: Array, moments: Moments, status: Array) -> Estimate:
+        """Attach covariances to the last iterate, at which `moments` were taken."""
+        spectrum, count = self.spectrum(path[-1]), self.half.count
+        cumulant = fourth_cumulant(spectrum, self.data.values, self.unit, self.half.skip_zero)
+        cov = whittle_covariance(moments, cumulant, count)
+        information = moments.information * (count / 2)
+        return Estimate(path, cov, information, trend_covariance(spectrum, self.data), status)
+
+
+class DebiasedProblem(WhittleProblem):
+    """The same, with the density replaced by the expectation of this field's periodogram."""
+
+    def __init__(
+        self, model: Model, field: Field, design: Design, taper: Taper, torus: Shape
+    ) -> None:
+        self.torus = torus
+        self.window = (
+            taper if field.mask is None else (math.prod(taper) * field.mask.astype(float),)
+        )
+        super().__init__(model, field, design)
+
+    def _expectation(self) -> tuple[Evaluate, None]:
+        correlation = window_correlation(self.window, self.half.shape)
+
+        def evaluate(spectrum: Spectrum, _: None) -> Array:
+            covariances = spectrum._field_covariances(self.half.shape, self.torus)
+            return self.half.flatten(expected_periodogram(covariances, correlation))
+
+        return evaluate, None
+
+    def wrap_status(self, vector: Array, torus: Shape, tolerance: float) -> Array:
+        """Return whether covariances on `torus` are good enough at these parameters."""
+        spectrum, shape = lax.stop_gradient(self.spectrum(vector)), self.half.shape
+        if spectrum._has_covariance:
+            return jnp.int32(0)
+        found = spectrum._field_covariances(shape, torus)
+        error = wrap_errors(spectrum, torus, longest_lags(shape), found, 0.5).sum()
+        return failed_if(error > tolerance, Status.LONG_RANGE)
+
+
+def solve(
+    objective: Objective,
+    sampled: SampledModel,
+    starts: Callable[[], Array],
+    search: Search,
+    count: int | Array,
+) -> tuple[Array, Array]:
+    """Minimise over the parameters of `sampled`; return a differentiable vector, and a status."""
+    if not sampled.layout.size:
+        vector = jnp.zeros(0)
+        return vector, first_failure(
+            failed_if(~sampled.allows(vector), Status.INVALID_PARAMETERS),
+            failed_if(~(sampled.density(vector) > 0).all(), Status.INVALID_DENSITY),
+        )
+    return solve_implicitly(
+        lambda vector: objective(vector).gradient,
+        lambda: minimize(objective, sampled.layout, sampled.allows, starts(), search, count)[:2],
+    )

@@ -1,0 +1,135 @@
+"""Yule–Walker estimates: classical for an autoregression, and Dimitriou-Fakalou's for an MA."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.estimation.conclude import Estimate, conclude, report, take_problem
+from jaxlattice.estimation.covariance import trend_covariance
+from jaxlattice.estimation.derivative import compile_estimator
+from jaxlattice.estimation.fit import Fit
+from jaxlattice.estimation.moving_average_equations import MovingAverageEquations, correlated_lags
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.options import Lag, as_flag
+from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.trends import Design, Detrended, detrend
+from jaxlattice.models.lag_polynomials import ArmaFamily
+from jaxlattice.models.model import Model
+from jaxlattice.numerics.linalg import dot, invert_positive
+from jaxlattice.spectral.neighbourhoods import Neighbourhoods
+from jaxlattice.spectral.statistics import sample_covariances
+
+
+def yule_walker(
+    model: Model, x: Any, *, mask: Any = None, closed_form: bool = False, trend: Any = "constant"
+) -> Fit:
+    """Estimate a unilateral `arma(ma=...)` or `arma(ar=...)` from moments, without edge bias.
+
+    For a moving average these are the equations (3.1) of Dimitriou-Fakalou (2011), over the cells
+    whose correlated neighbours are all observed, with the root chosen by (3.2) and σ² from (3.7).
+    They need only two moments of the innovations. For an autoregression they are the classical
+    equations in c*, or with gaps, in the moments of the complete neighbourhoods.
+
+    Args:
+        mask: True where a cell is observed. The region may have any shape.
+        closed_form: for one moving-average lag, use (3.14), which is quicker and less precise.
+
+    >>> import jax, jaxlattice as jl
+    >>> model = jl.models.arma(ma=[(1, 0), (0, 1)])
+    >>> x = jl.simulate(jax.random.key(0), model(ma=[0.4, -0.2], sigma=1), (200, 150))
+    >>> print(yule_walker(model, x).params["ma"].round(1))
+    [ 0.4 -0.2]
+    """
+    field, design = take_problem(model, x, trend, gaps=True, mask=mask)
+    part, lags = _take_lags(model)
+    if as_flag(closed_form, "closed_form") and (part, len(lags)) != ("ma", 1):
+        raise ValueError("closed_form=True is for a moving average with one lag")
+    reach = np.array(correlated_lags(lags) if part == "ma" else [(0,) * model.ndim, *lags])
+    if (np.ptp(reach, axis=0) >= field.shape).any():
+        raise ValueError(
+            f"no cell of a field of shape {field.shape} has all its neighbours at these lags"
+        )
+    return report(_fit(model, field, design, options=_Options(part, lags, closed_form)))
+
+
+class _Options(NamedTuple):
+    part: str
+    lags: tuple[Lag, ...]
+    closed_form: bool
+
+
+def _take_lags(model: Model) -> tuple[str, tuple[Lag, ...]]:
+    family = model._family
+
+    def refusal(reason: str) -> ValueError:
+        return ValueError(f"yule_walker cannot fit {model.name}: {reason}; use modified_whittle")
+
+    if not isinstance(family, ArmaFamily):
+        raise refusal("its equations are those of arma(ma=...) or arma(ar=...)")
+    groups = family.ar or family.ma
+    if family.ar and family.ma:
+        raise refusal("its equations are for a pure AR or a pure MA, not for both parts")
+    if model.fixed or any(len(group) > 1 for group in groups):
+        raise refusal("it has one equation for each lag, so no parameter can be fixed or tied")
+    lags = tuple(group[0] for group in groups)
+    if not _is_unilateral(lags):
+        raise refusal(
+            "its lags are multilateral, and the equations need them all in one half-plane"
+        )
+    return "ar" if family.ar else "ma", lags
+
+
+def _is_unilateral(lags: tuple[Lag, ...]) -> bool:
+    """Return whether some direction has a positive product with every lag."""
+    from scipy.optimize import linprog
+
+    matrix = -np.array(lags)
+    return linprog(
+        np.zeros(matrix.shape[1]), matrix, -np.ones(len(lags)), bounds=(None, None)
+    ).success
+
+
+@compile_estimator
+def _fit(model: Model, field: Field, design: Design, options: _Options) -> Fit:
+    data = detrend(field, design)
+    if options.part == "ar":
+        vector, cov, count, status = _autoregression(data, options.lags)
+    else:
+        equations = MovingAverageEquations(model, data, options.lags, options.closed_form)
+        vector, cov, count, status = equations.estimate()
+    units = jnp.ones(len(vector)).at[-1].set(field.unit)
+    vector, cov = vector * units, cov * jnp.outer(units, units)
+    status = first_failure(
+        failed_if(count <= len(vector), Status.TOO_FEW_CELLS),
+        status,
+        failed_if(~model._allows(vector), Status.NO_ROOT),
+    )
+    spectrum = model._bind(model._layout.unpack(vector))
+    information = jnp.diag(1 / jnp.diagonal(cov))
+    estimate = Estimate(vector[None], cov, information, trend_covariance(spectrum, data), status)
+    details = (("Standard errors", "allow for non-Gaussian innovations"),)
+    method = "Yule-Walker, closed form" if options.closed_form else "Yule-Walker"
+    return conclude(method, details, model, design, data, estimate)
+
+
+def _autoregression(data: Detrended, lags: tuple[Lag, ...]) -> tuple[Array, Array, Array, Array]:
+    cells = Neighbourhoods(data.values, data.mask, lags)
+    if data.mask is None:
+        steps = np.array([(0,) * data.values.ndim, *lags])
+        reach = np.ptp(steps, axis=0)
+        covariances = sample_covariances(data.values, tuple(reach.tolist()), unbiased=True)
+        moments, count = (
+            covariances[tuple(np.moveaxis(steps[:, None] - steps + reach, -1, 0))],
+            data.count,
+        )
+    else:
+        # Covariances over different pairs of cells would be far noisier than the formula says.
+        moments, count = cells.moments(), cells.count
+    inverse, positive = invert_positive(moments[1:, 1:])
+    ar = dot(inverse, moments[0, 1:])
+    variance = moments[0, 0] - dot(ar, moments[0, 1:])
+    spread = (cells.cumulant(ar) + 2) * variance / 4
+    cov = jnp.pad(variance * inverse, (0, 1)).at[-1, -1].set(spread) / count
+    return jnp.append(ar, jnp.sqrt(variance)), cov, count, failed_if(~positive, Status.NO_ROOT)

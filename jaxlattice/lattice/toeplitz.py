@@ -1,0 +1,37 @@
+"""Products with the covariance matrix of a lattice, by FFT."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlattice.lattice.frequencies import fast_length
+from jaxlattice.lattice.lags import fold_lags
+from jaxlattice.lattice.options import Shape
+
+
+class Toeplitz(NamedTuple):
+    """The matrix as the corner of a circulant one, whose `eigenvalues` may be negative."""
+
+    shape: Shape
+    torus: Shape
+    eigenvalues: Array
+
+    def transform(self, fields: Array) -> Array:
+        """Return the Fourier transform on the torus of fields on the last axes."""
+        return jnp.fft.rfftn(fields, self.torus, range(-len(self.shape), 0))
+
+    def restore(self, transform: Array) -> Array:
+        fields = jnp.fft.irfftn(transform, self.torus, range(-len(self.shape), 0))
+        return fields[(..., *map(slice, self.shape))]
+
+    def times(self, fields: Array) -> Array:
+        transform = self.transform(fields)
+        return self.restore(transform * jnp.broadcast_to(self.eigenvalues, transform.shape))
+
+
+def toeplitz(covariances: Array) -> Toeplitz:
+    """Return the matrix of a field, given its covariances at all the lags that it spans."""
+    torus = tuple(map(fast_length, covariances.shape))
+    shape = tuple((side + 1) // 2 for side in covariances.shape)
+    return Toeplitz(shape, torus, jnp.fft.rfftn(fold_lags(covariances, torus)).real)
