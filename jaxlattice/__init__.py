@@ -1,23 +1,32 @@
 """Spectral estimation, simulation and Monte Carlo for data on regular grids, in JAX."""
 
 from jaxlattice import models
+from jaxlattice.estimation.debiased_whittle import debiased_whittle
 from jaxlattice.estimation.fit import Fit
 from jaxlattice.estimation.grid_search import GridSearch
 from jaxlattice.estimation.maximum_likelihood import maximum_likelihood
+from jaxlattice.estimation.model_checks import goodness_of_fit
 from jaxlattice.estimation.modified_whittle import modified_whittle
 from jaxlattice.estimation.weighted_least_squares import weighted_least_squares
 from jaxlattice.estimation.whittle import whittle
 from jaxlattice.estimation.yule_walker import yule_walker
+from jaxlattice.io.points import grid_points
 from jaxlattice.lattice.frequencies import fourier_frequencies
 from jaxlattice.lattice.status import Status
-from jaxlattice.models.define import from_density, from_transfer
+from jaxlattice.models.define import from_covariance, from_density, from_transfer
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Interval, Positive, Real
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.montecarlo.batches import replicate
 from jaxlattice.montecarlo.experiment import monte_carlo
 from jaxlattice.montecarlo.study import Study
+from jaxlattice.prediction.kriging import krige, simulate_conditional
+from jaxlattice.prediction.recursion import predict
 from jaxlattice.simulation.fields import simulate
+from jaxlattice.spectral.ar_estimate import ar_spectrum, select_ar_order
+from jaxlattice.spectral.factorization import factorize
+from jaxlattice.spectral.hac import hac_covariance
+from jaxlattice.spectral.smoothing import smoothed_periodogram
 from jaxlattice.spectral.statistics import autocovariance, periodogram, truncated_periodogram
 from jaxlattice.spectral.whitening import residuals
 
@@ -33,18 +42,30 @@ __all__ = [
     "Spectrum",
     "Status",
     "Study",
+    "ar_spectrum",
     "autocovariance",
+    "debiased_whittle",
+    "factorize",
     "fourier_frequencies",
+    "from_covariance",
     "from_density",
     "from_transfer",
+    "goodness_of_fit",
+    "grid_points",
+    "hac_covariance",
+    "krige",
     "maximum_likelihood",
     "models",
     "modified_whittle",
     "monte_carlo",
     "periodogram",
+    "predict",
     "replicate",
     "residuals",
+    "select_ar_order",
     "simulate",
+    "simulate_conditional",
+    "smoothed_periodogram",
     "truncated_periodogram",
     "weighted_least_squares",
     "whittle",

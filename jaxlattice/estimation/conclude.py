@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlattice.estimation.fit import Fit, Trend
+from jaxlattice.estimation.fit import Fit
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
-from jaxlattice.lattice.trends import Design, Detrended, take_field_and_trend
+from jaxlattice.lattice.trends import Design, Detrended, make_trend, take_field_and_trend
 from jaxlattice.models.model import Model, require_model
 from jaxlattice.numerics.linalg import invert_positive, safe_sqrt
 from jaxlattice.numerics.tracing import is_traced
@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
     """
 
     path: Array
-    cov: Array
+    cov: Array | None
     information: Array
     trend_cov: Array
     status: Array
@@ -61,7 +61,8 @@ def conclude(
     # The estimate depends on `error` alone, so a caller who reads nothing else pays for no more.
     status, exists = first_failure(error, doubt), error == 0
     path = jnp.where(exists, estimate.path, jnp.nan)
-    cov = jnp.where(exists & identified, estimate.cov, jnp.nan)
+    cov = jnp.full_like(estimate.information, jnp.nan) if estimate.cov is None else estimate.cov
+    cov = jnp.where(exists & identified, cov, jnp.nan)
     trend_cov = jnp.where(exists, estimate.trend_cov, jnp.nan)
     coefficients = jnp.where(exists, data.coefficients, jnp.nan)
     likelihood = estimate.log_likelihood
@@ -71,9 +72,7 @@ def conclude(
         stderr=layout.unpack(safe_sqrt(jnp.diagonal(cov))),
         cov=cov,
         path=layout.unpack(path),
-        trend=Trend(
-            design.names(shape), coefficients, safe_sqrt(jnp.diagonal(trend_cov)), trend_cov
-        ),
+        trend=make_trend(design.names(shape), coefficients, trend_cov),
         status=status,
         nobs=jnp.int32(data.values.size) if data.mask is None else data.mask.sum(dtype=jnp.int32),
         log_likelihood=None if likelihood is None else jnp.where(exists, likelihood, jnp.nan),
@@ -105,7 +104,10 @@ def _judge(model: Model, estimate: Estimate, identified: Array) -> tuple[Array, 
         status,
         # Negative between the lattice's frequencies: the estimate has crossed an undeclared edge.
         failed_if(probe != 0, Status.BOUNDARY),
-        failed_if(~jnp.isfinite(estimate.cov).all(), Status.NOT_IDENTIFIED),
+        failed_if(
+            estimate.cov is not None and ~(jnp.diagonal(estimate.cov) >= 0).all(),
+            Status.NOT_IDENTIFIED,
+        ),
     )
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlattice.estimation.fit import Fit
+from jaxlattice.numerics.linalg import dot, invert
 from jaxlattice.numerics.tracing import open_closure, without_gradient
 
 
@@ -25,11 +26,7 @@ def solve_implicitly(
     solution, status = without_gradient(solver)
 
     def tangent_solve(linear: Callable[[Array], Array], push: Array) -> Array:
-        jacobian = jax.jacfwd(linear)(push)
-        # Pivoting should not be led by the parameters' units.
-        size = lax.stop_gradient(jnp.abs(jnp.diagonal(jacobian)))
-        scale = lax.rsqrt(jnp.where(size > 0, size, 1))
-        return scale * jnp.linalg.solve(jacobian * scale[:, None] * scale[None], scale * push)
+        return dot(invert(jax.jacfwd(linear)(push))[0], push)
 
     return lax.custom_root(equations, solution, lambda _, root: root, tangent_solve), status
 

@@ -7,26 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlattice.estimation.summary import Text, normal_quantile, summarize
-from jaxlattice.lattice.options import Shape
+from jaxlattice.estimation.summary import summarize
+from jaxlattice.lattice.options import Shape, normal_quantile
 from jaxlattice.lattice.status import Status
+from jaxlattice.lattice.trends import Trend
 from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
 from jaxlattice.models.ranges import Params
+from jaxlattice.numerics.text import Text
 from jaxlattice.numerics.tracing import static
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Trend:
-    """The least-squares trend, with standard errors under the fitted dependence.
-
-    Polynomials are in the cell index, counted from the centre of the field.
-    """
-
-    names: tuple[str, ...] = static()
-    coefficients: Array
-    stderr: Array
-    cov: Array
 
 
 @jax.tree_util.register_dataclass

@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.field import as_real_array
-from jaxlattice.lattice.frequencies import HalfSpectrum, fourier_frequencies
+from jaxlattice.lattice.frequencies import HalfSpectrum, fourier_frequencies, whole_spectrum
 from jaxlattice.lattice.options import Shape, is_sequence
 from jaxlattice.numerics.linalg import working_dtype
 from jaxlattice.numerics.tracing import is_traced
-from jaxlattice.spectral.statistics import whole_spectrum
 from jaxlattice.spectral.windows import box_size, box_sums
 
 Band = tuple[float, float]

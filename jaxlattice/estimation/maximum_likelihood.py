@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxlattice.estimation.conclude import Estimate, conclude, report, take_problem
 from jaxlattice.estimation.derivative import compile_estimator
 from jaxlattice.estimation.fit import Fit
 from jaxlattice.estimation.optimize import Local, Search, take_search
 from jaxlattice.estimation.quasi_likelihood import value_and_slopes
-from jaxlattice.estimation.start import take_initial, whittle_starts
+from jaxlattice.estimation.start import take_initial
 from jaxlattice.estimation.whittle_problem import DebiasedProblem, solve
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import between_cells, lag_numbers
@@ -23,8 +22,13 @@ from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.trends import Design, Detrended
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
-from jaxlattice.models.torus import torus_around
-from jaxlattice.numerics.linalg import by_precision, dot, invert_positive
+from jaxlattice.models.torus import torus_around, wrap_status
+from jaxlattice.numerics.linalg import (
+    by_precision,
+    dot,
+    inverse_and_log_determinant,
+    invert_positive,
+)
 
 MAX_CELLS = 4096
 _PADDING = {1: 8192, 2: 100, 3: 24}
@@ -88,21 +92,14 @@ def _gaussian(covariances: Array, data: Detrended) -> _Gaussian:
     if data.mask is not None:
         # A gap becomes an independent cell whose value is zero, which adds nothing.
         matrix += jnp.diag(~data.mask.reshape(-1)).astype(float)
-    factor = jnp.linalg.cholesky(matrix)
-    whitener = solve_triangular(factor, jnp.eye(size), lower=True)
-    regressors = dot(data.observed(data.regressors).reshape(-1, size), whitener.T)
-    values = dot(whitener, data.values.reshape(-1))
-    trend_cov = invert_positive(dot(regressors, regressors.T))[0]
-    shift = dot(trend_cov, dot(regressors, values))
-    white = values - dot(shift, regressors)
-    return _Gaussian(
-        2 * jnp.log(jnp.diagonal(factor)).sum(),
-        dot(white, white),
-        dot(whitener.T, whitener),
-        dot(white, whitener),
-        shift,
-        trend_cov,
-    )
+    precision, log_determinant = inverse_and_log_determinant(matrix)
+    regressors, values = data.observed(data.regressors).reshape(-1, size), data.values.reshape(-1)
+    weighted = dot(regressors, precision)
+    trend_cov = invert_positive(dot(weighted, regressors.T))[0]
+    shift = dot(trend_cov, dot(weighted, values))
+    residual = values - dot(shift, regressors)
+    solved = dot(precision, residual)
+    return _Gaussian(log_determinant, dot(residual, solved), precision, solved, shift, trend_cov)
 
 
 @compile_estimator
@@ -137,8 +134,7 @@ def _fit(
         value = terms.log_determinant / count + jnp.log(level)
         return Local(value, traces / count - falls, curvature / level - jnp.outer(falls, falls))
 
-    power = problem.periodogram(problem.window)
-    starts = lambda: whittle_starts(profile, power, problem.given(initial))
+    starts = lambda: problem.starts(problem.periodogram(), initial)
     vector, status = solve(objective, profile, starts, search, count)
     if profile.is_concentrated:
         level = (
@@ -158,7 +154,10 @@ def _fit(
         invert_positive(information)[0],
         information,
         dot(reported, terms.trend_cov, reported.T),
-        first_failure(status, problem.wrap_status(vector, torus, by_precision(1e-3, 1e-5))),
+        first_failure(
+            status,
+            wrap_status(problem.spectrum(vector), field.shape, torus, by_precision(1e-3, 1e-5)),
+        ),
         -(terms.log_determinant + terms.quadratic + constant) / 2,
     )
     data = data._replace(coefficients=data.coefficients + dot(reported, terms.trend_shift))

@@ -16,7 +16,7 @@ from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.lattice.trends import Detrended
 from jaxlattice.models.model import Model
 from jaxlattice.models.torus import first_padding, torus_around
-from jaxlattice.numerics.linalg import dot
+from jaxlattice.numerics.linalg import dot, invert
 from jaxlattice.numerics.tracing import materialize
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods
 
@@ -98,7 +98,7 @@ class MovingAverageEquations:
             )
             # At the true value the Jacobian is −σ² Θ₀, and Θ₀ has determinant one. A root at
             # which the equations cross zero the other way is spurious.
-            upright = jnp.linalg.det(-value_and_slopes(own, found.vector)[1]) > 0
+            upright = invert(-value_and_slopes(own, found.vector)[1])[1] > 0
             is_root = (found.status == 0) & (found.value * self.count < 1e-3) & upright
             return found.vector, is_root, found.value
 
@@ -143,7 +143,7 @@ class MovingAverageEquations:
         theta = dot(cosines * even + sines * odd, cosines.T) + dot(
             sines * even - cosines * odd, sines.T
         )
-        influence = jnp.linalg.solve(theta, cosines)
+        influence = dot(invert(theta)[0], cosines)
         if self.closed_form:
             influence = ((1 + ma[0] ** 2) * cosines - ma[0]) * gain[None] / (1 - ma[0] ** 2)
         truncated = 2 * dot(inverse, self.cosines) - inverse[0]

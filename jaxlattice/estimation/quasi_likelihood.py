@@ -128,11 +128,16 @@ class SampledModel:
 
     def levels(self, vectors: Array, power: Array) -> tuple[Array, Array]:
         """Return the means of log f and of I/f for many vectors; NaN for those not allowed."""
-        profiles = jax.vmap(lambda vector: self._profile(self._profile_part(vector)))(vectors)
+
+        def sums(vector: Array) -> tuple[Array, Array]:
+            # The profile seldom depends on the data, so in a batch this is one matrix product.
+            profile = self._profile(self._profile_part(vector))
+            return (jnp.log(profile) * self.weights).sum(), dot(1 / profile, power * self.weights)
+
+        # A profile that needs the whole lattice may take much memory.
+        logs, ratios = jax.vmap(sums)(vectors) if self.freq else jax.lax.map(sums, vectors)
         factors = jax.vmap(self._factor)(vectors)
-        logs = (jnp.log(profiles) * self.weights[None]).sum(1) + jnp.log(factors)
-        # The profiles seldom depend on the data, so in a batch this is one matrix product.
-        ratios = dot(1 / profiles, power * self.weights) / factors
+        logs, ratios = logs + jnp.log(factors), ratios / factors
         return jnp.where(jax.vmap(self.allows)(vectors), logs, jnp.nan), ratios
 
     def objective(self, vector: Array, power: Array) -> Local:

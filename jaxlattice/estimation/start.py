@@ -65,12 +65,17 @@ def leaders(values: Array, model: Model, given: Params) -> Array:
     return jnp.argsort(jnp.where(jnp.isfinite(values), values, jnp.inf))[:3]
 
 
-def whittle_starts(sampled: SampledModel, power: Array, given: Params) -> Array:
-    """Return, as rows, the candidates that suit the periodogram best."""
+def whittle_starts(
+    sampled: SampledModel, power: Array, given: Params, smaller: tuple[SampledModel, Array]
+) -> Array:
+    """Return, as rows, the candidates that suit the periodogram best.
+
+    They are compared on `smaller`, a cheaper version of the problem or the problem itself.
+    """
     if not sampled.layout.size:
         return jnp.zeros((1, 0))
     vectors = candidates(sampled.layout, given)
-    coarse, coarse_power = _thin(sampled, power)
+    coarse, coarse_power = smaller
     logs, ratios = coarse.levels(vectors, coarse_power)
 
     def best(values: Array) -> Array:
@@ -93,7 +98,7 @@ def whittle_starts(sampled: SampledModel, power: Array, given: Params) -> Array:
         better = (jnp.abs(jnp.log(new_ratios)) < 1) & jnp.isfinite(new_logs)
         better &= ~(new_logs + new_ratios > (logs + ratios)[plain])
         starts = jnp.where(better[:, None], moved, vectors[plain])
-    if coarse is sampled or len(starts) == 1:
+    if coarse is sampled or (len(starts) == 1 and sampled.freq is not None):
         return starts
     objective = lambda vector: coarse.objective(vector, coarse_power)
     found = minimize(objective, coarse.layout, coarse.allows, starts, Search(), _MOST_FREQUENCIES)
@@ -114,7 +119,7 @@ def match_level(sampled: SampledModel, vector: Array, shift: Array) -> Array:
     return minimize(objective, sampled.layout, sampled.allows, vector, search, 1).vector
 
 
-def _thin(sampled: SampledModel, power: Array) -> tuple[SampledModel, Array]:
+def thin_frequencies(sampled: SampledModel, power: Array) -> tuple[SampledModel, Array]:
     """Return a large lattice's problem on an even sample of its frequencies."""
     if sampled.freq is None or len(power) <= _MOST_FREQUENCIES:
         return sampled, power

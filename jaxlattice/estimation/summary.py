@@ -3,56 +3,19 @@
 from __future__ import annotations
 
 import math
-import statistics
 import textwrap
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlattice.lattice.options import as_number, format_shape
+from jaxlattice.lattice.options import format_shape, normal_quantile
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.model import describe_params
+from jaxlattice.numerics.text import Text, align, format_number
 from jaxlattice.numerics.tracing import is_traced
 
 if TYPE_CHECKING:
     from jaxlattice.estimation.fit import Fit
-
-
-class Text(str):
-    """A string that a notebook shows without quotes or escapes."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def normal_quantile(level: float) -> float:
-    """Return the half-width of a normal interval, in standard errors."""
-    return statistics.NormalDist().inv_cdf((1 + as_number(level, "level", 0, 1)) / 2)
-
-
-def align(rows: Sequence[Sequence[str]], labels: int = 1) -> list[str]:
-    """Return rows as lines, with the first `labels` columns flush left and the others right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            cell.ljust(width) if i < labels else cell.rjust(max(width, 9))
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in rows
-    ]
-
-
-def format_number(value: float, error: float) -> str:
-    """Return a number with enough digits to show three of its error."""
-    size = error if 0 < error < math.inf else abs(value)
-    if not 0 < size < math.inf or not math.isfinite(value):
-        return f"{value:g}"
-    place = math.floor(math.log10(size)) - 2
-    if -9 <= place <= 4 and abs(value) < 1e10:
-        return f"{value:.{max(-place, 0)}f}"
-    digits = math.floor(math.log10(abs(value))) - place if value else 2
-    return f"{value:.{min(max(digits, 2), 15)}e}"
 
 
 def summarize(fit: Fit, level: float) -> Text:

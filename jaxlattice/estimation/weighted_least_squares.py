@@ -19,7 +19,7 @@ from jaxlattice.estimation.fit import Fit
 from jaxlattice.estimation.grid_search import shortest_side
 from jaxlattice.estimation.optimize import Local, Search, take_search
 from jaxlattice.estimation.quasi_likelihood import SampledModel, value_and_slopes
-from jaxlattice.estimation.start import take_initial, whittle_starts
+from jaxlattice.estimation.start import take_initial, thin_frequencies, whittle_starts
 from jaxlattice.estimation.whittle_problem import WhittleProblem, solve
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
@@ -189,7 +189,9 @@ def _fit(
     steps = jnp.arange(len(schedule)) == 0, jnp.array(schedule)
     last, (path, statuses) = lax.scan(refit, _Refit(start, start, fixed, fixed), steps)
     # Lagged weights pass a failure on; a fit that finds its own weights does not.
-    status = first_failure(status, statuses[-1], statuses.max() * (schedule[-1] == _LAGGED))
+    status = first_failure(
+        status, problem.judge(last.vector, statuses[-1]), statuses.max() * (schedule[-1] == _LAGGED)
+    )
 
     spectrum, weights = problem.spectrum(last.vector), last.phi / last.phi.max() * sampled.weights
     density, slopes = value_and_slopes(sampled.density, last.vector)
@@ -279,7 +281,11 @@ def _start(
         plain.model, lifted, plain.freq, weights / weights.sum(), plain.unit
     ).concentrated()
     power = power + _FLOOR * power.mean()
-    starts = without_gradient(lambda: whittle_starts(profile, power, problem.given(initial)))
+    starts = without_gradient(
+        lambda: whittle_starts(
+            profile, power, problem.given(initial), thin_frequencies(profile, power)
+        )
+    )
     objective = lambda vector: profile.objective(vector, power)
     vector, status = solve(objective, profile, lambda: starts, Search(), options.half.count)
     # A point on the boundary is no place to descend from.

@@ -4,27 +4,27 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlattice.estimation.conclude import Estimate
 from jaxlattice.estimation.covariance import fourth_cumulant, trend_covariance, whittle_covariance
 from jaxlattice.estimation.derivative import solve_implicitly
 from jaxlattice.estimation.optimize import Objective, Search, minimize
 from jaxlattice.estimation.quasi_likelihood import Evaluate, Moments, SampledModel
-from jaxlattice.estimation.start import given_values, whittle_starts
+from jaxlattice.estimation.start import given_values, thin_frequencies, whittle_starts
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum
-from jaxlattice.lattice.lags import longest_lags
+from jaxlattice.lattice.lags import longest_lags, resize_lags
 from jaxlattice.lattice.options import Shape
-from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
 from jaxlattice.lattice.tapers import Taper, apply_taper
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.models.torus import wrap_errors
+from jaxlattice.models.torus import torus_around
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
-from jaxlattice.spectral.statistics import half_periodogram
+from jaxlattice.spectral.statistics import half_periodogram, lagged_products
 
 
 class WhittleProblem:
@@ -40,7 +40,9 @@ class WhittleProblem:
         self.profile = self.sampled.concentrated()
 
     def _expectation(self) -> tuple[Evaluate, Frequencies | None]:
-        return lambda spectrum, freq: spectrum._density(freq), self.half.frequencies()
+        if self.model._family.has_density:
+            return lambda spectrum, freq: spectrum._density(freq), self.half.frequencies()
+        return lambda spectrum, _: spectrum._listed_density(self.half), None
 
     def periodogram(self, taper: Taper = ()) -> Array:
         return self.half.flatten(half_periodogram(apply_taper(self.data.values, taper)))
@@ -51,12 +53,23 @@ class WhittleProblem:
     def given(self, initial: Params) -> Params:
         return given_values(self.model, initial, self.data.values * self.unit)
 
+    def _smaller(self, power: Array) -> tuple[SampledModel, Array]:
+        return thin_frequencies(self.profile, power)
+
+    def starts(self, power: Array, initial: Params) -> Array:
+        return whittle_starts(self.profile, power, self.given(initial), self._smaller(power))
+
+    def judge(self, vector: Array, status: Array) -> Array:
+        """Return `status`, unless the density at these parameters was not computed accurately."""
+        truncated = self.spectrum(vector)._is_truncated(self.half.shape)
+        return jnp.where(truncated & (status < FIRST_ERROR.value), Status.LONG_RANGE.value, status)
+
     def minimize(self, power: Array, initial: Params, search: Search) -> tuple[Array, Array]:
         """Return the minimiser of Q_D(θ; power), and a status."""
         vector, status = solve(
             lambda vector: self.profile.objective(vector, power),
             self.profile,
-            lambda: whittle_starts(self.profile, power, self.given(initial)),
+            lambda: self.starts(power, initial),
             search,
             self.half.count,
         )
@@ -67,7 +80,7 @@ class WhittleProblem:
         spectrum, count = self.spectrum(path[-1]), self.half.count
         cumulant = fourth_cumulant(spectrum, self.data.values, self.unit, self.half.skip_zero)
         cov = whittle_covariance(moments, cumulant, count)
-        information = moments.information * (count / 2)
+        information, status = moments.information * (count / 2), self.judge(path[-1], status)
         return Estimate(path, cov, information, trend_covariance(spectrum, self.data), status)
 
 
@@ -81,25 +94,38 @@ class DebiasedProblem(WhittleProblem):
         self.window = (
             taper if field.mask is None else (math.prod(taper) * field.mask.astype(float),)
         )
+        self.correlation = window_correlation(self.window, field.shape)
         super().__init__(model, field, design)
 
     def _expectation(self) -> tuple[Evaluate, None]:
-        correlation = window_correlation(self.window, self.half.shape)
-
         def evaluate(spectrum: Spectrum, _: None) -> Array:
             covariances = spectrum._field_covariances(self.half.shape, self.torus)
-            return self.half.flatten(expected_periodogram(covariances, correlation))
+            return self.half.flatten(expected_periodogram(covariances, self.correlation))
 
         return evaluate, None
 
-    def wrap_status(self, vector: Array, torus: Shape, tolerance: float) -> Array:
-        """Return whether covariances on `torus` are good enough at these parameters."""
-        spectrum, shape = lax.stop_gradient(self.spectrum(vector)), self.half.shape
-        if spectrum._has_covariance:
-            return jnp.int32(0)
-        found = spectrum._field_covariances(shape, torus)
-        error = wrap_errors(spectrum, torus, longest_lags(shape), found, 0.5).sum()
-        return failed_if(error > tolerance, Status.LONG_RANGE)
+    def periodogram(self, taper: Taper = ()) -> Array:
+        return super().periodogram(self.window)
+
+    def _smaller(self, power: Array) -> tuple[SampledModel, Array]:
+        """Cut both the sample covariances and the model's off at short lags, by a triangle."""
+        shape = self.half.shape
+        short = tuple(min(side, {1: 1024, 2: 40, 3: 12}.get(len(shape), 6)) for side in shape)
+        if math.prod(short) * 4 > math.prod(shape):
+            return self.profile, power
+        half, lags = HalfSpectrum(short, self.half.skip_zero), longest_lags(short)
+        triangle = window_correlation((), short)
+        correlation, torus = resize_lags(self.correlation, lags) * triangle, torus_around(short)
+
+        def evaluate(spectrum: Spectrum, _: None) -> Array:
+            return half.flatten(
+                expected_periodogram(spectrum._field_covariances(short, torus), correlation)
+            )
+
+        values = apply_taper(self.data.values, self.window)
+        sample = expected_periodogram(lagged_products(values, lags) / values.size, triangle)
+        coarse = SampledModel(self.model, evaluate, None, half.weights(), self.unit)
+        return coarse.concentrated(), half.flatten(sample)
 
 
 def solve(
@@ -116,7 +142,9 @@ def solve(
             failed_if(~sampled.allows(vector), Status.INVALID_PARAMETERS),
             failed_if(~(sampled.density(vector) > 0).all(), Status.INVALID_DENSITY),
         )
-    return solve_implicitly(
-        lambda vector: objective(vector).gradient,
-        lambda: minimize(objective, sampled.layout, sampled.allows, starts(), search, count)[:2],
-    )
+
+    def solver() -> tuple[Array, Array]:
+        found = minimize(objective, sampled.layout, sampled.allows, starts(), search, count)
+        return sampled.model._canonical(found.vector, sampled.layout), found.status
+
+    return solve_implicitly(lambda vector: objective(vector).gradient, solver)

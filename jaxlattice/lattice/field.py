@@ -1,7 +1,10 @@
 """From a user's array to a checked field of unit size."""
 
+import contextlib
+import contextvars
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -161,11 +164,27 @@ def take_mask(mask: Any, shape: Shape) -> Any:
     return mask.astype(bool)
 
 
+_KNOWN_GAPS: contextvars.ContextVar[Any] = contextvars.ContextVar("known_gaps", default=None)
+
+
+@contextlib.contextmanager
+def known_gaps(mask: Any) -> Iterator[None]:
+    """While tracing inside this, a field of the mask's shape is taken to have its NaN as gaps.
+
+    The gaps are read from the field, so no value of the mask is kept in compiled code.
+    """
+    token = _KNOWN_GAPS.set(mask.shape)
+    try:
+        yield
+    finally:
+        _KNOWN_GAPS.reset(token)
+
+
 def _observed_cells(array: Any, mask: Any) -> Any:
     """Return where the field is observed, or None if that is known to be everywhere."""
     observed = None if mask is None else take_mask(mask, array.shape)
-    if not is_traced(array):
-        present = ~np.isnan(np.asarray(array))
+    if not is_traced(array) or _KNOWN_GAPS.get() == array.shape:
+        present = ~(jnp.isnan(array) if is_traced(array) else np.isnan(np.asarray(array)))
         observed = present if observed is None else observed & present
     if observed is None or is_traced(observed):
         return observed

@@ -46,6 +46,14 @@ def shifted_frequencies(shape: Shape, shifts: Sequence[float]) -> Frequencies:
     return along_axes([2 * np.pi * (np.fft.fftfreq(side) + shift / side) for side, shift in steps])
 
 
+def whole_spectrum(half: Array, shape: Shape) -> Array:
+    """Extend an even function from the frequencies of `rfftn` to all Fourier frequencies."""
+    mirrored = half[..., 1 : (shape[-1] + 1) // 2][..., ::-1]
+    for axis in range(len(shape) - 1):
+        mirrored = jnp.roll(jnp.flip(mirrored, axis), 1, axis)
+    return jnp.concatenate([half, mirrored], axis=-1)
+
+
 def fast_length(length: int) -> int:
     """Return the first integer from `length` up with no prime factor above 5."""
     # SciPy has this too, but importing scipy.fft would add a third to the time of a first fit.

@@ -1,13 +1,12 @@
 """Arrays over lags: centred on lag zero, or wrapped onto a torus."""
 
-import itertools
-from collections.abc import Sequence
+import math
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.lattice.frequencies import along_axes
+from jaxlattice.lattice.frequencies import Frequencies, along_axes
 from jaxlattice.lattice.options import Lag, Shape
 
 
@@ -19,12 +18,6 @@ def lag_axes(max_lag: Lag) -> tuple[Array, ...]:
 def longest_lags(shape: Shape) -> Lag:
     """Return the largest lag that a field of this shape spans."""
     return tuple(side - 1 for side in shape)
-
-
-def half_plane(lower: Sequence[int], upper: Sequence[int]) -> tuple[Lag, ...]:
-    """Return the lags of the box from −lower to upper that come after zero, in that order."""
-    box = itertools.product(*(range(-a, b + 1) for a, b in zip(lower, upper, strict=True)))
-    return tuple(lag for lag in box if lag > (0,) * len(lower))
 
 
 def central_lags(periodic: Array, max_lag: Lag) -> Array:
@@ -46,8 +39,13 @@ def fold_lags(centred: Array, shape: Shape) -> Array:
         after = -(before + 2 * lag + 1) % side
         widths = [(before, after, 0) if a == axis else (0, 0, 0) for a in range(len(shape))]
         padded = lax.pad(centred, centred.dtype.type(0), widths)
-        turns = jnp.split(padded, padded.shape[axis] // side, axis)
-        centred = sum(turns[1:], turns[0])
+        if padded.shape[axis] > 3 * side:
+            centred = padded.reshape(*padded.shape[:axis], -1, side, *padded.shape[axis + 1 :]).sum(
+                axis
+            )
+        else:
+            turns = jnp.split(padded, padded.shape[axis] // side, axis)
+            centred = sum(turns[1:], turns[0])
     return centred
 
 
@@ -66,3 +64,39 @@ def lag_numbers(shape: Shape) -> Array:
     return sum(
         (i * int(stride) for i, stride in zip(index, strides, strict=True)), jnp.zeros(shape, int)
     ).reshape(-1)
+
+
+def resize_lags(centred: Array, max_lag: Lag) -> Array:
+    """Crop an array over lags, or extend it with zeros."""
+    change = [lag - side // 2 for lag, side in zip(max_lag, centred.shape, strict=True)]
+    return lax.pad(centred, centred.dtype.type(0), [(more, more, 0) for more in change])
+
+
+def grid_density(covariances: Array, shape: Shape) -> Array:
+    """Return Σ_j γ_j e^{−ij·λ} / (2π)^d at the frequencies of `rfftn` for this shape."""
+    return jnp.fft.rfftn(fold_lags(covariances, shape)).real / (2 * np.pi) ** len(shape)
+
+
+def lag_sum(covariances: Array, freq: Frequencies) -> Array:
+    """Return Σ_j γ_j e^{−ij·λ} / (2π)^d at any frequencies, summing one axis at a time."""
+    volume, shape = (2 * np.pi) ** len(freq), jnp.broadcast_shapes(*(axis.shape for axis in freq))
+    lags = [np.arange(side) - side // 2 for side in covariances.shape]
+    if len(freq) == 1:
+        # Writing a lag as a multiple of √L plus a rest needs 2√L exponentials, not L.
+        width = math.isqrt(len(covariances)) + 1
+        covariances = jnp.pad(covariances, (0, width**2 - len(covariances))).reshape(width, width)
+        lags, freq = [lags[0][0] + width * np.arange(width), np.arange(width)], freq * 2
+
+    def contract(freq: Frequencies) -> Array:
+        total = covariances.reshape(covariances.shape + (1,) * freq[0].ndim).astype(complex)
+        for axis in reversed(range(len(freq))):
+            waves = jnp.exp(-1j * jnp.multiply.outer(jnp.asarray(lags[axis], float), freq[axis]))
+            total = total.reshape(-1, len(lags[axis]), *total.shape[-freq[0].ndim :])
+            total = jnp.einsum("al...,l...->a...", total, waves, precision="highest")
+        return total[0].real / volume
+
+    size, chunk = math.prod(shape), max(1, 2**20 * covariances.shape[-1] // covariances.size)
+    if freq[-1].size < size:
+        return contract(freq)
+    points = tuple(jnp.broadcast_to(axis, shape).reshape(-1, 1) for axis in freq)
+    return lax.map(contract, points, batch_size=min(chunk, size)).reshape(shape)

@@ -3,6 +3,7 @@
 import math
 import numbers
 import operator
+import statistics
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,6 +60,19 @@ def per_axis(value: Any, ndim: int, name: str, minimum: int = 0) -> tuple[int, .
     if len(value) != ndim:
         raise ValueError(f"{name} has {len(value)} entries for {ndim} axes; give one, or {ndim}")
     return tuple(as_integer(entry, name, minimum) for entry in value)
+
+
+def per_axis_numbers(value: Any, ndim: int, name: str) -> tuple[float, ...]:
+    """Return one positive number for each axis, from one number or a sequence of them."""
+    entries = np.asarray(value).tolist() if is_sequence(value) else [value] * ndim
+    if len(entries) != ndim:
+        raise ValueError(f"{name} has {len(entries)} entries for {ndim} axes; give one, or {ndim}")
+    return tuple(as_number(entry, name) for entry in entries)
+
+
+def normal_quantile(level: float) -> float:
+    """Check a `level=` argument; return the half-width of its interval in standard errors."""
+    return statistics.NormalDist().inv_cdf((1 + as_number(level, "level", 0, 1)) / 2)
 
 
 def as_shape(shape: Any, ndim: int | None = None) -> Shape:

@@ -82,11 +82,12 @@ _MESSAGES = {
     ),
     Status.INVALID_DENSITY: (
         "the density is negative, zero or not finite at some frequency, for all the parameter "
-        "values that were tried; check its formula and the ranges"
+        "values that were tried; check its formula and the ranges, and that a covariance is "
+        "positive definite"
     ),
     Status.UNEVEN_DENSITY: (
         "the density of a real field must be even, f(-freq) = f(freq), and this one is not; a "
-        "formula for positive frequencies needs abs(freq)"
+        "formula for positive frequencies, or positive lags, needs abs()"
     ),
     Status.WRONG_SCALE: (
         "the square of the parameter named by scale= must multiply the density, and it does "

@@ -14,7 +14,7 @@ from jaxlattice.lattice.field import Field, as_real_array, fill_gaps, standardiz
 from jaxlattice.lattice.frequencies import along_axes
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
-from jaxlattice.numerics.linalg import dot, invert_positive
+from jaxlattice.numerics.linalg import dot, invert_positive, safe_sqrt
 from jaxlattice.numerics.tracing import is_traced, static
 
 _DEGREES = {"none": 0, "constant": 0, "linear": 1, "quadratic": 2}
@@ -39,6 +39,24 @@ class Design:
         else:
             others = [_monomial_name(axes) for axes in _monomials(self.kind, shape)]
         return ("const", *others) if self.has_constant else ()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trend:
+    """A fitted trend, with standard errors that allow for the dependence.
+
+    Polynomials are in the cell index, counted from the centre of the field.
+    """
+
+    names: tuple[str, ...] = static()
+    coefficients: Array
+    stderr: Array
+    cov: Array
+
+
+def make_trend(names: tuple[str, ...], coefficients: Array, cov: Array) -> Trend:
+    return Trend(names, coefficients, safe_sqrt(jnp.diagonal(cov)), cov)
 
 
 class Detrended(NamedTuple):

@@ -1,6 +1,8 @@
 """The catalogue of models. Each function returns a `Model`."""
 
+from jaxlattice.models.distances import exponential, matern, squared_exponential
 from jaxlattice.models.lag_polynomials import arma
+from jaxlattice.models.model import separable
 from jaxlattice.models.neighbours import car, sar, spacetime_ma, symmetric_ma, white_noise
 from jaxlattice.models.physical import (
     aki_omega_cube,
@@ -17,11 +19,15 @@ __all__ = [
     "arma",
     "bloomfield",
     "car",
+    "exponential",
     "lumley_panofsky",
+    "matern",
     "pierson_moskowitz",
     "sar",
+    "separable",
     "slutsky_gaussian",
     "spacetime_ma",
+    "squared_exponential",
     "symmetric_ma",
     "white_noise",
 ]

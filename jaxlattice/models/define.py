@@ -73,6 +73,33 @@ def from_transfer(
     return _decorator("transfer_fn", ndim, params, scale, start, valid)
 
 
+def from_covariance(
+    *,
+    ndim: int,
+    params: Mapping[str, Interval],
+    scale: str | None = None,
+    start: Start | None = None,
+    valid: Callable[..., Any] | None = None,
+) -> Decorator:
+    """Make a model of a pure JAX function `covariance(lags, **params)`.
+
+    `lags` is a tuple of `ndim` float arrays of whole cells that broadcast together. The function
+    must be even and positive definite. The density is its Fourier series on the lattice, so it
+    includes aliasing. The arguments are those of `from_density`.
+
+    A square root of something that depends on a parameter has no derivative at lag zero. Take
+    the distance first and divide it by the length afterwards.
+
+    >>> import jax.numpy as jnp, jaxlattice as jl
+    >>> @jl.from_covariance(ndim=2, params={"length": jl.Positive()})
+    ... def cauchy(lags, length):
+    ...     return (1 + (jnp.hypot(*lags) / length) ** 2) ** -3
+    >>> print(cauchy(length=1).autocovariance((0, 1)).round(3))
+    [[0.125 1.    0.125]]
+    """
+    return _decorator("covariance_fn", ndim, params, scale, start, valid)
+
+
 def _decorator(role: str, ndim: int, params: Any, scale: Any, start: Any, valid: Any) -> Decorator:
     ndim = as_integer(ndim, "ndim", 1)
     if not isinstance(params, Mapping):
@@ -95,7 +122,9 @@ def _decorator(role: str, ndim: int, params: Any, scale: Any, start: Any, valid:
 
     def decorate(fn: Callable[..., Any]) -> Model:
         name = getattr(fn, "__name__", "model")
-        _require_call(name, fn, ["freq"], list(layout.ranges))
+        _require_call(
+            name, fn, ["lags" if role == "covariance_fn" else "freq"], list(layout.ranges)
+        )
         functions: dict[str, Any] = {role: fn, "start": start, "valid": valid}
         return Model(Family(name, ndim, layout, scale=scale, **functions))
 

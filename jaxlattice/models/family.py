@@ -8,19 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.frequencies import Frequencies
+from jaxlattice.lattice.frequencies import Frequencies, along_axes, half_frequencies
+from jaxlattice.lattice.lags import grid_density, lag_axes, lag_sum
+from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.models.torus import Shifts, sampled_covariances
 from jaxlattice.numerics.linalg import scattered_points, squared_modulus, working_dtype
+
+
+def summed_lags(ndim: int) -> int:
+    """Return the lags on each axis over which a covariance is summed to a density, at first."""
+    return {1: 4096, 2: 256, 3: 40, 4: 14}.get(ndim, 6)
 
 
 @dataclasses.dataclass(frozen=True)
 class Family:
     """A hashable description of a model, so that equal models share compiled code.
 
-    The functions take the parameters as keywords. At least one of `density_fn` and
-    `transfer_fn` is given.
+    The functions take the parameters as keywords. At least one of `density_fn`,
+    `transfer_fn` and `covariance_fn` is given, and the methods supply the rest.
     """
 
     name: str
@@ -28,6 +36,7 @@ class Family:
     layout: Layout
     density_fn: Callable[..., Any] | None = None
     transfer_fn: Callable[..., Any] | None = None
+    covariance_fn: Callable[..., Any] | None = None
     scale: str | None = None
     start: Callable[[Array], Mapping[str, Any]] | None = None
     valid: Callable[..., Any] | None = None
@@ -35,8 +44,70 @@ class Family:
     autoregression: Callable[..., Stencil] | None = None
     # Whether one start is known to be enough.
     unimodal: bool = False
+    # Picks one of several parameter values that give the same spectrum.
+    canonical_fn: Callable[..., Params] | None = None
+    is_white: bool = False
+    # A density with no formula is summed over this many times the usual number of lags.
+    reach: int = 1
+
+    @property
+    def has_density(self) -> bool:
+        return self.density_fn is not None or self.transfer_fn is not None
+
+    @property
+    def has_covariance(self) -> bool:
+        return self.covariance_fn is not None
+
+    def reaching(self, factor: int) -> "Family":
+        return self if self.has_density else dataclasses.replace(self, reach=factor)
+
+    def canonical(self, params: Params) -> Params:
+        return params | (self.canonical_fn(**params) if self.canonical_fn else {})
+
+    def nugget(self, params: Params) -> Any:
+        """Return the variance of the parts that are white noise."""
+        return params["sigma"] ** 2 if self.is_white else 0.0
+
+    def _at_lags(self, lags: tuple[Array, ...], params: Params) -> Array:
+        assert self.covariance_fn is not None
+        return self._over(lags, self.covariance_fn(lags, **params))
+
+    def _summed_lags(self, shape: Shape | None = None) -> Lag:
+        usual = self.reach * summed_lags(self.ndim)
+        return tuple(max(usual, side) for side in shape or (0,) * self.ndim)
+
+    def covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts, params: Params) -> Array:
+        if self.has_covariance:
+            return self._at_lags(lag_axes(max_lag), params)
+        return sampled_covariances(lambda freq: self.density(freq, params), max_lag, torus, shifts)
+
+    def grid_density(self, shape: Shape, params: Params) -> Array:
+        if self.has_density:
+            return self.density(half_frequencies(shape), params)
+        return grid_density(self._at_lags(lag_axes(self._summed_lags(shape)), params), shape)
+
+    def embedding(self, torus: Shape, params: Params) -> Array:
+        if self.has_density:
+            return self.grid_density(torus, params)
+        nearest = along_axes([np.fft.fftfreq(side, 1 / side).round() for side in torus])
+        return jnp.fft.rfftn(self._at_lags(nearest, params)).real / (2 * np.pi) ** self.ndim
+
+    def is_truncated(self, shape: Shape | None, params: Params) -> Array:
+        if self.has_density:
+            return jnp.asarray(False)
+        reach, origin = self._summed_lags(shape), (jnp.zeros(()),) * self.ndim
+        spans = [np.arange(-lag, lag + 1) for lag in reach]
+        # The last few lags of each axis, since an oscillating covariance may be zero at one.
+        faces = [
+            [span[-4:] if a == axis else span for a, span in enumerate(spans)]
+            for axis in range(self.ndim)
+        ]
+        tail = jnp.stack([jnp.abs(self._at_lags(along_axes(face), params)).max() for face in faces])
+        return tail.max() > 1e-7 * self._at_lags(origin, params)
 
     def density(self, freq: Frequencies, params: Params) -> Array:
+        if not self.has_density:
+            return lag_sum(self._at_lags(lag_axes(self._summed_lags()), params), freq)
         if self.density_fn is None:
             return squared_modulus(self.transfer(freq, params)) / (2 * np.pi) ** self.ndim
         density = self._over(freq, self.density_fn(freq, **params))
@@ -60,8 +131,8 @@ class Family:
             result = jnp.broadcast_to(result, shape)
         except ValueError:
             raise ValueError(
-                f"{self.name} returned shape {result.shape} for frequencies of shape {shape}; it "
-                "must work entry by entry on the arrays in freq"
+                f"{self.name} returned shape {result.shape} for arguments of shape {shape}; it "
+                "must work entry by entry on the arrays in its first argument"
             ) from None
         return result.astype(complex if jnp.iscomplexobj(result) else float)
 
@@ -83,16 +154,23 @@ class Family:
         """
         points = (2 * scattered_points(9, self.ndim)[1:] - 1) * np.pi
         points = points * np.geomspace(1, 0.02, len(points))[:, None]
-        freq = tuple(jnp.asarray(np.r_[axis, -axis], working_dtype()) for axis in points.T)
+        evaluate = self.density
+        if not self.has_density:
+            evaluate, points = (
+                self._at_lags,
+                np.r_[[[0] * self.ndim], np.eye(self.ndim), 3 * points].round(),
+            )
+        points = tuple(jnp.asarray(np.r_[axis, -axis], working_dtype()) for axis in points.T)
 
         def differ(a: Array, b: Array) -> Array:
             return (jnp.abs(a - b) > 1e-2 * jnp.abs(a + b) + 1e-5 * jnp.abs(a).mean()).any()
 
         scaled = lambda size: params | ({self.scale: jnp.full((), size)} if self.scale else {})
-        density = self.density(freq, scaled(1.0))
-        wrong_scale = self.scale and differ(4 * density, self.density(freq, scaled(2.0)))
+        values = evaluate(points, scaled(1.0))
+        wrong_scale = self.scale and differ(4 * values, evaluate(points, scaled(2.0)))
+        possible = values >= 0 if self.has_density else jnp.abs(values) <= 1.0001 * values[0]
         return first_failure(
-            failed_if(~(density >= 0).all(), Status.INVALID_DENSITY),
-            failed_if(differ(*jnp.split(density, 2)), Status.UNEVEN_DENSITY),
+            failed_if(~possible.all(), Status.INVALID_DENSITY),
+            failed_if(differ(*jnp.split(values, 2)), Status.UNEVEN_DENSITY),
             failed_if(False if wrong_scale is None else wrong_scale, Status.WRONG_SCALE),
         )

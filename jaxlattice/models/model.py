@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.lattice.frequencies import Frequencies, along_axes
+from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.stencils import Stencil
-from jaxlattice.models.family import Family
+from jaxlattice.models.composites import add_families, multiply_families
+from jaxlattice.models.family import Family, summed_lags
 from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.models.torus import MAX_CELLS, Shifts
 from jaxlattice.numerics.tracing import evaluate_now, is_traced, static
 
 
@@ -47,13 +50,51 @@ class ParametricSpectrum(Spectrum):
     def _density(self, freq: Frequencies) -> Array:
         return self._family.density(freq, self.params)
 
+    def _grid_density(self, shape: Shape) -> Array:
+        return self._family.grid_density(shape, self.params)
+
+    def _embedding(self, torus: Shape) -> Array:
+        return self._family.embedding(torus, self.params)
+
+    def _covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts = None) -> Array:
+        return self._family.covariances(max_lag, torus, shifts, self.params)
+
+    def _nugget(self) -> Any:
+        return self._family.nugget(self.params)
+
+    @property
+    def _has_covariance(self) -> bool:
+        return self._family.has_covariance
+
+    @property
+    def _has_density(self) -> bool:
+        return self._family.has_density
+
+    @jax.jit(static_argnums=1)
+    def _is_truncated(self, shape: Shape | None = None) -> Array:
+        return self._family.is_truncated(shape, lax.stop_gradient(self.params))
+
+    def _resolved(self) -> "ParametricSpectrum":
+        spectrum, factor = self, 1
+        while not self._has_density and evaluate_now(spectrum._is_truncated):
+            factor *= 2
+            if (2 * factor * summed_lags(self.ndim)) ** self.ndim > 2 * MAX_CELLS:
+                raise ValueError(
+                    f"the covariance of {self} reaches too far to be summed to a density; "
+                    "debiased_whittle, maximum_likelihood and krige do not need one"
+                )
+            spectrum = ParametricSpectrum(self._family.reaching(factor), self.params)
+        return spectrum
+
     @jax.jit
     def _status(self) -> Array:
         family, params = self._family, lax.stop_gradient(self.params)
         if any(params[name].shape != range_.shape for name, range_ in family.layout.items):
             raise ValueError("this spectrum is a batch of spectra; use it inside jax.vmap")
         # A density that turns negative usually does so first where a cosine is ±1.
-        corners = family.density(along_axes([[0, np.pi]] * family.ndim), params)
+        corners = jnp.ones(1)
+        if family.has_density:
+            corners = family.density(along_axes([[0, np.pi]] * family.ndim), params)
         return first_failure(
             failed_if(~family.allows(params), Status.INVALID_PARAMETERS),
             failed_if((corners < -1e-5 * jnp.abs(corners).max()).any(), Status.INVALID_DENSITY),
@@ -65,9 +106,7 @@ class ParametricSpectrum(Spectrum):
         return self._family.transfer_fn is not None
 
     def _transfer(self, freq: Frequencies) -> Array:
-        if self._has_filter:
-            return self._family.transfer(freq, self.params)
-        return super()._transfer(freq)
+        return self._family.transfer(freq, self.params)
 
     def _moving_average(self) -> Stencil | None:
         build = self._family.moving_average
@@ -81,7 +120,7 @@ class ParametricSpectrum(Spectrum):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Model:
-    """A spectrum with free parameters. Get one from `from_density`, `from_transfer` or `models`.
+    """A spectrum with free parameters. Get one from `models`, or from a decorator.
 
     >>> import jaxlattice as jl
     >>> jl.models.sar(2).fix(sigma=2.0)(rho=[0.2, 0.1])
@@ -120,6 +159,22 @@ class Model:
         """Return the model with these parameters held at the given values."""
         return Model(self._family, self.fixed | self._layout.take(params))
 
+    def __add__(self, other: "Model") -> "Model":
+        """Return the model of the sum of two independent fields.
+
+        A parameter name that several terms have gets the term's position: `sigma_1`, `sigma_2`.
+        """
+        if not isinstance(other, Model):
+            return NotImplemented
+        return Model(*add_families([(self._family, self.fixed), (other._family, other.fixed)]))
+
+    def _canonical(self, vector: Array, layout: Layout) -> Array:
+        """Return the usual one of the vectors with this spectrum, if no parameter is fixed."""
+        if set(self.fixed) - {self._family.scale}:
+            return vector
+        scale = {self._family.scale: jnp.ones(())} if self._family.scale else {}
+        return layout.pack(self._family.canonical(scale | layout.unpack(vector)))
+
     @property
     def _layout(self) -> Layout:
         """The free parameters."""
@@ -135,6 +190,21 @@ class Model:
 
     def _allows(self, vector: Array) -> Array:
         return self._family.allows(self.fixed | self._layout.unpack(vector))
+
+
+def separable(first: Model, second: Model) -> Model:
+    """Return the model whose covariance is `first` on the leading axes times `second` on the rest.
+
+    The scale of `second` is held at one, since the two scales would multiply. A parameter name
+    that both have gets `_1` or `_2`.
+
+    >>> import jaxlattice as jl
+    >>> separable(jl.models.arma(ar=[1]), jl.models.exponential(2)).ndim
+    3
+    """
+    if not isinstance(first, Model) or not isinstance(second, Model):
+        raise TypeError("separable takes two models, with no values bound")
+    return Model(*multiply_families((first._family, first.fixed), (second._family, second.fixed)))
 
 
 def require_model(model: Any) -> Model:

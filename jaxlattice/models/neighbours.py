@@ -81,6 +81,10 @@ def _white_transfer(freq: Frequencies, sigma: Array) -> Array:
     return sigma
 
 
+def _white_covariance(lags: tuple[Array, ...], sigma: Array) -> Array:
+    return jnp.where(sum(jnp.abs(axis) for axis in lags) == 0, sigma**2, 0)
+
+
 def _white_stencil(ndim: int, power: int, sigma: Array) -> Stencil:
     return Stencil((((0,) * ndim,),), sigma[None] ** power)
 
@@ -92,6 +96,8 @@ def _white_noise(ndim: int) -> Family:
         ndim,
         None,
         transfer_fn=_white_transfer,
+        covariance_fn=_white_covariance,
+        is_white=True,
         moving_average=functools.partial(_white_stencil, ndim, 1),
         autoregression=functools.partial(_white_stencil, ndim, -1),
     )

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.frequencies import Frequencies
-from jaxlattice.lattice.lags import half_plane
+from jaxlattice.lattice.half_planes import HalfPlane
 from jaxlattice.lattice.options import PerAxis, as_integer, as_number, per_axis
 from jaxlattice.models.family import Family
 from jaxlattice.models.lag_polynomials import LagPolynomial
@@ -122,7 +122,13 @@ def _cepstral_transfer(
 
 @functools.cache
 def _bloomfield(orders: tuple[int, ...]) -> Family:
-    series = LagPolynomial(tuple((lag,) for lag in half_plane(orders, orders)), 1)
+    series = LagPolynomial(
+        tuple(
+            (lag,)
+            for lag in HalfPlane.usual(len(orders)).lags(tuple(zip(orders, orders, strict=True)))
+        ),
+        1,
+    )
     return Family(
         f"bloomfield({len(orders)}, order={orders if len(set(orders)) > 1 else orders[0]})",
         len(orders),

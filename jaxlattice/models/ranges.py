@@ -94,23 +94,23 @@ class Positive(Interval):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Magnitude(Positive):
-    """A positive parameter in physical units, searched for around a `typical` value."""
+class Magnitude(Interval):
+    """A positive parameter that is searched for by its logarithm, around a `typical` value."""
 
     typical: float
 
-    def __init__(self, typical: float, shape: int | Shape = ()) -> None:
-        super().__init__(shape)
+    def __init__(self, typical: float, shape: int | Shape = (), upper: float = math.inf) -> None:
+        super().__init__(0, upper, shape)
         object.__setattr__(self, "typical", typical)
 
     def __repr__(self) -> str:
-        return repr(Positive(self.shape))
+        return repr(Interval(0, self.upper, self.shape) if self.bounded else Positive(self.shape))
 
     def constrain(self, free: Array) -> Array:
-        return self.typical * super().constrain(free)
+        return 1 / (jnp.exp(-free) / self.typical + 1 / self.upper)
 
     def unconstrain(self, value: Array) -> Array:
-        return super().unconstrain(value / self.typical)
+        return -jnp.log(self.typical / value - self.typical / self.upper)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,7 +23,7 @@ from jaxlattice.lattice.frequencies import (
     half_frequencies,
     shifted_frequencies,
 )
-from jaxlattice.lattice.lags import central_lags, lag_axes
+from jaxlattice.lattice.lags import central_lags, lag_axes, longest_lags
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_number, format_shape, per_axis
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.numerics.linalg import by_precision
@@ -47,12 +47,16 @@ class Torus(NamedTuple):
     max_lag: Lag
     tolerance: float
     checked: bool
+    # Whether fields are drawn on it, which needs eigenvalues that are not negative.
+    embeds: bool
 
     def guard(self, spectrum: Spectrum, result: Array) -> Array:
         """Return `result`, or NaN if the spectrum is invalid or wraps around."""
         if self.checked:
             return result
-        errors, status = _wrap_errors(lax.stop_gradient(spectrum), self.shape, self.max_lag)
+        errors, status = _wrap_errors(
+            lax.stop_gradient(spectrum), self.shape, self.max_lag, self.embeds
+        )
         # A product, so that the derivative is NaN too.
         return result * jnp.where((status == 0) & (errors.sum() <= self.tolerance), 1, jnp.nan)
 
@@ -101,16 +105,38 @@ def wrap_errors(
     return jnp.stack(changes) / found[max_lag]
 
 
-@jax.jit(static_argnums=(1, 2))
-def _wrap_errors(spectrum: Spectrum, shape: Shape, max_lag: Lag) -> tuple[Array, Array]:
-    density = spectrum._density(half_frequencies(shape))
-    usable = (density >= 0).all() & (density > 0).any() & jnp.isfinite(density).all()
+def wrap_status(spectrum: Spectrum, shape: Shape, torus: Shape, tolerance: float) -> Array:
+    """Return whether a field's covariances from this torus are good to `tolerance`."""
+    if spectrum._has_covariance:
+        return jnp.int32(0)
+    spectrum = lax.stop_gradient(spectrum)
+    found = spectrum._field_covariances(shape, torus)
+    error = wrap_errors(spectrum, torus, longest_lags(shape), found, 0.5).sum()
+    return failed_if(error > tolerance, Status.LONG_RANGE)
+
+
+@jax.jit(static_argnums=(1, 2, 3))
+def _wrap_errors(
+    spectrum: Spectrum, shape: Shape, max_lag: Lag, embeds: bool
+) -> tuple[Array, Array]:
+    density, found = spectrum._embedding(shape), None
+    usable = (density > 0).any() & jnp.isfinite(density).all()
+    if spectrum._has_density:
+        usable &= (density >= 0).all()
+    elif embeds:
+        # Judge what a draw will really have: the covariances once negative eigenvalues are gone.
+        found = central_lags(jnp.fft.irfftn(jnp.maximum(density, 0), shape), max_lag)
+        found *= (2 * np.pi) ** len(shape)
     status = first_failure(spectrum._status(), failed_if(~usable, Status.INVALID_DENSITY))
-    return wrap_errors(spectrum, shape, max_lag), status
+    return wrap_errors(spectrum, shape, max_lag, found), status
 
 
 def choose_torus(
-    spectrum: Spectrum, max_lag: Lag, tolerance: float, padding: PerAxis | None
+    spectrum: Spectrum,
+    max_lag: Lag,
+    tolerance: float,
+    padding: PerAxis | None,
+    embeds: bool = False,
 ) -> Torus:
     """Return the first torus on which covariances up to `max_lag` are right to `tolerance`.
 
@@ -120,16 +146,17 @@ def choose_torus(
     ndim = spectrum.ndim
     tolerance = max(as_number(tolerance, "tolerance", 0, 1), by_precision(1e-4, 1e-14))
     if padding is None:
-        pads = [max(first_padding(ndim), lag // 8) for lag in max_lag]
+        wide = embeds and not spectrum._has_density
+        pads = [max(first_padding(ndim), lag // 8, min(lag, 256) * wide) for lag in max_lag]
     else:
         pads = list(per_axis(padding, ndim, "padding", 1))
     limit = None
     while True:
         shape = tuple(fast_length(lag + 1 + pad) for lag, pad in zip(max_lag, pads, strict=True))
         limit = limit or max(MAX_CELLS, 4 * math.prod(shape))
-        found = evaluate_now(functools.partial(_wrap_errors, spectrum, shape, max_lag))
+        found = evaluate_now(functools.partial(_wrap_errors, spectrum, shape, max_lag, embeds))
         if found is None:
-            return Torus(shape, max_lag, tolerance, checked=False)
+            return Torus(shape, max_lag, tolerance, checked=False, embeds=embeds)
         errors, status = found
         if status == Status.INVALID_DENSITY:
             raise ValueError(
@@ -139,7 +166,7 @@ def choose_torus(
         if status != Status.OK:
             raise ValueError(Status(status).message)
         if errors.sum() <= tolerance:
-            return Torus(shape, max_lag, tolerance, checked=True)
+            return Torus(shape, max_lag, tolerance, checked=True, embeds=embeds)
         for axis, error in enumerate(errors):
             if not error <= tolerance / ndim:
                 # Far from the tolerance, a larger stride saves compiling the sizes between.
@@ -147,8 +174,9 @@ def choose_torus(
         if math.prod(lag + 1 + pad for lag, pad in zip(max_lag, pads, strict=True)) > limit:
             raise ValueError(
                 f"the dependence reaches too far: on a torus of {format_shape(shape)} cells, "
-                f"covariances still wrap around by {errors.sum():.1e} of the variance; pass a "
-                f"tolerance= above {tolerance:g}, or a larger padding= if memory allows"
+                f"covariances are still off by {errors.sum():.1e} of the variance, from wrapping "
+                f"around or from a negative embedding; pass a tolerance= above {tolerance:g} or a "
+                "larger padding=, and check that a covariance is positive definite"
             )
 
 
@@ -156,10 +184,20 @@ def autocovariance_from_density(
     spectrum: Spectrum, max_lag: Lag, tolerance: float, padding: PerAxis | None
 ) -> Array:
     """Return the autocovariances up to `max_lag`, by FFT on a torus that is large enough."""
-    return _autocovariance(spectrum, choose_torus(spectrum, max_lag, tolerance, padding))
+    return exact_covariances(spectrum, covariance_torus(spectrum, max_lag, tolerance, padding))
+
+
+def covariance_torus(
+    spectrum: Spectrum, max_lag: Lag, tolerance: float, padding: PerAxis | None
+) -> Torus:
+    """Return the torus for `exact_covariances`; a formula needs none."""
+    if spectrum._has_covariance:
+        return Torus((), max_lag, tolerance, checked=True, embeds=False)
+    return choose_torus(spectrum, max_lag, tolerance, padding)
 
 
 @jax.jit(static_argnums=1)
-def _autocovariance(spectrum: Spectrum, torus: Torus) -> Array:
+def exact_covariances(spectrum: Spectrum, torus: Torus) -> Array:
+    """Return the covariances that `torus` was chosen for, or NaN if they cannot be trusted."""
     covariance = spectrum._covariances(torus.max_lag, torus.shape)
-    return torus.guard(spectrum, covariance)
+    return torus.guard(spectrum, covariance * jnp.where(spectrum._status() == 0, 1, jnp.nan))

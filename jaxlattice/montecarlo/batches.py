@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxlattice.lattice.options import as_flag, as_integer
 from jaxlattice.montecarlo.checkpoint import Checkpoint
-from jaxlattice.montecarlo.program import Program, is_key, run_batch, take_mesh, trace
+from jaxlattice.montecarlo.program import Program, calls_lapack, is_key, run_batch, take_mesh, trace
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.simulation.innovations import take_key
 
@@ -129,7 +129,8 @@ class HostRunner:
         self.compiled = run_batch.lower(program, mesh, *self.inputs, numbers).compile()
         # XLA runs most of a small batch on one core, so the other cores get batches of their own.
         on_cpu = mesh is None and jax.default_backend() == "cpu"
-        self.workers = _cores() if on_cpu else 1
+        # LAPACK is the exception: its batches wait for XLA's threads, and two can deadlock.
+        self.workers = _cores() if on_cpu and not calls_lapack(program.jaxpr) else 1
 
     def _place(self, array: Any) -> Array:
         if self.mesh is None:

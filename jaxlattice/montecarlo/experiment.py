@@ -1,14 +1,18 @@
 """`monte_carlo`: simulate, estimate, and compare with the truth."""
 
+import hashlib
 import os
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxlattice.lattice.field import known_gaps, take_mask
 from jaxlattice.lattice.options import PerAxis, as_integer, as_number
 from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.models.spectrum import Spectrum
@@ -27,7 +31,8 @@ def monte_carlo(
     replications: int,
     *,
     innovations: Any = "gaussian",
-    tolerance: float = 1e-4,
+    mask: Any = None,
+    tolerance: float | None = None,
     padding: PerAxis | None = None,
     level: float = 0.95,
     batch_size: int | None = None,
@@ -39,8 +44,9 @@ def monte_carlo(
 
     Replication i estimates from `simulate(jax.random.fold_in(key, i), spectrum, shape)`. The
     estimator may return any pytree, so a dict of fits compares estimators on the same fields.
-    `level` is that of the intervals whose coverage is counted. The other options are those of
-    `simulate` and `replicate`.
+    `mask` is True where a cell is observed: the estimator gets NaN in the other cells, and the
+    library's estimators take those as gaps. `level` is that of the intervals whose coverage is
+    counted. The other options are those of `simulate` and `replicate`.
 
     >>> import jax, jaxlattice as jl
     >>> model = jl.models.white_noise(2)
@@ -56,13 +62,24 @@ def monte_carlo(
     count, level = as_integer(replications, "replications", 1), as_number(level, "level", 0, 1)
     plan = plan_simulation(spectrum, shape, innovations, tolerance, padding)
     truth = dict(spectrum.params) if isinstance(spectrum, ParametricSpectrum) else {}
-    design = {
+    design: dict[str, Any] = {
         "shape": plan.shape,
         "innovations": str(plan.sampler) if isinstance(plan.sampler, Law) else "custom",
         "true parameters": truth,
     }
     notes = {"spectrum": repr(spectrum), "torus": str(plan.torus and plan.torus.shape)}
-    one = lambda key: estimator(draw(key, spectrum, plan))
+    if mask is not None:
+        mask = take_mask(mask, plan.shape)
+        if not is_traced(mask):
+            design["mask"] = hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()[:16]
+
+    def one(key: Array) -> Any:
+        field = draw(key, spectrum, plan)
+        if mask is None:
+            return estimator(field)
+        with known_gaps(mask):
+            return estimator(jnp.where(mask, field, jnp.nan))
+
     results = run_replications(
         key, one, count, batch_size, progress, mesh, checkpoint, design, notes
     )

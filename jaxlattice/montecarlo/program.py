@@ -15,6 +15,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 # The largest array of a batch. On a CPU, batches are fastest when they stay in the cache.
 _BATCH_BYTES = {"cpu": 2**21}
 _ACCELERATOR_BATCH_BYTES = 2**27
+_LAPACK = {
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+}
 
 
 class Program:
@@ -92,6 +96,15 @@ def _largest_array(jaxpr: Jaxpr, batched_inputs: Iterable[Any]) -> int:
                 inputs = [var for var, read in zip(inputs, reads, strict=True) if read]
             largest = max(largest, _largest_array(inner, inputs))
     return largest
+
+
+@functools.lru_cache(maxsize=256)
+def calls_lapack(jaxpr: Jaxpr) -> bool:
+    """Return whether a program factorises matrices, which two batches must not do at once."""
+    return any(
+        eqn.primitive.name in _LAPACK or any(map(calls_lapack, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 def is_key(array: Any) -> bool:

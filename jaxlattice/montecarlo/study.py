@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.estimation.fit import Fit
-from jaxlattice.estimation.summary import Text, align, format_number, normal_quantile
-from jaxlattice.lattice.options import Shape, format_shape
+from jaxlattice.lattice.options import Shape, format_shape, normal_quantile
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import safe_sqrt
+from jaxlattice.numerics.text import Text, align, format_number
 from jaxlattice.numerics.tracing import static
 
 Path = tuple[Any, ...]

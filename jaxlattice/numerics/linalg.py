@@ -1,4 +1,8 @@
-"""Algebra on matrices with one row per parameter, and the products that make them."""
+"""Dense algebra that is safe and quick in a batch.
+
+Nothing here hands LAPACK a batch. On a CPU, jaxlib's batched LAPACK calls wait for the thread pool
+from inside it, so two of them at once can deadlock a two-core machine.
+"""
 
 from typing import Any
 
@@ -40,8 +44,7 @@ def invert_positive(matrix: Array) -> tuple[Array, Array]:
     """Return a generalised inverse of a symmetric matrix, and whether it is positive definite.
 
     The matrix is scaled to a unit diagonal, so the verdict does not depend on units. A row that
-    the earlier rows explain is left out, and is zero in the result. The sweep operator is used
-    because it fuses into a batch, where LAPACK would be called once for each lane.
+    the earlier rows explain is left out, and is zero in the result. This is the sweep operator.
     """
     size = len(matrix)
     if size == 0:
@@ -69,6 +72,51 @@ def invert_positive(matrix: Array) -> tuple[Array, Array]:
             state = sweep(k, state)
     swept, kept = state
     return jnp.where(kept[:, None] & kept[None], -swept * scale, 0), kept.all()
+
+
+@jax.jit
+def invert(matrix: Array) -> tuple[Array, Array]:
+    """Return the inverse of any small matrix and the sign of its determinant, by Gauss–Jordan."""
+    size = len(matrix)
+    index = jnp.arange(size)
+    # Pivoting should not be led by the parameters' units.
+    diagonal = lax.stop_gradient(jnp.abs(jnp.diagonal(matrix)))
+    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    scale = scale[:, None] * scale[None]
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, sign = state
+        best = jnp.argmax(jnp.where(index >= k, jnp.abs(table[:, k]), -1))
+        table = table[jnp.where(index == k, best, jnp.where(index == best, k, index))]
+        row = table[k] / table[k, k]
+        sign *= jnp.sign(table[k, k]) * jnp.where(best == k, 1, -1)
+        return jnp.where(
+            (index == k)[:, None], row[None], table - jnp.outer(table[:, k], row)
+        ), sign
+
+    table = jnp.concatenate([matrix * scale, jnp.eye(size)], axis=1)
+    table, sign = lax.fori_loop(0, size, eliminate, (table, jnp.ones(())))
+    return table[:, size:] * scale, sign
+
+
+@jax.custom_batching.sequential_vmap
+def _cholesky_inverse(matrix: Array) -> tuple[Array, Array]:
+    factor = jnp.linalg.cholesky(matrix)
+    whitener = lax.linalg.triangular_solve(factor, jnp.eye(len(matrix)), left_side=True, lower=True)
+    return dot(whitener.T, whitener), 2 * jnp.log(jnp.diagonal(factor)).sum()
+
+
+@jax.custom_jvp
+def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
+    """Invert a large positive definite matrix. A batch is taken one matrix at a time."""
+    return _cholesky_inverse(matrix)
+
+
+@inverse_and_log_determinant.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    inverse, log_determinant = inverse_and_log_determinant(*primals)
+    slopes = -dot(inverse, tangents[0], inverse), (inverse * tangents[0]).sum()
+    return (inverse, log_determinant), slopes
 
 
 def squared_modulus(z: Array) -> Array:

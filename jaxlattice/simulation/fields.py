@@ -11,6 +11,7 @@ from jaxlattice.lattice.options import PerAxis, Shape, as_number, as_shape, per_
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import Torus, choose_torus
+from jaxlattice.numerics.linalg import safe_sqrt
 from jaxlattice.numerics.tracing import evaluate_now, hoist_invariants, materialize
 from jaxlattice.simulation.innovations import (
     GAUSSIAN,
@@ -27,7 +28,7 @@ def simulate(
     shape: PerAxis,
     *,
     innovations: Any = "gaussian",
-    tolerance: float = 1e-4,
+    tolerance: float | None = None,
     padding: PerAxis | None = None,
 ) -> Array:
     """Draw a stationary field with mean zero, whose opposite edges are not joined.
@@ -40,8 +41,9 @@ def simulate(
             zero and variance one, or a function of `(key, shape)`, whose draws are used as they
             are. `"chi2"` alone has 4 degrees of freedom and `"t"` has 5. All but the first need
             a spectrum with a filter.
-        tolerance: the largest error allowed in any covariance, over the variance. In float32 it
-            is at least 1e-4.
+        tolerance: the largest error allowed in any covariance, over the variance, whether from
+            wrapping around or from a negative circulant embedding. The default is 1e-8 for a
+            model given by its covariance and 1e-4 for others. In float32 it is at least 1e-4.
         padding: the cells to add on each axis at first. The padding grows until the tolerance is
             met, unless `jit` or `vmap` traces the spectrum's parameters: then it cannot grow,
             and the field is NaN if it is too small.
@@ -63,11 +65,17 @@ class Plan(NamedTuple):
 
 
 def plan_simulation(
-    spectrum: Spectrum, shape: PerAxis, innovations: Any, tolerance: float, padding: PerAxis | None
+    spectrum: Spectrum,
+    shape: PerAxis,
+    innovations: Any,
+    tolerance: float | None,
+    padding: PerAxis | None,
 ) -> Plan:
     """Check the arguments of `simulate` and size its torus."""
     shape = as_shape(shape, require_spectrum(spectrum).ndim)
     sampler = take_innovations(innovations)
+    if tolerance is None:
+        tolerance = 1e-8 if spectrum._has_covariance else 1e-4
     as_number(tolerance, "tolerance", 0, 1)
     if padding is not None:
         per_axis(padding, len(shape), "padding", 1)
@@ -81,7 +89,7 @@ def plan_simulation(
     if jax.eval_shape(lambda: spectrum._moving_average() and 0) is not None:
         return Plan(shape, sampler, None)
     max_lag = tuple(side - 1 for side in shape)
-    return Plan(shape, sampler, choose_torus(spectrum, max_lag, tolerance, padding))
+    return Plan(shape, sampler, choose_torus(spectrum, max_lag, tolerance, padding, embeds=True))
 
 
 @jax.jit(static_argnums=2)
@@ -95,8 +103,14 @@ def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
             weights=stencil.weights * jnp.where(spectrum._status() == 0, 1, jnp.nan)
         )
         return stencil.apply(materialize(draw_innovations(plan.sampler, key, padded)))
-    freq = half_frequencies(plan.torus.shape)
-    transfer = hoist_invariants(lambda own: own._transfer(freq), spectrum)(spectrum)
+    torus = plan.torus.shape
+
+    def filter_of(own: Spectrum) -> Array:
+        if own._has_filter:
+            return own._transfer(half_frequencies(torus))
+        return safe_sqrt((2 * jnp.pi) ** len(torus) * jnp.maximum(own._embedding(torus), 0))
+
+    transfer = materialize(hoist_invariants(filter_of, spectrum)(spectrum))
     noise = draw_innovations(plan.sampler, key, plan.torus.shape)
     field = jnp.fft.irfftn(jnp.fft.rfftn(noise) * transfer, plan.torus.shape)
     return plan.torus.guard(spectrum, field[tuple(slice(side) for side in plan.shape)])

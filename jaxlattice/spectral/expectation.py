@@ -3,10 +3,9 @@
 import math
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.lags import fold_lags, lag_axes, longest_lags
+from jaxlattice.lattice.lags import grid_density, lag_axes, longest_lags
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.tapers import Taper
 from jaxlattice.spectral.statistics import lagged_products
@@ -24,5 +23,4 @@ def window_correlation(window: Taper, shape: Shape) -> Array:
 def expected_periodogram(covariances: Array, correlation: Array) -> Array:
     """Return the transform of the covariances times the window's, at the frequencies of `rfftn`."""
     shape = tuple((side + 1) // 2 for side in covariances.shape)
-    folded = fold_lags(covariances * correlation, shape)
-    return jnp.fft.rfftn(folded).real / (2 * np.pi) ** len(shape)
+    return grid_density(covariances * correlation, shape)

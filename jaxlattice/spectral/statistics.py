@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.frequencies import along_axes, fast_length
-from jaxlattice.lattice.lags import central_lags, fold_lags
-from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_max_lag
+from jaxlattice.lattice.frequencies import along_axes, fast_length, whole_spectrum
+from jaxlattice.lattice.lags import central_lags, grid_density
+from jaxlattice.lattice.options import Lag, PerAxis, as_flag, as_max_lag
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, taper_status
 from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
@@ -103,13 +103,4 @@ def sample_covariances(values: Array, max_lag: Lag, unbiased: bool) -> Array:
 
 def half_truncated_periodogram(values: Array, max_lag: Lag) -> Array:
     """Return I_g at the frequencies of `rfftn`."""
-    folded = fold_lags(sample_covariances(values, max_lag, unbiased=True), values.shape)
-    return jnp.fft.rfftn(folded).real / (2 * np.pi) ** values.ndim
-
-
-def whole_spectrum(half: Array, shape: Shape) -> Array:
-    """Extend an even function from the frequencies of `rfftn` to all Fourier frequencies."""
-    mirrored = half[..., 1 : (shape[-1] + 1) // 2][..., ::-1]
-    for axis in range(len(shape) - 1):
-        mirrored = jnp.roll(jnp.flip(mirrored, axis), 1, axis)
-    return jnp.concatenate([half, mirrored], axis=-1)
+    return grid_density(sample_covariances(values, max_lag, unbiased=True), values.shape)

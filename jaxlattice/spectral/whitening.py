@@ -29,7 +29,7 @@ def residuals(spectrum: Spectrum, x: Any, *, trend: Any = "constant") -> Array:
     [ 1.    1.   -0.25]
     """
     field, design = take_field_and_trend(x, trend, require_spectrum(spectrum).ndim)
-    return require_usable(*_residuals(spectrum, field, design))
+    return require_usable(*_residuals(spectrum._resolved(), field, design))
 
 
 @jax.jit
@@ -39,6 +39,7 @@ def _residuals(spectrum: Spectrum, field: Field, design: Design) -> tuple[Array,
     status = first_failure(
         spectrum._status(),
         data.status,
+        failed_if(spectrum._is_truncated(field.shape), Status.LONG_RANGE),
         failed_if(~jnp.isfinite(result).all(), Status.INVALID_DENSITY),
     )
     return result, status
@@ -49,6 +50,11 @@ def whiten(spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool) -> A
     if stencil := spectrum._autoregression():
         return stencil.apply(jnp.pad(values, stencil.margins)) * unit
     half = HalfSpectrum(values.shape, skip_zero)
-    freq = half.frequencies()
-    transfer = hoist_invariants(lambda own: own._transfer(freq), spectrum)(spectrum)
+
+    def filter_of(own: Spectrum) -> Array:
+        if own._has_filter:
+            return own._transfer(half.frequencies())
+        return jnp.sqrt((2 * jnp.pi) ** values.ndim * own._listed_density(half))
+
+    transfer = hoist_invariants(filter_of, spectrum)(spectrum)
     return jnp.fft.irfftn(jnp.fft.rfftn(values) * half.unflatten(unit / transfer), values.shape)

@@ -1,0 +1,106 @@
+"""Averaging scattered points into cells."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlattice.io.grid import Grid, require_size
+from jaxlattice.lattice.field import as_real_array
+from jaxlattice.lattice.options import PerAxis, per_axis, per_axis_numbers
+
+
+def grid_points(
+    points: Any,
+    values: Any,
+    *,
+    shape: PerAxis | None = None,
+    spacing: Any = None,
+    bounds: Any = None,
+) -> Grid:
+    """Return the mean of the values in each cell, NaN where there is none, and the `counts`.
+
+    A cell holds the edge at which it starts and not the next. A point within rounding of an edge
+    is on it, so that rounded coordinates are binned as they were written. Points outside `bounds`
+    and points whose value is NaN are left out.
+
+    Args:
+        points: a table with one column for each axis, or a tuple of such columns.
+        shape: the number of cells on each axis. Give this or `spacing`.
+        spacing: the size of a cell, for all axes or for each.
+        bounds: `(start, stop)` for each axis; by default the range of the points, both ends
+            included. With start > stop the axis falls, as a map's rows do.
+
+    >>> grid = grid_points([0.1, 0.3, 0.35, 0.1], [1, 2, 4, 3], spacing=0.1, bounds=[(0.1, 0.4)])
+    >>> print(grid.values, grid.counts)
+    [ 2. nan  3.] [2 0 2]
+    """
+    names = tuple(map(str, getattr(points, "columns", ())))
+    if hasattr(points, "columns"):
+        points = tuple(points[name] for name in points.columns)
+    columns = [
+        np.asarray(c)
+        for c in (points if isinstance(points, tuple) else np.atleast_2d(np.transpose(points)))
+    ]
+    values = np.asarray(as_real_array(values, "values"), float)
+    if (
+        values.ndim != 1
+        or not len(values)
+        or any(column.shape != values.shape for column in columns)
+    ):
+        raise ValueError(
+            "points must have a row for each value and a column for each axis, but the values "
+            f"have shape {values.shape} and the {len(columns)} column(s) {columns[0].shape}"
+        )
+    if (shape is None) == (spacing is None):
+        raise ValueError("give either shape= or spacing=")
+    if np.isinf(values).any():
+        raise ValueError(f"the value of point {np.argmax(np.isinf(values))} is infinite")
+    ndim = len(columns)
+    limits = [None] * ndim if bounds is None else np.atleast_2d(np.asarray(bounds, float))
+    if bounds is not None and np.shape(limits) != (ndim, 2):
+        raise ValueError(f"bounds must be one pair (start, stop) for each of the {ndim} axes")
+    sides = (None,) * ndim if shape is None else per_axis(shape, ndim, "shape", 1)
+    steps = (None,) * ndim if spacing is None else per_axis_numbers(spacing, ndim, "spacing")
+    index, sides, starts, steps = zip(*map(_bin, columns, limits, sides, steps), strict=True)
+    require_size(sides)
+    inside = ~np.isnan(values) & np.all(
+        [(i >= 0) & (i < n) for i, n in zip(index, sides, strict=True)], axis=0
+    )
+    if not inside.any():
+        raise ValueError(
+            "no point with a value lies inside the bounds; are the axes in their order?"
+        )
+    cells = np.ravel_multi_index([i[inside].astype(int) for i in index], sides)
+    counts, sums = (
+        np.bincount(cells, w, np.prod(sides)).reshape(sides) for w in (None, values[inside])
+    )
+    return Grid(
+        np.where(counts > 0, sums / np.maximum(counts, 1), np.nan),
+        names or tuple(f"axis{axis}" for axis in range(ndim)),
+        tuple(a + (np.arange(n) + 0.5) * h for a, n, h in zip(starts, sides, steps, strict=True)),
+        tuple(map(abs, steps)),
+        counts=counts,
+    )
+
+
+def _bin(
+    column: np.ndarray, limits: Any, side: Any, step: Any
+) -> tuple[np.ndarray, int, float, float]:
+    """Return each point's cell on one axis, the number of cells, their start and their step."""
+    precision = np.finfo(column.dtype if column.dtype.kind == "f" else float).eps
+    column = as_real_array(column, "points")
+    if not np.isfinite(column).all():
+        raise ValueError(
+            f"point {np.argmin(np.isfinite(column))} has a missing or infinite coordinate"
+        )
+    start, stop = (column.min(), column.max()) if limits is None else limits
+    if not np.isfinite(stop - start) or (start == stop and (limits is not None or step is None)):
+        raise ValueError(f"an axis runs from {start} to {stop}, so its cells have no size")
+    step = (stop - start) / side if step is None else np.copysign(step, stop - start)
+    slack = 2 * precision * max(abs(start), abs(stop)) / abs(step) + 1e-9
+    side = side or max(1, int(np.ceil((stop - start) / step - slack)))
+    position = (column - start) / step + slack
+    index = np.floor(position)
+    if limits is None:
+        return np.minimum(index, side - 1), side, float(start), float(step)
+    return np.where(position < (stop - start) / step, index, -1), side, float(start), float(step)

@@ -1,0 +1,197 @@
+"""Sums and separable products of models."""
+
+import collections
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlattice.lattice.frequencies import Frequencies, whole_spectrum
+from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.lattice.status import first_failure
+from jaxlattice.models.family import Family
+from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.models.torus import Shifts
+
+
+class Part(NamedTuple):
+    """A term or factor. `names` pairs its parameters with the whole's; any other is one."""
+
+    family: Family
+    names: tuple[tuple[str, str], ...]
+
+    def params(self, whole: Params) -> Params:
+        ones = dict.fromkeys(self.family.layout.ranges, jnp.ones(()))
+        return ones | {own: whole[outer] for own, outer in self.names}
+
+    def outward(self, own: Params) -> Params:
+        return {outer: own[name] for name, outer in self.names if name in own}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Composite(Family):
+    parts: tuple[Part, ...] = ()
+
+    def _each(self, params: Params) -> list[tuple[Family, Params]]:
+        return [(part.family, part.params(params)) for part in self.parts]
+
+    @property
+    def has_density(self) -> bool:
+        return all(part.family.has_density for part in self.parts)
+
+    @property
+    def has_covariance(self) -> bool:
+        return all(part.family.has_covariance for part in self.parts)
+
+    def reaching(self, factor: int) -> Family:
+        parts = tuple(part._replace(family=part.family.reaching(factor)) for part in self.parts)
+        return dataclasses.replace(self, parts=parts)
+
+    def canonical(self, params: Params) -> Params:
+        for part in self.parts:
+            params = params | part.outward(part.family.canonical(part.params(params)))
+        return params
+
+    def allows(self, params: Params) -> Array:
+        return jnp.stack([family.allows(own) for family, own in self._each(params)]).all()
+
+    def probe(self, params: Params) -> Array:
+        return first_failure(*(family.probe(own) for family, own in self._each(params)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Sum(_Composite):
+    """The sum of independent fields."""
+
+    def _total(self, method: str, params: Params, *arguments: Any) -> Any:
+        terms = (getattr(family, method)(*arguments, own) for family, own in self._each(params))
+        return functools.reduce(operator.add, terms)
+
+    def nugget(self, params: Params) -> Any:
+        return self._total("nugget", params)
+
+    def density(self, freq: Frequencies, params: Params) -> Array:
+        return self._total("density", params, freq)
+
+    def grid_density(self, shape: Shape, params: Params) -> Array:
+        return self._total("grid_density", params, shape)
+
+    def embedding(self, torus: Shape, params: Params) -> Array:
+        return self._total("embedding", params, torus)
+
+    def covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts, params: Params) -> Array:
+        return self._total("covariances", params, max_lag, torus, shifts)
+
+    def is_truncated(self, shape: Shape | None, params: Params) -> Array:
+        return jnp.stack([f.is_truncated(shape, own) for f, own in self._each(params)]).any()
+
+
+@dataclasses.dataclass(frozen=True)
+class Product(_Composite):
+    """One covariance on the leading axes times another on the rest."""
+
+    def _both(self, method: str, params: Params, *per_axis: Any) -> list[Array]:
+        split = self.parts[0].family.ndim
+        return [
+            getattr(family, method)(*(entries and entries[axes] for entries in per_axis), own)
+            for (family, own), axes in zip(
+                self._each(params), (slice(split), slice(split, None)), strict=True
+            )
+        ]
+
+    def _outer(self, first: Array, second: Array) -> Array:
+        return first.reshape(first.shape + (1,) * second.ndim) * second.reshape(
+            (1,) * first.ndim + second.shape
+        )
+
+    def _on_grid(self, method: str, shape: Shape, params: Params) -> Array:
+        first, second = self._both(method, params, shape)
+        return self._outer(whole_spectrum(first, shape[: first.ndim]), second)
+
+    def density(self, freq: Frequencies, params: Params) -> Array:
+        return operator.mul(*self._both("density", params, freq))
+
+    def grid_density(self, shape: Shape, params: Params) -> Array:
+        return self._on_grid("grid_density", shape, params)
+
+    def embedding(self, torus: Shape, params: Params) -> Array:
+        return self._on_grid("embedding", torus, params)
+
+    def covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts, params: Params) -> Array:
+        return self._outer(*self._both("covariances", params, max_lag, torus, shifts))
+
+    def is_truncated(self, shape: Shape | None, params: Params) -> Array:
+        return jnp.stack(self._both("is_truncated", params, shape)).any()
+
+
+Operand = tuple[Family, Params]
+
+
+def _combine(
+    operands: Iterable[Operand], hidden: Callable[[int, str], bool]
+) -> tuple[tuple[Part, ...], Layout, Params]:
+    """Name the parameters of the whole, and carry the fixed values over."""
+    operands = list(operands)
+    kept = [[n for n in f.layout.ranges if not hidden(i, n)] for i, (f, _) in enumerate(operands)]
+    uses = collections.Counter(name for names in kept for name in names)
+    parts, fixed = [], {}
+    for number, ((family, values), names) in enumerate(zip(operands, kept, strict=True), 1):
+        parts.append(Part(family, tuple((n, f"{n}_{number}" if uses[n] > 1 else n) for n in names)))
+        fixed |= parts[-1].outward(values)
+    layout = Layout(
+        tuple((outer, p.family.layout.ranges[own]) for p in parts for own, outer in p.names)
+    )
+    if len(layout.ranges) < len(layout.items):
+        raise ValueError(
+            f"numbering the parameters gives a name twice: {list(dict(layout.items))}; rename one"
+        )
+    return tuple(parts), layout, fixed
+
+
+@dataclasses.dataclass(frozen=True)
+class _Starts:
+    """The starting values that the terms of a sum give."""
+
+    parts: tuple[Part, ...]
+
+    def __call__(self, field: Array) -> Params:
+        given = (
+            part.outward(dict(part.family.start(field))) for part in self.parts if part.family.start
+        )
+        return functools.reduce(operator.or_, given, {})
+
+
+def add_families(operands: list[Operand]) -> Operand:
+    """Return the sum. A sum of sums is one flat sum."""
+    if len({family.ndim for family, _ in operands}) > 1:
+        raise ValueError(
+            f"models of ndim {' and '.join(str(f.ndim) for f, _ in operands)} cannot be added"
+        )
+    terms: list[Operand] = []
+    for family, fixed in operands:
+        if isinstance(family, Sum):
+            terms += [
+                (p.family, {own: fixed[n] for own, n in p.names if n in fixed})
+                for p in family.parts
+            ]
+        else:
+            terms.append((family, fixed))
+    parts, layout, fixed = _combine(terms, lambda *_: False)
+    name = " + ".join(part.family.name for part in parts)
+    return Sum(name, terms[0][0].ndim, layout, start=_Starts(parts), parts=parts), fixed
+
+
+def multiply_families(first: Operand, second: Operand) -> Operand:
+    """Return the separable product."""
+    (a, _), (b, held) = first, second
+    parts, layout, fixed = _combine(
+        [first, second], lambda i, name: i == 1 and name == b.scale and name not in held
+    )
+    scale = dict(parts[0].names).get(a.scale or "")
+    return Product(
+        f"separable({a.name}, {b.name})", a.ndim + b.ndim, layout, scale=scale, parts=parts
+    ), fixed

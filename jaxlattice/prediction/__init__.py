@@ -1,0 +1,1 @@
+"""Filling gaps: by recursion, by kriging and by conditional simulation."""

@@ -1,0 +1,142 @@
+"""Kriging from a few neighbours at many scales."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.lattice.lags import between_cells, lag_numbers
+from jaxlattice.numerics.linalg import by_precision, dot, invert_positive
+from jaxlattice.numerics.tracing import materialize
+
+_CHUNK = 128
+
+
+class Pyramid:
+    """The observed cells, thinned to one for each block of side 1, 2, 4, ...
+
+    A cell's neighbours are the representatives of the blocks around it, the small blocks first. So
+    the middle of a large hole finds the far rim, and no search tree is needed.
+    """
+
+    def __init__(self, mask: Array) -> None:
+        self.shape, self.none = mask.shape, mask.size
+        self.ball = _ball(mask.shape)
+        self.radius = np.abs(self.ball).max(0)
+        level = jnp.where(
+            mask, jnp.arange(mask.size, dtype=jnp.int32).reshape(mask.shape), self.none
+        )
+        levels = [level]
+        while (np.array(level.shape) > self.radius // 2 + 1).any():
+            window, odd = (2,) * mask.ndim, [(0, side % 2) for side in level.shape]
+            level = lax.reduce_window(level, jnp.int32(self.none), lax.min, window, window, odd)
+            levels.append(level)
+        padded = [
+            jnp.pad(a, np.transpose([self.radius] * 2), constant_values=self.none) for a in levels
+        ]
+        self.table = jnp.concatenate([level.reshape(-1) for level in padded])
+        self.strides = np.array([np.cumprod([1, *a.shape[:0:-1]])[::-1] for a in padded], np.int32)
+        starts = np.cumsum([0, *(level.size for level in padded[:-1])])
+        self.offsets = (starts[:, None] + self.strides @ (self.ball + self.radius).T).astype(
+            np.int32
+        )
+        # The number of levels at which a cell is a representative.
+        self.rank = jnp.zeros(self.none + 1, jnp.int32).at[self.table].add(1)
+
+    def neighbours(self, cell: Array, count: int, earlier: bool) -> Array:
+        """Return `count` observed cells, or `none` in their place.
+
+        If `earlier`, they precede the cell in the order that runs from coarse to fine.
+        """
+        levels = np.arange(len(self.strides), dtype=np.int32)
+        place = jnp.unravel_index(cell, self.shape)
+        corner = sum((index >> levels) * self.strides[:, axis] for axis, index in enumerate(place))
+        found = self.table[jnp.asarray(corner)[:, None] + self.offsets]
+        # A representative also represents its block one level down, where it may have been seen.
+        finer, rest, squared = np.maximum(levels - 1, 0)[:, None], found, 0
+        for side, index in zip(self.shape[::-1], place[::-1], strict=True):
+            squared += ((lax.rem(rest, np.int32(side)) >> finer) - (index >> finer)) ** 2
+            rest = lax.div(rest, np.int32(side))
+        usable = (found != self.none) & (
+            (levels == 0)[:, None] | (squared > (self.ball**2).sum(1).max())
+        )
+        if earlier:
+            rank, own = self.rank[found], self.rank[cell]
+            usable &= (rank > own) | ((rank == own) & (found < cell))
+        seen = jnp.cumsum(usable.reshape(-1), dtype=jnp.int32)
+        index = jnp.searchsorted(seen, jnp.arange(1, count + 1, dtype=jnp.int32))
+        return found.reshape(-1).at[index].get(mode="fill", fill_value=self.none)
+
+
+def _ball(shape: tuple[int, ...]) -> np.ndarray:
+    """Return the offsets of the smallest ball with 25 or more of them, nearest first."""
+    long = sum(side > 1 for side in shape)
+    reach = {0: 0, 1: 12, 2: 3}.get(long, 1)
+    offsets = np.array(
+        list(itertools.product(*(range(-reach, reach + 1) if side > 1 else [0] for side in shape)))
+    )
+    squared = (offsets**2).sum(1)
+    order = np.argsort(squared, kind="stable")
+    return offsets[order[squared[order] <= squared[order[min(24, len(order) - 1)]]]]
+
+
+class LocalKriging(NamedTuple):
+    """For each cell, its neighbours, their weights, and the variance of the error."""
+
+    neighbours: Array
+    weights: Array
+    variance: Array
+
+    def predict(self, values: Array) -> Array:
+        """Return each cell's prediction, from and as a flat field."""
+        return (jnp.append(values, 0)[self.neighbours] * self.weights).sum(1)
+
+    def precision_times(self, values: Array) -> Array:
+        """Multiply by Vecchia's approximation of the inverse covariance; neighbours are earlier."""
+        white = materialize((values - self.predict(values)) / self.variance)
+        spread = jnp.zeros(len(values) + 1).at[self.neighbours].add(self.weights * white[:, None])
+        return white - spread[:-1]
+
+
+def local_kriging(
+    pyramid: Pyramid,
+    correlations: Array,
+    wanted: Array,
+    count: int,
+    earlier: bool,
+    nugget: Array | float = 0.0,
+) -> LocalKriging:
+    """Predict the wanted cells, less their `nugget`, each from `count` neighbours."""
+    size, numbers = pyramid.none, jnp.append(lag_numbers(pyramid.shape), 0).astype(jnp.int32)
+    floor = by_precision(1e-6, 1e-13)
+
+    def one(cell: Array) -> LocalKriging:
+        cell = jnp.minimum(cell, size - 1)
+        neighbours = materialize(pyramid.neighbours(cell, count, earlier))
+        real, places = neighbours < size, materialize(numbers[neighbours])
+        matrix = between_cells(correlations, places[:, None], places[None])
+        inverse = invert_positive(jnp.where(jnp.outer(real, real), matrix, 0))[0]
+        cross = between_cells(correlations, places, numbers[cell]) - nugget * (neighbours == cell)
+        weights = dot(inverse, cross)
+        return LocalKriging(
+            neighbours, weights, jnp.maximum(1 - nugget - dot(weights, cross), floor)
+        )
+
+    blank = lambda n: LocalKriging(
+        jnp.full((n, count), size, jnp.int32), jnp.zeros((n, count)), jnp.ones(n)
+    )
+
+    @jax.checkpoint
+    def chunk(cells: Array) -> LocalKriging:
+        return lax.cond(cells[0] < size, jax.vmap(one), lambda _: blank(_CHUNK), cells)
+
+    # The wanted cells come first, so the chunks after them cost nothing.
+    cells = jnp.flatnonzero(wanted, size=-(-size // _CHUNK) * _CHUNK, fill_value=size).astype(
+        jnp.int32
+    )
+    found = lax.map(chunk, cells.reshape(-1, _CHUNK))
+    place = lambda empty, rows: empty.at[cells].set(rows.reshape(-1, *empty.shape[1:]), mode="drop")
+    return jax.tree.map(place, blank(size), found)

@@ -1,0 +1,211 @@
+"""Prediction by a half-plane autoregression (Gupta & Hidalgo 2021, section 3)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags
+from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.lattice.status import first_failure
+from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.numerics.linalg import dot
+from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.prediction.result import Prediction, data_status, finish, take_gaps
+from jaxlattice.spectral.autoregression import Autoregression, factor_grid
+from jaxlattice.spectral.factorization import choose_order, factor_in, raise_unless_factorizable
+
+# By dimension: the cells beyond each edge that are predicted too, and the period of the probes.
+_MARGINS = {1: 512, 2: 12, 3: 4}
+_PERIODS = {1: 256, 2: 10, 3: 4}
+
+
+def predict(
+    spectrum: Spectrum, x: Any, *, order: Any = None, mask: Any = None, trend: Any = "constant"
+) -> Prediction:
+    """Fill the gaps of a field by a one-sided recursion. To go beyond an edge, pad it with NaN.
+
+    The autoregression runs through the cells in order, with predictions in place of the cells that
+    are not observed. It is run from each side of the field, and a cell takes the half-plane that
+    gives it the least variance. `krige` uses all sides at once, and is more precise.
+
+    An `ar_spectrum` or a `factorize` result is used as it is in its own half-plane, which wins
+    ties. Any other spectrum is factorised at `order`, as in `factorize`. The variance is that of
+    the recursion (Theorem 4), with the spectrum and the trend taken as known.
+
+    >>> import jaxlattice as jl
+    >>> ar1, gap = jl.models.arma(ar=[1])(ar=[0.5], sigma=1), float("nan")
+    >>> forecast = predict(ar1, [1, 4, gap, gap], trend="none")
+    >>> print(forecast.mean.round(3), forecast.variance.round(3))
+    [1. 4. 2. 1.] [0.   0.   1.   1.25]
+    """
+    field, design = take_gaps(spectrum, x, mask, trend)
+    spectrum = spectrum._resolved()
+    if isinstance(spectrum, Autoregression) and order is None:
+        box = tuple((int(np.abs(spectrum.lags).max()),) * 2 for _ in field.shape)
+    else:
+        box = choose_order(spectrum, HalfPlane.usual(spectrum.ndim), order)
+    prediction = _predict(spectrum, field, design, tuple((max(pair),) * 2 for pair in box))
+    if not is_traced(prediction):
+        raise_unless_factorizable(prediction.status)
+    return prediction
+
+
+def _half_planes(first: HalfPlane) -> list[HalfPlane]:
+    """Return one of each opposite pair: any axis slowest, and the others rising or falling."""
+    ndim, planes = len(first.axes), [first]
+    for axis in range(ndim):
+        for sign in 1, -1:
+            plane = HalfPlane(
+                (axis, *(a for a in range(ndim) if a != axis)), (1,) + (sign,) * (ndim - 1)
+            )
+            if plane not in planes and plane.mirrored() not in planes:
+                planes.append(plane)
+    return planes
+
+
+@jax.jit(static_argnums=3)
+def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Prediction:
+    data, ndim = detrend(field, design), spectrum.ndim
+    own = spectrum if isinstance(spectrum, Autoregression) else None
+    planes = _half_planes(own._half_plane if own else HalfPlane.usual(ndim))
+    found = [factor_in(spectrum, plane, require_lags(plane, box)) for plane in planes]
+    factors = [own or found[0][0], *(factor for factor, _, _ in found[1:])]
+    # Cutting an estimate off removes noise. Cutting a known spectrum off adds error.
+    noisy = getattr(spectrum, "ordinates", None) is not None
+    excess = [1 if noisy or (own and i == 0) else loss for i, (_, _, loss) in enumerate(found)]
+    grid = _Grid(field.shape, data.mask, factors)
+
+    def run(best: tuple[Array, Array], job: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        number, offsets, coefficients, loss = job
+        walk = lax.switch(
+            number,
+            [
+                lambda p=p: grid.gaps_in_order(p)
+                for plane in planes
+                for p in (plane, plane.mirrored())
+            ],
+        )
+        mean, spread = grid.recursion(data.values, walk, offsets, coefficients)
+        variance = spread * loss * factors[0].innovation_variance
+        # A later half-plane has to be clearly better, so that rounding never chooses.
+        better = variance < jnp.where(number == 0, 1.05, 0.99) * best[1]
+        return (jnp.where(better, mean, best[0]), jnp.where(better, variance, best[1])), None
+
+    width = max(len(factor.lags) for factor in factors)
+    padded = lambda vector: jnp.pad(vector, (0, width - len(vector)))
+    jobs = (
+        jnp.arange(2 * len(factors)),
+        jnp.stack([padded(sign * grid.offsets(f.lags)) for f in factors for sign in (1, -1)]),
+        jnp.repeat(jnp.stack([padded(f.coefficients) for f in factors]), 2, axis=0),
+        jnp.repeat(jnp.array(excess, float), 2),
+    )
+    # Where an unstable recursion does worse than the trend alone, the trend is the prediction.
+    total = spectrum._field_covariances((1,) * ndim, factor_grid(factors[0].lags)).reshape(())
+    (mean, variance), _ = lax.scan(
+        run, (jnp.zeros(field.shape), jnp.full(field.shape, total)), jobs
+    )
+    mean = data.surface + jnp.where(data.mask, data.values, mean)
+    return finish(
+        field,
+        mean,
+        jnp.where(data.mask, 0, variance),
+        first_failure(data_status(data), found[0][1]),
+    )
+
+
+class _Grid:
+    """The field in one flat array, with a margin of gaps and beyond that a border of zeros."""
+
+    def __init__(self, shape: Shape, mask: Any, factors: list[Autoregression]) -> None:
+        reach = np.abs([lag for factor in factors for lag in factor.lags]).max(0)
+        margin = np.where(reach > 0, np.maximum(reach, _MARGINS.get(len(shape), 2)), 0)
+        self.widths = [(width, width) for width in (margin + reach).tolist()]
+        self.inner = tuple(
+            slice(width, width + side) for (width, _), side in zip(self.widths, shape, strict=True)
+        )
+        self.wanted = jnp.pad(~mask, self.widths)
+        self.gaps = jnp.pad(
+            jnp.pad(~mask, np.transpose([margin] * 2), constant_values=True),
+            np.transpose([reach] * 2),
+        )
+
+    def offsets(self, lags: tuple[Lag, ...]) -> Array:
+        return jnp.asarray(np.array(lags) @ np.cumprod([1, *self.gaps.shape[:0:-1]])[::-1])
+
+    def gaps_in_order(self, plane: HalfPlane) -> tuple[Array, Array]:
+        """Return the gaps' positions in this order, and their number up to the last wanted."""
+        size, gaps = self.gaps.size, plane.walk(self.gaps)
+        cells = plane.walk(jnp.arange(size).reshape(self.gaps.shape))
+        rank = jnp.cumsum(gaps)
+        order = jnp.zeros(size, int).at[jnp.where(gaps, rank - 1, size)].set(cells, mode="drop")
+        return order, jnp.where(plane.walk(self.wanted), rank, 0).max()
+
+    def recursion(
+        self, values: Array, walk: tuple[Array, Array], offsets: Array, coefficients: Array
+    ) -> tuple[Array, Array]:
+        """Return the predictions, and their variances for innovations of variance one.
+
+        The error of a cell is a sum of the innovations at earlier gaps, and the variance is the
+        sum of the squared weights. Running the recursion on a comb of innovations, with random
+        signs, gives the sum of the weights at its teeth. The squares of these sums over all combs
+        are exact where the errors do not carry over a whole period, and else unbiased.
+        """
+        shape, (order, count) = self.gaps.shape, walk
+        active = jnp.zeros(self.gaps.size, bool).at[order].max(jnp.arange(self.gaps.size) < count)
+        fill = lambda known: _solve(known, order, count, active, offsets, coefficients)
+        crop = lambda flat: flat.reshape(shape)[self.inner]
+        period = _PERIODS.get(len(shape), 3)
+        colour = sum(
+            index % period * period**axis
+            for axis, index in enumerate(jnp.indices(shape, sparse=True))
+        )
+        colour = jnp.where(active, jnp.broadcast_to(colour, shape).reshape(-1), -1)
+        signs = jax.random.rademacher(jax.random.key(0), (self.gaps.size, 1), float)
+        colours = period ** len(shape)
+        chunk = max(
+            c
+            for c in range(1, colours + 1)
+            if colours % c == 0 and (c <= 16 or c * self.gaps.size <= 2**21)
+        )
+
+        @jax.checkpoint
+        def add(total: Array, combs: Array) -> tuple[Array, None]:
+            return total + (fill(jnp.where(colour[:, None] == combs[None], signs, 0)) ** 2).sum(
+                1
+            ), None
+
+        spread = lax.scan(add, jnp.zeros(self.gaps.size), jnp.arange(colours).reshape(-1, chunk))[0]
+        return crop(fill(jnp.pad(values, self.widths).reshape(-1, 1))), crop(spread)
+
+
+def _solve(
+    known: Array, order: Array, count: Array, active: Array, offsets: Array, coefficients: Array
+) -> Array:
+    """Return y, where y_t = known_t + Σ_j a_j y_{t−j} at the active cells and known_t elsewhere.
+
+    The loop visits only the gaps. Its length is data, so it is differentiated as a linear solve.
+    """
+
+    def forward(_: Any, known: Array) -> Array:
+        step = lambda i, y: y.at[order[i]].add(dot(coefficients, y[order[i] - offsets]))
+        return lax.fori_loop(0, count, step, known)
+
+    def backward(_: Any, known: Array) -> Array:
+        def step(i: Array, y: Array) -> Array:
+            cell = order[count - 1 - i]
+            return y.at[cell - offsets].add(jnp.outer(coefficients, y[cell]))
+
+        return lax.fori_loop(0, count, step, known)
+
+    def times(y: Array) -> Array:
+        add = lambda total, term: (total + term[0] * jnp.roll(y, term[1], 0), None)
+        return y - jnp.where(
+            active[:, None], lax.scan(add, jnp.zeros_like(y), (coefficients, offsets))[0], 0
+        )
+
+    return lax.custom_linear_solve(times, known, forward, backward)

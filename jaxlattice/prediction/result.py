@@ -1,0 +1,68 @@
+"""What the predictors return, and what they take."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.lattice.field import Field, take_field
+from jaxlattice.lattice.options import normal_quantile
+from jaxlattice.lattice.status import FIRST_ERROR, Status
+from jaxlattice.lattice.trends import Design, Detrended, is_none, take_trend
+from jaxlattice.models.spectrum import Spectrum, require_spectrum
+from jaxlattice.numerics.linalg import safe_sqrt
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Prediction:
+    """A filled field.
+
+    Attributes:
+        mean: the prediction of every cell.
+        variance: its mean squared error.
+        status: a `Status` code.
+    """
+
+    mean: Array
+    variance: Array
+    status: Array
+
+    @property
+    def std(self) -> Array:
+        """The root mean squared error."""
+        return safe_sqrt(self.variance)
+
+    @property
+    def converged(self) -> Array:
+        """Whether `status` is OK."""
+        return self.status == Status.OK.value
+
+    def conf_int(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return normal prediction intervals (lower, upper)."""
+        reach = normal_quantile(level) * self.std
+        return self.mean - reach, self.mean + reach
+
+
+def take_gaps(spectrum: Spectrum, x: Any, mask: Any, trend: Any) -> tuple[Field, Design]:
+    """Check the arguments that all predictors share. Covariates are needed in the gaps too."""
+    field = take_field(
+        x, require_spectrum(spectrum).ndim, center=not is_none(trend), gaps=True, mask=mask
+    )
+    if field.mask is None:
+        field = dataclasses.replace(field, mask=np.ones(field.shape, bool))
+    return field, take_trend(trend, field.shape)
+
+
+def data_status(data: Detrended) -> Array:
+    """Return the status of the data. A constant field is no obstacle to prediction."""
+    return jnp.where(data.status == Status.CONSTANT_FIELD.value, 0, data.status)
+
+
+def finish(field: Field, mean: Array, variance: Array, status: Array) -> Prediction:
+    """Return a prediction in the data's units, from one in the field's; NaN if there is none."""
+    valid = jnp.where(status < FIRST_ERROR.value, 1, jnp.nan)
+    return Prediction((field.offset + field.unit * mean) * valid, variance * valid, status)

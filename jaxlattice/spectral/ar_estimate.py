@@ -1,0 +1,280 @@
+"""Gupta's (2018) autoregressive spectral estimate, and the choice of its order."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags, take_half_plane, take_order
+from jaxlattice.lattice.options import Lag, Shape, as_flag, as_integer
+from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
+from jaxlattice.numerics.linalg import dot, invert_positive
+from jaxlattice.numerics.text import Text, align
+from jaxlattice.numerics.tracing import evaluate_now, is_traced, static
+from jaxlattice.spectral.autoregression import Autoregression, moving_average_weights
+from jaxlattice.spectral.neighbourhoods import Neighbourhoods
+
+MAX_LAGS = 4096
+_PENALTIES = ("lags", "covariances", "average")
+CRITERIA = tuple(f"{form}_{penalty}" for form in ("fpe", "bic") for penalty in _PENALTIES)
+
+
+def ar_spectrum(
+    x: Any,
+    *,
+    order: Any = None,
+    half_plane: str | None = None,
+    mask: Any = None,
+    trend: Any = "constant",
+) -> Autoregression:
+    """Estimate a spectrum without a model, by regressing each cell on its past in a half-plane.
+
+    The least squares run over the cells whose lags are all observed, so there is no edge bias and
+    gaps are allowed.
+
+    Args:
+        order: the largest lag: one integer, or for each axis an integer or `(lower, upper)`, for
+            the lags from −lower to upper. None takes the choice of `select_ar_order`.
+        half_plane: the axes from slowest to fastest, each with its direction. The default in two
+            dimensions is `"+0+1"`: the past is the rows above, and the cells to the left.
+        mask: True where a cell is observed.
+
+    >>> import jax, jaxlattice as jl
+    >>> ar_spectrum(jax.random.normal(jax.random.key(0), (20, 15)), order=1).lags
+    ((0, 1), (1, -1), (1, 0), (1, 1))
+    """
+    field, design = take_field_and_trend(x, trend, gaps=True, mask=mask)
+    plane = take_half_plane(half_plane, len(field.shape))
+    if order is None:
+        if is_traced((field, design)):
+            raise ValueError(
+                "under jit, vmap or grad the order cannot come from the data; give order="
+            )
+        with jax.core.eval_context():
+            order = int(_select(field, design, plane, None, "fpe_covariances", True).order)
+        box = _cube(order, field.shape)
+    else:
+        box = take_order(order, len(field.shape))
+    estimate, status = _estimate(field, design, plane, _feasible_lags(plane, box, field.shape))
+    _raise_in_plain_call(estimate, status)
+    return estimate
+
+
+def _cube(order: int, shape: Shape) -> Box:
+    """Return the same order on every axis that has more than two cells."""
+    return tuple((order * (side > 2),) * 2 for side in shape)
+
+
+def _inner_cells(lags: tuple[Lag, ...], shape: Shape) -> int:
+    return math.prod(np.maximum(shape - np.ptp([(0,) * len(shape), *lags], axis=0), 0).tolist())
+
+
+def _feasible_lags(plane: HalfPlane, box: Box, shape: Shape) -> tuple[Lag, ...]:
+    if math.prod(lower + upper + 1 for lower, upper in box) > 2 * MAX_LAGS + 1:
+        raise ValueError(f"the order is too high: it has more than {MAX_LAGS:,} lags")
+    lags = require_lags(plane, box)
+    if (cells := _inner_cells(lags, shape)) <= len(lags):
+        raise ValueError(
+            f"the order is too high for a field of shape {shape}: it has {len(lags)} lags, and "
+            f"only {cells} cells have all of them in the field"
+        )
+    return lags
+
+
+def _raise_in_plain_call(result: Any, status: Array) -> None:
+    if is_traced((result, status)) or (cause := Status(int(status))) == Status.OK:
+        return
+    if cause in (Status.TOO_FEW_CELLS, Status.NOT_IDENTIFIED):
+        raise ValueError(
+            "the order is too high for the data: too few cells have all their lags observed, or "
+            "the lags predict each other exactly"
+        )
+    raise ValueError(cause.message)
+
+
+def _regress(moments: Array, count: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the coefficients, the inverse moments, the residual variance and a status."""
+    inverse, positive = invert_positive(moments[1:, 1:])
+    coefficients = dot(inverse, moments[0, 1:])
+    variance = moments[0, 0] - dot(coefficients, moments[0, 1:])
+    exact = ~(variance > 16 * jnp.finfo(variance.dtype).eps * moments[0, 0])
+    status = first_failure(
+        failed_if(count < len(moments), Status.TOO_FEW_CELLS),
+        failed_if(~positive | exact, Status.NOT_IDENTIFIED),
+    )
+    return coefficients, inverse, variance, status
+
+
+@jax.jit(static_argnums=(2, 3))
+def _estimate(
+    field: Field, design: Design, plane: HalfPlane, lags: tuple[Lag, ...]
+) -> tuple[Autoregression, Array]:
+    data = detrend(field, design)
+    cells = Neighbourhoods(data.values, data.mask, lags)
+    coefficients, inverse, variance, status = _regress(cells.moments(), cells.count)
+    status = first_failure(data.status, status)
+    valid = jnp.where(status == 0, 1, jnp.nan)
+    coefficients, scaled = coefficients * valid, variance * valid * field.unit**2
+    estimate = Autoregression(
+        lags,
+        plane,
+        coefficients,
+        scaled,
+        moving_average_weights(lags, coefficients),
+        jnp.sqrt(variance * jnp.diagonal(inverse) / cells.count) * valid,
+        scaled * jnp.sqrt((cells.cumulant(coefficients) + 2) / cells.count),
+        cells.count,
+    )
+    return estimate, status
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class OrderSelection:
+    """What `select_ar_order` returns.
+
+    Attributes:
+        order: the order at which `criterion` is least.
+        table: columns by name, with one row for each order from 1 up.
+    """
+
+    order: Array
+    table: dict[str, Array]
+    criterion: str = static()
+
+    def __repr__(self) -> str:
+        return f"OrderSelection(order={self.order} by {self.criterion})"
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        names = ("order", "lags", "covariances", "innovation_variance", *CRITERIA)
+        return {name: np.asarray(self.table[name]) for name in names}
+
+    def to_frame(self) -> Any:
+        """Return the table for pandas."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns()).set_index("order")
+
+    def summary(self) -> Text:
+        """Return the table as text."""
+        columns = self._columns()
+        rows = [[f"{value:.5g}" for value in row] for row in zip(*columns.values(), strict=True)]
+        lines = align([list(columns), *rows], labels=0)
+        return Text("\n".join([*lines, f"{self.criterion} chooses order {self.order}."]))
+
+
+def select_ar_order(
+    x: Any,
+    *,
+    max_order: int | None = None,
+    criterion: str = "fpe_covariances",
+    common_sample: bool = True,
+    half_plane: str | None = None,
+    mask: Any = None,
+    trend: Any = "constant",
+) -> OrderSelection:
+    """Compare the orders 1 to `max_order` of `ar_spectrum` by FPE and BIC.
+
+    FPE is σ² (N + k) / (N − k) and BIC is log σ² + k log N / N. The penalty k is the number of
+    `lags`, the number of distinct `covariances` behind them, or the `average` of the two: Gupta
+    (2018), equations (5.8) to (5.10). A `criterion` is a form and a penalty, such as `"bic_lags"`.
+
+    Args:
+        max_order: by default, as high as leaves eight complete cells for each lag.
+        common_sample: True fits every order to the N cells that the highest can use, which keeps
+            the noise of differing samples out of the comparison. False gives each order all the
+            cells it can use and takes for N the observed cells, as the paper does.
+    """
+    field, design = take_field_and_trend(x, trend, gaps=True, mask=mask)
+    if criterion not in CRITERIA:
+        raise ValueError(
+            f"unknown criterion {criterion!r}; it must be one of {', '.join(CRITERIA)}"
+        )
+    plane = take_half_plane(half_plane, len(field.shape))
+    return _select(
+        field, design, plane, max_order, criterion, as_flag(common_sample, "common_sample")
+    )
+
+
+def _select(
+    field: Field,
+    design: Design,
+    plane: HalfPlane,
+    max_order: int | None,
+    criterion: str,
+    common: bool,
+) -> OrderSelection:
+    top = (
+        _default_max_order(field, plane)
+        if max_order is None
+        else as_integer(max_order, "max_order", 1)
+    )
+    _feasible_lags(plane, _cube(top, field.shape), field.shape)
+    selection, status = _compare(field, design, plane, top, criterion, common)
+    _raise_in_plain_call(selection, status)
+    return selection
+
+
+def _default_max_order(field: Field, plane: HalfPlane) -> int:
+    most_lags = 10 * math.log10(field.size) if len(field.shape) == 1 else 200
+    order = 1
+    while 0 < len(lags := plane.lags(_cube(order + 1, field.shape))) <= most_lags:
+        cells = _inner_cells(lags, field.shape)
+        if cells and field.mask is not None:
+            count = evaluate_now(lambda: _complete_cells(field.mask, lags))
+            cells = cells if count is None else int(count)
+        if cells < max(8 * len(lags), field.size / 2 if field.mask is None else 0):
+            break
+        order += 1
+    return order
+
+
+@jax.jit(static_argnums=1)
+def _complete_cells(mask: Array, lags: tuple[Lag, ...]) -> Array:
+    return Neighbourhoods(mask.astype(float), mask, lags).count
+
+
+@jax.jit(static_argnums=(2, 3, 4, 5))
+def _compare(
+    field: Field, design: Design, plane: HalfPlane, top: int, criterion: str, common: bool
+) -> tuple[OrderSelection, Array]:
+    data = detrend(field, design)
+    sets = [plane.lags(_cube(order, field.shape)) for order in range(1, top + 1)]
+    if common:
+        cells = Neighbourhoods(data.values, data.mask, sets[-1])
+        moments, count = cells.moments(), cells.count
+        used = np.array([[True, *(lag in lags for lag in sets[-1])] for lags in map(set, sets)])
+
+        def nested(used: Array) -> tuple[Array, Array]:
+            return _regress(jnp.where(jnp.outer(used, used), moments, jnp.eye(len(used))), count)[
+                2:
+            ]
+
+        variances, statuses = jax.lax.map(nested, used)
+    else:
+        samples = [Neighbourhoods(data.values, data.mask, lags) for lags in sets]
+        fits = [_regress(cells.moments(), cells.count)[2:] for cells in samples]
+        variances, statuses, count = *map(jnp.stack, zip(*fits, strict=True)), data.count
+    status = first_failure(data.status, statuses[0])
+    variances = jnp.where((statuses == 0) & (status == 0), variances * field.unit**2, jnp.nan)
+    lags = np.array([len(lags) for lags in sets])
+    spans = [np.ptp([(0,) * len(field.shape), *lags], axis=0) for lags in sets]
+    covariances = (np.prod(2 * np.array(spans) + 1, axis=1) + 1) // 2
+    table = {
+        "order": np.arange(1, top + 1),
+        "lags": lags,
+        "covariances": covariances,
+        "innovation_variance": variances,
+    }
+    for name, k in zip(_PENALTIES, (lags, covariances, (lags + covariances) / 2), strict=True):
+        k = jnp.asarray(k, float)
+        table[f"fpe_{name}"] = jnp.where(count > k, variances * (count + k) / (count - k), jnp.inf)
+        table[f"bic_{name}"] = jnp.log(variances) + k * jnp.log(count) / count
+    best = 1 + jnp.argmin(jnp.nan_to_num(table[criterion], nan=jnp.inf))
+    return OrderSelection(jnp.where(status == 0, best, 0), table, criterion), status

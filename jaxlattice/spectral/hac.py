@@ -1,0 +1,106 @@
+"""Covariances of a regression's coefficients under dependence of unknown form."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.lags import lag_axes, longest_lags
+from jaxlattice.lattice.options import per_axis_numbers
+from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.toeplitz import toeplitz
+from jaxlattice.lattice.trends import (
+    Design,
+    Trend,
+    detrend,
+    make_trend,
+    require_usable,
+    take_field_and_trend,
+)
+from jaxlattice.numerics.linalg import dot
+from jaxlattice.spectral.expectation import window_correlation
+
+
+def hac_covariance(
+    x: Any, trend: Any = "constant", *, bandwidth: Any = None, mask: Any = None
+) -> Trend:
+    """Regress a field on covariates, with standard errors that allow for any dependence.
+
+    The covariance is a sandwich whose middle is the spectral matrix, at frequency zero, of the
+    regressors times the residuals. It is smoothed by the quadratic spectral kernel on each axis,
+    so it is never indefinite, and it allows for unequal variances.
+
+    Args:
+        trend: covariates of shape `x.shape + (k,)`, or a named trend, as in `whittle`.
+        bandwidth: the kernel's width in cells, for all axes or for each. By default it minimises
+            the mean squared error for an AR(1) along each axis, after Andrews (1991).
+        mask: True where a cell is observed.
+
+    Returns:
+        The regression's `names`, `coefficients`, `stderr` and `cov`, with the constant first.
+
+    >>> import jax
+    >>> noise, covariate = jax.random.normal(jax.random.key(0), (2, 50, 40))
+    >>> regression = hac_covariance(1 + 2 * covariate + noise, covariate[..., None])
+    >>> print(regression.names, regression.coefficients.round(), regression.cov.shape)
+    ('const', 'x0') [1. 2.] (2, 2)
+    """
+    field, design = take_field_and_trend(x, trend, gaps=True, mask=mask)
+    if not design.has_constant:
+        raise ValueError("trend='none' leaves no coefficient to give a covariance for")
+    if bandwidth is not None:
+        bandwidth = per_axis_numbers(bandwidth, len(field.shape), "bandwidth")
+    coefficients, cov, status = _sandwich(field, design, bandwidth)
+    return make_trend(
+        design.names(field.shape), *(require_usable(a, status) for a in (coefficients, cov))
+    )
+
+
+@jax.jit
+def _sandwich(field: Field, design: Design, bandwidth: Any) -> tuple[Array, Array, Array]:
+    data = detrend(field, design)
+    scores = data.regressors * data.values[None]
+    widths = _plug_in_bandwidths(scores, data.count) if bandwidth is None else bandwidth
+    lags = zip(lag_axes(longest_lags(field.shape)), widths, strict=True)
+    kernel = jnp.asarray(math.prod(_quadratic_spectral(axis / width) for axis, width in lags))
+    # Residuals sum to zero, which takes this share out of the kernel's sum.
+    window = () if data.mask is None else (data.mask.astype(float),)
+    lost = (kernel * window_correlation(window, field.shape)).sum() / data.count
+    kept = jnp.maximum(1 - lost, 0.5) * (1 - (len(scores) - 1) / data.count)
+    flat = lambda fields: (
+        dot(data.weights, fields.reshape(len(fields), -1)) * (field.unit / data.count)
+    )
+    cov = dot(flat(scores), flat(toeplitz(kernel).times(scores)).T) / kept
+    too_few = failed_if(data.count <= len(scores), Status.TOO_FEW_CELLS)
+    return data.coefficients, (cov + cov.T) / 2, first_failure(too_few, data.status)
+
+
+def _quadratic_spectral(ratio: Array) -> Array:
+    z = 6 * np.pi / 5 * jnp.abs(ratio)
+    # The formula cancels near zero, where its series does not.
+    small = z < 0.2
+    safe = jnp.where(small, 1, z)
+    series = 1 - z**2 / 10 + z**4 / 280 - z**6 / 15120 + z**8 / 1330560
+    return jnp.where(small, series, 3 * (jnp.sin(safe) / safe - jnp.cos(safe)) / safe**2)
+
+
+def _plug_in_bandwidths(scores: Array, count: Array) -> list[Array]:
+    """Balance the bias 1.42 Σ s_i / b_i² against the variance 2 Π b_i / n, where s = −f″/f."""
+    ndim, cells = scores.ndim - 1, tuple(range(1, scores.ndim))
+    squares = (scores**2).sum(cells)
+    roots = []
+    for axis in cells:
+        products = lax.slice_in_dim(scores, 1, None, axis=axis) * lax.slice_in_dim(
+            scores, 0, -1, axis=axis
+        )
+        rho = jnp.clip(products.sum(cells) / jnp.where(squares > 0, squares, 1), -0.97, 0.97)
+        roots.append(jnp.sqrt(jnp.maximum((2 * jnp.abs(rho) / (1 - rho) ** 2).max(), 0.02)))
+    common = (2 * 1.4212**2 * ndim * count / math.prod(roots)) ** (1 / (ndim + 4))
+    return [
+        jnp.minimum(common * root, side / 3)
+        for root, side in zip(roots, scores.shape[1:], strict=True)
+    ]

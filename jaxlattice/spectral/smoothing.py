@@ -1,0 +1,224 @@
+"""The averaged tapered periodogram."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.frequencies import Frequencies, along_axes, half_frequencies, whole_spectrum
+from jaxlattice.lattice.lags import grid_density, lag_sum, longest_lags, resize_lags
+from jaxlattice.lattice.options import (
+    Lag,
+    PerAxis,
+    Shape,
+    as_number,
+    format_shape,
+    normal_quantile,
+    per_axis,
+)
+from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.tapers import (
+    Taper,
+    apply_taper,
+    take_taper,
+    taper_status,
+    variance_inflation,
+)
+from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.models.torus import Shifts
+from jaxlattice.numerics.linalg import squared_modulus
+from jaxlattice.numerics.tracing import evaluate_now, is_traced, static
+from jaxlattice.spectral.statistics import half_periodogram, lagged_products
+from jaxlattice.spectral.windows import box_size, box_sums
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SmoothedPeriodogram(Spectrum):
+    """What `smoothed_periodogram` returns.
+
+    Attributes:
+        ordinates: the estimate at the Fourier frequencies, in FFT order.
+        half_width: the frequencies averaged to either side, on each axis.
+        degrees_of_freedom: those of the χ² law with the estimate's mean and variance.
+        nobs: the effective number of cells, which a taper lowers.
+    """
+
+    ordinates: Array
+    half_width: Lag = static()
+    degrees_of_freedom: Array
+    nobs: Array
+    _lagged: Array
+
+    def __repr__(self) -> str:
+        shape = format_shape(self.ordinates.shape)
+        return f"SmoothedPeriodogram({shape}, half_width={self.half_width})"
+
+    @property
+    def ndim(self) -> int:
+        return len(self.half_width)
+
+    def conf_int(self, freq: Any, level: float = 0.95) -> tuple[Array, Array]:
+        """Return pointwise χ² intervals (lower, upper) for the density, ignoring smoothing bias.
+
+        Where the frequency is its own mirror image, the degrees of freedom are halved.
+        """
+        freedom = self.degrees_of_freedom / jnp.where(self._is_own_mirror(freq), 2, 1)
+        density, tail = self.density(freq), (1 - as_number(level, "level", 0, 1)) / 2
+        quantile = lambda p: jnp.where(
+            self._is_own_mirror(freq),
+            *_chi_square_quantiles(self.degrees_of_freedom / jnp.array([2, 1]), p),
+        )
+        return density * freedom / quantile(1 - tail), density * freedom / quantile(tail)
+
+    def _density(self, freq: Frequencies) -> Array:
+        return jnp.maximum(lag_sum(self._lagged, freq), 0)
+
+    def _grid_density(self, shape: Shape) -> Array:
+        return jnp.maximum(grid_density(self._lagged, shape), 0)
+
+    def _covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts = None) -> Array:
+        return resize_lags(self._lagged, max_lag)
+
+    def _status(self) -> Array:
+        return failed_if(~jnp.isfinite(self._lagged).all(), Status.INVALID_DENSITY)
+
+    @property
+    def _has_covariance(self) -> bool:
+        return True
+
+    @property
+    def _has_density(self) -> bool:
+        return False
+
+
+@jax.jit(static_argnums=1)
+def _chi_square_quantiles(freedom: Array, probability: float) -> Array:
+    """Newton's method on the logarithm, from Wilson and Hilferty's approximation."""
+    z = math.copysign(normal_quantile(abs(2 * probability - 1)), probability - 0.5)
+    x = freedom * jnp.maximum(1 - 2 / (9 * freedom) + z * jnp.sqrt(2 / (9 * freedom)), 0.05) ** 3
+
+    def step(_: int, x: Array) -> Array:
+        miss = jax.scipy.stats.chi2.cdf(x, freedom) - probability
+        return x * jnp.exp(-jnp.clip(miss / (x * jax.scipy.stats.chi2.pdf(x, freedom)), -1, 1))
+
+    return jax.lax.fori_loop(0, 20, step, x)
+
+
+def smoothed_periodogram(
+    x: Any, *, half_width: PerAxis | None = None, taper: Any = "cosine", trend: Any = "constant"
+) -> SmoothedPeriodogram:
+    """Estimate a spectrum as the mean of the tapered periodogram over nearby Fourier frequencies.
+
+    This is (5.5) of Gupta (2018), divided by its number of terms. It is defined at every
+    frequency, and integrates to the variance Σ h²x² / Σ h² of the tapered field.
+
+    Args:
+        half_width: the frequencies to either side on each axis. None chooses it by
+            cross-validating Whittle's likelihood.
+        taper: as in `periodogram`.
+
+    >>> import jax
+    >>> x = jax.random.normal(jax.random.key(0), (40, 30))
+    >>> smoothed_periodogram(x, half_width=3).ordinates.shape
+    (40, 30)
+    """
+    field, design = take_field_and_trend(x, trend)
+    window = take_taper(taper, field.shape)
+    if half_width is None:
+        half_width = _choose_half_width(field, design, window)
+    reach = per_axis(half_width, len(field.shape), "half_width")
+    most = tuple((side - 1) // 2 for side in field.shape)
+    if any(width > limit for width, limit in zip(reach, most, strict=True)):
+        raise ValueError(
+            f"half_width={reach} is too large for shape {field.shape}; the most is {most}"
+        )
+    estimate, status = _smooth(field, design, window, reach)
+    if not is_traced(estimate) and status != Status.OK:
+        raise ValueError(Status(int(status)).message)
+    return estimate
+
+
+def lag_window(shape: Shape, half_width: Lag, max_lag: Lag) -> Array:
+    """Return the factor by which averaging multiplies each covariance (Dirichlet's kernel)."""
+    factors = []
+    for side, reach, lag in zip(shape, half_width, max_lag, strict=True):
+        cycles = np.arange(-lag, lag + 1) / side
+        cycles -= np.round(cycles)
+        factors.append(np.sinc((2 * reach + 1) * cycles) / np.sinc(cycles))
+    return jnp.asarray(math.prod(along_axes(factors)))
+
+
+@jax.jit(static_argnums=3)
+def _smooth(
+    field: Field, design: Design, taper: Taper, reach: Lag
+) -> tuple[SmoothedPeriodogram, Array]:
+    data, shape = detrend(field, design), field.shape
+    status = first_failure(data.status, taper_status(taper))
+    values, size = (
+        apply_taper(data.values, taper),
+        field.unit**2 * jnp.where(status == 0, 1, jnp.nan),
+    )
+    lags = longest_lags(shape)
+    lagged = lagged_products(values, lags) * lag_window(shape, reach, lags) * (size / field.size)
+    ordinates = box_sums(whole_spectrum(half_periodogram(values), shape), reach) * (
+        size / box_size(reach)
+    )
+    # A taper correlates ordinates k apart by |Σ h² e^{−ik·t} / Σ h²|²; sum that over all pairs.
+    squares = apply_taper(jnp.ones(shape), taper) ** 2
+    correlation = squared_modulus(jnp.fft.fftn(squares) / field.size)
+    pairs = box_sums(box_sums(correlation, reach), reach)[(0,) * len(shape)]
+    nobs = jnp.asarray(field.size / variance_inflation(taper), float)
+    return SmoothedPeriodogram(
+        ordinates, reach, 2 * box_size(reach) ** 2 / pairs, nobs, lagged
+    ), status
+
+
+def _choose_half_width(field: Field, design: Design, taper: Taper) -> Lag:
+    gap = tuple(int(bool(taper) and side > 4) for side in field.shape)
+    widest = (max(field.shape) - 1) // 2
+    ladder = np.unique(np.geomspace(min(max(gap) + 1, max(widest, 1)), max(widest, 1), 14).round())
+    share = lambda width, side, least: min(
+        max(round(width * side / max(field.shape)), least + 1), (side - 1) // 2
+    )
+    widths = tuple(
+        dict.fromkeys(
+            tuple(share(w, n, g) for n, g in zip(field.shape, gap, strict=True)) for w in ladder
+        )
+    )
+    scores = evaluate_now(lambda: _cross_validate(field, design, taper, gap, widths))
+    if scores is None:
+        raise ValueError(
+            "under jit or vmap the bandwidth cannot come from the data; give half_width="
+        )
+    return widths[np.argmin(np.nan_to_num(scores, nan=np.inf))]
+
+
+@jax.jit(static_argnums=(3, 4))
+def _cross_validate(
+    field: Field, design: Design, taper: Taper, gap: Lag, widths: tuple[Lag, ...]
+) -> Array:
+    """Score each ordinate against the mean of its window, less those that the taper ties to it."""
+    power = whole_spectrum(
+        half_periodogram(apply_taper(detrend(field, design).values, taper)), field.shape
+    )
+    near, transform = box_sums(power, gap), jnp.fft.rfftn(power)
+    floor = 16 * jnp.finfo(power.dtype).eps * power.max()
+
+    def score(width: Array) -> Array:
+        # The windows differ only in their transforms, so one compiled FFT serves them all.
+        kernel = transform
+        for reach, cycles in zip(width, half_frequencies(field.shape), strict=True):
+            cycles /= 2 * np.pi
+            kernel *= (2 * reach + 1) * jnp.sinc((2 * reach + 1) * cycles) / jnp.sinc(cycles)
+        sums = jnp.maximum(jnp.fft.irfftn(kernel, field.shape) - near, floor)
+        estimate = sums / (jnp.prod(2 * width + 1) - box_size(gap))
+        return (jnp.log(estimate) + power / estimate).reshape(-1)[1:].mean()
+
+    return jax.lax.map(score, jnp.array(widths, float))
