@@ -1,6 +1,6 @@
 """Spectral estimation, simulation and Monte Carlo for data on regular grids, in JAX."""
 
-from jaxlattice import models
+from jaxlattice import models, plot
 from jaxlattice.estimation.debiased_whittle import debiased_whittle
 from jaxlattice.estimation.fit import Fit
 from jaxlattice.estimation.grid_search import GridSearch
@@ -11,6 +11,7 @@ from jaxlattice.estimation.weighted_least_squares import weighted_least_squares
 from jaxlattice.estimation.whittle import whittle
 from jaxlattice.estimation.yule_walker import yule_walker
 from jaxlattice.io.points import grid_points
+from jaxlattice.io.reader import read_grid
 from jaxlattice.lattice.frequencies import fourier_frequencies
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.define import from_covariance, from_density, from_transfer
@@ -59,7 +60,9 @@ __all__ = [
     "modified_whittle",
     "monte_carlo",
     "periodogram",
+    "plot",
     "predict",
+    "read_grid",
     "replicate",
     "residuals",
     "select_ar_order",

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import ndimage
 
 KEY = jax.random.key(0)
 
@@ -87,3 +88,9 @@ def slopes(fn, vector, step=1e-5):
 
 def flat(params):
     return np.hstack([np.ravel(value) for value in params.values()])
+
+
+def blobs(shape, width, missing=0.3):
+    """A mask whose gaps come in patches."""
+    smooth = ndimage.gaussian_filter(noise(*shape, seed=5), width)
+    return smooth > np.quantile(smooth, missing)

@@ -58,6 +58,9 @@ MA = arma(ma=[(1, 0), (0, 1)])
 OTHERS = {
     "least squares": lambda x: jl.weighted_least_squares(MODEL, x),
     "Yule-Walker": lambda x: jl.yule_walker(MA, jnp.where(MASK, x, jnp.nan), mask=MASK),
+    "debiased": lambda x: jl.debiased_whittle(
+        jl.models.exponential(2), jnp.where(MASK, x, jnp.nan), mask=MASK, probes=4
+    ),
     "likelihood": lambda x: jl.maximum_likelihood(MODEL, jnp.where(MASK, x, jnp.nan), mask=MASK),
 }
 

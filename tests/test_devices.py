@@ -64,6 +64,8 @@ ON_CUDA = {
     "least squares": lambda t: jl.weighted_least_squares(MODEL, X + t * X**2, loss="robust"),
     "Yule-Walker": lambda t: jl.yule_walker(arma(ma=[(1, 0)]), X + t * X**2),
     "likelihood": lambda t: jl.maximum_likelihood(MODEL, X + t * X**2),
+    "debiased": lambda t: jl.debiased_whittle(jl.models.matern(2), X + t * X**2, mask=X < 1),
+    "kriging": lambda t: jl.krige(jl.models.exponential(2)(length=t, sigma=1.0), X, mask=X < 1),
     "study": lambda t: (
         jl.monte_carlo(
             KEY, MODEL(rho=t, sigma=1.0), (9, 8), lambda x: jl.modified_whittle(MODEL, x), 9

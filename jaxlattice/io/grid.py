@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -55,3 +56,14 @@ def require_size(shape: Shape, advice: str = "") -> None:
             f"a lattice of {format_shape(shape)} has {cells:,} cells, and the limit is "
             f"{MAX_CELLS:,}{advice}"
         )
+
+
+def choose_name(wanted: str, names: list[str], kind: str) -> int:
+    """Return the place of a name: spelled exactly, or else in any letter case."""
+    for form in str, lambda name: unicodedata.normalize("NFKC", name).strip().casefold():
+        matches = [i for i, name in enumerate(names) if form(name) == form(wanted)]
+        if len(matches) > 1:
+            raise ValueError(f"there are {len(matches)} {kind}s named {wanted!r}; rename one")
+        if matches:
+            return matches[0]
+    raise ValueError(f"there is no {kind} {wanted!r}; there are {', '.join(names)}")

@@ -72,6 +72,14 @@ def resize_lags(centred: Array, max_lag: Lag) -> Array:
     return lax.pad(centred, centred.dtype.type(0), [(more, more, 0) for more in change])
 
 
+def ease_out(centred: Array, share: float) -> Array:
+    """Bring the outer `share` of the lags on each axis smoothly to zero, so no cut-off rings."""
+    reach = tuple(side // 2 for side in centred.shape)
+    for lags, lag in zip(lag_axes(reach), reach, strict=True):
+        centred *= jnp.sin(np.pi / 2 * jnp.clip((1 - jnp.abs(lags) / (lag + 1)) / share, 0, 1)) ** 2
+    return centred
+
+
 def grid_density(covariances: Array, shape: Shape) -> Array:
     """Return Σ_j γ_j e^{−ij·λ} / (2π)^d at the frequencies of `rfftn` for this shape."""
     return jnp.fft.rfftn(fold_lags(covariances, shape)).real / (2 * np.pi) ** len(shape)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.frequencies import Frequencies, along_axes, half_frequencies
-from jaxlattice.lattice.lags import grid_density, lag_axes, lag_sum
+from jaxlattice.lattice.lags import ease_out, grid_density, lag_axes, lag_sum
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.stencils import Stencil
@@ -76,6 +76,9 @@ class Family:
         usual = self.reach * summed_lags(self.ndim)
         return tuple(max(usual, side) for side in shape or (0,) * self.ndim)
 
+    def _summands(self, shape: Shape | None, params: Params) -> Array:
+        return ease_out(self._at_lags(lag_axes(self._summed_lags(shape)), params), 1 / 8)
+
     def covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts, params: Params) -> Array:
         if self.has_covariance:
             return self._at_lags(lag_axes(max_lag), params)
@@ -84,7 +87,7 @@ class Family:
     def grid_density(self, shape: Shape, params: Params) -> Array:
         if self.has_density:
             return self.density(half_frequencies(shape), params)
-        return grid_density(self._at_lags(lag_axes(self._summed_lags(shape)), params), shape)
+        return grid_density(self._summands(shape, params), shape)
 
     def embedding(self, torus: Shape, params: Params) -> Array:
         if self.has_density:
@@ -107,7 +110,7 @@ class Family:
 
     def density(self, freq: Frequencies, params: Params) -> Array:
         if not self.has_density:
-            return lag_sum(self._at_lags(lag_axes(self._summed_lags()), params), freq)
+            return lag_sum(self._summands(None, params), freq)
         if self.density_fn is None:
             return squared_modulus(self.transfer(freq, params)) / (2 * np.pi) ** self.ndim
         density = self._over(freq, self.density_fn(freq, **params))

@@ -169,11 +169,18 @@ class Model:
         return Model(*add_families([(self._family, self.fixed), (other._family, other.fixed)]))
 
     def _canonical(self, vector: Array, layout: Layout) -> Array:
-        """Return the usual one of the vectors with this spectrum, if no parameter is fixed."""
-        if set(self.fixed) - {self._family.scale}:
-            return vector
-        scale = {self._family.scale: jnp.ones(())} if self._family.scale else {}
-        return layout.pack(self._family.canonical(scale | layout.unpack(vector)))
+        """Return the usual one of the vectors with this spectrum, unless it moves a fixed value."""
+        params = (
+            ({self._scale: jnp.ones(())} if self._scale else {})
+            | self.fixed
+            | layout.unpack(vector)
+        )
+        usual = self._family.canonical(params)
+        return (
+            layout.pack(usual)
+            if all(usual[name] is params[name] for name in self.fixed)
+            else vector
+        )
 
     @property
     def _layout(self) -> Layout:

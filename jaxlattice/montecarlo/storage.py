@@ -1,9 +1,7 @@
 """The files of a checkpoint. docs/monte-carlo.md states the format."""
 
 import json
-import os
 import re
-import uuid
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -11,12 +9,13 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxlattice.numerics.files import UNFINISHED, write_atomically
+
 FORMAT = "jaxlattice-checkpoint"
 VERSION = 1
 
 _MANIFEST = "study.json"
 _CHUNK = re.compile(r"(\d{10})-(\d{10})\.npz")
-_UNFINISHED = ".unfinished"
 
 
 def read_manifest(folder: Path) -> dict[str, Any] | None:
@@ -26,7 +25,7 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     if not folder.is_dir():
         raise ValueError(f"checkpoint={folder} is a file; a checkpoint is a folder")
     if not (folder / _MANIFEST).exists():
-        if all(entry.suffix == _UNFINISHED for entry in folder.iterdir()):
+        if all(entry.suffix == UNFINISHED for entry in folder.iterdir()):
             return None
         raise ValueError(f"checkpoint={folder} holds other files; name a new or empty folder")
     try:
@@ -84,19 +83,11 @@ def write_chunk(folder: Path, leaves: list[np.ndarray], start: int, stop: int) -
 
 
 def _write(path: Path, fill: Callable[[IO[bytes]], Any]) -> None:
-    """Write a file so that it appears whole or not at all."""
-    unfinished = path.with_name(uuid.uuid4().hex + _UNFINISHED)
     try:
-        with unfinished.open("xb") as file:
-            fill(file)
-            file.flush()
-            os.fsync(file.fileno())
-        unfinished.replace(path)
+        write_atomically(path, fill)
     except OSError as error:
         raise OSError(
             error.errno,
             f"could not save to the checkpoint {path.parent} ({error.strerror}); what it already "
             "holds is intact, and the same call resumes from there",
         ) from error
-    finally:
-        unfinished.unlink(missing_ok=True)

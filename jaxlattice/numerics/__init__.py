@@ -1,1 +1,1 @@
-"""Tracing and small dense algebra that know nothing of lattices."""
+"""Support that knows nothing of lattices: tracing, dense algebra, text and files."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.lags import grid_density, lag_axes, longest_lags
+from jaxlattice.lattice.lags import ease_out, grid_density, longest_lags
 from jaxlattice.lattice.options import PerAxis, as_flag, as_integer, as_number
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
 from jaxlattice.lattice.toeplitz import toeplitz
@@ -240,12 +240,7 @@ def _rough_embedding(spectrum: Spectrum, torus: tuple[int, ...]) -> Array:
     reach = tuple((side - 1) // 2 for side in torus)
     covariances = spectrum._covariances(reach, torus)
     level = jnp.maximum(covariances.min(), 0)
-    ramps = (
-        jnp.clip(2 - 2 * jnp.abs(lags) / (lag + 1), 0, 1)
-        for lags, lag in zip(lag_axes(reach), reach, strict=True)
-    )
-    window = math.prod(jnp.sin(np.pi / 2 * ramp) ** 2 for ramp in ramps)
-    eigenvalues = volume * grid_density((covariances - level) * window, torus)
+    eigenvalues = volume * grid_density(ease_out(covariances - level, 1 / 2), torus)
     return eigenvalues.at[(0,) * len(torus)].add(level * math.prod(torus))
 
 

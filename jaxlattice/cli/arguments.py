@@ -1,0 +1,130 @@
+"""The commands and their flags."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import jaxlattice as jl
+from jaxlattice.cli import commands
+from jaxlattice.cli.choices import ESTIMATORS
+from jaxlattice.io.layouts import LAYOUTS
+
+_MODEL = (
+    "a catalogue name, perhaps with arguments, or file.py:name; join terms with +. Lengths are in "
+    f"cells. The catalogue: {', '.join(name for name in jl.models.__all__ if name != 'separable')}"
+)
+_EXAMPLES = {
+    "fit": """
+  jaxlattice fit wheat.csv --value grain --model sar
+  jaxlattice fit wheat.csv --value grain --model 'arma(ar=[(1,0),(0,1)])' --json
+  jaxlattice fit dem.tif --model 'matern(anisotropy="rotated")' --trend linear --plot fit.png
+  jaxlattice fit waves.txt --model mine.py:swell""",
+    "spectrum": """
+  jaxlattice spectrum sunspots.csv --plot spectrum.png
+  jaxlattice spectrum wheat.csv --value grain --method periodogram --half-width 3 --json""",
+    "fill": """
+  jaxlattice fill cotton.csv --output filled.csv
+  jaxlattice fill rain.nc --value pr --slice time=6 --output july.npz --plot july.png""",
+    "study": """
+  jaxlattice study
+  jaxlattice study --model sar --truth rho=0.2,0.1 sigma=1 --shape 30 20 --plot study.png
+  jaxlattice study --replications 1000000 --checkpoint saved --json""",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxlattice: error: {message} (see {self.prog} --help)\n")
+
+
+def _words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Return the options, with the command's function as `run`."""
+    parser = _Parser(prog="jaxlattice", description=jl.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=jl.__version__)
+    subparsers = parser.add_subparsers(dest="command", required=True)
+
+    def command(run: Callable[[argparse.Namespace], None]) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(
+            run.__name__,
+            help=run.__doc__,
+            description=run.__doc__,
+            epilog=f"examples:{_EXAMPLES[run.__name__]}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        sub.set_defaults(run=run)
+        sub.add_argument(
+            "--plot", type=Path, metavar="FILE", help="save a picture (.png, .pdf, .svg)"
+        )
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        if run is not commands.study:
+            _add_reading(sub)
+        return sub
+
+    fit, spectrum, fill, study = map(
+        command, (commands.fit, commands.spectrum, commands.fill, commands.study)
+    )
+    for sub in fit, fill:
+        sub.add_argument(
+            "--model", help=f"{_MODEL}. Default: exponential, with a nugget if the data show one"
+        )
+        sub.add_argument(
+            "--estimator", choices=ESTIMATORS, help="default: one that suits the model and any gaps"
+        )
+        sub.add_argument(
+            "--fix", nargs="+", default=[], metavar="NAME=VALUE", help="hold parameters"
+        )
+    fill.add_argument(
+        "--output", "-o", type=Path, required=True, metavar="FILE", help=".csv, .tsv or .npz"
+    )
+    spectrum.add_argument("--method", choices=("ar", "periodogram"), default="ar")
+    spectrum.add_argument("--order", type=int, help="of the autoregression; default: from the data")
+    spectrum.add_argument(
+        "--half-width", type=int, help="of the periodogram's window; default: from the data"
+    )
+    study.add_argument("--model", default="symmetric_ma", help=_MODEL)
+    study.add_argument("--truth", nargs="+", metavar="NAME=VALUE", help="default: rho=0.05 sigma=1")
+    study.add_argument("--shape", type=int, nargs="+", default=[19, 19], metavar="SIDE")
+    study.add_argument(
+        "--estimator", choices=ESTIMATORS, nargs="+", default=["whittle", "modified_whittle"]
+    )
+    study.add_argument(
+        "--innovations", choices=("gaussian", "uniform", "chi2", "t"), default="gaussian"
+    )
+    study.add_argument("--replications", type=int, default=10_000)
+    study.add_argument("--seed", type=int, default=0)
+    study.add_argument(
+        "--checkpoint", type=Path, metavar="FOLDER", help="save as it goes, and resume"
+    )
+    return parser.parse_args(argv)
+
+
+def _add_reading(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("file", type=Path, help="a table, .npy, .npz, NetCDF, GeoTIFF or ESRI ASCII")
+    sub.add_argument(
+        "--trend", choices=("constant", "none", "linear", "quadratic"), default="constant"
+    )
+    group = sub.add_argument_group("reading the file")
+    group.add_argument("--value", help="the column, array, variable or band")
+    group.add_argument(
+        "--axes", type=_words, metavar="A,B", help="the columns of coordinates, in axis order"
+    )
+    group.add_argument("--layout", choices=LAYOUTS)
+    group.add_argument(
+        "--missing", type=_words, metavar="A,B", help="codes for a missing value: --missing=-9999"
+    )
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK")
+    group.add_argument("--encoding")
+    group.add_argument("--sheet")
+    group.add_argument(
+        "--slice",
+        nargs="+",
+        default=[],
+        metavar="AXIS=INDEX",
+        help="keep one slice, counted from 0",
+    )

@@ -1,0 +1,120 @@
+"""Pictures of fits and studies."""
+
+import collections
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlattice.estimation.fit import Fit
+from jaxlattice.lattice.frequencies import whole_spectrum
+from jaxlattice.lattice.tapers import apply_taper
+from jaxlattice.lattice.trends import detrend, take_field_and_trend
+from jaxlattice.models.torus import torus_around
+from jaxlattice.montecarlo.study import Study, is_fit, path_name
+from jaxlattice.plot.canvas import panels, plain
+from jaxlattice.plot.fields import as_grid, draw
+from jaxlattice.plot.spectra import label_frequencies, radial_means
+from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
+from jaxlattice.spectral.statistics import half_periodogram
+
+
+def diagnostics(fit: Fit, x: Any, *, mask: Any = None, trend: Any = None, ax: Any = None) -> Any:
+    """Draw four panels: the field, its periodogram against the fit, and two checks of their ratio.
+
+    The periodogram is compared with its expectation, so edges and gaps are allowed for. Under the
+    right model the ratios are exponential and the residuals are uncorrelated. `trend` is the
+    fit's own, but covariates have to be given again.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"expected a Fit, not {type(fit).__name__}")
+    if trend is None and (trend := dict(fit._details)["Trend"]) == "covariates":
+        raise ValueError("a fit does not hold its covariates; pass them as trend=")
+    field, design = take_field_and_trend(x, trend, fit.model.ndim, gaps=True, mask=mask)
+    power, expected = jax.device_get(_ordinates(fit, field, design))
+    axes, grid, ratio = panels(ax, 2, 2), as_grid(x), power / expected
+    draw(
+        axes[0],
+        grid,
+        grid.values if field.mask is None else np.where(field.mask, grid.values, np.nan),
+        grid.name or "field",
+    )
+
+    bins = min(max(field.shape) // 2, 60)
+    axes[1].semilogy(*radial_means(power, bins)[:2], ".", label="periodogram")
+    axes[1].semilogy(*radial_means(expected, bins)[:2], label="expected under the fit")
+    label_frequencies(axes[1], "length of the frequency (radians per cell)")
+    axes[1].set_title(plain(fit.model.name), fontsize="medium")
+    axes[1].legend()
+
+    share = np.unique(
+        np.r_[np.linspace(0, 0.99, 100), 1 - np.geomspace(0.01, 2 / ratio.size, 30)].clip(
+            0, 1 - 2 / ratio.size
+        )
+    )
+    axes[2].plot(-np.log1p(-share), np.quantile(ratio.ravel()[1:], share), ".")
+    axes[2].axline((0, 0), slope=1, color="C1")
+    axes[2].set(xlabel="exponential quantile", ylabel="periodogram / expected", title="ratios")
+
+    ratio.flat[0] = 1
+    correlations = np.fft.ifftn(ratio).real / ratio.mean()
+    for axis, side in enumerate(field.shape):
+        lags = np.arange(1, min(side // 2, 20) + 1)
+        axes[3].plot(
+            lags,
+            np.moveaxis(correlations, axis, 0).reshape(side, -1)[lags, 0],
+            ".-",
+            label=plain(grid.axes[axis]),
+        )
+    noise = 1.96 / np.sqrt(int(fit.nobs))
+    axes[3].axhspan(-noise, noise, color="0.9", zorder=0)
+    axes[3].set(xlabel="lag", ylabel="correlation", title="residuals")
+    axes[3].locator_params("x", integer=True)
+    axes[3].legend()
+    return axes.reshape(2, 2)
+
+
+@jax.jit
+def _ordinates(fit: Fit, field: Any, design: Any) -> tuple[jax.Array, ...]:
+    window = () if field.mask is None else (field.mask.astype(float),)
+    power = half_periodogram(apply_taper(detrend(field, design).values, window)) * field.unit**2
+    covariances = fit.spectrum._field_covariances(field.shape, torus_around(field.shape))
+    expected = expected_periodogram(covariances, window_correlation(window, field.shape))
+    return tuple(whole_spectrum(half, field.shape) for half in (power, expected))
+
+
+def study(study: Study, *, ax: Any = None) -> Any:
+    """Draw each parameter's sampling distribution for every estimator, with the truth as a line."""
+    if not isinstance(study, Study):
+        raise TypeError(f"expected a Study, not {type(study).__name__}")
+    samples: dict[tuple[str, tuple[int, ...]], dict[str, np.ndarray]] = collections.defaultdict(
+        dict
+    )
+    for path, node in jax.tree.leaves_with_path(study.results, is_leaf=is_fit):
+        named = node.params if is_fit(node) else {path_name(path[-1:]) or "result": node}
+        label = path_name(path if is_fit(node) else path[:-1])
+        for name, values in jax.device_get(named).items():
+            for index in np.ndindex(values.shape[1:]):
+                column = values[(slice(None), *index)].astype(float)
+                samples[name, index][label] = column[np.isfinite(column)]
+    if not 0 < len(samples) <= 24:
+        raise ValueError(
+            f"the study has {len(samples)} numbers a replication, and from 1 to 24 can be drawn"
+        )
+    columns = next(n for n in (3, 2, 4, 1) if len(samples) % n == 0)
+    axes = panels(ax, len(samples) // columns, columns)
+    for panel, ((name, index), by_estimator) in zip(axes, samples.items(), strict=True):
+        edges = np.histogram_bin_edges(np.concatenate(list(by_estimator.values())), 50)
+        for label, values in by_estimator.items():
+            panel.hist(values, edges, histtype="stepfilled", alpha=0.5, label=plain(label) or None)
+        truth = study.truth.get(name)
+        if (
+            truth is not None
+            and np.ndim(truth) == len(index)
+            and np.less(index, np.shape(truth)).all()
+        ):
+            panel.axvline(float(truth[index]), color="black", linewidth=1, label="truth")
+        panel.set(xlabel=plain(name) + (str(list(index)) if index else ""), ylabel="replications")
+    if axes[0].get_legend_handles_labels()[0]:
+        axes[0].legend()
+    return axes

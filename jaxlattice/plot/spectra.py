@@ -1,0 +1,89 @@
+"""Pictures of spectra."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from jaxlattice.lattice.frequencies import fourier_frequencies
+from jaxlattice.models.spectrum import Spectrum, require_spectrum
+from jaxlattice.numerics.extras import require
+from jaxlattice.plot.canvas import panels
+
+_TICKS = {-np.pi: "−π", -np.pi / 2: "−π/2", 0: "0", np.pi / 2: "π/2", np.pi: "π"}
+
+
+def _ticks(axis: Any, first: int = 0) -> None:
+    axis.set_ticks(list(_TICKS)[first:], list(_TICKS.values())[first:])
+
+
+def spectrum(spectrum: Spectrum, *, ax: Any = None, **style: Any) -> Any:
+    """Draw a density on a logarithmic scale, with its 95% interval if it is a series' estimate.
+
+    Above two dimensions there is one slice for each pair of axes, with the other frequencies at
+    zero. `style` goes to matplotlib's `plot` or `pcolormesh`.
+    """
+    ndim = require_spectrum(spectrum).ndim
+    if ndim == 1:
+        ax, freq = panels(ax)[0], np.linspace(0, np.pi, 1001)[1:]
+        (line,) = ax.semilogy(freq, spectrum.density(freq), **style)
+        if getattr(spectrum, "nobs", None) is not None:
+            interval = spectrum.conf_int(freq)  # type: ignore[attr-defined]
+            ax.fill_between(freq, *interval, color=line.get_color(), alpha=0.2, linewidth=0)
+        label_frequencies(ax, "frequency (radians per cell)")
+        return ax
+    pairs, freq = list(itertools.combinations(range(ndim), 2)), np.linspace(-np.pi, np.pi, 128)
+    axes = panels(ax, *((len(pairs) // 3, 3) if len(pairs) % 3 == 0 else (1, len(pairs))))
+    along = lambda i, j: tuple(
+        freq[:, None] if a == i else freq[None] if a == j else np.zeros((1, 1)) for a in range(ndim)
+    )
+    slices = np.array([spectrum.density(along(*pair)) for pair in pairs])
+    top = np.nanmax(slices)
+    scale = require("matplotlib.colors", "plot", "plotting").LogNorm(
+        max(min(np.nanmin(slices), top / 2), top * 1e-8), top, clip=True
+    )
+    for panel, (i, j), density in zip(axes, pairs, slices, strict=True):
+        mesh = panel.pcolormesh(
+            freq, freq, density, **({"norm": scale, "rasterized": True} | style)
+        )
+        panel.set(
+            xlabel=f"frequency on axis {j}",
+            ylabel=f"frequency on axis {i}",
+            aspect="equal",
+            ylim=(np.pi, -np.pi),
+        )
+        _ticks(panel.xaxis)
+        _ticks(panel.yaxis)
+    axes[0].figure.colorbar(mesh, ax=list(axes), label="density", shrink=0.85)
+    return axes if len(axes) > 1 else axes[0]
+
+
+def radial(spectrum: Spectrum, *, ax: Any = None, **style: Any) -> Any:
+    """Draw the density averaged over frequencies of equal length. `style` goes to `plot`."""
+    ndim = require_spectrum(spectrum).ndim
+    shape = ({1: 2048, 2: 192, 3: 40}.get(ndim, 12),) * ndim
+    ax, density = panels(ax)[0], spectrum.density(fourier_frequencies(shape))
+    ax.semilogy(*radial_means(np.asarray(density), min(shape[0] // 2, 200))[:2], **style)
+    label_frequencies(ax, "length of the frequency (radians per cell)")
+    return ax
+
+
+def radial_means(ordinates: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mean length, mean ordinate and count in rings of frequencies from 0 to π."""
+    length = np.sqrt(
+        sum(np.asarray(axis, float) ** 2 for axis in fourier_frequencies(ordinates.shape))
+    )
+    inside = (length > 0) & (length <= np.pi * (1 + 1e-6))
+    ring = np.ceil(length[inside] / np.pi * bins - 1e-4).astype(int)
+    counts = np.bincount(ring)
+    mean = lambda values: np.bincount(ring, values[inside])[counts > 0] / counts[counts > 0]
+    return mean(length), mean(ordinates), counts[counts > 0]
+
+
+def label_frequencies(ax: Any, text: str) -> None:
+    ax.set(xlabel=text, ylabel="density", xlim=(0, np.pi))
+    ax.set_ylim(
+        bottom=max(ax.get_ylim()[0], ax.dataLim.ymax * 1e-10),
+        top=min(ax.get_ylim()[1], ax.dataLim.ymax * 3),
+    )
+    _ticks(ax.xaxis, 2)

@@ -1,0 +1,186 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from reference import KEY, flat
+from scipy import optimize, special
+from test_simulation import assert_covariances
+
+import jaxlattice as jl
+from jaxlattice.models import arma, exponential, matern, separable, squared_exponential, white_noise
+
+ROWS, COLS = np.ogrid[-3:4, -4:5]
+
+
+@given(st.floats(0.1, 40), st.floats(0.3, 300))
+def test_matern_agrees_with_scipy(nu, length):
+    s = np.sqrt(2 * nu) * np.arange(1, 200) / length
+    expected = 2 ** (1 - nu) / special.gamma(nu) * s**nu * special.kv(nu, s)
+    assert_allclose(
+        matern(1)(length=length, nu=nu, sigma=1).autocovariance(199)[199:],
+        [1, *expected],
+        atol=1e-9,
+    )
+
+
+def test_rotation_and_spacing():
+    along, across = (
+        2 * ROWS * np.cos(0.5) + 3 * COLS * np.sin(0.5),
+        3 * COLS * np.cos(0.5) - 2 * ROWS * np.sin(0.5),
+    )
+    r = np.hypot(along / 9, across / 4)
+    for family, expected in (exponential, np.exp(-r)), (squared_exponential, np.exp(-(r**2) / 2)):
+        spectrum = family(2, anisotropy="rotated", spacing=(2, 3))(
+            length=[9, 4], angle=0.5, sigma=2
+        )
+        assert_allclose(spectrum.autocovariance((3, 4)), 4 * expected)
+
+
+def test_gradients_are_finite_at_lag_zero_and_right_in_nu():
+    def total(t):
+        rotated = {"length": t[:2], "angle": t[2], "sigma": 1.0}
+        spectra = (
+            matern(2, anisotropy="rotated")(nu=t[3], **rotated),
+            exponential(2, anisotropy="rotated")(**rotated),
+        )
+        return sum(spectrum.autocovariance(2).sum() for spectrum in spectra)
+
+    both, point = jax.jit(jax.value_and_grad(total)), np.array([3, 1.5, 0.4, 0.7])
+    assert_allclose(both(point)[1], ref.slopes(lambda t: both(t)[0], point), rtol=1e-6)
+
+
+@pytest.mark.parametrize("length", [2, 2000])
+def test_the_density_includes_aliasing(length):
+    a, freq = np.exp(-1 / length), np.array([0, 0.3, 3])
+    expected = (1 - a**2) / (1 - 2 * a * np.cos(freq) + a**2) / (2 * np.pi)
+    assert_allclose(exponential(1)(length=length, sigma=1).density(freq), expected, rtol=1e-4)
+
+
+def test_sums_and_products():
+    two = exponential(2).fix(length=5) + white_noise(2) + exponential(2)
+    spectrum = two(sigma_1=1, sigma_2=0.5, length_3=1, sigma_3=2)
+    r = np.hypot(ROWS, COLS)
+    assert_allclose(
+        spectrum.autocovariance((3, 4)), np.exp(-r / 5) + 0.25 * (r == 0) + 4 * np.exp(-r)
+    )
+    series = (arma(ar=[1]) + white_noise(1))(ar=0.6, sigma_1=0.8, sigma_2=1)
+    assert_allclose(series.autocovariance(1), [0.6, 2, 0.6])
+    product = separable(arma(ar=[1]), exponential(1))(ar=[-0.6], length=2, sigma=0.8)
+    assert_allclose(product.autocovariance((3, 4)), (-0.6) ** abs(ROWS) * np.exp(-abs(COLS) / 2))
+    ar1 = lambda a, freq: (1 - a**2) / (1 - 2 * a * np.cos(freq) + a**2) / (2 * np.pi)
+    assert_allclose(product.density((0.3, 2.0)), ar1(-0.6, 0.3) * ar1(np.exp(-0.5), 2.0))
+    lags = lambda n: abs(np.subtract.outer(range(n), range(n)))
+    assert_covariances(product, (4, 3), np.kron((-0.6) ** lags(4), np.exp(-lags(3) / 2)))
+    with pytest.raises(ValueError, match="cannot be added"):
+        exponential(2) + white_noise(1)
+
+
+def test_a_negative_embedding_is_enlarged_or_reported(monkeypatch):
+    spectrum = exponential(2)(length=12, sigma=1e-6)
+    expected = ref.covariance_matrix(np.exp(-np.hypot(ROWS, COLS) / 12), (4, 5))
+    assert_covariances(spectrum, (4, 5), 1e-12 * expected, count=1000)
+    traced = jax.jit(lambda spectrum: jl.simulate(KEY, spectrum, (4, 5)))
+    assert np.isnan(traced(spectrum)).all()
+    monkeypatch.setattr("jaxlattice.models.torus.MAX_CELLS", 1000)
+    box = jl.from_covariance(ndim=1, params={})(lambda lags: jnp.abs(lags[0]) < 3)
+    with pytest.raises(ValueError, match="negative embedding"):
+        jl.simulate(KEY, box(), 9)
+
+
+def test_a_covariance_goes_into_the_whittle_estimators():
+    x = np.asarray(jl.simulate(KEY, exponential(1)(length=3, sigma=1), 300))
+    ar = jl.whittle(arma(ar=[1]), x).params["ar"][0]
+    assert_allclose(jl.whittle(exponential(1), x).params["length"], -1 / np.log(ar))
+    with pytest.warns(RuntimeWarning, match="reaches further"):
+        jl.whittle(exponential(1).fix(length=2000), x)
+
+
+def test_debiased_whittle_equals_its_dense_definition():
+    shape, mask = (9, 8), ref.blobs((9, 8), 1.5)
+    x, taper = ref.dependent_field(*shape), np.outer(np.hamming(9) + 1, np.ones(8))
+    window = (taper * mask).ravel()
+    waves = np.exp(
+        -1j * np.stack(ref.frequencies(shape), -1).reshape(-1, 2) @ np.indices(shape).reshape(2, -1)
+    )
+    waves = (waves * window)[1:]
+    r = np.hypot(*np.ogrid[-8:9, -7:8])
+    matrix = lambda theta: ref.covariance_matrix(theta[1] ** 2 * np.exp(-r / theta[0]), shape)
+    expected = lambda theta: np.sum(waves @ matrix(theta) * waves.conj(), 1).real
+    power = abs(waves @ (x - x[mask].mean()).ravel()) ** 2
+    objective = lambda theta: np.mean(np.log(expected(theta)) + power / expected(theta))
+    best = optimize.minimize(objective, [1, 1], method="Nelder-Mead", tol=1e-11).x
+    fit = jl.debiased_whittle(exponential(2), np.ma.array(x, mask=~mask), taper=taper, probes=4000)
+    assert_allclose(flat(fit.params), best, rtol=1e-6)
+
+    slopes, level = ref.slopes(expected, best), expected(best)
+    bread = np.linalg.inv(slopes / level**2 @ slopes.T)
+    covariance = (
+        abs(waves @ matrix(best) @ waves.conj().T) ** 2 + abs(waves @ matrix(best) @ waves.T) ** 2
+    )
+    influence = bread @ slopes / level**2
+    # Each probe has a relative error below √2, so 4,000 leave under 2.3%.
+    assert_allclose(np.diag(fit.cov), np.diag(influence @ covariance @ influence.T), rtol=0.05)
+    average = mask.ravel() / mask.sum()
+    assert_allclose(fit.trend.cov[0, 0], average @ matrix(best) @ average, rtol=1e-5)
+
+
+def test_a_rotated_fit_and_the_test_of_fit():
+    model, mask = exponential(2, anisotropy="rotated"), ref.blobs((90, 75), 3)
+    x = np.where(
+        mask, jl.simulate(KEY, model(length=[1.5, 5], angle=0.4, sigma=1), (90, 75)), np.nan
+    )
+    fits = {
+        "rotated": jl.debiased_whittle(model, x),
+        "isotropic": jl.debiased_whittle(exponential(2), x, probes=0),
+    }
+    found = fits["rotated"]
+    assert (abs(flat(found.params) - [5, 1.5, 0.4 - np.pi / 2, 1]) < 4 * flat(found.stderr)).all()
+    assert np.isnan(flat(fits["isotropic"].stderr)).all()
+    check = jl.goodness_of_fit(fits, x, draws=199)
+    assert check.p_value["isotropic"] == 1 / 200 < check.p_value["rotated"]
+    assert check.criterion["rotated"] < check.criterion["isotropic"]
+    assert check.summary().splitlines()[1].startswith("rotated")
+
+
+def test_monte_carlo_takes_a_mask():
+    model, mask = exponential(1), ref.blobs((80,), 2)
+    truth, fit = model(length=2, sigma=1), lambda x: jl.debiased_whittle(model, x, probes=0)
+    study = jl.monte_carlo(KEY, truth, 80, fit, 3, mask=mask)
+    field = np.where(mask, jl.simulate(jax.random.fold_in(KEY, 2), truth, 80), np.nan)
+    assert_allclose(study.results.params["length"][2], fit(field).params["length"])
+    assert (study.results.nobs == mask.sum()).all()
+
+
+def test_too_few_cells():
+    x = np.full((5, 6), np.nan)
+    x[0, :3] = 1, 2, 4
+    with pytest.raises(ValueError, match="3 observed cell.*too few"):
+        jl.debiased_whittle(exponential(2), x)
+
+
+@pytest.mark.slow
+def test_bias_and_coverage_with_gaps_in_blobs():
+    model, mask = exponential(2), ref.blobs((128, 128), 4)
+    fit = lambda x: jl.debiased_whittle(model, x, mask=mask)
+    study = jl.monte_carlo(KEY, model(length=5, sigma=1), mask.shape, fit, 1000, progress=False)
+    print(study.summary())
+    assert (abs(flat(study.bias)) < flat(study.std) / 5).all()
+    assert ((flat(study.coverage) > 0.92) & (flat(study.coverage) < 0.97)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_size_of_the_test_of_fit(gaps):
+    model, mask = exponential(2), ref.blobs((24, 21), 2) if gaps else None
+
+    def p_value(x):
+        fit = jl.debiased_whittle(model, x, mask=mask, probes=0)
+        return jl.goodness_of_fit(fit, x, mask=mask, draws=199).p_value
+
+    study = jl.monte_carlo(KEY, model(length=2, sigma=1), (24, 21), p_value, 1000, progress=False)
+    print("rejections", (study.results <= 0.05).mean(), "failures", study.failures)
+    assert 0.03 <= (study.results <= 0.05).mean() <= 0.07
