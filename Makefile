@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
+PEERS ?= .venv-peers
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint bench
 
 demo: $(VENV)/.runtime
 	$(BIN)/jaxlattice study
@@ -17,6 +18,15 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+bench: $(VENV)/.runtime $(PEERS)/.installed
+	$(BIN)/python benchmarks/speed.py --peers $(PEERS)/bin/python
+
+# debiased-spatial-whittle needs NumPy 1, which has no release for Python 3.13 or later.
+$(PEERS)/.installed: benchmarks/peer-requirements.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet --requirement $<
+	@touch $@
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxlattice needs Python 3.11 or later; set PYTHON=")'

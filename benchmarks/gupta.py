@@ -108,7 +108,7 @@ def spectra(title: str, published: dict, autoregressive: bool) -> float:
                 worst, note = max(worst, z), f"{REFERENCE[reach, size][i]}, z = {z:.1f}"
             squared = (errors**2).sum((1, 2)).mean() * 0.1**2
             print(
-                f"{reach:2} {size:3}  {tau:5}{row(figures(errors))}{row(entries[i])}{squared:8.4f} ",
+                f"{reach:2} {size:3}  {tau:5}{row(figures(errors))}{row(entries[i])}{squared:7.4f}",
                 note,
             )
     return worst

@@ -7,12 +7,15 @@ smooth short-range field plus a rough long-range one, each anisotropic, on a lin
 fitted twice: as it stands, which favours the long range, and with the rims of the gaps tapered,
 which favours the short. The two predictions are averaged. Hiding the training cells under a
 turned copy of the gaps then gives scores, and the factor by which the variances are scaled.
+If the data do not identify two scales, one exponential and a nugget are fitted, and that model's
+variances stand as they are.
 `truth`, if the file has it, is read only to score the finished result.
 """
 
 import argparse
 import resource
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -22,16 +25,22 @@ import jaxlattice as jl
 
 SHORT = jl.models.matern(2, anisotropy="rotated").fix(nu=1.5)
 MODEL = SHORT + jl.models.exponential(2, anisotropy="rotated")
+SIMPLE = jl.models.exponential(2) + jl.models.white_noise(2)
 
 
 def fit(x: np.ndarray) -> list[jl.Fit]:
     depth = ndimage.distance_transform_edt(np.pad(np.isfinite(x), 1))[1:-1, 1:-1]
     tapers = [np.sin(np.pi / 2 * np.minimum(depth / width, 1)) ** 2 for width in (1, 4)]
-    return [jl.debiased_whittle(MODEL, x, taper=h, trend="linear", probes=0) for h in tapers]
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        fits = [jl.debiased_whittle(MODEL, x, taper=h, trend="linear", probes=0) for h in tapers]
+    if all(fit.converged for fit in fits):
+        return fits
+    return [jl.debiased_whittle(SIMPLE, x, taper=tapers[1], probes=0)]
 
 
 def fill(fits: list[jl.Fit], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    results = [jl.krige(fit.spectrum, x, trend="linear", tolerance=1e-4, draws=4) for fit in fits]
+    trend = "linear" if len(fits) > 1 else "constant"
+    results = [jl.krige(fit.spectrum, x, trend=trend, tolerance=1e-4, draws=4) for fit in fits]
     return np.mean([r.mean for r in results], 0), np.mean([r.variance for r in results], 0)
 
 
@@ -61,7 +70,7 @@ def main() -> None:
 
     held = observed & ~observed[::-1, ::-1]
     mean, variance = (part[held] for part in fill(fits, np.where(held, np.nan, x)))
-    factor = np.mean((x[held] - mean) ** 2 / variance)
+    factor = np.mean((x[held] - mean) ** 2 / variance) if len(fits) > 1 else 1.0
     print(
         f"{held.sum():,} held-out cells, variances times {factor:.2f}:",
         scores(x[held], mean, factor * variance),

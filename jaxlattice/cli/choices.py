@@ -96,7 +96,7 @@ def take_grid(options: argparse.Namespace) -> Grid:
         axis = choose_name(name, list(grid.axes), "axis")
         if index.ndim or index not in range(grid.shape[axis]) or grid.ndim == 1:
             raise ValueError(
-                f"--slice {name} takes one index from 0 to {grid.shape[axis] - 1}, and must leave an axis"
+                f"--slice {name} takes one index below {grid.shape[axis]}, and needs two axes"
             )
         rest = {
             part: getattr(grid, part)[:axis] + getattr(grid, part)[axis + 1 :]

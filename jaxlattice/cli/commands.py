@@ -98,7 +98,7 @@ def spectrum(options: argparse.Namespace) -> None:
 
 
 def study(options: argparse.Namespace) -> None:
-    """Compare estimators by simulation; by default, on a design of Robinson & Vidal Sanz's Table 2."""
+    """Compare estimators by simulation; by default, on Robinson & Vidal Sanz's Table 2."""
     _check_outputs(options)
     if options.truth is None and options.model != "symmetric_ma":
         raise ValueError(

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxlattice.io.coordinates import axis_rank
+
 MISSING = {
     *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil"),
     *(
@@ -27,7 +29,9 @@ MISSING = {
 }
 _CODES = (-999, -999.9, -999.99, -9999, -99999, -32768, -32767, 9999, 99999)
 _NUMBER = re.compile(
-    r"[-+−]?(\d[\d.,'’\u00a0\u202f\u2009]*|[.,]\d+|\d{1,3}( \d{3})+([.,]\d+)?)([eE][-+−]?\d+)?"
+    r"[-+−]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([.,'’ \u00a0\u202f\u2009])\d{3}(\3\d{3})*([.,]\d*)?)"
+    r"([eE][-+−]?\d+)?",
+    re.ASCII,
 )
 _DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,"}
@@ -93,11 +97,9 @@ def parse_column(
                 return float(text.replace(",", "."))
         except ValueError:
             pass
-        wanted = (
-            "a date such as 2024-01-31"
-            if is_date
-            else f"a number with the decimal mark {decimal!r}"
-        )
+        wanted = f"a number with the decimal mark {decimal!r}"
+        if is_date or axis_rank(name) == 0:
+            wanted = "a date such as 2024-01-31"
         raise ValueError(
             f"line {line}: {cell!r} in column {name!r} is not {wanted}; correct it, or if it means "
             f"a missing value pass missing=[{cell!r}]"

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxlattice.io.cells import apply_missing, is_missing, is_number
+from jaxlattice.io.cells import apply_missing, is_number
 from jaxlattice.io.coordinates import SCATTERED, Axis, assemble, axis_rank, find_axis, labelled_grid
 from jaxlattice.io.grid import Grid, choose_name
 from jaxlattice.io.tables import Table
@@ -82,10 +82,11 @@ def _matrix(table: Table, labelled: bool, stated: bool) -> Grid:
             )
         except ValueError:
             across = None
-        text_corner = not is_number(corner) and not is_missing(corner) and table.is_numeric(0)
         if table.header is None:
-            has_top = text_corner or (
-                _is_sequence(across) and (stated or len(top) > 3 or not corner)
+            no_corner = not is_number(corner)
+            has_top = _is_sequence(across) and (stated or len(top) > 3 or no_corner)
+            has_top |= (
+                no_corner and len(table.lines) > 3 and _is_sequence(_axis_or_none(table, 0, 1))
             )
         down = _axis_or_none(table, 0, has_top)
         if table.header:
@@ -140,9 +141,10 @@ def _long(table: Table, value: str | None, names: Sequence[str] | None, stated: 
             if k not in chosen and table.is_numeric(k) and not _is_row_number(table, k)
         ]
         if len(rest) != 1:
+            found, used = (", ".join(every[k] for k in ks) or "none" for ks in (rest, chosen))
             raise ValueError(
-                f"there are {len(rest)} columns of values ({', '.join(every[k] for k in rest) or 'none'}) "
-                f"beside the coordinates ({', '.join(every[k] for k in chosen) or 'none'}); name one with value="
+                f"there are {len(rest)} columns of numbers ({found}) beside the coordinates "
+                f"({used}); name the values with value="
             )
         target = rest[0]
     values = apply_missing(_require_numbers(table.numbers(target)), table.missing, table.lines)
@@ -157,8 +159,8 @@ def _long(table: Table, value: str | None, names: Sequence[str] | None, stated: 
     if not stated and cells > max(100 * len(values), 1000):
         sides = " x ".join(str(axis.size) for axis in axes)
         raise ValueError(
-            f"its {len(values):,} points fill under 1% of a lattice of {sides}; {SCATTERED}, and if "
-            "they do lie on that lattice pass layout='long'"
+            f"its {len(values):,} points fill under 1% of a lattice of {sides}; {SCATTERED}, and "
+            "if they do lie on that lattice pass layout='long'"
         )
     return assemble(axes, tuple(axis.index for axis in axes), values, every[target])
 
@@ -174,7 +176,12 @@ def _coordinate_columns(table: Table, every: list[str], target: int | None) -> l
     others = [k for k in range(len(every)) if k != target]
     data = [k for k in others if table.is_numeric(k) and not _is_row_number(table, k)]
     known = [k for k in others if axis_rank(every[k]) is not None]
-    if target is None and data and set(data) <= set(known):
+    if (
+        target is None
+        and data
+        and set(data) <= set(known)
+        and (every[data[-1]].casefold() == "y" or axis_rank(every[data[-1]]) == 1)
+    ):
         # In x, y, z the last is the value.
         known.remove(data[-1])
     if known:
@@ -208,9 +215,8 @@ def _repeats(table: Table, columns: list[int]) -> bool:
 def _coordinate(table: Table, column: int) -> Axis:
     points = table.numbers(column)
     if np.isnan(points).any():
-        raise ValueError(
-            f"line {table.lines[np.isnan(points).argmax()]}: the coordinate {table.name(column)!r} is missing"
-        )
+        line = table.lines[np.isnan(points).argmax()]
+        raise ValueError(f"line {line}: the coordinate {table.name(column)!r} is missing")
     return find_axis(table.name(column), points)
 
 
@@ -221,6 +227,7 @@ def _require_distinct(axes: list[Axis], lines: list[int]) -> None:
     if same.size:
         pair = same[order[same + 1].argmin()]
         raise ValueError(
-            f"line {lines[order[pair + 1]]} is a duplicate of the cell on line {lines[order[pair]]}, "
-            f"by {', '.join(axis.name for axis in axes)}; name all coordinates with axes=, and note that {SCATTERED}"
+            f"line {lines[order[pair + 1]]} is a duplicate of the cell on line "
+            f"{lines[order[pair]]}, by {', '.join(axis.name for axis in axes)}; name all "
+            f"coordinates with axes=, and note that {SCATTERED}"
         )

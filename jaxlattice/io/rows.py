@@ -74,6 +74,7 @@ def text_rows(text: str, decimal: str | None) -> tuple[list[Row], str]:
 
 
 def _split(text: str, delimiter: str) -> list[Row]:
+    text = re.sub(r"(?m)^ +$", "", text)
     if delimiter == " ":
         text = "\n".join(line.strip().replace("\t", " ") for line in text.split("\n"))
     reader = csv.reader(

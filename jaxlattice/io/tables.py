@@ -90,8 +90,6 @@ def _body_start(rows: list[Row], width: int) -> int:
 
     def is_data(cells: list[str]) -> bool:
         numbers, absent = sum(map(is_number, cells)), sum(map(is_missing, cells))
-        if width == 1:
-            return bool(numbers or (absent and cells))
         fits = len(cells) >= width - 1 and (
             numbers + absent >= len(cells) - 1 or 2 * numbers >= len(cells)
         )
@@ -101,6 +99,8 @@ def _body_start(rows: list[Row], width: int) -> int:
             and (numbers > 1 or len(cells) - absent <= 2 >= width or numbers + absent == len(cells))
         )
 
+    if width == 1:
+        return _series_start(rows)
     first = next((i for i, row in enumerate(rows) if is_data(row.cells)), len(rows))
     # Once there is a header, whatever has a number is data, so that a slip in it is reported.
     full = (
@@ -116,6 +116,17 @@ def _body_start(rows: list[Row], width: int) -> int:
     if start is None:
         raise ValueError("there is no table of numbers in it")
     return start
+
+
+def _series_start(rows: list[Row]) -> int:
+    """Return the row after a single column's name. Text that is no name is a slip in the data."""
+    first = next(i for i, row in enumerate(rows) if len(row.cells) == 1 and is_number(row.cells[0]))
+    texts = [i for i in range(first) if not all(map(is_missing, rows[i].cells))]
+    while len(texts) > 1 and re.search(
+        r"^#|^[-+]?inf|(^|\W)\d", rows[texts[-1]].cells[0], re.IGNORECASE
+    ):
+        texts.pop()
+    return next(i for i in range(texts[-1] + 1 if texts else 0, first + 1) if rows[i].cells)
 
 
 def _choose_header(rows: list[Row], width: int) -> list[str] | None:

@@ -53,14 +53,14 @@ def draw(ax: Any, grid: Grid, values: Any, title: str, index: Any = None, **styl
     mesh = ax.pcolormesh(
         columns, rows, np.asarray(values)[index], cmap=colours, rasterized=True, **style
     )
-    ax.figure.colorbar(mesh, ax=ax, shrink=0.85)
+    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     # Rows count downwards, as in a matrix; a map's coordinate rises upwards.
     if (
         axis_rank(grid.axes[-2]) is None or grid.axes[-2].casefold().startswith("row")
     ) and not ax.yaxis_inverted():
         ax.invert_yaxis()
     if "M" not in (rows.dtype.kind, columns.dtype.kind):
-        ax.locator_params(nbins=5)
+        ax.locator_params(nbins=5 if np.abs(columns).max() < 1e4 else 3)
         if np.ptp(columns) / 4 <= np.ptp(rows) <= 4 * np.ptp(columns):
             ax.set_aspect("equal")
     ax.set(

@@ -47,12 +47,10 @@ def diagnostics(fit: Fit, x: Any, *, mask: Any = None, trend: Any = None, ax: An
     axes[1].set_title(plain(fit.model.name), fontsize="medium")
     axes[1].legend()
 
-    share = np.unique(
-        np.r_[np.linspace(0, 0.99, 100), 1 - np.geomspace(0.01, 2 / ratio.size, 30)].clip(
-            0, 1 - 2 / ratio.size
-        )
-    )
-    axes[2].plot(-np.log1p(-share), np.quantile(ratio.ravel()[1:], share), ".")
+    # Each ratio stands twice, with its mirror image. The largest are drawn one by one.
+    falling = np.sort(ratio.ravel()[1:])[::-2]
+    ranks = np.unique(np.geomspace(1, len(falling), 200).round().astype(int))
+    axes[2].plot(-np.log((ranks - 0.5) / len(falling)), falling[ranks - 1], ".")
     axes[2].axline((0, 0), slope=1, color="C1")
     axes[2].set(xlabel="exponential quantile", ylabel="periodogram / expected", title="ratios")
 

@@ -1,0 +1,293 @@
+"""jaxlattice beside its peers, on the same work in float64. `make bench` runs this.
+
+Each row checks that the two sides agree before it reports a ratio.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+from numpy_baseline import Baseline
+from scipy import ndimage
+from timing import seconds, timed
+
+import jaxlattice as jl
+
+jax.config.update("jax_enable_x64", True)
+
+KEY = jax.random.key(0)
+RING, EXPONENTIAL = jl.models.symmetric_ma(2), jl.models.exponential(2)
+LENGTH = 10.0
+PEER_PYTHON = sys.executable
+
+
+class Row(NamedTuple):
+    """A positive target is the least speed-up, and a negative one the most cost."""
+
+    work: str
+    beside: str
+    ours: float
+    theirs: float
+    target: float
+    compilation: float = 0.0
+    unit: str = "s"
+
+
+@jl.from_density(
+    ndim=2, params={"rho": jl.Interval(-1 / 8, 1 / 4), "sigma": jl.Positive()}, scale="sigma"
+)
+def own_density(freq: Any, rho: jax.Array, sigma: jax.Array) -> jax.Array:
+    v = (1 + 2 * jnp.cos(freq[0])) * (1 + 2 * jnp.cos(freq[1])) - 1
+    return (sigma * (1 + rho * v)) ** 2 / (2 * jnp.pi) ** 2
+
+
+def peer(task: str, x: Any) -> tuple[float, np.ndarray]:
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "in.npz"), Path(folder, "out.npz")
+        np.savez(source, x=x, length=LENGTH)
+        subprocess.run(
+            [PEER_PYTHON, Path(__file__).with_name("peers.py"), task, source, target], check=True
+        )
+        with np.load(target) as result:
+            return float(result["seconds"]), result["result"]
+
+
+def ring_study(side: int, count: int, model: jl.Model, target: float) -> Row:
+    truth, shape, baseline = RING(rho=0.05, sigma=1.0), (side, side), Baseline(side)
+    rng, fit = np.random.default_rng(0), lambda x: jl.modified_whittle(model, x)
+    ours = lambda: jl.monte_carlo(KEY, truth, shape, fit, count, progress=False)
+    theirs = lambda: [baseline.fit(baseline.simulate(rng, 0.05)) for _ in range(500)]
+    first = timed(ours, 1)
+    for i in range(10):
+        expected = baseline.fit(np.asarray(jl.simulate(jax.random.fold_in(KEY, i), truth, shape)))
+        fits = first.result.results
+        assert_allclose(
+            [fits.params["rho"][i], fits.params["sigma"][i], fits.stderr["rho"][i]],
+            np.ravel(expected)[:3],
+            atol=1e-5,
+        )
+    # Alternating the two keeps a drift of the machine's speed out of the ratio.
+    library, loop = np.median([(seconds(ours), seconds(theirs)) for _ in range(5)], axis=0)
+    work = f"Monte Carlo, modified Whittle, {side} x {side}" + (
+        ", a user's density" if model is own_density else ""
+    )
+    return Row(work, "NumPy/SciPy loop", library / count, loop / 500, target, first.compilation)
+
+
+def modified() -> Iterator[Row]:
+    for model in RING, own_density:
+        yield ring_study(19, 30_000, model, 30)
+        yield ring_study(64, 4_000, model, 6)
+
+
+def debiased() -> Iterator[Row]:
+    truth = EXPONENTIAL(length=LENGTH, sigma=1.0)
+    # The peer takes the mean as known.
+    estimates = jax.jit(lambda x: jl.debiased_whittle(EXPONENTIAL, x, trend="none").params)
+    study = timed(lambda: jl.monte_carlo(KEY, truth, (64, 64), estimates, 512, progress=False), 3)
+    theirs, expected = peer(
+        "debiased_study", jl.simulate(jax.random.fold_in(KEY, 0), truth, (64, 64))
+    )
+    assert_allclose([values[0] for values in study.result.results.values()], expected, rtol=5e-3)
+    name = "debiased-spatial-whittle"
+    yield Row(
+        "Monte Carlo, debiased Whittle, 64 x 64, estimates",
+        name,
+        study.seconds / 512,
+        theirs,
+        10,
+        study.compilation,
+    )
+
+    field = timed(lambda: jl.simulate(KEY, truth, (512, 512)), 15)
+    fit = timed(lambda: estimates(field.result))
+    theirs, expected = peer("debiased_fit", field.result)
+    assert_allclose(list(fit.result.values()), expected, rtol=5e-3)
+    yield Row(
+        "One debiased Whittle fit, 512 x 512, estimates",
+        name,
+        fit.seconds,
+        theirs,
+        5,
+        fit.compilation,
+    )
+
+    roughness = lambda x: np.mean(np.diff(x, axis=0) ** 2) / 2
+    for task, beside, target in ("debiased_field", name, 3), ("gstools_field", "GSTools", 100):
+        theirs, drawn = peer(task, field.result)
+        # GSTools sums 1,000 random waves, which leaves its variogram off by some percent.
+        assert_allclose(
+            [roughness(field.result), roughness(drawn)], 1 - np.exp(-1 / LENGTH), rtol=0.2
+        )
+        yield Row(
+            "Exponential field, 512 x 512", beside, field.seconds, theirs, target, field.compilation
+        )
+
+
+def kriging() -> Iterator[Row]:
+    truth = EXPONENTIAL(length=LENGTH, sigma=1.0)
+    clouds = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((100, 100)), 3)
+    x, mask = jl.simulate(KEY, truth, (100, 100)), clouds > np.quantile(clouds, 0.3)
+    means = jax.jit(lambda spectrum, x, mask: jl.krige(spectrum, x, mask=mask).mean)
+    ours = timed(lambda: means(truth, x, mask))
+    theirs, expected = peer("pykrige_means", np.where(mask, x, np.nan))
+    assert_allclose(ours.result[~mask], expected, atol=1e-5)
+    yield Row(
+        "Kriging means, 100 x 100, 30% missing",
+        "PyKrige",
+        ours.seconds,
+        theirs,
+        100,
+        ours.compilation,
+    )
+
+
+def arma() -> Iterator[Row]:
+    model = jl.models.arma(ar=[1], ma=[1])
+    truth = model(ar=[0.6], ma=[0.3], sigma=1.0)
+    series = jl.replicate(KEY, lambda key: jl.simulate(key, truth, 1024), 1000)
+    fit = jax.jit(jax.vmap(lambda x: jl.whittle(model, x)))
+    ours = timed(lambda: fit(series))
+    theirs, expected = peer("statsmodels_arma", series[:100])
+    # A third of a standard error.
+    assert_allclose(
+        np.hstack([ours.result.params["ar"], ours.result.params["ma"]])[:100], expected, atol=0.012
+    )
+    yield Row(
+        "1,000 ARMA(1,1) series of 1,024, Whittle",
+        "statsmodels",
+        ours.seconds,
+        1000 * theirs,
+        100,
+        ours.compilation,
+    )
+
+
+def large() -> Iterator[Row]:
+    x, transform = jl.simulate(KEY, RING(rho=0.05, sigma=1.0), (4096, 4096)), jax.jit(jnp.fft.rfftn)
+    fit, fft = timed(lambda: jl.modified_whittle(RING, x), 3), timed(lambda: transform(x))
+    assert abs(fit.result.params["rho"] - 0.05) < 4 * fit.result.stderr["rho"]
+    work = "One modified Whittle fit, 4096 x 4096"
+    yield Row(work, "one real FFT", fit.seconds, fft.seconds, -15, fit.compilation)
+    yield Row(
+        f"{work}, peak memory",
+        "the field",
+        float(python(MEMORY)) / 1e6,
+        x.nbytes / 1e6,
+        -12,
+        unit="MB",
+    )
+
+
+MEMORY = """
+import re, jax, numpy as np, jaxlattice as jl
+jax.config.update("jax_enable_x64", True)
+size = lambda name: 1024 * int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
+rng, model = np.random.default_rng(0), jl.models.symmetric_ma(2)
+jl.modified_whittle(model, rng.standard_normal((200, 200)))
+before = size("VmRSS")
+x = jax.numpy.asarray(rng.standard_normal((4096, 4096)))
+jl.modified_whittle(model, x)
+print(size("VmHWM") - before)
+"""
+
+
+def gradient() -> Iterator[Row]:
+    x = jl.simulate(KEY, RING(rho=0.05, sigma=1.0), (256, 256))
+    influence = jax.jit(jax.grad(lambda x: jl.modified_whittle(RING, x).params["rho"]))
+    ours, fit = timed(lambda: influence(x), 50), timed(lambda: jl.modified_whittle(RING, x), 50)
+    moved = [jl.modified_whittle(RING, x + step * x**3).params["rho"] for step in (1e-5, -1e-5)]
+    assert_allclose((ours.result * x**3).sum(), (moved[0] - moved[1]) / 2e-5, rtol=1e-5)
+    yield Row(
+        "Gradient in the data, 256 x 256",
+        "the fit",
+        ours.seconds,
+        fit.seconds,
+        -3,
+        ours.compilation,
+    )
+
+
+FIRST_FIT = """
+import jax, jaxlattice as jl
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_compilation_cache", False)
+model = jl.models.symmetric_ma(2)
+x = jl.simulate(jax.random.key(0), model(rho=0.05, sigma=1.0), (64, 64))
+assert jl.modified_whittle(model, x).converged
+"""
+
+
+def python(code: str) -> str:
+    return subprocess.run(
+        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+def start() -> Iterator[Row]:
+    pairs = [
+        [seconds(lambda code=code: python(code)) for code in (FIRST_FIT, "import jax, optax")]
+        for _ in range(5)
+    ]
+    yield Row(
+        "A new process: import, simulate, fit 64 x 64",
+        "import jax, optax",
+        *np.median(pairs, axis=0),
+        -3,
+    )
+
+
+GROUPS = {
+    group.__name__: group for group in (modified, debiased, kriging, arma, large, gradient, start)
+}
+
+
+def describe(row: Row) -> str:
+    def amount(value: float) -> str:
+        if row.unit != "s":
+            return f"{value:,.0f} {row.unit}"
+        factor, unit = next(
+            pair for pair in ((1, "s"), (1e3, "ms"), (1e6, "µs")) if value * pair[0] >= 1
+        )
+        return f"{value * factor:.3g} {unit}"
+
+    if row.target > 0:
+        ratio, target = f"{row.theirs / row.ours:,.1f}× faster", f"{row.target}×"
+        met = row.theirs / row.ours >= row.target
+    else:
+        ratio, target = f"{row.ours / row.theirs:.1f}× as much", f"at most {-row.target}×"
+        met = row.ours / row.theirs <= -row.target
+    compilation = f"{row.compilation:.1f} s" if row.compilation else ""
+    cells = (
+        row.work,
+        amount(row.ours),
+        f"{row.beside}: {amount(row.theirs)}",
+        ratio,
+        target + ("" if met else ", missed"),
+        compilation,
+    )
+    return f"| {' | '.join(cells)} |"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"some of {', '.join(GROUPS)}; default: all")
+    parser.add_argument(
+        "--peers", default=PEER_PYTHON, help="the Python that has peer-requirements.txt"
+    )
+    options = parser.parse_args()
+    PEER_PYTHON = options.peers
+    print(
+        "| Work | jaxlattice | Beside | Ratio | Target | Compilation |\n|---|---|---|---|---|---|"
+    )
+    for name in options.groups or GROUPS:
+        for row in GROUPS[name]():
+            print(describe(row), flush=True)
