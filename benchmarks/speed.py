@@ -157,10 +157,12 @@ def arma() -> Iterator[Row]:
     fit = jax.jit(jax.vmap(lambda x: jl.whittle(model, x)))
     ours = timed(lambda: fit(series))
     theirs, expected = peer("statsmodels_arma", series[:100])
-    # A third of a standard error.
-    assert_allclose(
-        np.hstack([ours.result.params["ar"], ours.result.params["ma"]])[:100], expected, atol=0.012
+    # The two estimators differ by an end effect of order 1/n, which is small beside their error.
+    found, errors = (
+        np.hstack([part["ar"], part["ma"]])[:100]
+        for part in (ours.result.params, ours.result.stderr)
     )
+    assert np.sqrt(np.mean(((found - expected) / errors) ** 2)) < 0.25
     yield Row(
         "1,000 ARMA(1,1) series of 1,024, Whittle",
         "statsmodels",

@@ -111,6 +111,15 @@ def test_another_function_or_precision_is_refused(tmp_path):
         uniform(tmp_path, 8)
 
 
+def test_flags_that_seldom_differ_are_told_apart(tmp_path):
+    run = lambda level: jl.replicate(
+        KEY, lambda key: jax.random.uniform(key) < level, 3000, checkpoint=tmp_path
+    )
+    run(0.01)
+    with pytest.raises(ValueError, match="in replication"):
+        run(0.005)
+
+
 def test_other_files_are_refused(tmp_path):
     (tmp_path / "thesis.tex").write_text("precious")
     with pytest.raises(ValueError, match="holds other files"):

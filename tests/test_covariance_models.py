@@ -143,6 +143,8 @@ def test_a_rotated_fit_and_the_test_of_fit():
     check = jl.goodness_of_fit(fits, x, draws=199)
     assert check.p_value["isotropic"] == 1 / 200 < check.p_value["rotated"]
     assert check.criterion["rotated"] < check.criterion["isotropic"]
+    with pytest.raises(ValueError, match="with the trend"):
+        jl.goodness_of_fit(found, x, trend="linear")
     assert check.summary().splitlines()[1].startswith("rotated")
 
 
@@ -153,6 +155,13 @@ def test_monte_carlo_takes_a_mask():
     field = np.where(mask, jl.simulate(jax.random.fold_in(KEY, 2), truth, 80), np.nan)
     assert_allclose(study.results.params["length"][2], fit(field).params["length"])
     assert (study.results.nobs == mask.sum()).all()
+    assert np.isnan(study.coverage["length"])
+
+
+def test_a_study_compares_with_the_truth_as_fits_report_it():
+    truth = exponential(2, anisotropy="rotated")(length=[1, 2], angle=0.3, sigma=1)
+    found = jl.monte_carlo(KEY, truth, (3, 4), jnp.mean, 1).truth
+    assert_allclose([*found["length"], found["angle"]], [2, 1, 0.3 - np.pi / 2])
 
 
 def test_too_few_cells():

@@ -82,6 +82,17 @@ def test_the_robust_loss_resists_a_peak_and_is_consistent_without_one():
     assert (abs(clean.mean(0)) < 4 * clean.std(0) / np.sqrt(200)).all()
 
 
+def test_a_band_does_not_magnify_the_fourth_cumulant():
+    model = models.white_noise(1)
+    fit = lambda x: jl.weighted_least_squares(model, x, weights=None, band=(0, 1))
+    study = jl.monte_carlo(
+        KEY, model(sigma=1), 2048, fit, 2000, innovations="uniform", progress=False
+    )
+    assert (
+        abs(study.results.stderr["sigma"].mean() - study.std["sigma"]) < 4 * study.std_se["sigma"]
+    )
+
+
 SPECTRA = [
     (
         models.aki_omega_square(spacing=0.01),

@@ -41,6 +41,14 @@ def test_the_variance_is_that_of_the_errors_in_a_large_hole():
     assert abs(ratio - 1).max() < 4.5 * np.sqrt(2 / 2000)
 
 
+def test_a_far_forecast_under_strong_dependence():
+    x = np.pad(ref.noise(9, 7), [(0, 20), (0, 0)], constant_values=np.nan)
+    result = jl.predict(arma(ar=[(1, 0)])(ar=[0.95], sigma=1), x, trend="none")
+    steps = np.arange(1, 21)[:, None]
+    assert_allclose(result.mean[9:], 0.95**steps * x[8], atol=1e-4)
+    assert_allclose(result.variance[9:], np.tile((1 - 0.9025**steps) / 0.0975, 7), rtol=0.01)
+
+
 def dense_kriging(covariances, x, design, nugget=0):
     """Return the mean and covariance of the field less its nugget, from the bordered system."""
     whole, seen = ref.covariance_matrix(covariances, x.shape), np.isfinite(x).ravel()

@@ -91,6 +91,8 @@ def user(fn, **options):
         (SAR, np.zeros((0, 4)), {}, "empty"),
         (SAR, np.where(X > 2, np.inf, X), {}, "infinite"),
         (SAR, np.where(X > 2, np.nan, X), {}, "complete lattice"),
+        (SAR, X[:1], {}, "axis of one cell"),
+        (SAR, X * 1e140, {}, "rescale"),
         (SAR, X[0], {}, "1 dimensions"),
         (SAR, X[None], {}, "vmap"),
         (SAR, X[:2, :2], {}, "too few"),

@@ -226,6 +226,12 @@ def test_trends_and_their_covariance(trend):
     assert_allclose(fit.trend.cov[used, used], expected, rtol=1e-7, atol=1e-12)
 
 
+def test_the_error_of_the_mean_along_a_short_side():
+    fit = jl.whittle(arma(ar=[(1, 0)]).fix(ar=0.9), X[:5])
+    column = np.mean(0.9 ** abs(np.subtract.outer(range(5), range(5)))) / 0.19
+    assert_allclose(fit.trend.stderr, fit.params["sigma"] * np.sqrt(column / 11), rtol=0.015)
+
+
 def test_fit_and_summary():
     fit = jl.modified_whittle(sar(2), X)
     assert fit.names == ("rho[0]", "rho[1]", "sigma")

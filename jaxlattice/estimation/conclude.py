@@ -35,6 +35,11 @@ def take_problem(
 ) -> tuple[Field, Design]:
     """Check the arguments that all estimators share."""
     field, design = take_field_and_trend(x, trend, require_model(model).ndim, gaps=gaps, mask=mask)
+    if not gaps and 1 in field.shape and field.size > 1:
+        raise ValueError(
+            f"the field has shape {field.shape}, and along an axis of one cell its periodogram "
+            "does not estimate the density; drop that axis and lower ndim, or use debiased_whittle"
+        )
     terms = len(design.names(field.shape))
     if not is_traced(field.mask) and field.count <= model._layout.size + terms:
         raise ValueError(

@@ -10,16 +10,20 @@ from jax import Array
 from jaxlattice.estimation.quasi_likelihood import Moments
 from jaxlattice.lattice.frequencies import along_axes
 from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.tapers import Taper, apply_taper
 from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.lattice.trends import Detrended
 from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.models.torus import torus_around
 from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.numerics.tracing import hoist_invariants
 from jaxlattice.spectral.whitening import whiten
 
 
-def fourth_cumulant(spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool) -> Any:
+def fourth_cumulant(
+    spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool, taper: Taper
+) -> Any:
     """Return μ₄ − μ₂² − 2 of the residuals, or zero for a spectrum with no filter.
 
     Unlike μ₄ − 3 it is never below −2, which keeps the covariance positive semidefinite.
@@ -27,7 +31,9 @@ def fourth_cumulant(spectrum: Spectrum, values: Array, unit: Array, skip_zero: b
     if not spectrum._has_filter:
         return 0.0
     squares = whiten(spectrum, values, unit, skip_zero) ** 2
-    return jnp.mean(squares**2) - jnp.mean(squares) ** 2 - 2
+    # Cells that a taper keeps out of the estimate, as the poor residuals at the edge, stay out.
+    weights = apply_taper(jnp.ones(values.shape), taper) ** 2
+    return jnp.mean(weights * squares**2) - jnp.mean(weights * squares) ** 2 - 2
 
 
 def describe_errors(model: Model) -> tuple[str, str]:
@@ -47,7 +53,7 @@ def whittle_covariance(moments: Moments, cumulant: Any, count: int) -> Array:
 def trend_covariance(spectrum: Spectrum, data: Detrended, torus: Shape | None = None) -> Array:
     """Return the covariance of the least-squares trend when the field has this spectrum.
 
-    A density is integrated on a torus, by default of twice the field's sides, at frequencies
+    A density is integrated on a torus, by default that of `torus_around`, at frequencies
     shifted by half a step. That avoids zero, where it may be infinite.
     """
     shape = data.values.shape
@@ -55,9 +61,7 @@ def trend_covariance(spectrum: Spectrum, data: Detrended, torus: Shape | None = 
         return data.weights
     if data.columns is None and data.mask is None and torus is None and spectrum._has_density:
         return _variance_of_mean(spectrum, shape).reshape(1, 1)
-    matrix = toeplitz(
-        spectrum._field_covariances(shape, torus or tuple(2 * side for side in shape))
-    )
+    matrix = toeplitz(spectrum._field_covariances(shape, torus or torus_around(shape)))
     regressors = data.observed(data.regressors) / data.count
     flat = lambda fields: fields.reshape(len(fields), -1)
     return dot(data.weights, flat(regressors), flat(matrix.times(regressors)).T, data.weights.T)
@@ -65,12 +69,15 @@ def trend_covariance(spectrum: Spectrum, data: Detrended, torus: Shape | None = 
 
 def _variance_of_mean(spectrum: Spectrum, shape: Shape) -> Array:
     """The usual case needs no FFT: the density is weighted by Fejér's kernel."""
-    axes = [np.pi * (np.arange(-side, side) + 0.5) / side for side in shape]
-    axes[-1] = axes[-1][shape[-1] :]
+    torus = [side + side % 2 for side in torus_around(shape)]
+    axes = [2 * np.pi * (np.arange(side) + 0.5) / side - np.pi for side in torus]
+    axes[-1] = axes[-1][torus[-1] // 2 :]
     freq = along_axes(axes)
     density = hoist_invariants(lambda own: own._density(freq), spectrum)(spectrum)
-    fejer = along_axes([0.5 / (n * np.sin(a / 2)) ** 2 for n, a in zip(shape, axes, strict=True)])
-    return (density * math.prod(fejer)).sum() * (2 * np.pi ** len(shape) / math.prod(shape))
+    fejer = along_axes(
+        [(np.sin(n * a / 2) / (n * np.sin(a / 2))) ** 2 for n, a in zip(shape, axes, strict=True)]
+    )
+    return (density * math.prod(fejer)).sum() * (2 * (2 * np.pi) ** len(shape) / math.prod(torus))
 
 
 def diluted_cumulant(values: Array, count: Any, weights: Array) -> Array:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.estimation.summary import summarize
+from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape, normal_quantile
 from jaxlattice.lattice.status import Status
-from jaxlattice.lattice.trends import Trend
+from jaxlattice.lattice.trends import Design, Trend, take_field_and_trend
 from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.text import Text
@@ -98,3 +99,16 @@ class Fit:
     def summary(self, level: float = 0.95) -> Text:
         """Return a table of the estimates, with standard errors and intervals."""
         return summarize(self, level)
+
+
+def retake_field(fit: Fit, x: Any, mask: Any, trend: Any) -> tuple[Field, Design]:
+    """Check that a field and a trend, by default the fit's own, can be those of this fit."""
+    if trend is None and (trend := dict(fit._details)["Trend"]) == "covariates":
+        raise ValueError("a fit does not hold its covariates; pass them as trend=")
+    field, design = take_field_and_trend(x, trend, fit.model.ndim, gaps=True, mask=mask)
+    if (field.shape, design.names(field.shape)) != (fit.shape, fit.trend.names):
+        raise ValueError(
+            f"the fit is of a field of shape {fit.shape} with the trend {fit.trend.names}, not of "
+            f"shape {field.shape} with {design.names(field.shape)}"
+        )
+    return field, design

@@ -61,7 +61,7 @@ def take_grid(search: GridSearch, model: Model, shape: Shape) -> Params:
         if not is_traced(values) and not any(map(range_.contains, np.asarray(values))):
             raise ValueError(f"every candidate for {name} is out of its range, {range_}")
         lists[name] = values
-    count = math.ceil(4 * math.sqrt(shortest_side(shape)))
+    count = math.ceil(4 * math.sqrt(min(shape)))
     for name, range_ in model._layout.items:
         if name not in lists and range_.bounded:
             lists[name] = np.linspace(range_.lower, range_.upper, count + 2)[1:-1]
@@ -73,11 +73,6 @@ def take_grid(search: GridSearch, model: Model, shape: Shape) -> Params:
             "candidates, or use initial=None"
         )
     return {name: _for_every_entry(values, ranges[name]) for name, values in lists.items()}
-
-
-def shortest_side(shape: Shape) -> int:
-    """Return n^ξ. An axis of one cell has no lags, and so no edge effect."""
-    return min((side for side in shape if side > 1), default=1)
 
 
 def _for_every_entry(values: Any, range_: Interval) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.estimation.fit import Fit
+from jaxlattice.estimation.fit import Fit, retake_field
 from jaxlattice.estimation.quasi_likelihood import value_and_slopes
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
@@ -73,7 +73,7 @@ def goodness_of_fit(
     max_lag: PerAxis | None = None,
     draws: int = 999,
     padding: PerAxis | None = None,
-    trend: Any = "constant",
+    trend: Any = None,
 ) -> GoodnessOfFit:
     """Test whether the ratios of the periodogram to its expectation are flat, and compare models.
 
@@ -88,6 +88,7 @@ def goodness_of_fit(
             them. `fit.spectrum` in place of `fit` makes the test conservative.
         max_lag: by default 16 for a series, 3 in two dimensions and 1 above.
         padding: as in `simulate`.
+        trend: by default a fit's own, or a constant. Covariates have to be given again.
     """
     is_one = lambda node: (
         isinstance(node, Fit | Spectrum) or not isinstance(node, dict | list | tuple)
@@ -98,7 +99,11 @@ def goodness_of_fit(
     results = []
     for candidate in candidates:
         spectrum = require_spectrum(candidate.spectrum if isinstance(candidate, Fit) else candidate)
-        field, design = take_field_and_trend(x, trend, spectrum.ndim, gaps=True, mask=mask)
+        if isinstance(candidate, Fit):
+            field, design = retake_field(candidate, x, mask, trend)
+        else:
+            named = "constant" if trend is None else trend
+            field, design = take_field_and_trend(x, named, spectrum.ndim, gaps=True, mask=mask)
         usual = [min({1: 16, 2: 3}.get(spectrum.ndim, 1), (side - 1) // 2) for side in field.shape]
         reach = as_max_lag(usual if max_lag is None else max_lag, field.shape)
         lags = require_lags(HalfPlane.usual(spectrum.ndim), tuple(zip(reach, reach, strict=True)))

@@ -10,7 +10,7 @@ from jaxlattice.estimation.conclude import conclude, report, take_problem
 from jaxlattice.estimation.covariance import describe_errors
 from jaxlattice.estimation.derivative import compile_estimator
 from jaxlattice.estimation.fit import Fit
-from jaxlattice.estimation.grid_search import GridSearch, search_grid, shortest_side, take_grid
+from jaxlattice.estimation.grid_search import GridSearch, search_grid, take_grid
 from jaxlattice.estimation.optimize import Search, take_search
 from jaxlattice.estimation.quasi_likelihood import SampledModel
 from jaxlattice.estimation.start import take_initial
@@ -111,7 +111,7 @@ def default_steps(shape: Shape, update_information: bool, coarse_start: bool) ->
 
     The shortest side is n^ξ. Whittle's estimate has ζ = ξ, and a grid search ζ = ξ/2.
     """
-    inverse_rate = math.log(math.prod(shape)) / math.log(shortest_side(shape)) * (1 + coarse_start)
+    inverse_rate = math.log(math.prod(shape)) / math.log(min(shape)) * (1 + coarse_start)
     bound = math.log2(inverse_rate) if update_information else inverse_rate / 2
     return max(2, math.floor(bound + 1e-9))
 

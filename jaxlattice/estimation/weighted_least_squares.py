@@ -16,7 +16,6 @@ from jaxlattice.estimation.covariance import (
 )
 from jaxlattice.estimation.derivative import compile_estimator
 from jaxlattice.estimation.fit import Fit
-from jaxlattice.estimation.grid_search import shortest_side
 from jaxlattice.estimation.optimize import Local, Search, take_search
 from jaxlattice.estimation.quasi_likelihood import SampledModel, value_and_slopes
 from jaxlattice.estimation.start import take_initial, thin_frequencies, whittle_starts
@@ -198,8 +197,10 @@ def _fit(
     bread = gram(slopes, weights)
     influence = dot(invert_positive(bread)[0], slopes) * (weights / sampled.weights * density)[None]
     cumulant = _cumulant(spectrum, problem, last.trust) if spectrum._has_filter else 0.0
+    # The fourth cumulant's term falls with the cells, however few frequencies a band keeps.
+    cumulant *= half.count / field.size / cost
     cov = (
-        sandwich(influence, sampled.weights, cumulant / cost, half.count)
+        sandwich(influence, sampled.weights, cumulant, half.count)
         * cost
         * variance_inflation(taper)
     )
@@ -226,9 +227,7 @@ def _leakage_floor(problem: WhittleProblem, taper: Taper, vector: Array) -> Arra
     expected = expected_periodogram(covariances, window_correlation(taper, shape))
     expected = problem.half.flatten(expected) / problem.unit**2
     leakage = jnp.abs(expected - problem.sampled.density(vector))
-    return (
-        shortest_side(shape) ** 0.5 * leakage + 16 * jnp.finfo(leakage.dtype).eps * expected.max()
-    )
+    return min(shape) ** 0.5 * leakage + 16 * jnp.finfo(leakage.dtype).eps * expected.max()
 
 
 class _Loss:

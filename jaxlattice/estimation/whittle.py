@@ -21,7 +21,6 @@ from jaxlattice.lattice.tapers import (
     Taper,
     take_taper,
     taper_status,
-    variance_inflation,
 )
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
@@ -73,11 +72,10 @@ def _whittle(
     power = problem.periodogram(taper)
     vector, status = problem.minimize(power, initial, options)
     moments = problem.sampled.moments(vector, power)
-    estimate = problem.estimate(vector[None], moments, first_failure(taper_status(taper), status))
-    if taper:
-        inflation = variance_inflation(taper)
-        estimate = estimate._replace(cov=estimate.cov * inflation)
-    else:
+    estimate = problem.estimate(
+        vector[None], moments, first_failure(taper_status(taper), status), taper
+    )
+    if not taper:
         constant = (model.ndim + 1) * np.log(2 * np.pi).item() + 2 * jnp.log(field.unit)
         deviance = moments.log_density + moments.ratio + constant
         estimate = estimate._replace(log_likelihood=-field.size / 2 * deviance)

@@ -17,7 +17,7 @@ from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum
 from jaxlattice.lattice.lags import longest_lags, resize_lags
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
-from jaxlattice.lattice.tapers import Taper, apply_taper
+from jaxlattice.lattice.tapers import Taper, apply_taper, variance_inflation
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
@@ -75,11 +75,13 @@ class WhittleProblem:
         )
         return self.profile.with_scale(vector, power), status
 
-    def estimate(self, path: Array, moments: Moments, status: Array) -> Estimate:
+    def estimate(self, path: Array, moments: Moments, status: Array, taper: Taper = ()) -> Estimate:
         """Attach covariances to the last iterate, at which `moments` were taken."""
         spectrum, count = self.spectrum(path[-1]), self.half.count
-        cumulant = fourth_cumulant(spectrum, self.data.values, self.unit, self.half.skip_zero)
-        cov = whittle_covariance(moments, cumulant, count)
+        cumulant = fourth_cumulant(
+            spectrum, self.data.values, self.unit, self.half.skip_zero, taper
+        )
+        cov = whittle_covariance(moments, cumulant, count) * variance_inflation(taper)
         information, status = moments.information * (count / 2), self.judge(path[-1], status)
         return Estimate(path, cov, information, trend_covariance(spectrum, self.data), status)
 

@@ -30,7 +30,7 @@ def yule_walker(
     For a moving average these are the equations (3.1) of Dimitriou-Fakalou (2011), over the cells
     whose correlated neighbours are all observed, with the root chosen by (3.2) and σ² from (3.7).
     They need only two moments of the innovations. For an autoregression they are the classical
-    equations in c*, or with gaps, in the moments of the complete neighbourhoods.
+    equations: in c* for a complete series, and else in the moments of the complete neighbourhoods.
 
     Args:
         mask: True where a cell is observed. The region may have any shape.
@@ -116,7 +116,7 @@ def _fit(model: Model, field: Field, design: Design, options: _Options) -> Fit:
 
 def _autoregression(data: Detrended, lags: tuple[Lag, ...]) -> tuple[Array, Array, Array, Array]:
     cells = Neighbourhoods(data.values, data.mask, lags)
-    if data.mask is None:
+    if data.mask is None and data.values.ndim == 1:
         steps = np.array([(0,) * data.values.ndim, *lags])
         reach = np.ptp(steps, axis=0)
         covariances = sample_covariances(data.values, tuple(reach.tolist()), unbiased=True)
@@ -125,7 +125,7 @@ def _autoregression(data: Detrended, lags: tuple[Lag, ...]) -> tuple[Array, Arra
             data.count,
         )
     else:
-        # Covariances over different pairs of cells would be far noisier than the formula says.
+        # With long edges or gaps, covariances over different cells are noisier than the formula.
         moments, count = cells.moments(), cells.count
     inverse, positive = invert_positive(moments[1:, 1:])
     ar = dot(inverse, moments[0, 1:])

@@ -131,12 +131,18 @@ def take_field(
             field = Field(_module(values, mask).where(mask, values, 0), offset, unit, mask)
     if not is_traced(field):
         offset, unit = float(field.offset), float(field.unit)
-        if not (math.isfinite(offset) and np.finfo(working_dtype()).tiny < unit < math.inf):
+        if not (math.isfinite(offset) and is_representable(unit)):
             cells = np.asarray(array)
             raise ValueError(
                 _describe_bad_cells(cells if mask is None else np.where(mask, cells, 0))
             )
     return field
+
+
+def is_representable(unit: Any) -> Any:
+    """Return whether variances of data of this size fit the working precision, with room."""
+    limit = float(np.finfo(working_dtype()).max) ** 0.42
+    return (unit > 1 / limit) & (unit < limit)
 
 
 def _module(*arrays: Any) -> Any:
@@ -206,4 +212,4 @@ def _describe_bad_cells(array: np.ndarray) -> str:
             "complete lattice; debiased_whittle, maximum_likelihood, yule_walker and ar_spectrum "
             "take gaps, and krige and predict fill them"
         )
-    return f"the field's values are beyond the range of {working_dtype()}; rescale them"
+    return f"the squares of the field's values are beyond {working_dtype()}; rescale them"

@@ -64,7 +64,8 @@ _MESSAGES = {
         "for a model given by its covariance use debiased_whittle"
     ),
     Status.NONFINITE_FIELD: (
-        "the field has NaN or infinite cells; under jit, vmap or grad only mask= marks a gap"
+        "the field has NaN or infinite cells, or needs rescaling to be squared; under jit, vmap "
+        "or grad only mask= marks a gap"
     ),
     Status.TOO_FEW_CELLS: "too few cells are observed, or have all their neighbours observed",
     Status.CONSTANT_FIELD: (

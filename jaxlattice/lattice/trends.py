@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.field import Field, as_real_array, fill_gaps, standardize, take_field
+from jaxlattice.lattice.field import (
+    Field,
+    as_real_array,
+    fill_gaps,
+    is_representable,
+    standardize,
+    take_field,
+)
 from jaxlattice.lattice.frequencies import along_axes
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
@@ -176,7 +183,10 @@ def detrend(field: Field, design: Design) -> Detrended:
     present = values if mask is None else fill_gaps(values, mask)
     status = first_failure(
         failed_if(count < max(len(weights), 1), Status.TOO_FEW_CELLS),
-        failed_if(~jnp.isfinite(field.values).all(), Status.NONFINITE_FIELD),
+        failed_if(
+            ~(jnp.isfinite(field.values).all() & is_representable(field.unit)),
+            Status.NONFINITE_FIELD,
+        ),
         failed_if(~usable, Status.INVALID_TREND),
         failed_if(present.max() - present.min() <= noise, Status.CONSTANT_FIELD),
     )

@@ -16,8 +16,9 @@ from jaxlattice.montecarlo import storage
 from jaxlattice.montecarlo.study import is_fit, path_name
 from jaxlattice.numerics.linalg import working_dtype
 
-# The first replications are run again and compared, up to this many.
-_WITNESSES = 32
+# The first replications are run again and compared. Counts and flags often agree by chance, so
+# results with no real numbers need more of them.
+_WITNESSES = {True: 32, False: 2048}
 SECONDS_BETWEEN_SAVES = (1.0, 60.0)
 
 
@@ -63,7 +64,10 @@ class Checkpoint:
         if jax.process_count() > 1:
             for leaf in leaves:
                 leaf[: self.saved] = _broadcast(leaf[: self.saved])
-        count = min(self.saved, _WITNESSES)
+        count = min(
+            self.saved,
+            _WITNESSES[any(len(np.unique(leaf[: min(self.saved, 32)])) > 16 for leaf in leaves)],
+        )
         fresh = rerun(count)
         _on_first_process(lambda: self._compare([leaf[:count] for leaf in leaves], fresh))
         return self.saved

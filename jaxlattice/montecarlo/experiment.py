@@ -61,7 +61,9 @@ def monte_carlo(
         )
     count, level = as_integer(replications, "replications", 1), as_number(level, "level", 0, 1)
     plan = plan_simulation(spectrum, shape, innovations, tolerance, padding)
-    truth = dict(spectrum.params) if isinstance(spectrum, ParametricSpectrum) else {}
+    truth = {}
+    if isinstance(spectrum, ParametricSpectrum):
+        truth = spectrum._family.canonical(spectrum.params)
     design: dict[str, Any] = {
         "shape": plan.shape,
         "innovations": str(plan.sampler) if isinstance(plan.sampler, Law) else "custom",

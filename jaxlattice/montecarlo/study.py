@@ -205,5 +205,6 @@ def _statistics(
         if stderr is not None:
             # An estimate with no standard error has no interval, which counts as a miss.
             share = average((jnp.abs(errors) <= quantile * stderr).astype(float))
+            share = jnp.where(jnp.isnan(stderr).all(0), jnp.nan, share)
             table |= {"coverage": share, "coverage_se": jnp.sqrt(share * (1 - share) / count)}
     return table

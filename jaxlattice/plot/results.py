@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlattice.estimation.fit import Fit
+from jaxlattice.estimation.fit import Fit, retake_field
 from jaxlattice.lattice.frequencies import whole_spectrum
 from jaxlattice.lattice.tapers import apply_taper
-from jaxlattice.lattice.trends import detrend, take_field_and_trend
+from jaxlattice.lattice.trends import detrend
 from jaxlattice.models.torus import torus_around
 from jaxlattice.montecarlo.study import Study, is_fit, path_name
 from jaxlattice.plot.canvas import panels, plain
@@ -28,9 +28,7 @@ def diagnostics(fit: Fit, x: Any, *, mask: Any = None, trend: Any = None, ax: An
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"expected a Fit, not {type(fit).__name__}")
-    if trend is None and (trend := dict(fit._details)["Trend"]) == "covariates":
-        raise ValueError("a fit does not hold its covariates; pass them as trend=")
-    field, design = take_field_and_trend(x, trend, fit.model.ndim, gaps=True, mask=mask)
+    field, design = retake_field(fit, x, mask, trend)
     power, expected = jax.device_get(_ordinates(fit, field, design))
     axes, grid, ratio = panels(ax, 2, 2), as_grid(x), power / expected
     draw(

@@ -1,6 +1,6 @@
 """Prediction by a half-plane autoregression (Gupta & Hidalgo 2021, section 3)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.models.torus import torus_around
 from jaxlattice.numerics.linalg import dot
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.prediction.result import Prediction, data_status, finish, take_gaps
@@ -20,8 +21,8 @@ from jaxlattice.spectral.autoregression import Autoregression, factor_grid
 from jaxlattice.spectral.factorization import choose_order, factor_in, raise_unless_factorizable
 
 # By dimension: the cells beyond each edge that are predicted too, and the period of the probes.
-_MARGINS = {1: 512, 2: 12, 3: 4}
-_PERIODS = {1: 256, 2: 10, 3: 4}
+_MARGINS = {1: 64, 2: 12, 3: 4}
+_PERIODS = {1: 64, 2: 8, 3: 4}
 
 
 def predict(
@@ -84,13 +85,9 @@ def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Pred
         number, offsets, coefficients, loss = job
         walk = lax.switch(
             number,
-            [
-                lambda p=p: grid.gaps_in_order(p)
-                for plane in planes
-                for p in (plane, plane.mirrored())
-            ],
+            [lambda p=p: grid.walks(p) for plane in planes for p in (plane, plane.mirrored())],
         )
-        mean, spread = grid.recursion(data.values, walk, offsets, coefficients)
+        mean, spread = grid.recursion(data.values, *walk, offsets, coefficients)
         variance = spread * loss * factors[0].innovation_variance
         # A later half-plane has to be clearly better, so that rounding never chooses.
         better = variance < jnp.where(number == 0, 1.05, 0.99) * best[1]
@@ -118,6 +115,14 @@ def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Pred
     )
 
 
+class _Walk(NamedTuple):
+    """The first `count` cells of `order`, which are the `active` ones."""
+
+    order: Array
+    count: Array
+    active: Array
+
+
 class _Grid:
     """The field in one flat array, with a margin of gaps and beyond that a border of zeros."""
 
@@ -133,63 +138,92 @@ class _Grid:
             jnp.pad(~mask, np.transpose([margin] * 2), constant_values=True),
             np.transpose([reach] * 2),
         )
+        self.domain = jnp.pad(jnp.ones(np.add(shape, 2 * margin), bool), np.transpose([reach] * 2))
 
     def offsets(self, lags: tuple[Lag, ...]) -> Array:
         return jnp.asarray(np.array(lags) @ np.cumprod([1, *self.gaps.shape[:0:-1]])[::-1])
 
-    def gaps_in_order(self, plane: HalfPlane) -> tuple[Array, Array]:
-        """Return the gaps' positions in this order, and their number up to the last wanted."""
-        size, gaps = self.gaps.size, plane.walk(self.gaps)
+    def walks(self, plane: HalfPlane) -> list[_Walk]:
+        """Return the walks in this order through the gaps, and through all cells."""
+        size, wanted = self.gaps.size, plane.walk(self.wanted)
         cells = plane.walk(jnp.arange(size).reshape(self.gaps.shape))
-        rank = jnp.cumsum(gaps)
-        order = jnp.zeros(size, int).at[jnp.where(gaps, rank - 1, size)].set(cells, mode="drop")
-        return order, jnp.where(plane.walk(self.wanted), rank, 0).max()
+
+        def through(chosen: Array) -> _Walk:
+            rank = jnp.cumsum(chosen)
+            order = (
+                jnp.zeros(size, int).at[jnp.where(chosen, rank - 1, size)].set(cells, mode="drop")
+            )
+            count = jnp.where(wanted, rank, 0).max()
+            return _Walk(
+                order, count, jnp.zeros(size, bool).at[cells].set(chosen & (rank <= count))
+            )
+
+        return [through(plane.walk(chosen)) for chosen in (self.gaps, self.domain)]
 
     def recursion(
-        self, values: Array, walk: tuple[Array, Array], offsets: Array, coefficients: Array
+        self, values: Array, gaps: _Walk, every: _Walk, offsets: Array, coefficients: Array
     ) -> tuple[Array, Array]:
         """Return the predictions, and their variances for innovations of variance one.
 
-        The error of a cell is a sum of the innovations at earlier gaps, and the variance is the
-        sum of the squared weights. Running the recursion on a comb of innovations, with random
-        signs, gives the sum of the weights at its teeth. The squares of these sums over all combs
-        are exact where the errors do not carry over a whole period, and else unbiased.
+        A cell's error is its own innovation plus a weighted sum of those at earlier gaps. If the
+        observed cells let these pass, the weights would be the moving average's, and the variance
+        the sum of Theorem 4. The share that really passes is measured by sending combs of
+        innovations with random signs through both recursions. It is exact where all pass, as in a
+        forecast, and where none does, as at a lone gap.
         """
-        shape, (order, count) = self.gaps.shape, walk
-        active = jnp.zeros(self.gaps.size, bool).at[order].max(jnp.arange(self.gaps.size) < count)
-        fill = lambda known: _solve(known, order, count, active, offsets, coefficients)
+        shape, size = self.gaps.shape, self.gaps.size
         crop = lambda flat: flat.reshape(shape)[self.inner]
         period = _PERIODS.get(len(shape), 3)
         colour = sum(
             index % period * period**axis
             for axis, index in enumerate(jnp.indices(shape, sparse=True))
         )
-        colour = jnp.where(active, jnp.broadcast_to(colour, shape).reshape(-1), -1)
-        signs = jax.random.rademacher(jax.random.key(0), (self.gaps.size, 1), float)
-        colours = period ** len(shape)
+        colour = jnp.where(gaps.active, jnp.broadcast_to(colour, shape).reshape(-1), -1)
+        signs, colours = (
+            jax.random.rademacher(jax.random.key(0), (size, 1), float),
+            period ** len(shape),
+        )
         chunk = max(
-            c
-            for c in range(1, colours + 1)
-            if colours % c == 0 and (c <= 16 or c * self.gaps.size <= 2**21)
+            c for c in range(1, colours + 1) if colours % c == 0 and (c <= 16 or c * size <= 2**21)
         )
 
         @jax.checkpoint
-        def add(total: Array, combs: Array) -> tuple[Array, None]:
-            return total + (fill(jnp.where(colour[:, None] == combs[None], signs, 0)) ** 2).sum(
-                1
-            ), None
+        def add(sums: Array, combs: Array) -> tuple[Array, None]:
+            comb = jnp.where(colour[:, None] == combs[None], signs, 0)
+            carried = [_solve(comb, walk, offsets, coefficients) - comb for walk in (gaps, every)]
+            return sums + jnp.stack([(part**2).sum(1) for part in carried]), None
 
-        spread = lax.scan(add, jnp.zeros(self.gaps.size), jnp.arange(colours).reshape(-1, chunk))[0]
-        return crop(fill(jnp.pad(values, self.widths).reshape(-1, 1))), crop(spread)
+        passed, free = lax.scan(add, jnp.zeros((2, size)), jnp.arange(colours).reshape(-1, chunk))[
+            0
+        ]
+        theorem, stable = self._sum_over_gaps(offsets, coefficients)
+        carried = theorem * passed / jnp.where(free > 0, free, 1)
+        mean = _solve(jnp.pad(values, self.widths).reshape(-1, 1), gaps, offsets, coefficients)
+        return crop(mean), 1 + crop(jnp.where(stable, carried, passed))
+
+    def _sum_over_gaps(self, offsets: Array, coefficients: Array) -> tuple[Array, Array]:
+        """Return Σ ψ_j² over the earlier cells that are not observed, and whether ψ is causal."""
+        shape = self.gaps.shape
+        torus = torus_around(shape, least=8192 if len(shape) == 1 else None)
+        middle = np.array(shape) // 2
+        places = jnp.unravel_index(offsets + np.ravel_multi_index(tuple(middle), shape), shape)
+        lags = tuple(place - centre for place, centre in zip(places, middle, strict=True))
+        polynomial = 1 - jnp.fft.rfftn(jnp.zeros(torus).at[lags].add(coefficients))
+        weights = jnp.fft.irfftn(1 / polynomial, torus)
+        squares = weights.at[(0,) * len(shape)].set(0) ** 2
+        observed = jnp.fft.rfftn((self.domain & ~self.gaps).astype(float), torus)
+        seen = jnp.fft.irfftn(jnp.fft.rfftn(squares) * observed, torus)[tuple(map(slice, shape))]
+        return jnp.maximum(squares.sum() - seen, 0).reshape(-1), jnp.abs(
+            weights.reshape(-1)[0] - 1
+        ) < 0.02
 
 
-def _solve(
-    known: Array, order: Array, count: Array, active: Array, offsets: Array, coefficients: Array
-) -> Array:
+def _solve(known: Array, walk: _Walk, offsets: Array, coefficients: Array) -> Array:
     """Return y, where y_t = known_t + Σ_j a_j y_{t−j} at the active cells and known_t elsewhere.
 
-    The loop visits only the gaps. Its length is data, so it is differentiated as a linear solve.
+    The loop's length is data, so it is differentiated as a linear solve.
     """
+    order, count, active = walk
 
     def forward(_: Any, known: Array) -> Array:
         step = lambda i, y: y.at[order[i]].add(dot(coefficients, y[order[i] - offsets]))
