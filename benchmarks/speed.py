@@ -192,7 +192,8 @@ def large() -> Iterator[Row]:
 MEMORY = """
 import re, jax, numpy as np, jaxlattice as jl
 jax.config.update("jax_enable_x64", True)
-size = lambda name: 1024 * int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
+status = lambda: open("/proc/self/status").read()
+size = lambda name: 1024 * int(re.search(name + r":\\s*(\\d+)", status())[1])
 rng, model = np.random.default_rng(0), jl.models.symmetric_ma(2)
 jl.modified_whittle(model, rng.standard_normal((200, 200)))
 before = size("VmRSS")

@@ -15,8 +15,8 @@ from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.lattice.trends import Detrended
 from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.models.torus import torus_around
-from jaxlattice.numerics.linalg import dot, gram, invert_positive
+from jaxlattice.models.torus import first_padding, torus_around
+from jaxlattice.numerics.linalg import dot, gram, invert_positive, joint_sums
 from jaxlattice.numerics.tracing import hoist_invariants
 from jaxlattice.spectral.whitening import whiten
 
@@ -33,7 +33,8 @@ def fourth_cumulant(
     squares = whiten(spectrum, values, unit, skip_zero) ** 2
     # Cells that a taper keeps out of the estimate, as the poor residuals at the edge, stay out.
     weights = apply_taper(jnp.ones(values.shape), taper) ** 2
-    return jnp.mean(weights * squares**2) - jnp.mean(weights * squares) ** 2 - 2
+    fourth, second = joint_sums([(weights * power).reshape(-1) for power in (squares**2, squares)])
+    return fourth / values.size - (second / values.size) ** 2 - 2
 
 
 def describe_errors(model: Model) -> tuple[str, str]:
@@ -69,7 +70,9 @@ def trend_covariance(spectrum: Spectrum, data: Detrended, torus: Shape | None = 
 
 def _variance_of_mean(spectrum: Spectrum, shape: Shape) -> Array:
     """The usual case needs no FFT: the density is weighted by Fejér's kernel."""
-    torus = [side + side % 2 for side in torus_around(shape)]
+    # Only the longest lags wrap, and on a long side they have almost no weight.
+    padding = [max(first_padding(len(shape)), min(side, 256)) for side in shape]
+    torus = [side + side % 2 for side in torus_around(shape, padding)]
     axes = [2 * np.pi * (np.arange(side) + 0.5) / side - np.pi for side in torus]
     axes[-1] = axes[-1][torus[-1] // 2 :]
     freq = along_axes(axes)

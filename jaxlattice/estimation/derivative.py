@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlattice.estimation.fit import Fit
 from jaxlattice.numerics.linalg import dot, invert
-from jaxlattice.numerics.tracing import open_closure, without_gradient
+from jaxlattice.numerics.tracing import open_closure, quick_jit, without_gradient
 
 
 def solve_implicitly(
@@ -35,7 +35,7 @@ def compile_estimator(fn: Callable[..., Fit]) -> Callable[..., Fit]:
     """Compile `fn(*arrays, options)`, whose last argument is static, and guard its derivatives."""
     inner = jax.jit(fn, static_argnames="options")
 
-    @jax.jit(static_argnames="options")
+    @quick_jit(static_argnames="options")
     @functools.wraps(fn)
     def guarded(*arrays: Any, options: Any) -> Fit:
         return _isolate_failure(lambda: inner(*arrays, options=options))

@@ -45,8 +45,8 @@ def modified_whittle(
     until it stays inside. `fit.path` holds the start and every step.
 
     Args:
-        max_lag: the truncation g, by default (side − 1) // 2 and at most three quarters of
-            side − 1.
+        max_lag: the truncation g, at most three quarters of side − 1. The default is
+            (side − 1) // 2, but no more than the larger of 128 and side // 16.
         steps: the number of Newton steps, so that the paper's θ̂[3] is `steps=2`. The default
             is what Theorem 1 asks for this shape and start, and at least 2.
         update_information: False keeps R at the start, recursion (2.1). True is (2.2).
@@ -91,7 +91,7 @@ class _Options(NamedTuple):
 
 def take_truncation(max_lag: PerAxis | None, shape: Shape) -> Lag:
     """Return g. Assumption A3 keeps it below a fixed share of the side."""
-    default = tuple(max((side - 1) // 2, min(side - 1, 1)) for side in shape)
+    default = tuple(min(max((side - 1) // 2, 1), max(128, side // 16)) for side in shape)
     if max_lag is None:
         return default
     lags = per_axis(max_lag, len(shape), "max_lag")
@@ -101,7 +101,7 @@ def take_truncation(max_lag: PerAxis | None, shape: Shape) -> Lag:
             f"max_lag={lags} is too large for shape {shape}; the most is {most}, because the "
             "noisy long lags alias onto short ones and make the estimate inconsistent"
         )
-    if any(lag == 0 < limit for lag, limit in zip(lags, most, strict=True)):
+    if 0 in lags:
         raise ValueError(f"max_lag={lags} would hide all dependence along an axis; use at least 1")
     return lags
 

@@ -1,11 +1,13 @@
 """Whittle's objective Q_D and its derivatives, over half of the Fourier frequencies."""
 
 import copy
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlattice.estimation.optimize import Local
@@ -13,7 +15,7 @@ from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.numerics.linalg import dot, gram
+from jaxlattice.numerics.linalg import dot, gram, joint_sums
 from jaxlattice.numerics.tracing import hoist_invariants
 
 Evaluate = Callable[[Spectrum, Any], Array]
@@ -102,16 +104,8 @@ class SampledModel:
         return self._profile(self._profile_part(vector)) * self._factor(vector)
 
     def moments(self, vector: Array, power: Array) -> Moments:
-        profile, slopes = value_and_slopes(self._profile, self._profile_part(vector))
-        factor, weights = self._factor(vector), self.weights
-        reciprocal = 1 / profile
-        score, ratio = slopes * reciprocal[None], power * reciprocal * weights / factor
-        moments = Moments(
-            (jnp.log(profile * factor) * weights).sum(),
-            ratio.sum(),
-            (score * weights[None]).sum(1),
-            (score * ratio[None]).sum(1),
-            gram(score, weights),
+        moments = _moments(
+            self._profile, self._profile_part(vector), self._factor(vector), power, self.weights
         )
         if self.layout == self.profile_layout:
             return moments
@@ -150,6 +144,41 @@ class SampledModel:
             m.score - m.weighted_score / m.ratio,
             m.information - jnp.outer(m.score, m.score),
         )
+
+
+def _moments(
+    profile: Callable[[Array], Array], vector: Array, factor: Array, power: Array, weights: Array
+) -> Moments:
+    size = len(vector)
+    if 0 < size <= 3:
+        # With few parameters, one loop over separate vectors is faster than products of matrices.
+        pairs = [jax.jvp(profile, (vector,), (unit,)) for unit in np.eye(size, dtype=vector.dtype)]
+        density, reciprocal = pairs[0][0], 1 / pairs[0][0]
+        scores, ratio = [slope * reciprocal for _, slope in pairs], power * weights * reciprocal
+        places = list(itertools.combinations_with_replacement(range(size), 2))
+        products = [scores[i] * scores[j] * weights for i, j in places]
+        total, *sums = joint_sums(
+            [ratio, *(s * weights for s in scores), *(s * ratio for s in scores), *products]
+        )
+        upper = dict(zip(places, sums[2 * size :], strict=True))
+        table = [[upper[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
+        mean, weighted, information = map(jnp.array, (sums[:size], sums[size : 2 * size], table))
+    else:
+        density, slopes = value_and_slopes(profile, vector)
+        score, ratio = slopes / density[None], power * weights / density
+        total, mean, weighted, information = (
+            ratio.sum(),
+            dot(score, weights),
+            dot(score, ratio),
+            gram(score, weights),
+        )
+    return Moments(
+        (jnp.log(density * factor) * weights).sum(),
+        total / factor,
+        mean,
+        weighted / factor,
+        information,
+    )
 
 
 def value_and_slopes(fn: Callable[[Array], Array], vector: Array) -> tuple[Array, Array]:

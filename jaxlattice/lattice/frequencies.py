@@ -65,7 +65,8 @@ def fast_length(length: int) -> int:
 class HalfSpectrum:
     """The Fourier frequencies of `rfftn` in one flat list, for means of even functions.
 
-    The zero frequency is dropped, not given zero weight, so a density may be infinite there.
+    A zero frequency that is left out gets no zero weight, since a density may be infinite there.
+    Its place goes to a copy of the next frequency, and the two share that one's weight.
     """
 
     shape: Shape
@@ -85,8 +86,7 @@ class HalfSpectrum:
 
     @functools.cached_property
     def _kept(self) -> Any:
-        if self.band is None:
-            return slice(int(self.skip_zero), None)
+        assert self.band is not None
         axes = np.meshgrid(*map(np.fft.fftfreq, self.shape), indexing="ij", sparse=True)
         length = 2 * np.pi * np.sqrt(sum(axis**2 for axis in axes))[..., : self._half[-1]].ravel()
         kept = (length >= self.band[0] * (1 - 1e-12)) & (length <= self.band[1] * (1 + 1e-12))
@@ -101,12 +101,19 @@ class HalfSpectrum:
 
     def flatten(self, array: Array) -> Array:
         """Return the list's entries of an array that broadcasts to `rfftn`'s output."""
-        return jnp.broadcast_to(array, self._half).reshape(-1)[self._kept]
+        flat = jnp.broadcast_to(array, self._half).reshape(-1)
+        if self.band is not None:
+            return flat[self._kept]
+        if not self.skip_zero or len(flat) == 1:
+            return flat
+        return jnp.where(jnp.arange(len(flat)) == 0, flat[1], flat)
 
     def unflatten(self, entries: Array) -> Array:
         """Invert `flatten`, with zero at the frequencies that are not in the list."""
         if self.band is None:
-            return jnp.pad(entries, (int(self.skip_zero), 0)).reshape(self._half)
+            return jnp.where(jnp.arange(len(entries)) < self.skip_zero, 0, entries).reshape(
+                self._half
+            )
         blank = jnp.zeros(math.prod(self._half), entries.dtype)
         return blank.at[self._kept].set(entries).reshape(self._half)
 
@@ -115,4 +122,7 @@ class HalfSpectrum:
 
     def weights(self) -> Array:
         """Return weights that sum to one."""
-        return self.flatten(jnp.asarray(self._copies / self.count, working_dtype()))
+        weights = self.flatten(jnp.asarray(self._copies / self.count, working_dtype()))
+        if self.skip_zero and self.band is None:
+            return jnp.where(jnp.arange(len(weights)) < 2, weights / 2, weights)
+        return weights

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxlattice.lattice.options import as_flag, as_integer
 from jaxlattice.montecarlo.checkpoint import Checkpoint
 from jaxlattice.montecarlo.program import Program, calls_lapack, is_key, run_batch, take_mesh, trace
-from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.numerics.tracing import in_plain_call
 from jaxlattice.simulation.innovations import take_key
 
 _SECONDS_BEFORE_PROGRESS = 2.0
@@ -74,8 +74,7 @@ def run_replications(
     mesh = take_mesh(mesh)
     program, arrays, result = trace(fn, key)
     size = _batch_size(program, batch_size, count, mesh)
-    # Under `jit` even an operation on plain values gives a tracer.
-    if is_traced((arrays, jax.random.key_data(jax.random.clone(key)))):
+    if not in_plain_call():
         if checkpoint is not None:
             raise ValueError(
                 "checkpoint= writes files, so it cannot be used under jit, vmap or grad"

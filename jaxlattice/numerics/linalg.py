@@ -30,6 +30,26 @@ def dot(*factors: Any) -> Array:
     return product
 
 
+@jax.custom_jvp
+def joint_sums(terms: list[Array]) -> list[Array]:
+    """Return the sums of several vectors from one loop, which never stores the vectors."""
+    size = len(terms[0])
+    # Short runs keep the rounding of a running sum down, and give each core its own.
+    longest = int(by_precision(256, 4096))
+    run = next(n for n in range(min(size, longest), 0, -1) if size % n == 0)
+    if run < min(size, 16):
+        return [term.sum() for term in terms]
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    add = lambda these, those: [a + b for a, b in zip(these, those, strict=True)]
+    runs = lax.reduce([term.reshape(-1, run) for term in terms], zeros, add, (1,))
+    return list(jnp.stack(runs).sum(1))
+
+
+@joint_sums.defjvp
+def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Any, Any]:
+    return joint_sums(*primals), [tangent.sum() for tangent in tangents[0]]
+
+
 def gram(rows: Array, weights: Array) -> Array:
     """Return Σ_k weights[k] rows[:, k] rows[:, k]′."""
     weighted = rows * weights[None]

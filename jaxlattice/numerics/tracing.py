@@ -1,6 +1,7 @@
 """Telling plain calls from transformed ones, and taking traced functions apart."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, Var
+from jax.extend.core import Jaxpr, Var, get_opaque_trace_state
 
 T = TypeVar("T")
 
@@ -21,6 +22,33 @@ def static(**options: Any) -> Any:
 def is_traced(tree: Any) -> bool:
     """Return whether any leaf is under a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_plain_call() -> bool:
+    """Return whether no transformation is running, not even one that traces no argument."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() == outside
+
+
+def quick_jit(**options: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Return `jax.jit` with these options, set to compile sooner in a plain call.
+
+    In jaxlib 0.10 the CPU's older code generator compiles a program of many small kernels in half
+    the time, and they run as fast. Later releases have no such choice, and JAX takes compiler
+    options only at the outermost `jit`.
+    """
+
+    def decorate(fn: Callable[..., T]) -> Callable[..., T]:
+        nested = jax.jit(fn, **options)
+        if jax.__version_info__[:2] != (0, 10):
+            return nested
+        outermost = jax.jit(fn, compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)
+        return functools.wraps(fn)(
+            lambda *a, **k: (outermost if in_plain_call() else nested)(*a, **k)
+        )
+
+    return decorate
 
 
 def open_closure(fn: Callable[[], T]) -> tuple[Callable[[list[Any]], T], list[Any]]:

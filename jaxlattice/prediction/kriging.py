@@ -19,7 +19,7 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import Torus, covariance_torus, exact_covariances, torus_around
 from jaxlattice.numerics.conjugate_gradients import conjugate_gradients
 from jaxlattice.numerics.linalg import by_precision, dot, invert_positive, safe_sqrt
-from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.numerics.tracing import is_traced, quick_jit
 from jaxlattice.prediction.local import Pyramid, local_kriging
 from jaxlattice.prediction.result import Prediction, data_status, finish, take_gaps
 from jaxlattice.simulation.fields import Plan, draw, plan_simulation
@@ -244,7 +244,7 @@ def _rough_embedding(spectrum: Spectrum, torus: tuple[int, ...]) -> Array:
     return eigenvalues.at[(0,) * len(torus)].add(level * math.prod(torus))
 
 
-@jax.jit(static_argnums=(3, 4, 5))
+@quick_jit(static_argnums=(3, 4, 5))
 def _krige(
     spectrum: Spectrum,
     field: Field,
@@ -262,7 +262,7 @@ def _krige(
     return finish(field, mean, kriging.variance * variance.reshape(field.shape), status)
 
 
-@jax.jit(static_argnums=(4, 5))
+@quick_jit(static_argnums=(4, 5))
 def _simulate(
     key: Array, spectrum: Spectrum, field: Field, design: Design, solver: _Solver, plan: Plan
 ) -> Prediction:

@@ -15,7 +15,7 @@ from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
 from jaxlattice.numerics.linalg import dot
-from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.numerics.tracing import is_traced, quick_jit
 from jaxlattice.prediction.result import Prediction, data_status, finish, take_gaps
 from jaxlattice.spectral.autoregression import Autoregression, factor_grid
 from jaxlattice.spectral.factorization import choose_order, factor_in, raise_unless_factorizable
@@ -69,7 +69,7 @@ def _half_planes(first: HalfPlane) -> list[HalfPlane]:
     return planes
 
 
-@jax.jit(static_argnums=3)
+@quick_jit(static_argnums=3)
 def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Prediction:
     data, ndim = detrend(field, design), spectrum.ndim
     own = spectrum if isinstance(spectrum, Autoregression) else None

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.lattice.frequencies import half_frequencies
+from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import PerAxis, Shape, as_number, as_shape, per_axis
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import Torus, choose_torus
-from jaxlattice.numerics.linalg import safe_sqrt
-from jaxlattice.numerics.tracing import evaluate_now, hoist_invariants, materialize
+from jaxlattice.numerics.linalg import safe_sqrt, working_dtype
+from jaxlattice.numerics.tracing import evaluate_now, hoist_invariants, materialize, quick_jit
 from jaxlattice.simulation.innovations import (
     GAUSSIAN,
     Sampler,
@@ -78,21 +79,26 @@ def plan_simulation(
         tolerance = 1e-8 if spectrum._has_covariance else 1e-4
     as_number(tolerance, "tolerance", 0, 1)
     if padding is not None:
-        per_axis(padding, len(shape), "padding", 1)
+        padding = per_axis(padding, len(shape), "padding", 1)
     if sampler != GAUSSIAN and not spectrum._has_filter:
         raise ValueError(
             "a density does not say how non-Gaussian innovations enter the field; define the "
             "model with from_transfer, or keep innovations='gaussian'"
         )
-    if status := evaluate_now(spectrum._status):
-        raise ValueError(Status(status).message)
-    if jax.eval_shape(lambda: spectrum._moving_average() and 0) is not None:
-        return Plan(shape, sampler, None)
-    max_lag = tuple(side - 1 for side in shape)
-    return Plan(shape, sampler, choose_torus(spectrum, max_lag, tolerance, padding, embeds=True))
+    # A spectrum never changes, so drawing from it again need not check it again.
+    known = vars(spectrum).setdefault("_tori", {})
+    request = shape, tolerance, padding, working_dtype()
+    if request not in known:
+        if status := evaluate_now(spectrum._status):
+            raise ValueError(Status(status).message)
+        torus = None
+        if jax.eval_shape(lambda: spectrum._moving_average() and 0) is None:
+            torus = choose_torus(spectrum, longest_lags(shape), tolerance, padding, embeds=True)
+        known[request] = torus
+    return Plan(shape, sampler, known[request])
 
 
-@jax.jit(static_argnums=2)
+@quick_jit(static_argnums=2)
 def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
     """Draw one field."""
     if plan.torus is None:

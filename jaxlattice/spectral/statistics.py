@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import along_axes, fast_length, whole_spectrum
-from jaxlattice.lattice.lags import central_lags, grid_density
-from jaxlattice.lattice.options import Lag, PerAxis, as_flag, as_max_lag
+from jaxlattice.lattice.lags import central_lags, fold_lags, grid_density
+from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_max_lag
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, taper_status
 from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
@@ -88,7 +88,16 @@ def lagged_products(values: Array, max_lag: Lag) -> Array:
     """Return Σ_t x_t x_{t+j} for |j| ≤ max_lag, with lag zero at the centre."""
     padded = tuple(fast_length(side + lag) for side, lag in zip(values.shape, max_lag, strict=True))
     power = squared_modulus(jnp.fft.rfftn(values, padded))
-    return central_lags(jnp.fft.irfftn(power, padded), max_lag)
+    if not _is_narrow(values.shape, max_lag):
+        return central_lags(jnp.fft.irfftn(power, padded), max_lag)
+    # Transform the first axis alone, and the others only at the few lags that are wanted on it.
+    ahead = jnp.conj(jnp.fft.rfft(power, axis=0)[: max_lag[0] + 1]) / padded[0]
+    rows = jnp.concatenate([ahead, jnp.conj(ahead[:0:-1])])
+    return central_lags(jnp.fft.irfftn(rows, padded[1:], range(1, values.ndim)), max_lag)
+
+
+def _is_narrow(shape: Shape, max_lag: Lag) -> bool:
+    return len(shape) > 1 and 4 * max_lag[0] < shape[0]
 
 
 def sample_covariances(values: Array, max_lag: Lag, unbiased: bool) -> Array:
@@ -103,4 +112,8 @@ def sample_covariances(values: Array, max_lag: Lag, unbiased: bool) -> Array:
 
 def half_truncated_periodogram(values: Array, max_lag: Lag) -> Array:
     """Return I_g at the frequencies of `rfftn`."""
-    return grid_density(sample_covariances(values, max_lag, unbiased=True), values.shape)
+    covariances, shape = sample_covariances(values, max_lag, unbiased=True), values.shape
+    if not _is_narrow(shape, max_lag):
+        return grid_density(covariances, shape)
+    rows = jax.vmap(lambda row: jnp.fft.rfftn(fold_lags(row, shape[1:])))(covariances[max_lag[0] :])
+    return jnp.fft.hfft(rows / (2 * np.pi) ** values.ndim, shape[0], axis=0)

@@ -1,0 +1,64 @@
+"""What ten times the cells cost each estimator and predictor, in time and in memory.
+
+Memory is what the compiled program allocates: its arguments, results and work space. The limits
+are n log n for time and n for memory.
+"""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import ndimage
+from timing import timed
+
+import jaxlattice as jl
+
+jax.config.update("jax_enable_x64", True)
+
+SIDES = (324, 1024)
+RING, EXPONENTIAL = jl.models.symmetric_ma(2), jl.models.exponential(2)
+MA = jl.models.arma(ma=[(1, 0), (0, 1)])
+WEAK, STRONG = RING(rho=0.05, sigma=1.0), EXPONENTIAL(length=5, sigma=1.0)
+
+WORK: dict[str, tuple[jl.Spectrum, Callable[[Any, Any], Any]]] = {
+    "one real FFT, for comparison": (WEAK, lambda x, _: jnp.fft.rfftn(x)),
+    "whittle": (WEAK, lambda x, _: jl.whittle(RING, x)),
+    "modified_whittle": (WEAK, lambda x, _: jl.modified_whittle(RING, x)),
+    "debiased_whittle": (STRONG, lambda x, mask: jl.debiased_whittle(EXPONENTIAL, x, mask=mask)),
+    "weighted_least_squares": (WEAK, lambda x, _: jl.weighted_least_squares(RING, x)),
+    "yule_walker": (MA(ma=[0.3, 0.2], sigma=1.0), lambda x, _: jl.yule_walker(MA, x)),
+    "ar_spectrum": (WEAK, lambda x, _: jl.ar_spectrum(x, order=3)),
+    "smoothed_periodogram": (WEAK, lambda x, _: jl.smoothed_periodogram(x, half_width=8)),
+    "hac_covariance": (WEAK, lambda x, _: jl.hac_covariance(x, "linear")),
+    "predict": (WEAK, lambda x, mask: jl.predict(WEAK, x, mask=mask, order=1)),
+    "krige": (STRONG, lambda x, mask: jl.krige(STRONG, x, mask=mask)),
+}
+
+
+def cost(name: str, side: int) -> tuple[float, int]:
+    spectrum, work = WORK[name]
+    x = jl.simulate(jax.random.key(0), spectrum, (side, side))
+    clouds = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(x.shape), 3)
+    mask = jnp.asarray(clouds > np.quantile(clouds, 0.3))
+    compiled = jax.jit(work).lower(x, mask).compile()
+    memory = compiled.memory_analysis()
+    size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    first = timed(lambda: compiled(x, mask), 1 if name in ("krige", "predict") else 5)
+    return first.seconds, size
+
+
+if __name__ == "__main__":
+    small, large = (side**2 for side in SIDES)
+    limit = large * math.log(large) / (small * math.log(small))
+    print(f"From {small:,} to {large:,} cells: n grows {large / small:.1f}×, n log n {limit:.1f}×.")
+    print("| Method | Time | Growth | Memory, in fields | Growth |\n|---|---|---|---|---|")
+    for name in sys.argv[1:] or WORK:
+        (t0, m0), (t1, m1) = (cost(name, side) for side in SIDES)
+        print(
+            f"| {name} | {t1:.3g} s | {t1 / t0:.1f}× | {m1 / 8 / large:.0f} | {m1 / m0:.1f}× |",
+            flush=True,
+        )
