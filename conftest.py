@@ -1,9 +1,14 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import os
+import sys
+from collections.abc import Iterator
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -21,3 +26,10 @@ settings.load_profile("quick")
 def pytest_configure(config: pytest.Config) -> None:
     # The quick tests spend their time compiling, not computing. The slow ones run optimised code.
     jax.config.update("jax_disable_most_optimizations", config.getoption("-m") == "not slow")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures() -> Iterator[None]:
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

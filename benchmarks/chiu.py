@@ -4,6 +4,9 @@ The design is an AR(2) of length 256. Figures are in his signs and order: (σ²,
 reference comes from an independent NumPy implementation with 1,000 replications.
 """
 
+import os
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,8 +77,22 @@ def peaks(replications: int) -> None:
         print(f"{amplitude:9}{cycles:8}{plain:12.3f}{robust:13.3f}{robust / plain:7.2f}")
 
 
+def drill_pattern() -> None:
+    """Wiebe's (1935) wheat, whose drill left a period of 8 rows, with and without that pattern."""
+    x = jl.read_grid(Path(os.environ["JAXLATTICE_DATA"]) / "wiebe_wheat.csv").values
+    pattern = np.array([x[phase::8].mean() - x.mean() for phase in range(8)])
+    cleaned, model = x - np.resize(pattern, len(x))[:, None], jl.models.sar(2)
+    print("\nWiebe's wheat: rho along the rows and the columns, and sigma")
+    for loss in "squared", "robust":
+        for name, field in ("as it is", x), ("pattern removed", cleaned):
+            fit = jl.weighted_least_squares(model, field, loss=loss, taper="cosine")
+            print(f"{loss:8}{name:16}", np.hstack(list(fit.params.values())).round(3))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     distance = largest_distance(4000)
     peaks(1000)
+    if "JAXLATTICE_DATA" in os.environ:
+        drill_pattern()
     raise SystemExit(int(distance > LIMIT))

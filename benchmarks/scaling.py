@@ -19,7 +19,8 @@ import jaxlattice as jl
 
 jax.config.update("jax_enable_x64", True)
 
-SIDES = (324, 1024)
+# The predictors are slower, and are measured on a quarter of the cells.
+SIDES, PREDICTOR_SIDES, PREDICTORS = (324, 1024), (162, 512), ("predict", "krige")
 RING, EXPONENTIAL = jl.models.symmetric_ma(2), jl.models.exponential(2)
 MA = jl.models.arma(ma=[(1, 0), (0, 1)])
 WEAK, STRONG = RING(rho=0.05, sigma=1.0), EXPONENTIAL(length=5, sigma=1.0)
@@ -47,18 +48,16 @@ def cost(name: str, side: int) -> tuple[float, int]:
     compiled = jax.jit(work).lower(x, mask).compile()
     memory = compiled.memory_analysis()
     size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    first = timed(lambda: compiled(x, mask), 1 if name in ("krige", "predict") else 5)
+    first = timed(lambda: compiled(x, mask), 1 if name in (*PREDICTORS, "debiased_whittle") else 5)
     return first.seconds, size
 
 
 if __name__ == "__main__":
-    small, large = (side**2 for side in SIDES)
-    limit = large * math.log(large) / (small * math.log(small))
-    print(f"From {small:,} to {large:,} cells: n grows {large / small:.1f}×, n log n {limit:.1f}×.")
-    print("| Method | Time | Growth | Memory, in fields | Growth |\n|---|---|---|---|---|")
+    print("| Method | Cells | Time | Growth | n log n | Memory, in fields | Growth |")
+    print("|---|---|---|---|---|---|---|")
     for name in sys.argv[1:] or WORK:
-        (t0, m0), (t1, m1) = (cost(name, side) for side in SIDES)
-        print(
-            f"| {name} | {t1:.3g} s | {t1 / t0:.1f}× | {m1 / 8 / large:.0f} | {m1 / m0:.1f}× |",
-            flush=True,
-        )
+        sides = PREDICTOR_SIDES if name in PREDICTORS else SIDES
+        (t0, m0), (t1, m1), (n0, n1) = *(cost(name, side) for side in sides), np.square(sides)
+        limit = n1 * math.log(n1) / (n0 * math.log(n0))
+        times = f"{t1:.3g} s | {t1 / t0:.1f}× | {limit:.1f}×"
+        print(f"| {name} | {n1:,} | {times} | {m1 / 8 / n1:.0f} | {m1 / m0:.1f}× |", flush=True)

@@ -66,7 +66,7 @@ def _keep_compiled_code() -> None:
             folder = str(
                 Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxlattice"
             )
-        if folder and jax.config.jax_compilation_cache_dir is None:
+        if folder and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
             Path(folder).mkdir(0o700, parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", folder)

@@ -61,7 +61,7 @@ def conclude(
     layout, shape = model._layout, data.values.shape
     identified = invert_positive(lax.stop_gradient(estimate.information))[1]
     error, doubt = _judge(*lax.stop_gradient((model, estimate)), identified)
-    too_few = failed_if(data.count <= layout.size + len(data.weights), Status.TOO_FEW_CELLS)
+    too_few = failed_if(data.nobs <= layout.size + len(data.weights), Status.TOO_FEW_CELLS)
     error = first_failure(too_few, data.status, error)
     # The estimate depends on `error` alone, so a caller who reads nothing else pays for no more.
     status, exists = first_failure(error, doubt), error == 0

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlattice.estimation.quasi_likelihood import Moments
 from jaxlattice.lattice.frequencies import along_axes
@@ -30,6 +30,11 @@ def fourth_cumulant(
     """
     if not spectrum._has_filter:
         return 0.0
+    # Four million cells give a kurtosis to three digits, so of a larger field the middle will do.
+    while values.size > 2**22 and not taper:
+        axis = int(np.argmax(values.shape))
+        quarter = values.shape[axis] // 4
+        values = lax.slice_in_dim(values, quarter, 3 * quarter, axis=axis)
     squares = whiten(spectrum, values, unit, skip_zero) ** 2
     # Cells that a taper keeps out of the estimate, as the poor residuals at the edge, stay out.
     weights = apply_taper(jnp.ones(values.shape), taper) ** 2
@@ -63,7 +68,7 @@ def trend_covariance(spectrum: Spectrum, data: Detrended, torus: Shape | None = 
     if data.columns is None and data.mask is None and torus is None and spectrum._has_density:
         return _variance_of_mean(spectrum, shape).reshape(1, 1)
     matrix = toeplitz(spectrum._field_covariances(shape, torus or torus_around(shape)))
-    regressors = data.observed(data.regressors) / data.count
+    regressors = data.observed(data.regressors) / data.nobs
     flat = lambda fields: fields.reshape(len(fields), -1)
     return dot(data.weights, flat(regressors), flat(matrix.times(regressors)).T, data.weights.T)
 

@@ -102,7 +102,7 @@ def _fit(
         taper_status(taper), status, wrap_status(spectrum, field.shape, options.torus, 1e-3)
     )
     trend_cov = trend_covariance(spectrum, data, options.torus)
-    estimate = Estimate(vector[None], cov, information * data.count / 2, trend_cov, status)
+    estimate = Estimate(vector[None], cov, information * data.nobs / 2, trend_cov, status)
     details = (
         ("Standard errors", "sandwich, Gaussian formula" if options.probes else "not computed"),
     )

@@ -15,7 +15,7 @@ from jaxlattice.lattice.trends import Design, Trend, take_field_and_trend
 from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.text import Text
-from jaxlattice.numerics.tracing import static
+from jaxlattice.numerics.tracing import STATIC
 
 
 @jax.tree_util.register_dataclass
@@ -43,9 +43,9 @@ class Fit:
     status: Array
     nobs: Array
     log_likelihood: Array | None
-    method: str = static()
-    shape: Shape = static()
-    _details: tuple[tuple[str, str], ...] = static()
+    method: str = dataclasses.field(metadata=STATIC)
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    _details: tuple[tuple[str, str], ...] = dataclasses.field(metadata=STATIC)
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of a dict. Restore the model's order, which `cov` follows.

@@ -108,7 +108,7 @@ def _fit(
 ) -> Fit:
     torus, search = options
     problem = DebiasedProblem(model, field, design, (), torus_around(field.shape))
-    data, profile, count = problem.data, problem.profile, problem.data.count
+    data, profile, count = problem.data, problem.profile, problem.data.nobs
 
     def covariances(vector: Array) -> Array:
         return problem.spectrum(vector)._field_covariances(field.shape, torus) / field.unit**2

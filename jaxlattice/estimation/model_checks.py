@@ -114,7 +114,9 @@ def goodness_of_fit(
         if not is_traced(status) and status != Status.OK:
             raise ValueError(Status(int(status)).message)
         results.append(result)
-    return GoodnessOfFit(*(structure.unflatten(column) for column in zip(*results, strict=True)))
+    return GoodnessOfFit(
+        *(jax.tree.unflatten(structure, column) for column in zip(*results, strict=True))
+    )
 
 
 @jax.jit(static_argnums=(3, 4, 5))
@@ -131,13 +133,14 @@ def _test(
     window = () if field.mask is None else (field.mask.astype(float),)
     correlation, weights = window_correlation(window, shape), half.weights()
     torus = torus_around(
-        shape, plan.torus and np.maximum(np.subtract(plan.torus.shape, shape), shape)
+        shape, plan.torus and np.maximum(np.subtract(plan.torus.shape, shape), shape).tolist()
     )
 
     def expectation(spectrum: Spectrum) -> Array:
         covariances = spectrum._field_covariances(shape, torus) / field.unit**2
         return half.flatten(expected_periodogram(covariances, correlation))
 
+    spectrum: Spectrum
     if isinstance(candidate, Fit):
         spectrum, layout = candidate.spectrum, candidate.model._layout
         bound = lambda vector: expectation(candidate.model._bind(layout.unpack(vector)))
@@ -170,7 +173,7 @@ def _test(
     every = jnp.concatenate([own[None], others])
     every -= every.mean(0, keepdims=True)
     # The ridge keeps out directions that the parameters have all but absorbed.
-    spread = dot(every.T, every) / draws + jnp.eye(len(lags)) * 0.1 / data.count
+    spread = dot(every.T, every) / draws + jnp.eye(len(lags)) * 0.1 / data.nobs
     statistics = (dot(every, invert_positive(spread)[0]) * every).sum(1)
     p_value = (statistics >= statistics[0]).astype(float).mean()
 
@@ -183,6 +186,6 @@ def _test(
     return (
         statistics[0] * valid,
         p_value * valid,
-        data.count * (deviance + effective) * valid,
+        data.nobs * (deviance + effective) * valid,
         data.status,
     )

@@ -125,7 +125,7 @@ def _modified_whittle(
     start, status = _start(problem, values, options)
     power = problem.half.flatten(half_truncated_periodogram(problem.data.values, options.max_lag))
 
-    def newton_step(carry: tuple[Array, Array], first: Array) -> tuple[Any, tuple[Array, Array]]:
+    def newton_step(carry: tuple[Array, Array], first: Any) -> tuple[Any, Any]:
         vector, inverse = carry
         moments = sampled.moments(vector, power)
         # R is a Gram matrix, so unlike the Hessian it cannot turn the step uphill.

@@ -148,6 +148,6 @@ class MovingAverageEquations:
             influence = ((1 + ma[0] ** 2) * cosines - ma[0]) * gain[None] / (1 - ma[0] ** 2)
         truncated = 2 * dot(inverse, self.cosines) - inverse[0]
         influence = jnp.concatenate([influence, (sigma / 2 * truncated * gain)[None]])
-        cumulant = diluted_cumulant(self.data.values, self.data.count, jnp.append(ma, 1))
+        cumulant = diluted_cumulant(self.data.values, self.data.nobs, jnp.append(ma, 1))
         cov = sandwich(influence, self.weights, cumulant, self.count)
         return jnp.append(ma, sigma), cov, self.count, status

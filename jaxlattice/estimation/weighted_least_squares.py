@@ -163,7 +163,7 @@ def _fit(
     smooth = resistant if robust else weighting.neighbour_mean(ordinates, half)
     consistency, cost = weighting.bisquare_constants() if robust else (1.0, 1.0)
 
-    def refit(last: _Refit, step: tuple[Array, Array]) -> tuple[_Refit, tuple[Array, Array]]:
+    def refit(last: _Refit, step: Any) -> tuple[_Refit, Any]:
         first, source = step
         vector = jnp.where(source == _LAGGED, last.vector, last.anchor)
         density, floor = sampled.density(vector), _leakage_floor(problem, taper, vector)

@@ -122,7 +122,7 @@ def _autoregression(data: Detrended, lags: tuple[Lag, ...]) -> tuple[Array, Arra
         covariances = sample_covariances(data.values, tuple(reach.tolist()), unbiased=True)
         moments, count = (
             covariances[tuple(np.moveaxis(steps[:, None] - steps + reach, -1, 0))],
-            data.count,
+            data.nobs,
         )
     else:
         # With long edges or gaps, covariances over different cells are noisier than the formula.

@@ -90,10 +90,16 @@ def read_npz(path: Path, value: Any) -> Grid:
 def read_netcdf(path: Path, value: Any) -> Grid:
     xarray, _ = (require(module, "io", "reading NetCDF") for module in ("xarray", "netCDF4"))
     # Indexes would load every coordinate before the size is known.
-    options = {"decode_coords": "all", "decode_timedelta": False, "create_default_indexes": False}
+    options = {"decode_timedelta": False, "create_default_indexes": False}
     with xarray.open_dataset(path.resolve(), engine="netcdf4", **options) as dataset:
         name = _choose(
-            value, {str(n): array.shape for n, array in dataset.data_vars.items()}, "variable"
+            value,
+            {
+                str(n): a.shape
+                for n, a in dataset.data_vars.items()
+                if not str(n).endswith(("bnds", "bounds"))
+            },
+            "variable",
         )
         array = dataset[name].squeeze()
         labels = [

@@ -29,7 +29,7 @@ class Axis(NamedTuple):
     """Each point's cell on one axis, and how to label all the cells."""
 
     name: str
-    index: np.ndarray
+    cells: np.ndarray
     size: int
     spacing: float
     labels: Callable[[], np.ndarray]
@@ -107,12 +107,12 @@ def labelled_grid(
             np.arange(side) if points is None else np.asarray(points),
             keep_direction=True,
         )
-        if len(np.unique(axis.index)) < side:
+        if len(np.unique(axis.cells)) < side:
             raise ValueError(f"the coordinate {axis_name!r} has a duplicate value")
         axes.append(axis)
-    if all(np.array_equal(axis.index, np.arange(axis.size)) for axis in axes):
+    if all(np.array_equal(axis.cells, np.arange(axis.size)) for axis in axes):
         return assemble(axes, ..., values, name)
-    return assemble(axes, np.ix_(*(axis.index for axis in axes)), values, name)
+    return assemble(axes, np.ix_(*(axis.cells for axis in axes)), values, name)
 
 
 def assemble(axes: Sequence[Axis], cells: Any, values: np.ndarray, name: str) -> Grid:

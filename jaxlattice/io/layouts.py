@@ -36,11 +36,11 @@ def _axis_or_none(table: Table, column: int, first_row: int = 0) -> Axis | None:
 
 def _is_sequence(axis: Axis | None) -> bool:
     """Return whether labels run one way with few absent, as data would not by chance."""
-    if axis is None or len(axis.index) < 2:
+    if axis is None or len(axis.cells) < 2:
         return False
-    return abs(np.sign(np.diff(axis.index)).sum()) == len(
-        axis.index
-    ) - 1 and axis.size <= 1.25 * len(axis.index)
+    return abs(np.sign(np.diff(axis.cells)).sum()) == len(
+        axis.cells
+    ) - 1 and axis.size <= 1.25 * len(axis.cells)
 
 
 def _numbered(names: Sequence[str]) -> bool:
@@ -62,7 +62,7 @@ def _find_layout(table: Table) -> str:
     if width > 5 or height < 2 * width or not is_number(table.columns[0][0]):
         return "matrix"
     axes = [_axis_or_none(table, column) for column in range(width - 1)]
-    if all(axis and axis.size <= 2 * len(set(axis.index)) for axis in axes):
+    if all(axis and axis.size <= 2 * len(set(axis.cells)) for axis in axes):
         return "long"
     if width <= 3 and height > 10 * width:
         raise ValueError(
@@ -116,7 +116,7 @@ def _continues(corner: str, across: Axis | None, table: Table) -> bool:
     if across is None:
         return False
     number, labels = table.parse([corner], table.lines[:1], "labels")[0], across.labels()
-    return bool(np.isclose(abs(number - labels[across.index[0]]), across.spacing))
+    return bool(np.isclose(abs(number - labels[across.cells[0]]), across.spacing))
 
 
 def _require_numbers(values: np.ndarray) -> np.ndarray:
@@ -162,7 +162,7 @@ def _long(table: Table, value: str | None, names: Sequence[str] | None, stated: 
             f"its {len(values):,} points fill under 1% of a lattice of {sides}; {SCATTERED}, and "
             "if they do lie on that lattice pass layout='long'"
         )
-    return assemble(axes, tuple(axis.index for axis in axes), values, every[target])
+    return assemble(axes, tuple(axis.cells for axis in axes), values, every[target])
 
 
 def _is_row_number(table: Table, column: int) -> bool:
@@ -192,7 +192,7 @@ def _coordinate_columns(table: Table, every: list[str], target: int | None) -> l
     lattices = [
         k
         for k in candidates
-        if (axis := _axis_or_none(table, k)) and axis.size <= 2 * len(set(axis.index))
+        if (axis := _axis_or_none(table, k)) and axis.size <= 2 * len(set(axis.cells))
     ]
     repeating = [k for k in lattices if _repeats(table, [k])]
     if len(repeating) > 1 or lattices:
@@ -221,7 +221,7 @@ def _coordinate(table: Table, column: int) -> Axis:
 
 
 def _require_distinct(axes: list[Axis], lines: list[int]) -> None:
-    index = np.array([axis.index for axis in axes])
+    index = np.array([axis.cells for axis in axes])
     order = np.lexsort(index)
     same = np.flatnonzero((np.diff(index[:, order]) == 0).all(0))
     if same.size:

@@ -56,7 +56,7 @@ def grid_points(
     if np.isinf(values).any():
         raise ValueError(f"the value of point {np.argmax(np.isinf(values))} is infinite")
     ndim = len(columns)
-    limits = [None] * ndim if bounds is None else np.atleast_2d(np.asarray(bounds, float))
+    limits: Any = [None] * ndim if bounds is None else np.atleast_2d(np.asarray(bounds, float))
     if bounds is not None and np.shape(limits) != (ndim, 2):
         raise ValueError(f"bounds must be one pair (start, stop) for each of the {ndim} axes")
     sides = (None,) * ndim if shape is None else per_axis(shape, ndim, "shape", 1)

@@ -29,7 +29,7 @@ class Field:
     values: Array
     offset: Array
     unit: Array
-    mask: Array | None = None
+    mask: Any = None
 
     @property
     def shape(self) -> Shape:

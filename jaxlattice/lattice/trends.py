@@ -22,7 +22,7 @@ from jaxlattice.lattice.frequencies import along_axes
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.numerics.linalg import dot, invert_positive, safe_sqrt
-from jaxlattice.numerics.tracing import is_traced, static
+from jaxlattice.numerics.tracing import STATIC, is_traced
 
 _DEGREES = {"none": 0, "constant": 0, "linear": 1, "quadratic": 2}
 _CHOICES = "'constant', 'none', 'linear', 'quadratic', or covariates of shape x.shape + (k,)"
@@ -33,7 +33,7 @@ _CHOICES = "'constant', 'none', 'linear', 'quadratic', or covariates of shape x.
 class Design:
     """A checked `trend=` argument. `covariates` is what `standardize` gives for them."""
 
-    kind: str = static()
+    kind: str = dataclasses.field(metadata=STATIC)
     covariates: tuple[Array, ...] = ()
 
     @property
@@ -56,7 +56,7 @@ class Trend:
     Polynomials are in the cell index, counted from the centre of the field.
     """
 
-    names: tuple[str, ...] = static()
+    names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     coefficients: Array
     stderr: Array
     cov: Array
@@ -76,7 +76,7 @@ class Detrended(NamedTuple):
 
     values: Array
     mask: Array | None
-    count: Array
+    nobs: Array
     surface: Array
     coefficients: Array
     columns: Array | None
@@ -183,10 +183,8 @@ def detrend(field: Field, design: Design) -> Detrended:
     present = values if mask is None else fill_gaps(values, mask)
     status = first_failure(
         failed_if(count < max(len(weights), 1), Status.TOO_FEW_CELLS),
-        failed_if(
-            ~(jnp.isfinite(field.values).all() & is_representable(field.unit)),
-            Status.NONFINITE_FIELD,
-        ),
+        # One cell that is not finite makes the unit so.
+        failed_if(~is_representable(field.unit), Status.NONFINITE_FIELD),
         failed_if(~usable, Status.INVALID_TREND),
         failed_if(present.max() - present.min() <= noise, Status.CONSTANT_FIELD),
     )

@@ -138,7 +138,8 @@ def _combine(
     operands = list(operands)
     kept = [[n for n in f.layout.ranges if not hidden(i, n)] for i, (f, _) in enumerate(operands)]
     uses = collections.Counter(name for names in kept for name in names)
-    parts, fixed = [], {}
+    parts = []
+    fixed: Params = {}
     for number, ((family, values), names) in enumerate(zip(operands, kept, strict=True), 1):
         parts.append(Part(family, tuple((n, f"{n}_{number}" if uses[n] > 1 else n) for n in names)))
         fixed |= parts[-1].outward(values)

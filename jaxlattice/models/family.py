@@ -157,7 +157,7 @@ class Family:
         """
         points = (2 * scattered_points(9, self.ndim)[1:] - 1) * np.pi
         points = points * np.geomspace(1, 0.02, len(points))[:, None]
-        evaluate = self.density
+        evaluate: Callable[..., Array] = self.density
         if not self.has_density:
             evaluate, points = (
                 self._at_lags,

@@ -17,7 +17,7 @@ from jaxlattice.models.family import Family, summed_lags
 from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import MAX_CELLS, Shifts
-from jaxlattice.numerics.tracing import evaluate_now, is_traced, static
+from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 
 
 def describe_params(params: Params) -> str:
@@ -37,7 +37,7 @@ def describe_params(params: Params) -> str:
 class ParametricSpectrum(Spectrum):
     """A model with values bound. `params` holds them all, the fixed ones too."""
 
-    _family: Family = static()
+    _family: Family = dataclasses.field(metadata=STATIC)
     params: Params
 
     def __repr__(self) -> str:
@@ -127,7 +127,7 @@ class Model:
     Spectrum(sar(2): sigma=2, rho=[0.2, 0.1])
     """
 
-    _family: Family = static()
+    _family: Family = dataclasses.field(metadata=STATIC)
     fixed: Params = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:

@@ -84,12 +84,13 @@ def run_replications(
         store = None if checkpoint is None else Checkpoint(checkpoint, key, result, design, notes)
         leaves = _loop_on_host(HostRunner(program, mesh, key, arrays, size), count, progress, store)
     shapes, structure = jax.tree.flatten(result)
-    return structure.unflatten(
-        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.empty((), shape.dtype)))
-        if is_key(shape)
-        else jnp.asarray(leaf)
-        for leaf, shape in zip(leaves, shapes, strict=True)
-    )
+    return jax.tree.unflatten(structure, map(_restore, leaves, shapes))
+
+
+def _restore(leaf: Any, shape: Any) -> Array:
+    if is_key(shape):
+        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.empty((), shape.dtype)))
+    return jnp.asarray(leaf)
 
 
 def _batch_size(program: Program, requested: int | None, count: int, mesh: Mesh | None) -> int:
@@ -126,10 +127,10 @@ class HostRunner:
         self.inputs = jax.tree.map(self._place, (key, arrays))
         numbers = self._place(_numbers(0, size, size))
         self.compiled = run_batch.lower(program, mesh, *self.inputs, numbers).compile()
-        # XLA runs most of a small batch on one core, so the other cores get batches of their own.
+        # XLA runs most of a small batch on one core, so each core gets two of its own.
         on_cpu = mesh is None and jax.default_backend() == "cpu"
         # LAPACK is the exception: its batches wait for XLA's threads, and two can deadlock.
-        self.workers = _cores() if on_cpu and not calls_lapack(program.jaxpr) else 1
+        self.workers = 2 * _cores() if on_cpu and not calls_lapack(program.jaxpr) else 1
 
     def _place(self, array: Any) -> Array:
         if self.mesh is None:
@@ -175,7 +176,7 @@ class HostRunner:
 
 def _cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 32)
+    return min(cores or 1, 16)
 
 
 def _loop_on_host(

@@ -110,7 +110,10 @@ class Checkpoint:
     def _compare(self, saved: list[np.ndarray], fresh: list[np.ndarray]) -> int:
         # Where a fit fails, it stops at a point that rounding decides.
         failed = np.zeros(len(saved[0]), bool)
-        trees = [jax.tree.leaves(self.structure.unflatten(side), is_fit) for side in (saved, fresh)]
+        trees = [
+            jax.tree.leaves(jax.tree.unflatten(self.structure, side), is_fit)
+            for side in (saved, fresh)
+        ]
         for old, new in zip(*trees, strict=True):
             if is_fit(old):
                 failed |= ((old.status != 0) & (new.status != 0)).reshape(len(failed), -1).any(1)

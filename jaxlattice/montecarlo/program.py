@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 # The largest array of a batch. On a CPU, batches are fastest when they stay in the cache.
-_BATCH_BYTES = {"cpu": 2**21}
+_BATCH_BYTES = {"cpu": 3 * 2**20}
 _ACCELERATOR_BATCH_BYTES = 2**27
 _LAPACK = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),

@@ -16,7 +16,7 @@ from jaxlattice.lattice.status import Status
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import safe_sqrt
 from jaxlattice.numerics.text import Text, align, format_number
-from jaxlattice.numerics.tracing import static
+from jaxlattice.numerics.tracing import STATIC
 
 Path = tuple[Any, ...]
 
@@ -62,9 +62,9 @@ class Study:
 
     results: Any
     truth: Params
-    replications: int = static()
-    shape: Shape = static()
-    level: float = static()
+    replications: int = dataclasses.field(metadata=STATIC)
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    level: float = dataclasses.field(metadata=STATIC)
 
     mean = _statistic("mean", "The mean of the estimates.")
     bias = _statistic("bias", "The mean less the true value.")

@@ -1,6 +1,5 @@
 """Telling plain calls from transformed ones, and taking traced functions apart."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,9 +13,8 @@ from jax.extend.core import Jaxpr, Var, get_opaque_trace_state
 T = TypeVar("T")
 
 
-def static(**options: Any) -> Any:
-    """Declare a field of a registered dataclass to be metadata, not an array."""
-    return dataclasses.field(metadata={"static": True}, **options)
+# The metadata of a field of a registered dataclass that is no array.
+STATIC = {"static": True}
 
 
 def is_traced(tree: Any) -> bool:

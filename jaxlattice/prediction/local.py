@@ -56,7 +56,7 @@ class Pyramid:
         corner = sum((index >> levels) * self.strides[:, axis] for axis, index in enumerate(place))
         found = self.table[jnp.asarray(corner)[:, None] + self.offsets]
         # A representative also represents its block one level down, where it may have been seen.
-        finer, rest, squared = np.maximum(levels - 1, 0)[:, None], found, 0
+        finer, rest, squared = np.maximum(levels - 1, 0)[:, None], found, jnp.zeros_like(found)
         for side, index in zip(self.shape[::-1], place[::-1], strict=True):
             squared += ((lax.rem(rest, np.int32(side)) >> finer) - (index >> finer)) ** 2
             rest = lax.div(rest, np.int32(side))

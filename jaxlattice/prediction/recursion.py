@@ -11,6 +11,7 @@ from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import first_failure
+from jaxlattice.lattice.toeplitz import Toeplitz
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
@@ -20,9 +21,8 @@ from jaxlattice.prediction.result import Prediction, data_status, finish, take_g
 from jaxlattice.spectral.autoregression import Autoregression, factor_grid
 from jaxlattice.spectral.factorization import choose_order, factor_in, raise_unless_factorizable
 
-# By dimension: the cells beyond each edge that are predicted too, and the period of the probes.
+# By dimension: the cells beyond each edge that are predicted too.
 _MARGINS = {1: 64, 2: 12, 3: 4}
-_PERIODS = {1: 64, 2: 8, 3: 4}
 
 
 def predict(
@@ -72,6 +72,7 @@ def _half_planes(first: HalfPlane) -> list[HalfPlane]:
 @quick_jit(static_argnums=3)
 def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Prediction:
     data, ndim = detrend(field, design), spectrum.ndim
+    mask = jnp.asarray(field.mask)
     own = spectrum if isinstance(spectrum, Autoregression) else None
     planes = _half_planes(own._half_plane if own else HalfPlane.usual(ndim))
     found = [factor_in(spectrum, plane, require_lags(plane, box)) for plane in planes]
@@ -79,7 +80,7 @@ def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Pred
     # Cutting an estimate off removes noise. Cutting a known spectrum off adds error.
     noisy = getattr(spectrum, "ordinates", None) is not None
     excess = [1 if noisy or (own and i == 0) else loss for i, (_, _, loss) in enumerate(found)]
-    grid = _Grid(field.shape, data.mask, factors)
+    grid = _Grid(field.shape, mask, factors)
 
     def run(best: tuple[Array, Array], job: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
         number, offsets, coefficients, loss = job
@@ -87,7 +88,7 @@ def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Pred
             number,
             [lambda p=p: grid.walks(p) for plane in planes for p in (plane, plane.mirrored())],
         )
-        mean, spread = grid.recursion(data.values, *walk, offsets, coefficients)
+        mean, spread = grid.recursion(data.values, walk[0], walk[1], offsets, coefficients)
         variance = spread * loss * factors[0].innovation_variance
         # A later half-plane has to be clearly better, so that rounding never chooses.
         better = variance < jnp.where(number == 0, 1.05, 0.99) * best[1]
@@ -106,20 +107,20 @@ def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Pred
     (mean, variance), _ = lax.scan(
         run, (jnp.zeros(field.shape), jnp.full(field.shape, total)), jobs
     )
-    mean = data.surface + jnp.where(data.mask, data.values, mean)
+    mean = data.surface + jnp.where(mask, data.values, mean)
     return finish(
         field,
         mean,
-        jnp.where(data.mask, 0, variance),
+        jnp.where(mask, 0, variance),
         first_failure(data_status(data), found[0][1]),
     )
 
 
 class _Walk(NamedTuple):
-    """The first `count` cells of `order`, which are the `active` ones."""
+    """The first `length` cells of `order`, which are the `active` ones."""
 
     order: Array
-    count: Array
+    length: Array
     active: Array
 
 
@@ -173,36 +174,32 @@ class _Grid:
         """
         shape, size = self.gaps.shape, self.gaps.size
         crop = lambda flat: flat.reshape(shape)[self.inner]
-        period = _PERIODS.get(len(shape), 3)
-        colour = sum(
-            index % period * period**axis
-            for axis, index in enumerate(jnp.indices(shape, sparse=True))
+        # Large fields get fewer combs. A prime number keeps the teeth far apart on every line.
+        colours = 61 if size <= 2**16 else 17
+        stride = max(2, round(colours ** (1 / len(shape))))
+        colour = (
+            sum(index * stride**axis for axis, index in enumerate(jnp.indices(shape, sparse=True)))
+            % colours
         )
         colour = jnp.where(gaps.active, jnp.broadcast_to(colour, shape).reshape(-1), -1)
-        signs, colours = (
-            jax.random.rademacher(jax.random.key(0), (size, 1), float),
-            period ** len(shape),
+        signs = jax.random.rademacher(jax.random.key(0), (size, 1), float)
+        combs = jnp.where(colour[:, None] == jnp.arange(colours)[None], signs, 0)
+        # One more column stands for all that lies beyond the margin.
+        sent = jnp.concatenate([combs, (~self.domain).reshape(-1, 1).astype(float)], axis=1)
+        passed, free = (
+            (_solve(sent, walk, offsets, coefficients) - sent) ** 2 for walk in (gaps, every)
         )
-        chunk = max(
-            c for c in range(1, colours + 1) if colours % c == 0 and (c <= 16 or c * size <= 2**21)
+        share = lambda part, whole: jnp.where(whole > 0, part, 1) / jnp.where(whole > 0, whole, 1)
+        within, beyond, stable = self._sums_over_gaps(offsets, coefficients)
+        measured = passed[:, :-1].sum(1)
+        carried = within * share(measured, free[:, :-1].sum(1)) + beyond * jnp.minimum(
+            share(passed[:, -1], free[:, -1]), 1
         )
-
-        @jax.checkpoint
-        def add(sums: Array, combs: Array) -> tuple[Array, None]:
-            comb = jnp.where(colour[:, None] == combs[None], signs, 0)
-            carried = [_solve(comb, walk, offsets, coefficients) - comb for walk in (gaps, every)]
-            return sums + jnp.stack([(part**2).sum(1) for part in carried]), None
-
-        passed, free = lax.scan(add, jnp.zeros((2, size)), jnp.arange(colours).reshape(-1, chunk))[
-            0
-        ]
-        theorem, stable = self._sum_over_gaps(offsets, coefficients)
-        carried = theorem * passed / jnp.where(free > 0, free, 1)
         mean = _solve(jnp.pad(values, self.widths).reshape(-1, 1), gaps, offsets, coefficients)
-        return crop(mean), 1 + crop(jnp.where(stable, carried, passed))
+        return crop(mean), 1 + crop(jnp.where(stable, carried, measured))
 
-    def _sum_over_gaps(self, offsets: Array, coefficients: Array) -> tuple[Array, Array]:
-        """Return Σ ψ_j² over the earlier cells that are not observed, and whether ψ is causal."""
+    def _sums_over_gaps(self, offsets: Array, coefficients: Array) -> tuple[Array, ...]:
+        """Return Σ ψ_j² over the earlier gaps and beyond the margin, and whether ψ is causal."""
         shape = self.gaps.shape
         torus = torus_around(shape, least=8192 if len(shape) == 1 else None)
         middle = np.array(shape) // 2
@@ -211,11 +208,10 @@ class _Grid:
         polynomial = 1 - jnp.fft.rfftn(jnp.zeros(torus).at[lags].add(coefficients))
         weights = jnp.fft.irfftn(1 / polynomial, torus)
         squares = weights.at[(0,) * len(shape)].set(0) ** 2
-        observed = jnp.fft.rfftn((self.domain & ~self.gaps).astype(float), torus)
-        seen = jnp.fft.irfftn(jnp.fft.rfftn(squares) * observed, torus)[tuple(map(slice, shape))]
-        return jnp.maximum(squares.sum() - seen, 0).reshape(-1), jnp.abs(
-            weights.reshape(-1)[0] - 1
-        ) < 0.02
+        cells = jnp.stack([self.gaps, self.domain]).astype(float)
+        sums = jax.vmap(Toeplitz(shape, torus, jnp.fft.rfftn(squares)).times)(cells).reshape(2, -1)
+        stable = jnp.abs(weights.reshape(-1)[0] - 1) < 0.02
+        return jnp.maximum(sums[0], 0), jnp.maximum(squares.sum() - sums[1], 0), stable
 
 
 def _solve(known: Array, walk: _Walk, offsets: Array, coefficients: Array) -> Array:

@@ -90,7 +90,7 @@ def plan_simulation(
     request = shape, tolerance, padding, working_dtype()
     if request not in known:
         if status := evaluate_now(spectrum._status):
-            raise ValueError(Status(status).message)
+            raise ValueError(Status(int(status)).message)
         torus = None
         if jax.eval_shape(lambda: spectrum._moving_average() and 0) is None:
             torus = choose_torus(spectrum, longest_lags(shape), tolerance, padding, embeds=True)

@@ -16,7 +16,7 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.text import Text, align
-from jaxlattice.numerics.tracing import evaluate_now, is_traced, static
+from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 from jaxlattice.spectral.autoregression import Autoregression, moving_average_weights
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods
 
@@ -146,7 +146,7 @@ class OrderSelection:
 
     order: Array
     table: dict[str, Array]
-    criterion: str = static()
+    criterion: str = dataclasses.field(metadata=STATIC)
 
     def __repr__(self) -> str:
         return f"OrderSelection(order={self.order} by {self.criterion})"
@@ -260,7 +260,7 @@ def _compare(
     else:
         samples = [Neighbourhoods(data.values, data.mask, lags) for lags in sets]
         fits = [_regress(cells.moments(), cells.count)[2:] for cells in samples]
-        variances, statuses, count = *map(jnp.stack, zip(*fits, strict=True)), data.count
+        variances, statuses, count = *map(jnp.stack, zip(*fits, strict=True)), data.nobs
     status = first_failure(data.status, statuses[0])
     variances = jnp.where((statuses == 0) & (status == 0), variances * field.unit**2, jnp.nan)
     lags = np.array([len(lags) for lags in sets])

@@ -15,7 +15,7 @@ from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.linalg import squared_modulus
-from jaxlattice.numerics.tracing import static
+from jaxlattice.numerics.tracing import STATIC
 
 
 @jax.tree_util.register_dataclass
@@ -33,8 +33,8 @@ class Autoregression(Spectrum):
         nobs: the effective number of cells behind the estimate, or None.
     """
 
-    lags: tuple[Lag, ...] = static()
-    _half_plane: HalfPlane = static()
+    lags: tuple[Lag, ...] = dataclasses.field(metadata=STATIC)
+    _half_plane: HalfPlane = dataclasses.field(metadata=STATIC)
     coefficients: Array
     innovation_variance: Array
     ma_coefficients: Array

@@ -64,18 +64,18 @@ def hac_covariance(
 def _sandwich(field: Field, design: Design, bandwidth: Any) -> tuple[Array, Array, Array]:
     data = detrend(field, design)
     scores = data.regressors * data.values[None]
-    widths = _plug_in_bandwidths(scores, data.count) if bandwidth is None else bandwidth
+    widths = _plug_in_bandwidths(scores, data.nobs) if bandwidth is None else bandwidth
     lags = zip(lag_axes(longest_lags(field.shape)), widths, strict=True)
     kernel = jnp.asarray(math.prod(_quadratic_spectral(axis / width) for axis, width in lags))
     # Residuals sum to zero, which takes this share out of the kernel's sum.
     window = () if data.mask is None else (data.mask.astype(float),)
-    lost = (kernel * window_correlation(window, field.shape)).sum() / data.count
-    kept = jnp.maximum(1 - lost, 0.5) * (1 - (len(scores) - 1) / data.count)
+    lost = (kernel * window_correlation(window, field.shape)).sum() / data.nobs
+    kept = jnp.maximum(1 - lost, 0.5) * (1 - (len(scores) - 1) / data.nobs)
     flat = lambda fields: (
-        dot(data.weights, fields.reshape(len(fields), -1)) * (field.unit / data.count)
+        dot(data.weights, fields.reshape(len(fields), -1)) * (field.unit / data.nobs)
     )
     cov = dot(flat(scores), flat(toeplitz(kernel).times(scores)).T) / kept
-    too_few = failed_if(data.count <= len(scores), Status.TOO_FEW_CELLS)
+    too_few = failed_if(data.nobs <= len(scores), Status.TOO_FEW_CELLS)
     return data.coefficients, (cov + cov.T) / 2, first_failure(too_few, data.status)
 
 

@@ -33,7 +33,7 @@ from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import Shifts
 from jaxlattice.numerics.linalg import squared_modulus
-from jaxlattice.numerics.tracing import evaluate_now, is_traced, static
+from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 from jaxlattice.spectral.statistics import half_periodogram, lagged_products
 from jaxlattice.spectral.windows import box_size, box_sums
 
@@ -51,7 +51,7 @@ class SmoothedPeriodogram(Spectrum):
     """
 
     ordinates: Array
-    half_width: Lag = static()
+    half_width: Lag = dataclasses.field(metadata=STATIC)
     degrees_of_freedom: Array
     nobs: Array
     _lagged: Array
@@ -71,10 +71,11 @@ class SmoothedPeriodogram(Spectrum):
         """
         freedom = self.degrees_of_freedom / jnp.where(self._is_own_mirror(freq), 2, 1)
         density, tail = self.density(freq), (1 - as_number(level, "level", 0, 1)) / 2
-        quantile = lambda p: jnp.where(
-            self._is_own_mirror(freq),
-            *_chi_square_quantiles(self.degrees_of_freedom / jnp.array([2, 1]), p),
-        )
+
+        def quantile(probability: float) -> Array:
+            both = _chi_square_quantiles(self.degrees_of_freedom / jnp.array([2, 1]), probability)
+            return jnp.where(self._is_own_mirror(freq), both[0], both[1])
+
         return density * freedom / quantile(1 - tail), density * freedom / quantile(tail)
 
     def _density(self, freq: Frequencies) -> Array:
