@@ -80,8 +80,8 @@ def goodness_of_fit(
     The statistic gathers the Fourier coefficients of the ratios up to `max_lag`, which are the
     correlations of the residuals. What the fitted parameters could absorb is projected out, so
     estimating them does not change the size of the test, and neither does the overall level, so
-    the innovations need not be Gaussian. The p-value comes from `draws` fields simulated with a
-    fixed key, with the same gaps and trend.
+    the innovations need not be Gaussian. The p-value comes from `draws` fields simulated with the
+    same gaps and trend, and is the same for the same data.
 
     Args:
         fits: a `Fit` of this field, a `Spectrum` that was not fitted to it, or a dict or list of
@@ -162,7 +162,12 @@ def _test(
         values = data.observed(draw(key, spectrum, plan) / field.unit)
         return measure(detrend(dataclasses.replace(field, values=values), design).values)
 
-    keys = jax.random.split(jax.random.key(0), draws)
+    # One fixed key would put the same Monte Carlo error into the size of every test. The signs of
+    # the field give each its own, and a change of units leaves them alone.
+    signs = jnp.where(data.values.reshape(-1) > 0, jnp.arange(field.size, dtype=jnp.uint32) ** 2, 0)
+    keys = jax.random.split(
+        jax.random.fold_in(jax.random.key(0), signs.sum(dtype=jnp.uint32)), draws
+    )
     others, sums = lax.map(
         simulated,
         keys,
