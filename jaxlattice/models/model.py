@@ -152,7 +152,7 @@ class Model:
         spectrum = self._bind(values)
         status = None if is_traced(spectrum) else evaluate_now(spectrum._status)
         if status is not None and status != Status.OK:
-            raise ValueError(f"{spectrum}: {Status(status).message}")
+            raise ValueError(f"{spectrum}: {Status(int(status)).message}")
         return spectrum
 
     def fix(self, /, **params: Any) -> "Model":

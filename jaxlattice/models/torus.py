@@ -164,7 +164,7 @@ def choose_torus(
                 "must be finite at frequency zero too"
             )
         if status != Status.OK:
-            raise ValueError(Status(status).message)
+            raise ValueError(Status(int(status)).message)
         if errors.sum() <= tolerance:
             return Torus(shape, max_lag, tolerance, checked=True, embeds=embeds)
         for axis, error in enumerate(errors):
