@@ -13,8 +13,8 @@ import jaxlattice as jl
 
 jax.config.update("jax_enable_x64", True)
 
-REPLICATIONS = 400
-SHAPES = {1: (200,), 2: (16, 15), 3: (7, 6, 6)}
+REPLICATIONS = {1: 400, 2: 400, 3: 100}
+SHAPES = {1: (200,), 2: (12, 11), 3: (6, 5, 5)}
 ESTIMATORS: dict[str, Callable[..., jl.Fit]] = {
     "maximum_likelihood": jl.maximum_likelihood,
     "whittle": jl.whittle,
@@ -40,23 +40,23 @@ def compare(ndim: int) -> None:
             truth, start = model(ma=np.full(ndim, total / ndim), sigma=1.0), time.perf_counter()
             studies.append(
                 jl.monte_carlo(
-                    jax.random.key(0), truth, SHAPES[ndim], fit, REPLICATIONS, progress=False
+                    jax.random.key(0), truth, SHAPES[ndim], fit, REPLICATIONS[ndim], progress=False
                 )
             )
         # The second study is already compiled.
-        each = (time.perf_counter() - start) / REPLICATIONS * 1e3
+        each = (time.perf_counter() - start) / REPLICATIONS[ndim] * 1e3
         best = best or [float(study.rmse["ma"][0]) for study in studies]
         cells = [
             [
                 f"{study.bias['ma'][0]:+.3f}",
                 f"{study.rmse['ma'][0] / rmse:.2f}",
                 f"{study.coverage['ma'][0]:.2f}",
-                f"{study.failures / REPLICATIONS:.0%}",
+                f"{study.failures / REPLICATIONS[ndim]:.0%}",
             ]
             for study, rmse in zip(studies, best, strict=True)
         ]
         pairs = " | ".join(" / ".join(pair) for pair in zip(*cells, strict=True))
-        print(f"| {name} | {pairs} | {each:.2g} ms |", flush=True)
+        print(f"| {name} | {pairs} | {each:.2f} ms |", flush=True)
 
 
 if __name__ == "__main__":

@@ -4,8 +4,8 @@ Memory is what the compiled program allocates: its arguments, results and work s
 are n log n for time and n for memory.
 """
 
+import argparse
 import math
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -48,15 +48,20 @@ def cost(name: str, side: int) -> tuple[float, int]:
     compiled = jax.jit(work).lower(x, mask).compile()
     memory = compiled.memory_analysis()
     size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    first = timed(lambda: compiled(x, mask), 1 if name in (*PREDICTORS, "debiased_whittle") else 5)
+    long = name in (*PREDICTORS, "debiased_whittle") or side > max(SIDES)
+    first = timed(lambda: compiled(x, mask), 1 if long else 5)
     return first.seconds, size
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("methods", nargs="*", help="default: all")
+    parser.add_argument("--sides", nargs=2, type=int, help="the sides of the two square fields")
+    options = parser.parse_args()
     print("| Method | Cells | Time | Growth | n log n | Memory, in fields | Growth |")
     print("|---|---|---|---|---|---|---|")
-    for name in sys.argv[1:] or WORK:
-        sides = PREDICTOR_SIDES if name in PREDICTORS else SIDES
+    for name in options.methods or WORK:
+        sides = options.sides or (PREDICTOR_SIDES if name in PREDICTORS else SIDES)
         (t0, m0), (t1, m1), (n0, n1) = *(cost(name, side) for side in sides), np.square(sides)
         limit = n1 * math.log(n1) / (n0 * math.log(n0))
         times = f"{t1:.3g} s | {t1 / t0:.1f}× | {limit:.1f}×"
