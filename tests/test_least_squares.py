@@ -178,3 +178,11 @@ def test_intervals_cover_with_skewed_innovations(options):
     fit = lambda x: jl.weighted_least_squares(AR2, x, **options)
     study = jl.monte_carlo(KEY, CHIU, 4096, fit, 2000, innovations="chi2", progress=False)
     assert (abs(flat(study.coverage) - 0.95) < 0.02).all(), study.coverage
+
+
+def test_a_minimum_on_the_boundary_still_gives_an_estimate():
+    model = jl.models.arma(ma=[1])
+    fit = lambda x: jl.weighted_least_squares(model, x)
+    study = jl.monte_carlo(jax.random.key(0), model(ma=[0.9], sigma=1.0), 200, fit, 400)
+    assert (study.results.status == jl.Status.BOUNDARY).any()
+    assert (abs(study.results.params["ma"]) <= 1).all()

@@ -192,6 +192,8 @@ def minimize(
     point = end.point
     # The step from a converged point is too short to need a trial, and gains several digits.
     polish = (point.decrement <= tight) & (jnp.abs(point.step).max() < 1e-3) & scoring
+    # A minimum can lie on the boundary, and then that step may cross it.
+    polish &= allows(layout.constrain(point.free + point.step))
     # Where rounding stops the descent, a thirtieth of a standard error is close enough.
     unconverged = ~(point.decrement <= jnp.maximum(tight, 2e-3 / count))
     status = first_failure(
