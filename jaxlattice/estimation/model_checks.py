@@ -14,7 +14,7 @@ from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.half_planes import HalfPlane, require_lags
 from jaxlattice.lattice.options import Lag, PerAxis, as_integer, as_max_lag
-from jaxlattice.lattice.status import Status
+from jaxlattice.lattice.status import raise_unless_ok
 from jaxlattice.lattice.tapers import apply_taper
 from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
@@ -111,8 +111,8 @@ def goodness_of_fit(
         *result, status = _test(
             candidate, field, design, plan, lags, as_integer(draws, "draws", 2 * len(lags))
         )
-        if not is_traced(status) and status != Status.OK:
-            raise ValueError(Status(int(status)).message)
+        if not is_traced(status):
+            raise_unless_ok(status)
         results.append(result)
     return GoodnessOfFit(
         *(jax.tree.unflatten(structure, column) for column in zip(*results, strict=True))
@@ -130,7 +130,7 @@ def _test(
 ) -> tuple[Array, ...]:
     shape, data = field.shape, detrend(field, design)
     half = HalfSpectrum(shape, design.has_constant)
-    window = () if field.mask is None else (field.mask.astype(float),)
+    window = field.window
     correlation, weights = window_correlation(window, shape), half.weights()
     torus = torus_around(
         shape, plan.torus and np.maximum(np.subtract(plan.torus.shape, shape), shape).tolist()

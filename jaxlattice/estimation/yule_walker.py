@@ -17,8 +17,7 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.trends import Design, Detrended, detrend
 from jaxlattice.models.lag_polynomials import ArmaFamily
 from jaxlattice.models.model import Model
-from jaxlattice.numerics.linalg import dot, invert_positive
-from jaxlattice.spectral.neighbourhoods import Neighbourhoods
+from jaxlattice.spectral.neighbourhoods import Neighbourhoods, solve_moments
 from jaxlattice.spectral.statistics import sample_covariances
 
 
@@ -127,9 +126,7 @@ def _autoregression(data: Detrended, lags: tuple[Lag, ...]) -> tuple[Array, Arra
     else:
         # With long edges or gaps, covariances over different cells are noisier than the formula.
         moments, count = cells.moments(), cells.count
-    inverse, positive = invert_positive(moments[1:, 1:])
-    ar = dot(inverse, moments[0, 1:])
-    variance = moments[0, 0] - dot(ar, moments[0, 1:])
+    ar, inverse, variance, positive = solve_moments(moments)
     spread = (cells.cumulant(ar) + 2) * variance / 4
     cov = jnp.pad(variance * inverse, (0, 1)).at[-1, -1].set(spread) / count
     return jnp.append(ar, jnp.sqrt(variance)), cov, count, failed_if(~positive, Status.NO_ROOT)

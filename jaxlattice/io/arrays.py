@@ -88,7 +88,7 @@ def read_npz(path: Path, value: Any) -> Grid:
 
 
 def read_netcdf(path: Path, value: Any) -> Grid:
-    xarray, _ = (require(module, "io", "reading NetCDF") for module in ("xarray", "netCDF4"))
+    xarray, netcdf = (require(module, "io", "reading NetCDF") for module in ("xarray", "netCDF4"))
     # Indexes would load every coordinate before the size is known.
     options = {"decode_timedelta": False, "create_default_indexes": False}
     with xarray.open_dataset(path.resolve(), engine="netcdf4", **options) as dataset:
@@ -107,7 +107,7 @@ def read_netcdf(path: Path, value: Any) -> Grid:
             for d in array.dims
         ]
     # netCDF4 also masks the default fill value and the valid range, which xarray does not.
-    with require("netCDF4", "io", "reading NetCDF").Dataset(path.resolve()) as dataset:
+    with netcdf.Dataset(path.resolve()) as dataset:
         values = as_real_array(dataset[name][...], name).reshape(array.shape)
     return labelled_grid(values, labels, name)
 

@@ -10,6 +10,7 @@ from jaxlattice.io.cells import apply_missing, is_number
 from jaxlattice.io.coordinates import SCATTERED, Axis, assemble, axis_rank, find_axis, labelled_grid
 from jaxlattice.io.grid import Grid, choose_name
 from jaxlattice.io.tables import Table
+from jaxlattice.lattice.options import format_shape
 
 LAYOUTS = ("long", "matrix", "plain")
 
@@ -157,7 +158,7 @@ def _long(table: Table, value: str | None, names: Sequence[str] | None, stated: 
     _require_distinct(axes, table.lines)
     cells = math.prod(axis.size for axis in axes)
     if not stated and cells > max(100 * len(values), 1000):
-        sides = " x ".join(str(axis.size) for axis in axes)
+        sides = format_shape(tuple(axis.size for axis in axes))
         raise ValueError(
             f"its {len(values):,} points fill under 1% of a lattice of {sides}; {SCATTERED}, and "
             "if they do lie on that lattice pass layout='long'"

@@ -44,6 +44,11 @@ class Field:
         """The number of observed cells."""
         return self.size if self.mask is None else self.mask.sum()
 
+    @property
+    def window(self) -> tuple[Array, ...]:
+        """The mask as a taper."""
+        return () if self.mask is None else (self.mask.astype(float),)
+
 
 def as_real_array(x: Any, name: str) -> Any:
     """Return `x` as a JAX float array if it is one or is traced, and else as host float64.

@@ -57,12 +57,17 @@ def between_cells(centred: Array, first: Array, second: Array) -> Array:
     return centred.reshape(-1)[first - second + centred.size // 2]
 
 
+def strides(shape: Shape) -> np.ndarray:
+    """Return how far a step along each axis moves in the flattened array."""
+    return np.cumprod([1, *shape[:0:-1]])[::-1]
+
+
 def lag_numbers(shape: Shape) -> Array:
     """Number the cells so that a difference of numbers indexes an array over all their lags."""
-    strides = np.cumprod([1, *(2 * side - 1 for side in shape[:0:-1])])[::-1]
+    steps = strides(tuple(2 * side - 1 for side in shape))
     index = jnp.indices(shape, sparse=True)
     return sum(
-        (i * int(stride) for i, stride in zip(index, strides, strict=True)), jnp.zeros(shape, int)
+        (i * int(stride) for i, stride in zip(index, steps, strict=True)), jnp.zeros(shape, int)
     ).reshape(-1)
 
 

@@ -108,3 +108,9 @@ def first_failure(*statuses: Array) -> Array:
     for status in reversed(statuses[:-1]):
         result = jnp.where(status != 0, status, result)
     return result
+
+
+def raise_unless_ok(status: Any) -> None:
+    """Raise the message of a status that is not traced."""
+    if status != Status.OK:
+        raise ValueError(Status(int(status)).message)

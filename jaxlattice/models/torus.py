@@ -25,7 +25,7 @@ from jaxlattice.lattice.frequencies import (
 )
 from jaxlattice.lattice.lags import central_lags, lag_axes, longest_lags
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_number, format_shape, per_axis
-from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
 from jaxlattice.numerics.linalg import by_precision
 from jaxlattice.numerics.tracing import evaluate_now
 
@@ -163,8 +163,7 @@ def choose_torus(
                 "the density is negative or not finite at some frequency, or zero at all; it "
                 "must be finite at frequency zero too"
             )
-        if status != Status.OK:
-            raise ValueError(Status(int(status)).message)
+        raise_unless_ok(status)
         if errors.sum() <= tolerance:
             return Torus(shape, max_lag, tolerance, checked=True, embeds=embeds)
         for axis, error in enumerate(errors):

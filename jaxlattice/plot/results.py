@@ -39,8 +39,8 @@ def diagnostics(fit: Fit, x: Any, *, mask: Any = None, trend: Any = None, ax: An
     )
 
     bins = min(max(field.shape) // 2, 60)
-    axes[1].semilogy(*radial_means(power, bins)[:2], ".", label="periodogram")
-    axes[1].semilogy(*radial_means(expected, bins)[:2], label="expected under the fit")
+    axes[1].semilogy(*radial_means(power, bins), ".", label="periodogram")
+    axes[1].semilogy(*radial_means(expected, bins), label="expected under the fit")
     label_frequencies(axes[1], "length of the frequency (radians per cell)")
     axes[1].set_title(plain(fit.model.name), fontsize="medium")
     axes[1].legend()
@@ -72,7 +72,7 @@ def diagnostics(fit: Fit, x: Any, *, mask: Any = None, trend: Any = None, ax: An
 
 @jax.jit
 def _ordinates(fit: Fit, field: Any, design: Any) -> tuple[jax.Array, ...]:
-    window = () if field.mask is None else (field.mask.astype(float),)
+    window = field.window
     power = half_periodogram(apply_taper(detrend(field, design).values, window)) * field.unit**2
     covariances = fit.spectrum._field_covariances(field.shape, torus_around(field.shape))
     expected = expected_periodogram(covariances, window_correlation(window, field.shape))

@@ -63,13 +63,13 @@ def radial(spectrum: Spectrum, *, ax: Any = None, **style: Any) -> Any:
     ndim = require_spectrum(spectrum).ndim
     shape = ({1: 2048, 2: 192, 3: 40}.get(ndim, 12),) * ndim
     ax, density = panels(ax)[0], spectrum.density(fourier_frequencies(shape))
-    ax.semilogy(*radial_means(np.asarray(density), min(shape[0] // 2, 200))[:2], **style)
+    ax.semilogy(*radial_means(np.asarray(density), min(shape[0] // 2, 200)), **style)
     label_frequencies(ax, "length of the frequency (radians per cell)")
     return ax
 
 
-def radial_means(ordinates: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the mean length, mean ordinate and count in rings of frequencies from 0 to π."""
+def radial_means(ordinates: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean length and mean ordinate in rings of frequencies from 0 to π."""
     length = np.sqrt(
         sum(np.asarray(axis, float) ** 2 for axis in fourier_frequencies(ordinates.shape))
     )
@@ -77,7 +77,7 @@ def radial_means(ordinates: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarr
     ring = np.ceil(length[inside] / np.pi * bins - 1e-4).astype(int)
     counts = np.bincount(ring)
     mean = lambda values: np.bincount(ring, values[inside])[counts > 0] / counts[counts > 0]
-    return mean(length), mean(ordinates), counts[counts > 0]
+    return mean(length), mean(ordinates)
 
 
 def label_frequencies(ax: Any, text: str) -> None:

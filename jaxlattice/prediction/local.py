@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.lattice.lags import between_cells, lag_numbers
+from jaxlattice.lattice.lags import between_cells, lag_numbers, strides
 from jaxlattice.numerics.linalg import by_precision, dot, invert_positive
 from jaxlattice.numerics.tracing import materialize
 
@@ -38,7 +38,7 @@ class Pyramid:
             jnp.pad(a, np.transpose([self.radius] * 2), constant_values=self.none) for a in levels
         ]
         self.table = jnp.concatenate([level.reshape(-1) for level in padded])
-        self.strides = np.array([np.cumprod([1, *a.shape[:0:-1]])[::-1] for a in padded], np.int32)
+        self.strides = np.array([strides(a.shape) for a in padded], np.int32)
         starts = np.cumsum([0, *(level.size for level in padded[:-1])])
         self.offsets = (starts[:, None] + self.strides @ (self.ball + self.radius).T).astype(
             np.int32

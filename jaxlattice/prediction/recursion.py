@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags
+from jaxlattice.lattice.lags import strides
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.toeplitz import Toeplitz
@@ -142,7 +143,7 @@ class _Grid:
         self.domain = jnp.pad(jnp.ones(np.add(shape, 2 * margin), bool), np.transpose([reach] * 2))
 
     def offsets(self, lags: tuple[Lag, ...]) -> Array:
-        return jnp.asarray(np.array(lags) @ np.cumprod([1, *self.gaps.shape[:0:-1]])[::-1])
+        return jnp.asarray(np.array(lags) @ strides(self.gaps.shape))
 
     def walks(self, plane: HalfPlane) -> list[_Walk]:
         """Return the walks in this order through the gaps, and through all cells."""

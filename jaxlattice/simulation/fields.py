@@ -9,7 +9,7 @@ from jax import Array
 from jaxlattice.lattice.frequencies import half_frequencies
 from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import PerAxis, Shape, as_number, as_shape, per_axis
-from jaxlattice.lattice.status import Status
+from jaxlattice.lattice.status import raise_unless_ok
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import Torus, choose_torus
 from jaxlattice.numerics.linalg import safe_sqrt, working_dtype
@@ -90,7 +90,7 @@ def plan_simulation(
     request = shape, tolerance, padding, working_dtype()
     if request not in known:
         if status := evaluate_now(spectrum._status):
-            raise ValueError(Status(int(status)).message)
+            raise_unless_ok(status)
         torus = None
         if jax.eval_shape(lambda: spectrum._moving_average() and 0) is None:
             torus = choose_torus(spectrum, longest_lags(shape), tolerance, padding, embeds=True)

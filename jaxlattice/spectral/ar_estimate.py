@@ -14,11 +14,10 @@ from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags, take_ha
 from jaxlattice.lattice.options import Lag, Shape, as_flag, as_integer
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
-from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.text import Text, align
 from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 from jaxlattice.spectral.autoregression import Autoregression, moving_average_weights
-from jaxlattice.spectral.neighbourhoods import Neighbourhoods
+from jaxlattice.spectral.neighbourhoods import Neighbourhoods, solve_moments
 
 MAX_LAGS = 4096
 _PENALTIES = ("lags", "covariances", "average")
@@ -100,9 +99,7 @@ def _raise_in_plain_call(result: Any, status: Array) -> None:
 
 def _regress(moments: Array, count: Array) -> tuple[Array, Array, Array, Array]:
     """Return the coefficients, the inverse moments, the residual variance and a status."""
-    inverse, positive = invert_positive(moments[1:, 1:])
-    coefficients = dot(inverse, moments[0, 1:])
-    variance = moments[0, 0] - dot(coefficients, moments[0, 1:])
+    coefficients, inverse, variance, positive = solve_moments(moments)
     exact = ~(variance > 16 * jnp.finfo(variance.dtype).eps * moments[0, 0])
     status = first_failure(
         failed_if(count < len(moments), Status.TOO_FEW_CELLS),

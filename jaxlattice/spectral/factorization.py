@@ -11,7 +11,7 @@ from jax import Array
 from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags, take_half_plane, take_order
 from jaxlattice.lattice.lags import central_lags, fold_lags
 from jaxlattice.lattice.options import Lag, Shape
-from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import sampled_covariances
 from jaxlattice.numerics.linalg import squared_modulus
@@ -64,8 +64,7 @@ def raise_unless_factorizable(status: Any) -> None:
             "the density is zero, or too small to represent, on a band of frequencies, so its "
             "logarithm has no mean and the field is predictable without error; add white noise"
         )
-    if status != Status.OK:
-        raise ValueError(Status(int(status)).message)
+    raise_unless_ok(status)
 
 
 def _grid(spectrum: Spectrum, lags: tuple[Lag, ...]) -> Shape:

@@ -68,8 +68,7 @@ def _sandwich(field: Field, design: Design, bandwidth: Any) -> tuple[Array, Arra
     lags = zip(lag_axes(longest_lags(field.shape)), widths, strict=True)
     kernel = jnp.asarray(math.prod(_quadratic_spectral(axis / width) for axis, width in lags))
     # Residuals sum to zero, which takes this share out of the kernel's sum.
-    window = () if data.mask is None else (data.mask.astype(float),)
-    lost = (kernel * window_correlation(window, field.shape)).sum() / data.nobs
+    lost = (kernel * window_correlation(field.window, field.shape)).sum() / data.nobs
     kept = jnp.maximum(1 - lost, 0.5) * (1 - (len(scores) - 1) / data.nobs)
     flat = lambda fields: (
         dot(data.weights, fields.reshape(len(fields), -1)) * (field.unit / data.nobs)

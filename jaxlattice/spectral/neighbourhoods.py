@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.lattice.lags import strides
 from jaxlattice.lattice.options import Lag
-from jaxlattice.numerics.linalg import dot
+from jaxlattice.numerics.linalg import dot, invert_positive
 
 _BLOCK_ENTRIES = 2**18
 
@@ -38,8 +39,7 @@ class Neighbourhoods:
     def moments(self) -> Array:
         """Return the mean products of the cell (first) and its neighbours."""
         size, flat = self.values.size, self.values.reshape(-1)
-        strides = np.cumprod([1, *self.values.shape[:0:-1]])[::-1]
-        offsets = self.steps @ strides
+        offsets = self.steps @ strides(self.values.shape)
         block = min(size, max(256, _BLOCK_ENTRIES // len(offsets)))
         blocks = -(-size // block)
         flat = jnp.pad(flat, (offsets.max(), blocks * block - size - offsets.min()))
@@ -72,3 +72,10 @@ class Neighbourhoods:
         """Return the excess kurtosis of the residuals."""
         squares = self.residuals(coefficients) ** 2
         return self.count * (squares**2).sum() / squares.sum() ** 2 - 3
+
+
+def solve_moments(moments: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the coefficients, the inverse moments, the residual variance, and if it is regular."""
+    inverse, positive = invert_positive(moments[1:, 1:])
+    coefficients = dot(inverse, moments[0, 1:])
+    return coefficients, inverse, moments[0, 0] - dot(coefficients, moments[0, 1:]), positive

@@ -21,7 +21,7 @@ from jaxlattice.lattice.options import (
     normal_quantile,
     per_axis,
 )
-from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
 from jaxlattice.lattice.tapers import (
     Taper,
     apply_taper,
@@ -69,12 +69,13 @@ class SmoothedPeriodogram(Spectrum):
 
         Where the frequency is its own mirror image, the degrees of freedom are halved.
         """
-        freedom = self.degrees_of_freedom / jnp.where(self._is_own_mirror(freq), 2, 1)
+        halved = self._is_own_mirror(freq)
+        freedom = self.degrees_of_freedom / jnp.where(halved, 2, 1)
         density, tail = self.density(freq), (1 - as_number(level, "level", 0, 1)) / 2
 
         def quantile(probability: float) -> Array:
             both = _chi_square_quantiles(self.degrees_of_freedom / jnp.array([2, 1]), probability)
-            return jnp.where(self._is_own_mirror(freq), both[0], both[1])
+            return jnp.where(halved, both[0], both[1])
 
         return density * freedom / quantile(1 - tail), density * freedom / quantile(tail)
 
@@ -141,8 +142,8 @@ def smoothed_periodogram(
             f"half_width={reach} is too large for shape {field.shape}; the most is {most}"
         )
     estimate, status = _smooth(field, design, window, reach)
-    if not is_traced(estimate) and status != Status.OK:
-        raise ValueError(Status(int(status)).message)
+    if not is_traced(estimate):
+        raise_unless_ok(status)
     return estimate
 
 
