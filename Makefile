@@ -3,13 +3,16 @@ VENV ?= .venv
 PEERS ?= .venv-peers
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-examples test-slow lint docs notebooks bench
 
 demo: $(VENV)/.runtime
 	$(BIN)/jaxlattice study
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto
+
+test-examples: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --dist load -m examples
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto -m slow
@@ -18,6 +21,13 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.runtime
+	$(BIN)/python docs/make_api.py
+
+notebooks: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet nbclient ipykernel
+	PATH="$(abspath $(BIN)):$$PATH" python notebooks/execute.py
 
 bench: $(VENV)/.runtime $(PEERS)/.installed
 	$(BIN)/python benchmarks/speed.py --peers $(PEERS)/bin/python

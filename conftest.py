@@ -25,7 +25,7 @@ settings.load_profile("quick")
 
 def pytest_configure(config: pytest.Config) -> None:
     # The quick tests spend their time compiling, not computing. The slow ones run optimised code.
-    jax.config.update("jax_disable_most_optimizations", config.getoption("-m") == "not slow")
+    jax.config.update("jax_disable_most_optimizations", config.getoption("-m") != "slow")
 
 
 @pytest.fixture(autouse=True)

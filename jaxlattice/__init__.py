@@ -1,15 +1,15 @@
 """Spectral estimation, simulation and Monte Carlo for data on regular grids, in JAX."""
 
 from jaxlattice import models, plot
-from jaxlattice.estimation.debiased_whittle import debiased_whittle
-from jaxlattice.estimation.fit import Fit
-from jaxlattice.estimation.grid_search import GridSearch
-from jaxlattice.estimation.maximum_likelihood import maximum_likelihood
-from jaxlattice.estimation.model_checks import goodness_of_fit
-from jaxlattice.estimation.modified_whittle import modified_whittle
-from jaxlattice.estimation.weighted_least_squares import weighted_least_squares
-from jaxlattice.estimation.whittle import whittle
-from jaxlattice.estimation.yule_walker import yule_walker
+from jaxlattice.estimators.debiased_whittle import debiased_whittle
+from jaxlattice.estimators.maximum_likelihood import maximum_likelihood
+from jaxlattice.estimators.modified_whittle import modified_whittle
+from jaxlattice.estimators.weighted_least_squares import weighted_least_squares
+from jaxlattice.estimators.whittle import whittle
+from jaxlattice.estimators.yule_walker import yule_walker
+from jaxlattice.fitting.grid_search import GridSearch
+from jaxlattice.fitting.model_checks import goodness_of_fit
+from jaxlattice.fitting.result import Fit
 from jaxlattice.io.points import grid_points
 from jaxlattice.io.reader import read_grid
 from jaxlattice.lattice.frequencies import fourier_frequencies
@@ -20,6 +20,7 @@ from jaxlattice.models.ranges import Interval, Positive, Real
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.montecarlo.batches import replicate
 from jaxlattice.montecarlo.experiment import monte_carlo
+from jaxlattice.montecarlo.saved import read_study
 from jaxlattice.montecarlo.study import Study
 from jaxlattice.prediction.kriging import krige, simulate_conditional
 from jaxlattice.prediction.recursion import predict
@@ -63,6 +64,7 @@ __all__ = [
     "plot",
     "predict",
     "read_grid",
+    "read_study",
     "replicate",
     "residuals",
     "select_ar_order",

@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 from scipy import ndimage
 
+import jaxlattice as jl
+
 KEY = jax.random.key(0)
 
 
@@ -94,3 +96,11 @@ def blobs(shape, width, missing=0.3):
     """A mask whose gaps come in patches."""
     smooth = ndimage.gaussian_filter(noise(*shape, seed=5), width)
     return smooth > np.quantile(smooth, missing)
+
+
+def assert_covariances(spectrum, shape, expected, count=4000):
+    x = np.reshape(
+        jl.replicate(KEY, lambda key: jl.simulate(key, spectrum, shape), count), (count, -1)
+    )
+    error = np.sqrt((np.outer(np.diag(expected), np.diag(expected)) + expected**2) / count)
+    assert abs((x.T @ x / count - expected) / error).max() < 4.5

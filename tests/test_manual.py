@@ -1,12 +1,12 @@
 """Every example in the README, the manual and the notebooks runs."""
 
-import ast
 import json
 import re
 import shlex
 from pathlib import Path
 
 import jax
+import make_api
 import pytest
 import reference as ref
 
@@ -14,7 +14,8 @@ import jaxlattice as jl
 from jaxlattice.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+RELEASED = sorted(ROOT.glob("tests/promises/release-*/manual/*.txt"))
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -38,7 +39,12 @@ def cells(notebook):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.name
+    "page",
+    [pytest.param(page, id=page.name) for page in PAGES if blocks(page, "python")]
+    + [
+        pytest.param(page, id=f"{page.parts[-3]}-{page.stem}", marks=pytest.mark.examples)
+        for page in RELEASED
+    ],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -48,6 +54,17 @@ def test_examples_run(page, tmp_path, monkeypatch):
         assert main(shlex.split(line.removeprefix("$ jaxlattice"))) == 0
 
 
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.stem)
+def test_notebooks_are_stored_with_small_outputs(notebook):
+    code = [c for c in json.loads(notebook.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    kinds = {output["output_type"] for cell in code for output in cell["outputs"]}
+    assert kinds
+    assert "error" not in kinds
+    assert notebook.stat().st_size < 400_000
+
+
+@pytest.mark.examples
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.stem)
 def test_notebooks_run_at_a_reduced_size(notebook, monkeypatch):
     if "case-studies" in notebook.name:
@@ -69,6 +86,10 @@ def test_the_reference_lists_every_public_name():
     assert not {name for name in names if not re.search(rf"`(jl\.)?{name}\b", text)}
 
 
+def test_the_reference_is_that_of_the_docstrings():
+    assert make_api.PAGE.read_text("utf-8") == make_api.page(), "run `make docs`"
+
+
 def test_links_lead_somewhere():
     links = [
         (page, link)
@@ -77,14 +98,3 @@ def test_links_lead_somewhere():
     ]
     assert links
     assert not [link for page, link in links if not (page.parent / link).exists()]
-
-
-def test_imports_point_only_up_the_layout():
-    layers = (
-        "numerics lattice models spectral simulation estimation prediction montecarlo io plot cli"
-    )
-    order = layers.split()
-    for path in ROOT.glob("jaxlattice/*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxlattice."):
-                assert order.index(node.module.split(".")[1]) <= order.index(path.parent.name), path

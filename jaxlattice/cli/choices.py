@@ -79,9 +79,9 @@ def choose_estimator(model: jl.Model, grid: Grid) -> tuple[str, str]:
     """Return the estimator that suits, and why."""
     if gaps := int(np.isnan(grid.values).sum()):
         return "debiased_whittle", f"{gaps:,} cells are missing"
-    if not model._family.has_density:
+    if not model.family.has_density:
         return "debiased_whittle", "the model is given by its covariance"
-    if model.name.startswith(("slutsky_gaussian", "lumley_panofsky", "pierson_moskowitz")):
+    if model.family.vanishes:
         return "weighted_least_squares", "the density all but vanishes at some frequencies"
     return "modified_whittle", "the lattice is complete"
 

@@ -122,7 +122,7 @@ def study(options: argparse.Namespace) -> None:
         "replications": options.replications,
         "seed": options.seed,
     }
-    record["results"] = list(result._rows())
+    record["results"] = result.to_frame().reset_index().to_dict("records")
     _finish(options, [repr(truth), result.summary()], record, lambda: jl.plot.study(result))
 
 

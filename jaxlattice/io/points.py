@@ -5,17 +5,18 @@ from typing import Any
 import numpy as np
 
 from jaxlattice.io.grid import Grid, require_size
+from jaxlattice.lattice.aliases import LengthsLike, Numbers
 from jaxlattice.lattice.field import as_real_array
 from jaxlattice.lattice.options import PerAxis, per_axis, per_axis_numbers
 
 
 def grid_points(
-    points: Any,
-    values: Any,
+    points: Numbers | tuple[Numbers, ...],
+    values: Numbers,
     *,
     shape: PerAxis | None = None,
-    spacing: Any = None,
-    bounds: Any = None,
+    spacing: LengthsLike | None = None,
+    bounds: Numbers | None = None,
 ) -> Grid:
     """Return the mean of the values in each cell, NaN where there is none, and the `counts`.
 
@@ -35,11 +36,12 @@ def grid_points(
     [ 2. nan  3.] [2 0 2]
     """
     names = tuple(map(str, getattr(points, "columns", ())))
-    if hasattr(points, "columns"):
-        points = tuple(points[name] for name in points.columns)
+    table: Any = points
+    if hasattr(table, "columns"):
+        table = tuple(table[name] for name in table.columns)
     columns = [
         np.asarray(c)
-        for c in (points if isinstance(points, tuple) else np.atleast_2d(np.transpose(points)))
+        for c in (table if isinstance(table, tuple) else np.atleast_2d(np.transpose(table)))
     ]
     values = np.asarray(as_real_array(values, "values"), float)
     if (

@@ -23,7 +23,7 @@ def read_grid(
     *,
     axes: Sequence[str] | None = None,
     layout: str | None = None,
-    missing: Sequence[Any] | None = None,
+    missing: Sequence[str | float] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,

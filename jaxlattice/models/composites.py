@@ -14,8 +14,8 @@ from jaxlattice.lattice.frequencies import Frequencies, whole_spectrum
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.models.family import Family
+from jaxlattice.models.kernel import Shifts
 from jaxlattice.models.ranges import Layout, Params
-from jaxlattice.models.torus import Shifts
 
 
 class Part(NamedTuple):
@@ -183,7 +183,9 @@ def add_families(operands: list[Operand]) -> Operand:
             terms.append((family, fixed))
     parts, layout, fixed = _combine(terms, lambda *_: False)
     name = " + ".join(part.family.name for part in parts)
-    return Sum(name, terms[0][0].ndim, layout, start=_Starts(parts), parts=parts), fixed
+    vanishes = all(part.family.vanishes for part in parts)
+    ndim = terms[0][0].ndim
+    return Sum(name, ndim, layout, start=_Starts(parts), vanishes=vanishes, parts=parts), fixed
 
 
 def multiply_families(first: Operand, second: Operand) -> Operand:
@@ -193,6 +195,7 @@ def multiply_families(first: Operand, second: Operand) -> Operand:
         [first, second], lambda i, name: i == 1 and name == b.scale and name not in held
     )
     scale = dict(parts[0].names).get(a.scale or "")
+    name, vanishes = f"separable({a.name}, {b.name})", a.vanishes or b.vanishes
     return Product(
-        f"separable({a.name}, {b.name})", a.ndim + b.ndim, layout, scale=scale, parts=parts
+        name, a.ndim + b.ndim, layout, scale=scale, vanishes=vanishes, parts=parts
     ), fixed

@@ -6,13 +6,14 @@ from typing import Any
 
 from jax import Array
 
+from jaxlattice.lattice.aliases import Values
 from jaxlattice.lattice.options import as_integer
 from jaxlattice.models.family import Family
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Interval, Layout, Positive
 
-Decorator = Callable[[Callable[..., Any]], Model]
-Start = Callable[[Array], Mapping[str, Any]]
+Decorator = Callable[[Callable[..., Array]], Model]
+Start = Callable[[Array], Values]
 
 
 def from_density(
@@ -21,7 +22,7 @@ def from_density(
     params: Mapping[str, Interval],
     scale: str | None = None,
     start: Start | None = None,
-    valid: Callable[..., Any] | None = None,
+    valid: Callable[..., Array | bool] | None = None,
 ) -> Decorator:
     """Make a model of a pure JAX function `density(freq, **params)`.
 
@@ -54,7 +55,7 @@ def from_transfer(
     params: Mapping[str, Interval],
     scale: str | None = None,
     start: Start | None = None,
-    valid: Callable[..., Any] | None = None,
+    valid: Callable[..., Array | bool] | None = None,
 ) -> Decorator:
     """Make a model of a pure JAX function `transfer(freq, **params)`, the complex filter b/a.
 
@@ -79,7 +80,7 @@ def from_covariance(
     params: Mapping[str, Interval],
     scale: str | None = None,
     start: Start | None = None,
-    valid: Callable[..., Any] | None = None,
+    valid: Callable[..., Array | bool] | None = None,
 ) -> Decorator:
     """Make a model of a pure JAX function `covariance(lags, **params)`.
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.lattice.aliases import LengthsLike
 from jaxlattice.lattice.options import as_integer, per_axis_numbers
 from jaxlattice.models.family import Family
 from jaxlattice.models.model import Model
@@ -19,7 +20,7 @@ from jaxlattice.models.ranges import Interval, Layout, Magnitude, Params, Positi
 from jaxlattice.numerics.linalg import by_precision, safe_sqrt
 
 
-def exponential(ndim: int, *, anisotropy: str | None = None, spacing: Any = 1.0) -> Model:
+def exponential(ndim: int, *, anisotropy: str | None = None, spacing: LengthsLike = 1.0) -> Model:
     """Return the covariance σ² exp(−r), where r is the distance over `length`.
 
     Args:
@@ -35,7 +36,7 @@ def exponential(ndim: int, *, anisotropy: str | None = None, spacing: Any = 1.0)
     return _model(_exponential, ndim, anisotropy, spacing)
 
 
-def matern(ndim: int, *, anisotropy: str | None = None, spacing: Any = 1.0) -> Model:
+def matern(ndim: int, *, anisotropy: str | None = None, spacing: LengthsLike = 1.0) -> Model:
     """Return Matérn's covariance σ² 2^(1−ν) s^ν K_ν(s) / Γ(ν), with s = √(2ν) distance / `length`.
 
     `nu` is free, up to 50. At 1/2 this is `exponential`, whose options it shares, and as ν grows
@@ -44,7 +45,9 @@ def matern(ndim: int, *, anisotropy: str | None = None, spacing: Any = 1.0) -> M
     return _model(_matern, ndim, anisotropy, spacing)
 
 
-def squared_exponential(ndim: int, *, anisotropy: str | None = None, spacing: Any = 1.0) -> Model:
+def squared_exponential(
+    ndim: int, *, anisotropy: str | None = None, spacing: LengthsLike = 1.0
+) -> Model:
     """Return the covariance σ² exp(−r²/2), with the options of `exponential`.
 
     It is nearly singular on a lattice. Add `white_noise` to it before kriging.

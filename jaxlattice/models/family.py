@@ -13,8 +13,8 @@ from jaxlattice.lattice.lags import ease_out, grid_density, lag_axes, lag_sum
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.stencils import Stencil
+from jaxlattice.models.kernel import Shifts, sampled_covariances
 from jaxlattice.models.ranges import Layout, Params
-from jaxlattice.models.torus import Shifts, sampled_covariances
 from jaxlattice.numerics.linalg import scattered_points, squared_modulus, working_dtype
 
 
@@ -47,6 +47,8 @@ class Family:
     # Picks one of several parameter values that give the same spectrum.
     canonical_fn: Callable[..., Params] | None = None
     is_white: bool = False
+    # Whether the density all but vanishes on a band, where nothing may be divided by it.
+    vanishes: bool = False
     # A density with no formula is summed over this many times the usual number of lags.
     reach: int = 1
 

@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.lattice.aliases import LagsLike
 from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.lattice.options import Lag, as_integer, is_sequence
 from jaxlattice.lattice.stencils import Stencil
@@ -20,7 +20,7 @@ from jaxlattice.models.stability import is_stable
 Groups = tuple[tuple[Lag, ...], ...]
 
 
-def arma(*, ar: Sequence[Any] = (), ma: Sequence[Any] = ()) -> Model:
+def arma(*, ar: LagsLike = (), ma: LagsLike = ()) -> Model:
     """Return the model x_t = Σ ar_j x_{t−j} + σ (ε_t + Σ ma_j ε_{t−j}).
 
     An entry of `ar` or `ma` is one lag (a tuple, or an integer for a series) or a list of lags

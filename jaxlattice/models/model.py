@@ -1,6 +1,7 @@
 """Models, and the spectra that they give once their parameters are bound."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.lattice.aliases import Value
 from jaxlattice.lattice.frequencies import Frequencies, along_axes
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
-from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models.composites import add_families, multiply_families
 from jaxlattice.models.family import Family, summed_lags
+from jaxlattice.models.kernel import Filter, Shifts
 from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.models.torus import MAX_CELLS, Shifts
+from jaxlattice.models.torus import MAX_CELLS
 from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 
 
@@ -37,58 +39,58 @@ def describe_params(params: Params) -> str:
 class ParametricSpectrum(Spectrum):
     """A model with values bound. `params` holds them all, the fixed ones too."""
 
-    _family: Family = dataclasses.field(metadata=STATIC)
+    family: Family = dataclasses.field(metadata=STATIC)
     params: Params
 
     def __repr__(self) -> str:
-        return f"Spectrum({self._family.name}: {describe_params(self.params)})"
+        return f"Spectrum({self.family.name}: {describe_params(self.params)})"
 
     @property
     def ndim(self) -> int:
-        return self._family.ndim
+        return self.family.ndim
 
-    def _density(self, freq: Frequencies) -> Array:
-        return self._family.density(freq, self.params)
+    def raw_density(self, freq: Frequencies) -> Array:
+        return self.family.density(freq, self.params)
 
-    def _grid_density(self, shape: Shape) -> Array:
-        return self._family.grid_density(shape, self.params)
+    def grid_density(self, shape: Shape) -> Array:
+        return self.family.grid_density(shape, self.params)
 
-    def _embedding(self, torus: Shape) -> Array:
-        return self._family.embedding(torus, self.params)
+    def embedding(self, torus: Shape) -> Array:
+        return self.family.embedding(torus, self.params)
 
-    def _covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts = None) -> Array:
-        return self._family.covariances(max_lag, torus, shifts, self.params)
+    def raw_covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts = None) -> Array:
+        return self.family.covariances(max_lag, torus, shifts, self.params)
 
-    def _nugget(self) -> Any:
-        return self._family.nugget(self.params)
-
-    @property
-    def _has_covariance(self) -> bool:
-        return self._family.has_covariance
+    def nugget(self) -> Any:
+        return self.family.nugget(self.params)
 
     @property
-    def _has_density(self) -> bool:
-        return self._family.has_density
+    def has_covariance(self) -> bool:
+        return self.family.has_covariance
+
+    @property
+    def has_density(self) -> bool:
+        return self.family.has_density
 
     @jax.jit(static_argnums=1)
-    def _is_truncated(self, shape: Shape | None = None) -> Array:
-        return self._family.is_truncated(shape, lax.stop_gradient(self.params))
+    def is_truncated(self, shape: Shape | None = None) -> Array:
+        return self.family.is_truncated(shape, lax.stop_gradient(self.params))
 
-    def _resolved(self) -> "ParametricSpectrum":
+    def resolved(self) -> "ParametricSpectrum":
         spectrum, factor = self, 1
-        while not self._has_density and evaluate_now(spectrum._is_truncated):
+        while not self.has_density and evaluate_now(spectrum.is_truncated):
             factor *= 2
             if (2 * factor * summed_lags(self.ndim)) ** self.ndim > 2 * MAX_CELLS:
                 raise ValueError(
                     f"the covariance of {self} reaches too far to be summed to a density; "
                     "debiased_whittle, maximum_likelihood and krige do not need one"
                 )
-            spectrum = ParametricSpectrum(self._family.reaching(factor), self.params)
+            spectrum = ParametricSpectrum(self.family.reaching(factor), self.params)
         return spectrum
 
     @jax.jit
-    def _status(self) -> Array:
-        family, params = self._family, lax.stop_gradient(self.params)
+    def check(self) -> Array:
+        family, params = self.family, lax.stop_gradient(self.params)
         if any(params[name].shape != range_.shape for name, range_ in family.layout.items):
             raise ValueError("this spectrum is a batch of spectra; use it inside jax.vmap")
         # A density that turns negative usually does so first where a cosine is ±1.
@@ -102,62 +104,59 @@ class ParametricSpectrum(Spectrum):
         )
 
     @property
-    def _has_filter(self) -> bool:
-        return self._family.transfer_fn is not None
-
-    def _transfer(self, freq: Frequencies) -> Array:
-        return self._family.transfer(freq, self.params)
-
-    def _moving_average(self) -> Stencil | None:
-        build = self._family.moving_average
-        return build(**self.params) if build else None
-
-    def _autoregression(self) -> Stencil | None:
-        build = self._family.autoregression
-        return build(**self.params) if build else None
+    def filter(self) -> Filter | None:
+        family = self.family
+        if family.transfer_fn is None:
+            return None
+        bound = lambda build: build and functools.partial(build, **self.params)
+        return Filter(
+            functools.partial(family.transfer, params=self.params),
+            bound(family.moving_average),
+            bound(family.autoregression),
+        )
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Model:
-    """A spectrum with free parameters. Get one from `models`, or from a decorator.
+    """A spectrum with free parameters, from `models` or a decorator. Call it, or add two.
 
     >>> import jaxlattice as jl
     >>> jl.models.sar(2).fix(sigma=2.0)(rho=[0.2, 0.1])
     Spectrum(sar(2): sigma=2, rho=[0.2, 0.1])
     """
 
-    _family: Family = dataclasses.field(metadata=STATIC)
+    family: Family = dataclasses.field(metadata=STATIC)
     fixed: Params = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
-        parts = [f"{name} in {range_}" for name, range_ in self._layout.items]
+        parts = [f"{name} in {range_}" for name, range_ in self.layout.items]
         parts += [describe_params(self.fixed)] if self.fixed else []
         return f"Model({self.name}: {', '.join(parts)})"
 
     @property
     def name(self) -> str:
-        return self._family.name
+        return self.family.name
 
     @property
     def ndim(self) -> int:
         """The number of lattice dimensions."""
-        return self._family.ndim
+        return self.family.ndim
 
-    def __call__(self, /, **params: Any) -> ParametricSpectrum:
+    def __call__(self, /, **params: Value) -> ParametricSpectrum:
         """Bind every free parameter. Values that the model does not allow raise `ValueError`."""
-        values = self._layout.take(params)
-        if missing := [name for name in self._layout.ranges if name not in values]:
+        values = self.layout.take(params)
+        if missing := [name for name in self.layout.ranges if name not in values]:
             raise TypeError(f"{self.name} needs a value for {', '.join(missing)}")
-        spectrum = self._bind(values)
-        status = None if is_traced(spectrum) else evaluate_now(spectrum._status)
+        spectrum = self.bind(values)
+        status = None if is_traced(spectrum) else evaluate_now(spectrum.check)
         if status is not None and status != Status.OK:
             raise ValueError(f"{spectrum}: {Status(int(status)).message}")
         return spectrum
 
-    def fix(self, /, **params: Any) -> "Model":
+    def fix(self, /, **params: Value) -> "Model":
         """Return the model with these parameters held at the given values."""
-        return Model(self._family, self.fixed | self._layout.take(params))
+        return Model(self.family, self.fixed | self.layout.take(params))
 
     def __add__(self, other: "Model") -> "Model":
         """Return the model of the sum of two independent fields.
@@ -166,16 +165,14 @@ class Model:
         """
         if not isinstance(other, Model):
             return NotImplemented
-        return Model(*add_families([(self._family, self.fixed), (other._family, other.fixed)]))
+        return Model(*add_families([(self.family, self.fixed), (other.family, other.fixed)]))
 
-    def _canonical(self, vector: Array, layout: Layout) -> Array:
+    def canonical(self, vector: Array, layout: Layout) -> Array:
         """Return the usual one of the vectors with this spectrum, unless it moves a fixed value."""
         params = (
-            ({self._scale: jnp.ones(())} if self._scale else {})
-            | self.fixed
-            | layout.unpack(vector)
+            ({self.scale: jnp.ones(())} if self.scale else {}) | self.fixed | layout.unpack(vector)
         )
-        usual = self._family.canonical(params)
+        usual = self.family.canonical(params)
         return (
             layout.pack(usual)
             if all(usual[name] is params[name] for name in self.fixed)
@@ -183,20 +180,22 @@ class Model:
         )
 
     @property
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         """The free parameters."""
-        return self._family.layout.without(*self.fixed)
+        return self.family.layout.without(*self.fixed)
 
     @property
-    def _scale(self) -> str | None:
+    def scale(self) -> str | None:
         """The parameter that can be concentrated out."""
-        return None if self._family.scale in self.fixed else self._family.scale
+        return None if self.family.scale in self.fixed else self.family.scale
 
-    def _bind(self, params: Params) -> ParametricSpectrum:
-        return ParametricSpectrum(self._family, self.fixed | params)
+    def bind(self, params: Params) -> ParametricSpectrum:
+        """Bind the free parameters without checking them."""
+        return ParametricSpectrum(self.family, self.fixed | params)
 
-    def _allows(self, vector: Array) -> Array:
-        return self._family.allows(self.fixed | self._layout.unpack(vector))
+    def allows(self, vector: Array) -> Array:
+        """Return whether a vector of the free parameters is in range and valid."""
+        return self.family.allows(self.fixed | self.layout.unpack(vector))
 
 
 def separable(first: Model, second: Model) -> Model:
@@ -211,7 +210,7 @@ def separable(first: Model, second: Model) -> Model:
     """
     if not isinstance(first, Model) or not isinstance(second, Model):
         raise TypeError("separable takes two models, with no values bound")
-    return Model(*multiply_families((first._family, first.fixed), (second._family, second.fixed)))
+    return Model(*multiply_families((first.family, first.fixed), (second.family, second.fixed)))
 
 
 def require_model(model: Any) -> Model:
@@ -221,6 +220,6 @@ def require_model(model: Any) -> Model:
             f"the first argument must be a Model, not {type(model).__name__}: take one such as "
             "jl.models.sar(2), with no values bound, or decorate a function with jl.from_density"
         )
-    if not model._layout.size:
+    if not model.layout.size:
         raise ValueError(f"every parameter of {model.name} is fixed, so there is nothing to fit")
     return model

@@ -104,6 +104,7 @@ def _series_family(
         Layout(((frequency, Magnitude(0.3 / spacing)), (size, Positive()))),
         density_fn=functools.partial(_per_cell, formula, spacing),
         scale="sigma" if size == "sigma" else None,
+        vanishes=formula in (_slutsky_gaussian, _lumley_panofsky, _pierson_moskowitz),
     )
 
 

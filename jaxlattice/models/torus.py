@@ -5,12 +5,9 @@ Sampling a density at the Fourier frequencies of a torus with sides M gives the 
 leaves γ(j) alone, so the change that a shift makes measures the wrap-around.
 """
 
-from __future__ import annotations
-
 import functools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,21 +15,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.lattice.frequencies import (
-    Frequencies,
     fast_length,
-    half_frequencies,
-    shifted_frequencies,
 )
-from jaxlattice.lattice.lags import central_lags, lag_axes, longest_lags
+from jaxlattice.lattice.lags import central_lags, longest_lags
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_number, format_shape, per_axis
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
+from jaxlattice.models.kernel import Kernel, field_covariances
 from jaxlattice.numerics.linalg import by_precision
 from jaxlattice.numerics.tracing import evaluate_now
-
-if TYPE_CHECKING:
-    from jaxlattice.models.spectrum import Spectrum
-
-Shifts = tuple[float, ...] | None
 
 MAX_CELLS = 2**25
 # No small multiple of this shift is near an integer, so no image of a lag escapes it.
@@ -50,7 +40,7 @@ class Torus(NamedTuple):
     # Whether fields are drawn on it, which needs eigenvalues that are not negative.
     embeds: bool
 
-    def guard(self, spectrum: Spectrum, result: Array) -> Array:
+    def guard(self, spectrum: Kernel, result: Array) -> Array:
         """Return `result`, or NaN if the spectrum is invalid or wraps around."""
         if self.checked:
             return result
@@ -59,21 +49,6 @@ class Torus(NamedTuple):
         )
         # A product, so that the derivative is NaN too.
         return result * jnp.where((status == 0) & (errors.sum() <= self.tolerance), 1, jnp.nan)
-
-
-def sampled_covariances(
-    density: Callable[[Frequencies], Array], max_lag: Lag, torus: Shape, shifts: Shifts
-) -> Array:
-    """Return the covariances that a density gives on a torus; complex ones if it is shifted."""
-    volume = (2 * np.pi) ** len(torus)
-    if shifts is None:
-        return (
-            central_lags(jnp.fft.irfftn(density(half_frequencies(torus)), torus), max_lag) * volume
-        )
-    turned = central_lags(jnp.fft.ifftn(density(shifted_frequencies(torus, shifts))), max_lag)
-    for lags, shift, side in zip(lag_axes(max_lag), shifts, torus, strict=True):
-        turned *= jnp.exp(2j * np.pi * shift / side * lags)
-    return turned * volume
 
 
 def first_padding(ndim: int) -> int:
@@ -89,7 +64,7 @@ def torus_around(shape: Shape, padding: PerAxis | None = None, least: int | None
 
 
 def wrap_errors(
-    spectrum: Spectrum, torus: Shape, max_lag: Lag, found: Array | None = None, shift: float = 0
+    spectrum: Kernel, torus: Shape, max_lag: Lag, found: Array | None = None, shift: float = 0
 ) -> Array:
     """Return the largest wrap-around along each axis, over the variance.
 
@@ -97,42 +72,40 @@ def wrap_errors(
     `shift` is that of the frequencies which gave them.
     """
     ndim = len(torus)
-    found = spectrum._covariances(max_lag, torus) if found is None else found
+    found = spectrum.raw_covariances(max_lag, torus) if found is None else found
     shifts = [
         tuple(shift - _SHIFT * (axis == other) for other in range(ndim)) for axis in range(ndim)
     ]
-    changes = [jnp.abs(spectrum._covariances(max_lag, torus, s) - found).max() for s in shifts]
+    changes = [jnp.abs(spectrum.raw_covariances(max_lag, torus, s) - found).max() for s in shifts]
     return jnp.stack(changes) / found[max_lag]
 
 
-def wrap_status(spectrum: Spectrum, shape: Shape, torus: Shape, tolerance: float) -> Array:
+def wrap_status(spectrum: Kernel, shape: Shape, torus: Shape, tolerance: float) -> Array:
     """Return whether a field's covariances from this torus are good to `tolerance`."""
-    if spectrum._has_covariance:
+    if spectrum.has_covariance:
         return jnp.int32(0)
     spectrum = lax.stop_gradient(spectrum)
-    found = spectrum._field_covariances(shape, torus)
+    found = field_covariances(spectrum, shape, torus)
     error = wrap_errors(spectrum, torus, longest_lags(shape), found, 0.5).sum()
     return failed_if(error > tolerance, Status.LONG_RANGE)
 
 
 @jax.jit(static_argnums=(1, 2, 3))
-def _wrap_errors(
-    spectrum: Spectrum, shape: Shape, max_lag: Lag, embeds: bool
-) -> tuple[Array, Array]:
-    density, found = spectrum._embedding(shape), None
+def _wrap_errors(spectrum: Kernel, shape: Shape, max_lag: Lag, embeds: bool) -> tuple[Array, Array]:
+    density, found = spectrum.embedding(shape), None
     usable = (density > 0).any() & jnp.isfinite(density).all()
-    if spectrum._has_density:
+    if spectrum.has_density:
         usable &= (density >= 0).all()
     elif embeds:
         # Judge what a draw will really have: the covariances once negative eigenvalues are gone.
         found = central_lags(jnp.fft.irfftn(jnp.maximum(density, 0), shape), max_lag)
         found *= (2 * np.pi) ** len(shape)
-    status = first_failure(spectrum._status(), failed_if(~usable, Status.INVALID_DENSITY))
+    status = first_failure(spectrum.check(), failed_if(~usable, Status.INVALID_DENSITY))
     return wrap_errors(spectrum, shape, max_lag, found), status
 
 
 def choose_torus(
-    spectrum: Spectrum,
+    spectrum: Kernel,
     max_lag: Lag,
     tolerance: float,
     padding: PerAxis | None,
@@ -146,7 +119,7 @@ def choose_torus(
     ndim = spectrum.ndim
     tolerance = max(as_number(tolerance, "tolerance", 0, 1), by_precision(1e-4, 1e-14))
     if padding is None:
-        wide = embeds and not spectrum._has_density
+        wide = embeds and not spectrum.has_density
         pads = [max(first_padding(ndim), lag // 8, min(lag, 256) * wide) for lag in max_lag]
     else:
         pads = list(per_axis(padding, ndim, "padding", 1))
@@ -180,23 +153,23 @@ def choose_torus(
 
 
 def autocovariance_from_density(
-    spectrum: Spectrum, max_lag: Lag, tolerance: float, padding: PerAxis | None
+    spectrum: Kernel, max_lag: Lag, tolerance: float, padding: PerAxis | None
 ) -> Array:
     """Return the autocovariances up to `max_lag`, by FFT on a torus that is large enough."""
     return exact_covariances(spectrum, covariance_torus(spectrum, max_lag, tolerance, padding))
 
 
 def covariance_torus(
-    spectrum: Spectrum, max_lag: Lag, tolerance: float, padding: PerAxis | None
+    spectrum: Kernel, max_lag: Lag, tolerance: float, padding: PerAxis | None
 ) -> Torus:
     """Return the torus for `exact_covariances`; a formula needs none."""
-    if spectrum._has_covariance:
+    if spectrum.has_covariance:
         return Torus((), max_lag, tolerance, checked=True, embeds=False)
     return choose_torus(spectrum, max_lag, tolerance, padding)
 
 
 @jax.jit(static_argnums=1)
-def exact_covariances(spectrum: Spectrum, torus: Torus) -> Array:
+def exact_covariances(spectrum: Kernel, torus: Torus) -> Array:
     """Return the covariances that `torus` was chosen for, or NaN if they cannot be trusted."""
-    covariance = spectrum._covariances(torus.max_lag, torus.shape)
-    return torus.guard(spectrum, covariance * jnp.where(spectrum._status() == 0, 1, jnp.nan))
+    covariance = spectrum.raw_covariances(torus.max_lag, torus.shape)
+    return torus.guard(spectrum, covariance * jnp.where(spectrum.check() == 0, 1, jnp.nan))

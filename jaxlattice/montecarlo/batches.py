@@ -4,9 +4,10 @@ import collections
 import contextlib
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,19 +21,21 @@ from jaxlattice.montecarlo.program import Program, calls_lapack, is_key, run_bat
 from jaxlattice.numerics.tracing import in_plain_call
 from jaxlattice.simulation.innovations import take_key
 
+Result = TypeVar("Result")
+
 _SECONDS_BEFORE_PROGRESS = 2.0
 
 
 def replicate(
     key: Array,
-    fn: Callable[[Array], Any],
+    fn: Callable[[Array], Result],
     replications: int,
     *,
     batch_size: int | None = None,
     progress: bool | None = None,
     mesh: Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-) -> Any:
+) -> Result:
     """Return `fn(jax.random.fold_in(key, i))` for each replication i, stacked on a leading axis.
 
     `fn` is a JAX function from a key to any pytree of arrays. It is compiled, and run in batches.
@@ -49,7 +52,8 @@ def replicate(
     >>> replicate(jax.random.key(0), lambda key: jax.random.normal(key, (3,)), 1000).shape
     (1000, 3)
     """
-    return run_replications(key, fn, replications, batch_size, progress, mesh, checkpoint, {}, {})
+    options = batch_size, progress, mesh, checkpoint
+    return run_replications(key, fn, replications, *options, design={}, notes={})[0]
 
 
 def run_replications(
@@ -62,8 +66,11 @@ def run_replications(
     checkpoint: str | os.PathLike[str] | None,
     design: dict[str, Any],
     notes: dict[str, str],
-) -> Any:
-    """Do the work of `replicate`. `design` and `notes` describe the study to a checkpoint."""
+) -> tuple[Any, str | None]:
+    """Return the results, and the checkpoint's notice if it has one.
+
+    `design` and `notes` describe the study to a checkpoint.
+    """
     key, count = take_key(key), as_integer(replications, "replications", 1)
     if not callable(fn):
         raise TypeError(f"fn must be a function of a random key, not {type(fn).__name__}")
@@ -74,6 +81,7 @@ def run_replications(
     mesh = take_mesh(mesh)
     program, arrays, result = trace(fn, key)
     size = _batch_size(program, batch_size, count, mesh)
+    notice = None
     if not in_plain_call():
         if checkpoint is not None:
             raise ValueError(
@@ -83,8 +91,10 @@ def run_replications(
     else:
         store = None if checkpoint is None else Checkpoint(checkpoint, key, result, design, notes)
         leaves = _loop_on_host(HostRunner(program, mesh, key, arrays, size), count, progress, store)
+        if notice := store.notice if store else None:
+            warnings.warn(f"in {checkpoint}, {notice}", RuntimeWarning, stacklevel=3)
     shapes, structure = jax.tree.flatten(result)
-    return jax.tree.unflatten(structure, map(_restore, leaves, shapes))
+    return jax.tree.unflatten(structure, map(_restore, leaves, shapes)), notice
 
 
 def _restore(leaf: Any, shape: Any) -> Array:
@@ -144,9 +154,13 @@ class HostRunner:
     def empty(self, count: int) -> list[np.ndarray]:
         return [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in self.compiled.out_info]
 
-    def results(self, count: int) -> list[np.ndarray]:
-        """Return the results of the first `count` replications."""
-        parts = [results for _, _, results in self.batches(0, count)]
+    def results(self, numbers: np.ndarray) -> list[np.ndarray]:
+        """Return the results of these replications, each run in the lane that it always has."""
+        parts = []
+        for start in np.unique(numbers - numbers % self.size).tolist():
+            lanes = numbers[(numbers >= start) & (numbers < start + self.size)] - start
+            ((_, _, results),) = self.batches(start, start + int(lanes[-1]) + 1)
+            parts.append([leaf[lanes] for leaf in results])
         return [np.concatenate(leaf) for leaf in zip(*parts, strict=True)]
 
     def batches(self, first: int, count: int) -> Iterator[tuple[int, int, list[np.ndarray]]]:

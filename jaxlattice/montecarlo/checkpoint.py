@@ -13,6 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.montecarlo import storage
+from jaxlattice.montecarlo.editions import (
+    Edition,
+    corrections_of,
+    describe_corrections,
+    describe_outdated,
+)
 from jaxlattice.montecarlo.study import is_fit, path_name
 from jaxlattice.numerics.linalg import working_dtype
 
@@ -21,13 +27,16 @@ from jaxlattice.numerics.linalg import working_dtype
 _WITNESSES = {True: 32, False: 2048}
 SECONDS_BETWEEN_SAVES = (1.0, 60.0)
 
+Rerun = Callable[[np.ndarray], list[np.ndarray]]
+
 
 class Checkpoint:
     """A folder of saved replications. Only the first process touches it.
 
     Code cannot be compared across releases, so an estimator is known by what it does: by the
     structure of its results, and by their values in the first replications. `design` must match
-    too. `notes` may be reworded by any release, and only help to explain a mismatch.
+    too. `notes` may be reworded by any release, and only help to explain a mismatch. Where only
+    the errors or statuses of fits differ, the study goes on in a new `Edition`.
     """
 
     def __init__(
@@ -49,28 +58,43 @@ class Checkpoint:
         }
         for path, node in jax.tree.leaves_with_path(result, is_leaf=is_fit):
             if is_fit(node):
-                facts = [node.method, node.model.name, *map(": ".join, node._details)]
+                facts = [node.method, node.model.name, *map(": ".join, node.details)]
                 notes = notes | {f"estimator {path_name(path)}".strip(): "; ".join(facts)}
-        description = {"design": design, "results": results, "notes": notes}
+        description: dict[str, Any] = {"design": design, "results": results, "notes": notes}
+        self.edition = Edition(0, corrections_of(filter(is_fit, jax.tree.leaves(result, is_fit))))
+        description["corrections"] = self.edition.corrections
         self.description = json.loads(json.dumps(description, default=lambda array: array.tolist()))
         self.manifest: dict[str, Any] | None = None
+        self.latest = self.edition
+        # The number of the edition of each replication that was read.
+        self.editions = np.zeros(0, np.int32)
 
-    def resume(self, leaves: list[np.ndarray], rerun: Callable[[int], list[np.ndarray]]) -> int:
+    def resume(self, leaves: list[np.ndarray], rerun: Rerun) -> int:
         """Fill `leaves` with the saved replications and return their number."""
         self.began = self.last_save = time.monotonic()
+        self.editions = np.zeros(len(leaves[0]) if leaves else 0, np.int32)
         self.saved = _on_first_process(lambda: self._read(leaves))
+        self.editions = self.editions[: self.saved]
         if not self.saved:
             return 0
         if jax.process_count() > 1:
-            for leaf in leaves:
+            for leaf in (*leaves, self.editions):
                 leaf[: self.saved] = _broadcast(leaf[: self.saved])
-        count = min(
-            self.saved,
-            _WITNESSES[any(len(np.unique(leaf[: min(self.saved, 32)])) > 16 for leaf in leaves)],
-        )
-        fresh = rerun(count)
-        _on_first_process(lambda: self._compare([leaf[:count] for leaf in leaves], fresh))
+        varied = any(len(np.unique(leaf[: min(self.saved, 32)])) > 16 for leaf in leaves)
+        # The latest edition tells whether errors have changed again.
+        latest = np.flatnonzero(self.editions == self.editions.max())[: _WITNESSES[varied]]
+        first = np.arange(min(self.saved, _WITNESSES[varied]))
+        numbers = np.union1d(first, latest)
+        saved, fresh = [leaf[numbers] for leaf in leaves], rerun(numbers)
+        number = _on_first_process(lambda: self._compare(numbers, saved, fresh))
+        self.edition = self.edition._replace(number=number)
         return self.saved
+
+    @property
+    def notice(self) -> str | None:
+        """What has to be said of replications that were saved before a correction."""
+        outdated = np.flatnonzero(self.editions != self.edition.number)
+        return describe_outdated(outdated, self.edition) if len(outdated) else None
 
     def is_due(self) -> bool:
         """Return whether to save: every fiftieth of the time so far, so that files stay few."""
@@ -79,7 +103,7 @@ class Checkpoint:
 
     def save(self, leaves: list[np.ndarray], done: int) -> None:
         if self.owner and done > self.saved:
-            storage.write_chunk(self.folder, leaves, self.saved, done)
+            storage.write_chunk(self.folder, leaves, self.saved, done, self.edition)
         self.saved, self.last_save = done, time.monotonic()
 
     def _read(self, leaves: list[np.ndarray]) -> int:
@@ -91,10 +115,26 @@ class Checkpoint:
             raise self._refusal("another design", differences)
         if differences := self._differences("results"):
             raise self._refusal("another estimator", self._differences("notes") + differences[:3])
-        done = storage.read_chunks(self.folder, leaves, len(leaves[0])) if leaves else 0
+        done = self._read_chunks(leaves) if leaves else 0
         # With no values to compare, the notes are all there is to go by.
         if not done and (differences := self._differences("notes")):
             raise self._refusal("another estimator or spectrum", differences)
+        return done
+
+    def _read_chunks(self, leaves: list[np.ndarray]) -> int:
+        """Fill `leaves` with saved replications, as far as they run without a gap."""
+        assert self.manifest is not None
+        done, count, editions = 0, len(leaves[0]), []
+        for chunk in storage.list_chunks(self.folder):
+            if chunk.start <= done < min(chunk.stop, count):
+                for leaf, saved in zip(leaves, chunk.read(leaves), strict=True):
+                    leaf[done : chunk.stop] = saved[done - chunk.start : count - chunk.start]
+                editions.append(chunk.edition(self.manifest))
+                self.editions[done : chunk.stop] = editions[-1].number
+                done = min(chunk.stop, count)
+        self.latest = max(editions, default=storage.first_edition(self.manifest))
+        if not done and self.latest != self.edition:
+            self.edition = self.edition._replace(number=1, change="the study was begun earlier")
         return done
 
     def _differences(self, part: str) -> list[str]:
@@ -107,34 +147,68 @@ class Checkpoint:
             if there.get(name) != here.get(name)
         ]
 
-    def _compare(self, saved: list[np.ndarray], fresh: list[np.ndarray]) -> int:
+    def _compare(
+        self, numbers: np.ndarray, saved: list[np.ndarray], fresh: list[np.ndarray]
+    ) -> int:
+        """Refuse other estimates. Return the number of the edition that new replications join."""
         # Where a fit fails, it stops at a point that rounding decides.
-        failed = np.zeros(len(saved[0]), bool)
-        trees = [
-            jax.tree.leaves(jax.tree.unflatten(self.structure, side), is_fit)
-            for side in (saved, fresh)
-        ]
-        for old, new in zip(*trees, strict=True):
+        failed = np.zeros(len(numbers), bool)
+        trees = [jax.tree.unflatten(self.structure, side) for side in (saved, fresh)]
+        for old, new in zip(*(jax.tree.leaves(tree, is_fit) for tree in trees), strict=True):
             if is_fit(old):
                 failed |= ((old.status != 0) & (new.status != 0)).reshape(len(failed), -1).any(1)
-        compared = np.flatnonzero(~failed | failed.all())
-        for name, old, new in zip(self.description["results"], saved, fresh, strict=True):
-            if len(wrong := np.argwhere(~_agree(old[compared], new[compared]))):
-                place = (compared[wrong[0, 0]], *wrong[0, 1:])
+        compared = ~failed | failed.all()
+        of_latest = self.editions[numbers] == self.editions.max()
+        changed = []
+        names = self.description["results"]
+        for name, old, new, is_error in zip(names, saved, fresh, _errors(trees[0]), strict=True):
+            rows = np.flatnonzero(compared & of_latest if is_error else compared)
+            wrong = np.argwhere(~_agree(old[rows], new[rows]))
+            if len(wrong) and is_error:
+                changed.append(name.partition(" ")[2])
+            elif len(wrong):
+                place = (rows[wrong[0, 0]], *wrong[0, 1:])
                 values = (
-                    f"in replication {place[0]}, result {name} is {old[place]} there and "
+                    f"in replication {numbers[place[0]]}, result {name} is {old[place]} there and "
                     f"{new[place]} here"
                 )
                 raise self._refusal(
                     "another estimator or spectrum", [*self._differences("notes"), values]
                 )
-        return 0
+        declared = sorted({*self.latest.corrections} ^ {*self.edition.corrections})
+        changes = describe_corrections(declared) + ([f"see {', '.join(changed)}"] * bool(changed))
+        if changes:
+            self.edition = Edition(
+                self._next_number(), self.edition.corrections, "; ".join(changes)
+            )
+        else:
+            self.edition = self.latest
+        return self.edition.number
+
+    def _next_number(self) -> int:
+        assert self.manifest is not None
+        chunks = storage.list_chunks(self.folder)
+        return 1 + max(chunk.edition(self.manifest).number for chunk in chunks)
 
     def _refusal(self, what: str, differences: list[str]) -> ValueError:
         return ValueError(
             f"the checkpoint {self.folder} comes from {what}: {'; '.join(differences)}. It is "
-            "left as it was; name another folder for this study"
+            "left as it was, and read_study opens it; name another folder for this study"
         )
+
+
+def _errors(result: Any) -> list[bool]:
+    """Return, for each leaf, whether it is a fit's standard error, covariance or status."""
+
+    def of_fit(path: tuple[Any, ...]) -> bool:
+        attributes = {getattr(entry, "name", None) for entry in path}
+        return bool(attributes & {"stderr", "cov", "status"})
+
+    return [
+        is_fit(node) and of_fit(path)
+        for node in jax.tree.leaves(result, is_fit)
+        for path, _ in jax.tree.leaves_with_path(node)
+    ]
 
 
 def _agree(old: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxlattice.lattice.aliases import InnovationsLike, MaskLike, PyTree
 from jaxlattice.lattice.field import known_gaps, take_mask
 from jaxlattice.lattice.options import PerAxis, as_integer, as_number
 from jaxlattice.models.model import ParametricSpectrum
@@ -27,11 +28,11 @@ def monte_carlo(
     key: Array,
     spectrum: Spectrum,
     shape: PerAxis,
-    estimator: Callable[[Array], Any],
+    estimator: Callable[[Array], PyTree],
     replications: int,
     *,
-    innovations: Any = "gaussian",
-    mask: Any = None,
+    innovations: InnovationsLike = "gaussian",
+    mask: MaskLike | None = None,
     tolerance: float | None = None,
     padding: PerAxis | None = None,
     level: float = 0.95,
@@ -63,7 +64,7 @@ def monte_carlo(
     plan = plan_simulation(spectrum, shape, innovations, tolerance, padding)
     truth = {}
     if isinstance(spectrum, ParametricSpectrum):
-        truth = spectrum._family.canonical(spectrum.params)
+        truth = spectrum.family.canonical(spectrum.params)
     design: dict[str, Any] = {
         "shape": plan.shape,
         "innovations": str(plan.sampler) if isinstance(plan.sampler, Law) else "custom",
@@ -82,12 +83,12 @@ def monte_carlo(
         with known_gaps(mask):
             return estimator(jnp.where(mask, field, jnp.nan))
 
-    results = run_replications(
+    results, notice = run_replications(
         key, one, count, batch_size, progress, mesh, checkpoint, design, notes
     )
     if not is_traced(results):
         _warn_of_losses(results, count)
-    return Study(results, truth, count, plan.shape, level)
+    return Study(results, truth, count, plan.shape, level, notice)
 
 
 def _warn_of_losses(results: Any, count: int) -> None:

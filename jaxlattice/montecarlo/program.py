@@ -30,13 +30,13 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr) -> None:
         self.jaxpr = jaxpr
-        self._signature = _signature(jaxpr)
+        self.signature = _signature(jaxpr)
 
     def __hash__(self) -> int:
-        return hash(self._signature)
+        return hash(self.signature)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._signature == other._signature
+        return isinstance(other, Program) and self.signature == other.signature
 
     def batch_size(self, platform: str) -> int:
         """Return the power of two that bounds the memory of one device's batch."""

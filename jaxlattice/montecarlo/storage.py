@@ -1,20 +1,23 @@
 """The files of a checkpoint. docs/monte-carlo.md states the format."""
 
+import contextlib
 import json
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxlattice.montecarlo.editions import Edition
 from jaxlattice.numerics.files import UNFINISHED, write_atomically
 
 FORMAT = "jaxlattice-checkpoint"
 VERSION = 1
 
-_MANIFEST = "study.json"
+MANIFEST = "study.json"
 _CHUNK = re.compile(r"(\d{10})-(\d{10})\.npz")
 
 
@@ -24,19 +27,19 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
         return None
     if not folder.is_dir():
         raise ValueError(f"checkpoint={folder} is a file; a checkpoint is a folder")
-    if not (folder / _MANIFEST).exists():
+    if not (folder / MANIFEST).exists():
         if all(entry.suffix == UNFINISHED for entry in folder.iterdir()):
             return None
         raise ValueError(f"checkpoint={folder} holds other files; name a new or empty folder")
     try:
-        manifest = json.loads((folder / _MANIFEST).read_text("utf-8"))
+        manifest = json.loads((folder / MANIFEST).read_text("utf-8"))
         known = manifest["format"] == FORMAT and isinstance(manifest["version"], int)
         if known and manifest["version"] == VERSION:
             known = all(isinstance(manifest[part], dict) for part in ("design", "results", "notes"))
     except (ValueError, KeyError, TypeError):
         known = False
     if not known:
-        raise ValueError(f"{folder / _MANIFEST} is damaged, or is not a checkpoint's description")
+        raise ValueError(f"{folder / MANIFEST} is damaged, or is not a checkpoint's description")
     if manifest["version"] != VERSION:
         raise ValueError(
             f"the checkpoint {folder} has format version {manifest['version']}, and this release "
@@ -48,38 +51,78 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
 def write_manifest(folder: Path, description: dict[str, Any]) -> None:
     text = json.dumps({"format": FORMAT, "version": VERSION} | description, indent=2) + "\n"
     folder.mkdir(parents=True, exist_ok=True)
-    _write(folder / _MANIFEST, lambda file: file.write(text.encode()))
+    _write(folder / MANIFEST, lambda file: file.write(text.encode()))
 
 
-def read_chunks(folder: Path, leaves: list[np.ndarray], count: int) -> int:
-    """Fill `leaves` with up to `count` saved replications, as far as they run without a gap."""
-    done = 0
-    for path in sorted(folder.iterdir()):
-        if not (match := _CHUNK.fullmatch(path.name)):
-            continue
-        start, stop = map(int, match.groups())
-        if not start <= done < min(stop, count):
-            continue
+def first_edition(manifest: dict[str, Any]) -> Edition:
+    return Edition(0, manifest.get("corrections", []))
+
+
+def blank_leaves(folder: Path, manifest: dict[str, Any]) -> list[np.ndarray]:
+    """Return arrays of no replications, in the types and shapes that the manifest gives."""
+
+    def blank(text: str) -> np.ndarray:
+        kind, bracket, sides = text.rpartition("[")
+        shape = json.loads(bracket + sides)
+        if kind.startswith("key<"):
+            return np.empty((0, *shape, 2 if kind == "key<fry>" else 4), np.uint32)
+        return np.empty((0, *shape), jnp.dtype(kind))
+
+    try:
+        return list(map(blank, manifest["results"].values()))
+    except (ValueError, TypeError, AttributeError) as error:
+        raise ValueError(f"{folder / MANIFEST} is damaged ({error})") from None
+
+
+class Chunk(NamedTuple):
+    """The file of replications `start` to `stop` − 1."""
+
+    start: int
+    stop: int
+    path: Path
+
+    def read(self, like: list[np.ndarray]) -> list[np.ndarray]:
+        """Return the leaves, which must be as these are but for their length."""
+        arrays = []
+        with self._open() as members:
+            for number, leaf in enumerate(like):
+                saved = members[f"arr_{number}"]
+                if saved.shape != (self.stop - self.start, *leaf.shape[1:]):
+                    raise ValueError(f"an array has shape {saved.shape}")
+                # NumPy stores the types that it does not know, such as bfloat16, as bytes.
+                arrays.append(saved.view(leaf.dtype) if saved.dtype.kind == "V" else saved)
+        return arrays
+
+    def edition(self, manifest: dict[str, Any]) -> Edition:
+        with self._open() as members:
+            if "edition" not in members:
+                return first_edition(manifest)
+            return Edition(**json.loads(members["edition"].item()))
+
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[Any]:
         try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as chunk:
-                for number, leaf in enumerate(leaves):
-                    saved = chunk[f"arr_{number}"]
-                    if saved.shape != (stop - start, *leaf.shape[1:]):
-                        raise ValueError(f"an array has shape {saved.shape}")
-                    # NumPy stores the types that it does not know, such as bfloat16, as bytes.
-                    saved = saved.view(leaf.dtype) if saved.dtype.kind == "V" else saved
-                    leaf[done:stop] = saved[done - start : count - start]
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as members:
+                yield members
+        except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(
-                f"{path} is damaged ({error}); remove it, and the run goes on from there"
+                f"{self.path} is damaged ({error}); remove it: the other files still open, and a "
+                "run goes on from there"
             ) from None
-        done = min(stop, count)
-    return done
 
 
-def write_chunk(folder: Path, leaves: list[np.ndarray], start: int, stop: int) -> None:
+def list_chunks(folder: Path) -> list[Chunk]:
+    """Return the saved chunks in order. They may overlap, or leave gaps."""
+    matches = filter(None, (_CHUNK.fullmatch(path.name) for path in folder.iterdir()))
+    return sorted(Chunk(int(match[1]), int(match[2]), folder / match[0]) for match in matches)
+
+
+def write_chunk(
+    folder: Path, leaves: list[np.ndarray], start: int, stop: int, edition: Edition | None = None
+) -> None:
     parts = [leaf[start:stop] for leaf in leaves]
-    _write(folder / f"{start:010}-{stop:010}.npz", lambda file: np.savez(file, *parts))
+    tag: Any = {"edition": json.dumps(edition._asdict())} if edition and edition.number else {}
+    _write(folder / f"{start:010}-{stop:010}.npz", lambda file: np.savez(file, *parts, **tag))
 
 
 def _write(path: Path, fill: Callable[[IO[bytes]], Any]) -> None:

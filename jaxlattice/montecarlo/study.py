@@ -2,21 +2,25 @@
 
 import collections
 import dataclasses
+import textwrap
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.estimation.fit import Fit
+from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.options import Shape, format_shape, normal_quantile
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import safe_sqrt
 from jaxlattice.numerics.text import Text, align, format_number
 from jaxlattice.numerics.tracing import STATIC
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Path = tuple[Any, ...]
 
@@ -32,7 +36,7 @@ def path_name(path: Path) -> str:
 def _statistic(name: str, doc: str) -> Any:
     def get(study: "Study") -> Any:
         def pick(path: Path, node: Any) -> Any:
-            table = study._statistics(path, node)
+            table = _statistics_of(study, path, node)
             return (
                 {key: row[name] for key, row in table.items()} if is_fit(node) else table[""][name]
             )
@@ -65,6 +69,7 @@ class Study:
     replications: int = dataclasses.field(metadata=STATIC)
     shape: Shape = dataclasses.field(metadata=STATIC)
     level: float = dataclasses.field(metadata=STATIC)
+    _notice: str | None = dataclasses.field(default=None, metadata=STATIC)
 
     mean = _statistic("mean", "The mean of the estimates.")
     bias = _statistic("bias", "The mean less the true value.")
@@ -84,28 +89,17 @@ class Study:
         """For each fit, the replications whose status is not OK; for an array, those not finite."""
         return jax.tree.map(_count_failures, self.results, is_leaf=is_fit)
 
-    def _statistics(self, path: Path, node: Any) -> dict[str, dict[str, Array]]:
-        def of(name: str, values: Array, stderr: Array | None) -> dict[str, Array]:
-            truth = self.truth.get(name)
-            if truth is not None and jnp.shape(truth) != values.shape[1:]:
-                truth = None
-            return _statistics(values, stderr, truth, normal_quantile(self.level))
-
-        if is_fit(node):
-            return {name: of(name, v, node.stderr[name]) for name, v in node.params.items()}
-        return {"": of(path_name(path[-1:]), node, None)}
-
     def _rows(self) -> Iterator[dict[str, Any]]:
         for path, node in jax.tree.leaves_with_path(self.results, is_leaf=is_fit):
             estimator = path_name(path) or (node.method if is_fit(node) else "result")
-            for name, table in jax.device_get(self._statistics(path, node)).items():
+            for name, table in jax.device_get(_statistics_of(self, path, node)).items():
                 for index in np.ndindex(table["mean"].shape):
                     label = name + (f"[{','.join(map(str, index))}]" if index else "")
                     row = {column: table[column][index].item() for column in _COLUMNS}
                     failures = int(_count_failures(node))
                     yield {"estimator": estimator, "parameter": label, **row, "failures": failures}
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """Return a pandas table with one row for each estimator and parameter."""
         import pandas as pd
 
@@ -128,9 +122,10 @@ class Study:
             f"Coverage is of {100 * self.level:g}% intervals. Monte Carlo errors are in brackets."
         )
         thick, thin = "=" * len(header), "-" * len(header)
-        return Text(
-            "\n".join([title, thick, header, thin, *table, thick, note, *self._failure_notes()])
-        )
+        lines = [title, thick, header, thin, *table, thick, note, *self._failure_notes()]
+        if self._notice:
+            lines += textwrap.wrap(f"Warning: {self._notice}.", len(header))
+        return Text("\n".join(lines))
 
     def _failure_notes(self) -> list[str]:
         notes = []
@@ -147,6 +142,18 @@ class Study:
                 fate = f"{lost} with no estimate are left out" if lost else "all are included"
                 notes.append(f"Failures{name}: {failures} ({causes}); {fate} above.")
         return notes or ["Failures: none."]
+
+
+def _statistics_of(study: Study, path: Path, node: Any) -> dict[str, dict[str, Array]]:
+    def of(name: str, values: Array, stderr: Array | None) -> dict[str, Array]:
+        truth = study.truth.get(name)
+        if truth is not None and jnp.shape(truth) != values.shape[1:]:
+            truth = None
+        return _statistics(values, stderr, truth, normal_quantile(study.level))
+
+    if is_fit(node):
+        return {name: of(name, v, node.stderr[name]) for name, v in node.params.items()}
+    return {"": of(path_name(path[-1:]), node, None)}
 
 
 _COLUMNS = (

@@ -1,10 +1,16 @@
 """Getting axes to draw on."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 
 from jaxlattice.numerics.extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+AxesLike: TypeAlias = Union["Axes", np.ndarray]
+"""One matplotlib `Axes`, or an array of them for a picture with several panels."""
 
 
 def pyplot() -> Any:

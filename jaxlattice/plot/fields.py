@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxlattice.io.coordinates import axis_rank
 from jaxlattice.io.grid import Grid
+from jaxlattice.lattice.aliases import FieldLike
 from jaxlattice.lattice.field import as_real_array
-from jaxlattice.plot.canvas import panels, plain, pyplot
+from jaxlattice.plot.canvas import AxesLike, panels, plain, pyplot
 from jaxlattice.prediction.result import Prediction
 
 
@@ -21,7 +22,13 @@ def as_grid(x: Any) -> Grid:
     return Grid(values, names, tuple(map(np.arange, values.shape)), (1.0,) * values.ndim, "")
 
 
-def field(x: Any, *, index: tuple[int, ...] | None = None, ax: Any = None, **style: Any) -> Any:
+def field(
+    x: FieldLike,
+    *,
+    index: tuple[int, ...] | None = None,
+    ax: AxesLike | None = None,
+    **style: object,
+) -> AxesLike:
     """Draw a series as a line, or a field as an image with its gaps in grey.
 
     Above two dimensions, `index` picks the slice on the leading axes; by default the middle one.
@@ -72,8 +79,13 @@ def draw(ax: Any, grid: Grid, values: Any, title: str, index: Any = None, **styl
 
 
 def prediction(
-    result: Prediction, x: Any = None, *, level: float = 0.95, index: Any = None, ax: Any = None
-) -> Any:
+    result: Prediction,
+    x: FieldLike | None = None,
+    *,
+    level: float = 0.95,
+    index: tuple[int, ...] | None = None,
+    ax: AxesLike | None = None,
+) -> AxesLike:
     """Draw a prediction: a series with its interval, or a field beside its standard deviation.
 
     `x` is the field that was filled. It is drawn too, and gives its coordinates.

@@ -6,20 +6,29 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlattice.estimation.fit import Fit, retake_field
+from jaxlattice.fitting.result import Fit, retake_field
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.frequencies import whole_spectrum
 from jaxlattice.lattice.tapers import apply_taper
 from jaxlattice.lattice.trends import detrend
+from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.torus import torus_around
 from jaxlattice.montecarlo.study import Study, is_fit, path_name
-from jaxlattice.plot.canvas import panels, plain
+from jaxlattice.plot.canvas import AxesLike, panels, plain
 from jaxlattice.plot.fields import as_grid, draw
 from jaxlattice.plot.spectra import label_frequencies, radial_means
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
 from jaxlattice.spectral.statistics import half_periodogram
 
 
-def diagnostics(fit: Fit, x: Any, *, mask: Any = None, trend: Any = None, ax: Any = None) -> Any:
+def diagnostics(
+    fit: Fit,
+    x: FieldLike,
+    *,
+    mask: MaskLike | None = None,
+    trend: TrendLike | None = None,
+    ax: AxesLike | None = None,
+) -> AxesLike:
     """Draw four panels: the field, its periodogram against the fit, and two checks of their ratio.
 
     The periodogram is compared with its expectation, so edges and gaps are allowed for. Under the
@@ -74,12 +83,12 @@ def diagnostics(fit: Fit, x: Any, *, mask: Any = None, trend: Any = None, ax: An
 def _ordinates(fit: Fit, field: Any, design: Any) -> tuple[jax.Array, ...]:
     window = field.window
     power = half_periodogram(apply_taper(detrend(field, design).values, window)) * field.unit**2
-    covariances = fit.spectrum._field_covariances(field.shape, torus_around(field.shape))
+    covariances = field_covariances(fit.spectrum, field.shape, torus_around(field.shape))
     expected = expected_periodogram(covariances, window_correlation(window, field.shape))
     return tuple(whole_spectrum(half, field.shape) for half in (power, expected))
 
 
-def study(study: Study, *, ax: Any = None) -> Any:
+def study(study: Study, *, ax: AxesLike | None = None) -> AxesLike:
     """Draw each parameter's sampling distribution for every estimator, with the truth as a line."""
     if not isinstance(study, Study):
         raise TypeError(f"expected a Study, not {type(study).__name__}")

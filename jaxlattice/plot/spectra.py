@@ -8,7 +8,7 @@ import numpy as np
 from jaxlattice.lattice.frequencies import fourier_frequencies
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.extras import require
-from jaxlattice.plot.canvas import panels
+from jaxlattice.plot.canvas import AxesLike, panels
 
 _TICKS = {-np.pi: "−π", -np.pi / 2: "−π/2", 0: "0", np.pi / 2: "π/2", np.pi: "π"}
 
@@ -17,7 +17,7 @@ def _ticks(axis: Any, first: int = 0) -> None:
     axis.set_ticks(list(_TICKS)[first:], list(_TICKS.values())[first:])
 
 
-def spectrum(spectrum: Spectrum, *, ax: Any = None, **style: Any) -> Any:
+def spectrum(spectrum: Spectrum, *, ax: AxesLike | None = None, **style: object) -> AxesLike:
     """Draw a density on a logarithmic scale, with its 95% interval if it is a series' estimate.
 
     Above two dimensions there is one slice for each pair of axes, with the other frequencies at
@@ -58,7 +58,7 @@ def spectrum(spectrum: Spectrum, *, ax: Any = None, **style: Any) -> Any:
     return axes if len(axes) > 1 else axes[0]
 
 
-def radial(spectrum: Spectrum, *, ax: Any = None, **style: Any) -> Any:
+def radial(spectrum: Spectrum, *, ax: AxesLike | None = None, **style: object) -> AxesLike:
     """Draw the density averaged over frequencies of equal length. `style` goes to `plot`."""
     ndim = require_spectrum(spectrum).ndim
     shape = ({1: 2048, 2: 192, 3: 40}.get(ndim, 12),) * ndim

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import ease_out, grid_density, longest_lags
 from jaxlattice.lattice.options import PerAxis, as_flag, as_integer, as_number
@@ -31,15 +32,15 @@ _VARIANCE_NEIGHBOURS = 32
 
 def krige(
     spectrum: Spectrum,
-    x: Any,
+    x: FieldLike,
     *,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     include_nugget: bool = True,
     draws: int | None = None,
     tolerance: float | None = None,
     max_iterations: int = 1000,
     padding: PerAxis | None = None,
-    trend: Any = "constant",
+    trend: TrendLike = "constant",
 ) -> Prediction:
     """Fill the gaps of a field by universal kriging. To go beyond an edge, pad it with NaN.
 
@@ -80,13 +81,13 @@ def krige(
 def simulate_conditional(
     key: Array,
     spectrum: Spectrum,
-    x: Any,
+    x: FieldLike,
     *,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     tolerance: float | None = None,
     max_iterations: int = 1000,
     padding: PerAxis | None = None,
-    trend: Any = "constant",
+    trend: TrendLike = "constant",
 ) -> Array:
     """Draw the gaps of a Gaussian field given its observed cells, the trend's error included.
 
@@ -149,7 +150,7 @@ class _Kriging:
         covariances = exact_covariances(spectrum, solver.torus)
         self.variance = covariances[solver.torus.max_lag]
         self.correlations = covariances / self.variance
-        self.nugget = 0.0 if include_nugget else spectrum._nugget() / self.variance
+        self.nugget = 0.0 if include_nugget else spectrum.nugget() / self.variance
         self.matrix, self.mask = toeplitz(self.correlations), jnp.asarray(field.mask).reshape(-1)
         self.pyramid = Pyramid(self.mask.reshape(self.shape))
         self.vecchia = local_kriging(
@@ -161,7 +162,7 @@ class _Kriging:
         )
         self.status = first_failure(
             data_status(self.data),
-            spectrum._status(),
+            spectrum.check(),
             failed_if(~jnp.isfinite(self.correlations).all(), Status.INVALID_DENSITY),
         )
 
@@ -235,10 +236,10 @@ def _rough_embedding(spectrum: Spectrum, torus: tuple[int, ...]) -> Array:
     changes only the lowest frequencies.
     """
     volume = (2 * np.pi) ** len(torus)
-    if spectrum._has_density:
-        return volume * spectrum._embedding(torus)
+    if spectrum.has_density:
+        return volume * spectrum.embedding(torus)
     reach = tuple((side - 1) // 2 for side in torus)
-    covariances = spectrum._covariances(reach, torus)
+    covariances = spectrum.raw_covariances(reach, torus)
     level = jnp.maximum(covariances.min(), 0)
     eigenvalues = volume * grid_density(ease_out(covariances - level, 1 / 2), torus)
     return eigenvalues.at[(0,) * len(torus)].add(level * math.prod(torus))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, OrderLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags
 from jaxlattice.lattice.lags import strides
@@ -14,6 +15,7 @@ from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.toeplitz import Toeplitz
 from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
 from jaxlattice.numerics.linalg import dot
@@ -27,7 +29,12 @@ _MARGINS = {1: 64, 2: 12, 3: 4}
 
 
 def predict(
-    spectrum: Spectrum, x: Any, *, order: Any = None, mask: Any = None, trend: Any = "constant"
+    spectrum: Spectrum,
+    x: FieldLike,
+    *,
+    order: OrderLike | None = None,
+    mask: MaskLike | None = None,
+    trend: TrendLike = "constant",
 ) -> Prediction:
     """Fill the gaps of a field by a one-sided recursion. To go beyond an edge, pad it with NaN.
 
@@ -46,7 +53,7 @@ def predict(
     [1. 4. 2. 1.] [0.   0.   1.   1.25]
     """
     field, design = take_gaps(spectrum, x, mask, trend)
-    spectrum = spectrum._resolved()
+    spectrum = spectrum.resolved()
     if isinstance(spectrum, Autoregression) and order is None:
         box = tuple((int(np.abs(spectrum.lags).max()),) * 2 for _ in field.shape)
     else:
@@ -75,7 +82,7 @@ def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Pred
     data, ndim = detrend(field, design), spectrum.ndim
     mask = jnp.asarray(field.mask)
     own = spectrum if isinstance(spectrum, Autoregression) else None
-    planes = _half_planes(own._half_plane if own else HalfPlane.usual(ndim))
+    planes = _half_planes(own.plane if own else HalfPlane.usual(ndim))
     found = [factor_in(spectrum, plane, require_lags(plane, box)) for plane in planes]
     factors = [own or found[0][0], *(factor for factor, _, _ in found[1:])]
     # Cutting an estimate off removes noise. Cutting a known spectrum off adds error.
@@ -104,7 +111,7 @@ def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Pred
         jnp.repeat(jnp.array(excess, float), 2),
     )
     # Where an unstable recursion does worse than the trend alone, the trend is the prediction.
-    total = spectrum._field_covariances((1,) * ndim, factor_grid(factors[0].lags)).reshape(())
+    total = field_covariances(spectrum, (1,) * ndim, factor_grid(factors[0].lags)).reshape(())
     (mean, variance), _ = lax.scan(
         run, (jnp.zeros(field.shape), jnp.full(field.shape, total)), jobs
     )

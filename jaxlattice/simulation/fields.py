@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlattice.lattice.aliases import InnovationsLike
 from jaxlattice.lattice.frequencies import half_frequencies
 from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import PerAxis, Shape, as_number, as_shape, per_axis
@@ -28,7 +28,7 @@ def simulate(
     spectrum: Spectrum,
     shape: PerAxis,
     *,
-    innovations: Any = "gaussian",
+    innovations: InnovationsLike = "gaussian",
     tolerance: float | None = None,
     padding: PerAxis | None = None,
 ) -> Array:
@@ -76,11 +76,11 @@ def plan_simulation(
     shape = as_shape(shape, require_spectrum(spectrum).ndim)
     sampler = take_innovations(innovations)
     if tolerance is None:
-        tolerance = 1e-8 if spectrum._has_covariance else 1e-4
+        tolerance = 1e-8 if spectrum.has_covariance else 1e-4
     as_number(tolerance, "tolerance", 0, 1)
     if padding is not None:
         padding = per_axis(padding, len(shape), "padding", 1)
-    if sampler != GAUSSIAN and not spectrum._has_filter:
+    if sampler != GAUSSIAN and spectrum.filter is None:
         raise ValueError(
             "a density does not say how non-Gaussian innovations enter the field; define the "
             "model with from_transfer, or keep innovations='gaussian'"
@@ -89,10 +89,10 @@ def plan_simulation(
     known = vars(spectrum).setdefault("_tori", {})
     request = shape, tolerance, padding, working_dtype()
     if request not in known:
-        if status := evaluate_now(spectrum._status):
+        if status := evaluate_now(spectrum.check):
             raise_unless_ok(status)
         torus = None
-        if jax.eval_shape(lambda: spectrum._moving_average() and 0) is None:
+        if not (spectrum.filter and spectrum.filter.moving_average):
             torus = choose_torus(spectrum, longest_lags(shape), tolerance, padding, embeds=True)
         known[request] = torus
     return Plan(shape, sampler, known[request])
@@ -102,19 +102,19 @@ def plan_simulation(
 def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
     """Draw one field."""
     if plan.torus is None:
-        stencil = spectrum._moving_average()
-        assert stencil is not None
+        assert spectrum.filter and spectrum.filter.moving_average
+        stencil = spectrum.filter.moving_average()
         padded = tuple(side + sum(m) for side, m in zip(plan.shape, stencil.margins, strict=True))
         stencil = stencil._replace(
-            weights=stencil.weights * jnp.where(spectrum._status() == 0, 1, jnp.nan)
+            weights=stencil.weights * jnp.where(spectrum.check() == 0, 1, jnp.nan)
         )
         return stencil.apply(materialize(draw_innovations(plan.sampler, key, padded)))
     torus = plan.torus.shape
 
     def filter_of(own: Spectrum) -> Array:
-        if own._has_filter:
-            return own._transfer(half_frequencies(torus))
-        return safe_sqrt((2 * jnp.pi) ** len(torus) * jnp.maximum(own._embedding(torus), 0))
+        if own.filter:
+            return own.filter.transfer(half_frequencies(torus))
+        return safe_sqrt((2 * jnp.pi) ** len(torus) * jnp.maximum(own.embedding(torus), 0))
 
     transfer = materialize(hoist_invariants(filter_of, spectrum)(spectrum))
     noise = draw_innovations(plan.sampler, key, plan.torus.shape)

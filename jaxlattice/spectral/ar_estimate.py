@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, OrderLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags, take_half_plane, take_order
 from jaxlattice.lattice.options import Lag, Shape, as_flag, as_integer
@@ -19,18 +20,21 @@ from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 from jaxlattice.spectral.autoregression import Autoregression, moving_average_weights
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods, solve_moments
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 MAX_LAGS = 4096
 _PENALTIES = ("lags", "covariances", "average")
 CRITERIA = tuple(f"{form}_{penalty}" for form in ("fpe", "bic") for penalty in _PENALTIES)
 
 
 def ar_spectrum(
-    x: Any,
+    x: FieldLike,
     *,
-    order: Any = None,
+    order: OrderLike | None = None,
     half_plane: str | None = None,
-    mask: Any = None,
-    trend: Any = "constant",
+    mask: MaskLike | None = None,
+    trend: TrendLike = "constant",
 ) -> Autoregression:
     """Estimate a spectrum without a model, by regressing each cell on its past in a half-plane.
 
@@ -152,7 +156,7 @@ class OrderSelection:
         names = ("order", "lags", "covariances", "innovation_variance", *CRITERIA)
         return {name: np.asarray(self.table[name]) for name in names}
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """Return the table for pandas."""
         import pandas as pd
 
@@ -167,14 +171,14 @@ class OrderSelection:
 
 
 def select_ar_order(
-    x: Any,
+    x: FieldLike,
     *,
     max_order: int | None = None,
     criterion: str = "fpe_covariances",
     common_sample: bool = True,
     half_plane: str | None = None,
-    mask: Any = None,
-    trend: Any = "constant",
+    mask: MaskLike | None = None,
+    trend: TrendLike = "constant",
 ) -> OrderSelection:
     """Compare the orders 1 to `max_order` of `ar_spectrum` by FPE and BIC.
 

@@ -1,19 +1,20 @@
 """A half-plane autoregression, the spectrum that `ar_spectrum` and `factorize` return."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.lattice.aliases import FrequenciesLike
 from jaxlattice.lattice.frequencies import Frequencies, fast_length
 from jaxlattice.lattice.half_planes import HalfPlane
 from jaxlattice.lattice.options import Lag, Shape, normal_quantile
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.lattice.stencils import Stencil
-from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.models.kernel import Filter
+from jaxlattice.models.spectrum import Spectrum, is_own_mirror
 from jaxlattice.numerics.linalg import squared_modulus
 from jaxlattice.numerics.tracing import STATIC
 
@@ -34,7 +35,7 @@ class Autoregression(Spectrum):
     """
 
     lags: tuple[Lag, ...] = dataclasses.field(metadata=STATIC)
-    _half_plane: HalfPlane = dataclasses.field(metadata=STATIC)
+    plane: HalfPlane = dataclasses.field(metadata=STATIC)
     coefficients: Array
     innovation_variance: Array
     ma_coefficients: Array
@@ -43,13 +44,13 @@ class Autoregression(Spectrum):
     nobs: Array | None = None
 
     def __repr__(self) -> str:
-        return f"Autoregression({len(self.lags)} lags in the half-plane '{self._half_plane}')"
+        return f"Autoregression({len(self.lags)} lags in the half-plane '{self.plane}')"
 
     @property
     def ndim(self) -> int:
-        return len(self._half_plane.axes)
+        return len(self.plane.axes)
 
-    def conf_int(self, freq: Any, level: float = 0.95) -> tuple[Array, Array]:
+    def conf_int(self, freq: FrequenciesLike, level: float = 0.95) -> tuple[Array, Array]:
         """Return pointwise intervals (lower, upper) for the density, by Gupta (2018), Theorem 4.2.
 
         With h lags, log f has variance 2h/N, and twice that where the frequency is its own mirror
@@ -58,7 +59,7 @@ class Autoregression(Spectrum):
         if self.nobs is None:
             raise ValueError("this spectrum was not estimated, so it has no intervals")
         spread = jnp.sqrt(
-            2 * len(self.lags) / self.nobs * jnp.where(self._is_own_mirror(freq), 2, 1)
+            2 * len(self.lags) / self.nobs * jnp.where(is_own_mirror(freq, self.ndim), 2, 1)
         )
         density, factor = self.density(freq), jnp.exp(normal_quantile(level) * spread)
         return density / factor, density * factor
@@ -74,22 +75,20 @@ class Autoregression(Spectrum):
         ones = jnp.ones(jnp.broadcast_shapes(*(axis.shape for axis in freq)), complex)
         return jax.lax.scan(add, ones, (self.coefficients, jnp.array(self.lags, float)))[0]
 
-    def _density(self, freq: Frequencies) -> Array:
+    def raw_density(self, freq: Frequencies) -> Array:
         volume = (2 * np.pi) ** self.ndim
         return self.innovation_variance / volume / squared_modulus(self._polynomial(freq))
 
-    def _status(self) -> Array:
+    def check(self) -> Array:
         finite = jnp.isfinite(self.coefficients).all() & (self.innovation_variance > 0)
         return failed_if(~finite, Status.INVALID_PARAMETERS)
 
     @property
-    def _has_filter(self) -> bool:
-        return True
+    def filter(self) -> Filter:
+        transfer = lambda freq: jnp.sqrt(self.innovation_variance) / self._polynomial(freq)
+        return Filter(transfer, autoregression=self._stencil)
 
-    def _transfer(self, freq: Frequencies) -> Array:
-        return jnp.sqrt(self.innovation_variance) / self._polynomial(freq)
-
-    def _autoregression(self) -> Stencil:
+    def _stencil(self) -> Stencil:
         weights = jnp.concatenate([jnp.ones(1), -self.coefficients]) / jnp.sqrt(
             self.innovation_variance
         )

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.lattice.aliases import OrderLike
 from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags, take_half_plane, take_order
 from jaxlattice.lattice.lags import central_lags, fold_lags
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
+from jaxlattice.models.kernel import sampled_covariances
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
-from jaxlattice.models.torus import sampled_covariances
 from jaxlattice.numerics.linalg import squared_modulus
 from jaxlattice.numerics.tracing import evaluate_now, is_traced
 from jaxlattice.spectral.autoregression import Autoregression, at_lags, factor_grid
@@ -29,7 +30,7 @@ _LOSS = 1e-5
 
 
 def factorize(
-    spectrum: Spectrum, *, order: Any = None, half_plane: str | None = None
+    spectrum: Spectrum, *, order: OrderLike | None = None, half_plane: str | None = None
 ) -> Autoregression:
     """Return the half-plane autoregression, and moving average, that has this spectrum.
 
@@ -48,7 +49,7 @@ def factorize(
     >>> print(factor.coefficients.round(3), factor.innovation_variance.round(3))
     [ 0.5   -0.25   0.125] 4.0
     """
-    spectrum = require_spectrum(spectrum)._resolved()
+    spectrum = require_spectrum(spectrum).resolved()
     plane = take_half_plane(half_plane, spectrum.ndim)
     factor, status = factor_in(
         spectrum, plane, require_lags(plane, choose_order(spectrum, plane, order))
@@ -76,17 +77,17 @@ def _grid(spectrum: Spectrum, lags: tuple[Lag, ...]) -> Shape:
 def _cepstrum(spectrum: Spectrum, grid: Shape) -> tuple[Array, Array]:
     """Return the Fourier coefficients of log((2π)^d f), centred on lag zero, and a status."""
     reach, volume = tuple(side // 2 - 1 for side in grid), (2 * np.pi) ** len(grid)
-    if spectrum._has_density:
+    if spectrum.has_density:
         # Half a step off the grid are neither 0 nor π, where densities tend to vanish.
-        logarithm = lambda freq: jnp.log(volume * spectrum._density(freq)) / volume
+        logarithm = lambda freq: jnp.log(volume * spectrum.raw_density(freq)) / volume
         cepstrum = sampled_covariances(logarithm, reach, grid, (0.5,) * len(grid)).real
     else:
         cepstrum = central_lags(
-            jnp.fft.irfftn(jnp.log(volume * spectrum._grid_density(grid)), grid), reach
+            jnp.fft.irfftn(jnp.log(volume * spectrum.grid_density(grid)), grid), reach
         )
     return cepstrum, first_failure(
-        spectrum._status(),
-        failed_if(spectrum._is_truncated(), Status.LONG_RANGE),
+        spectrum.check(),
+        failed_if(spectrum.is_truncated(), Status.LONG_RANGE),
         failed_if(~jnp.isfinite(cepstrum).all(), Status.INVALID_DENSITY),
     )
 

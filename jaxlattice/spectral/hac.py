@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.lattice.aliases import FieldLike, LengthsLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import lag_axes, longest_lags
 from jaxlattice.lattice.options import per_axis_numbers
@@ -26,7 +27,11 @@ from jaxlattice.spectral.expectation import window_correlation
 
 
 def hac_covariance(
-    x: Any, trend: Any = "constant", *, bandwidth: Any = None, mask: Any = None
+    x: FieldLike,
+    trend: TrendLike = "constant",
+    *,
+    bandwidth: LengthsLike | None = None,
+    mask: MaskLike | None = None,
 ) -> Trend:
     """Regress a field on covariates, with standard errors that allow for any dependence.
 

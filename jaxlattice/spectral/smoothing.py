@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.lattice.aliases import FieldLike, FrequenciesLike, TaperLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import Frequencies, along_axes, half_frequencies, whole_spectrum
 from jaxlattice.lattice.lags import grid_density, lag_sum, longest_lags, resize_lags
@@ -30,8 +30,8 @@ from jaxlattice.lattice.tapers import (
     variance_inflation,
 )
 from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
-from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.models.torus import Shifts
+from jaxlattice.models.kernel import Shifts
+from jaxlattice.models.spectrum import Spectrum, is_own_mirror
 from jaxlattice.numerics.linalg import squared_modulus
 from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 from jaxlattice.spectral.statistics import half_periodogram, lagged_products
@@ -64,12 +64,12 @@ class SmoothedPeriodogram(Spectrum):
     def ndim(self) -> int:
         return len(self.half_width)
 
-    def conf_int(self, freq: Any, level: float = 0.95) -> tuple[Array, Array]:
+    def conf_int(self, freq: FrequenciesLike, level: float = 0.95) -> tuple[Array, Array]:
         """Return pointwise χ² intervals (lower, upper) for the density, ignoring smoothing bias.
 
         Where the frequency is its own mirror image, the degrees of freedom are halved.
         """
-        halved = self._is_own_mirror(freq)
+        halved = is_own_mirror(freq, self.ndim)
         freedom = self.degrees_of_freedom / jnp.where(halved, 2, 1)
         density, tail = self.density(freq), (1 - as_number(level, "level", 0, 1)) / 2
 
@@ -79,24 +79,24 @@ class SmoothedPeriodogram(Spectrum):
 
         return density * freedom / quantile(1 - tail), density * freedom / quantile(tail)
 
-    def _density(self, freq: Frequencies) -> Array:
+    def raw_density(self, freq: Frequencies) -> Array:
         return jnp.maximum(lag_sum(self._lagged, freq), 0)
 
-    def _grid_density(self, shape: Shape) -> Array:
+    def grid_density(self, shape: Shape) -> Array:
         return jnp.maximum(grid_density(self._lagged, shape), 0)
 
-    def _covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts = None) -> Array:
+    def raw_covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts = None) -> Array:
         return resize_lags(self._lagged, max_lag)
 
-    def _status(self) -> Array:
+    def check(self) -> Array:
         return failed_if(~jnp.isfinite(self._lagged).all(), Status.INVALID_DENSITY)
 
     @property
-    def _has_covariance(self) -> bool:
+    def has_covariance(self) -> bool:
         return True
 
     @property
-    def _has_density(self) -> bool:
+    def has_density(self) -> bool:
         return False
 
 
@@ -114,7 +114,11 @@ def _chi_square_quantiles(freedom: Array, probability: float) -> Array:
 
 
 def smoothed_periodogram(
-    x: Any, *, half_width: PerAxis | None = None, taper: Any = "cosine", trend: Any = "constant"
+    x: FieldLike,
+    *,
+    half_width: PerAxis | None = None,
+    taper: TaperLike | None = "cosine",
+    trend: TrendLike = "constant",
 ) -> SmoothedPeriodogram:
     """Estimate a spectrum as the mean of the tapered periodogram over nearby Fourier frequencies.
 

@@ -1,13 +1,13 @@
 """Sample autocovariances and periodograms, by FFT."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.lattice.aliases import FieldLike, TaperLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import along_axes, fast_length, whole_spectrum
 from jaxlattice.lattice.lags import central_lags, fold_lags, grid_density
@@ -19,7 +19,7 @@ from jaxlattice.numerics.linalg import squared_modulus
 
 
 def autocovariance(
-    x: Any, max_lag: PerAxis, *, unbiased: bool = True, trend: Any = "constant"
+    x: FieldLike, max_lag: PerAxis, *, unbiased: bool = True, trend: TrendLike = "constant"
 ) -> Array:
     """Return the sample autocovariances, with shape `2 * max_lag + 1` and lag zero at the centre.
 
@@ -34,7 +34,9 @@ def autocovariance(
     return require_usable(*_autocovariance(field, design, lags, unbiased))
 
 
-def periodogram(x: Any, *, taper: Any = None, trend: Any = "constant") -> Array:
+def periodogram(
+    x: FieldLike, *, taper: TaperLike | None = None, trend: TrendLike = "constant"
+) -> Array:
     """Return |Σ_t h_t x_t e^{−it·λ}|² / ((2π)^d Σ_t h_t²) at the Fourier frequencies, in FFT order.
 
     The taper h is None, `"cosine"` (the cosine bell), `"tukey"` (cosine ramps on a tenth of each
@@ -48,7 +50,9 @@ def periodogram(x: Any, *, taper: Any = None, trend: Any = "constant") -> Array:
     return require_usable(*_periodogram(field, design, take_taper(taper, field.shape)))
 
 
-def truncated_periodogram(x: Any, max_lag: PerAxis, *, trend: Any = "constant") -> Array:
+def truncated_periodogram(
+    x: FieldLike, max_lag: PerAxis, *, trend: TrendLike = "constant"
+) -> Array:
     """Return Σ c*_j e^{−ij·λ} / (2π)^d over |j| ≤ max_lag at the Fourier frequencies, in FFT order.
 
     This is I_g of Robinson & Vidal Sanz (2003). It has no edge bias, and may be negative.

@@ -1,20 +1,20 @@
 """Undoing a spectrum's filter."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlattice.lattice.aliases import FieldLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
+from jaxlattice.models.kernel import listed_density
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.tracing import hoist_invariants
 
 
-def residuals(spectrum: Spectrum, x: Any, *, trend: Any = "constant") -> Array:
+def residuals(spectrum: Spectrum, x: FieldLike, *, trend: TrendLike = "constant") -> Array:
     """Return the estimated innovations ε, which have variance one if the spectrum is right.
 
     A finite autoregression is filtered directly, with the trend in place of cells beyond the
@@ -29,7 +29,7 @@ def residuals(spectrum: Spectrum, x: Any, *, trend: Any = "constant") -> Array:
     [ 1.    1.   -0.25]
     """
     field, design = take_field_and_trend(x, trend, require_spectrum(spectrum).ndim)
-    return require_usable(*_residuals(spectrum._resolved(), field, design))
+    return require_usable(*_residuals(spectrum.resolved(), field, design))
 
 
 @jax.jit
@@ -37,9 +37,9 @@ def _residuals(spectrum: Spectrum, field: Field, design: Design) -> tuple[Array,
     data = detrend(field, design)
     result = whiten(spectrum, data.values, field.unit, design.has_constant)
     status = first_failure(
-        spectrum._status(),
+        spectrum.check(),
         data.status,
-        failed_if(spectrum._is_truncated(field.shape), Status.LONG_RANGE),
+        failed_if(spectrum.is_truncated(field.shape), Status.LONG_RANGE),
         failed_if(~jnp.isfinite(result).all(), Status.INVALID_DENSITY),
     )
     return result, status
@@ -47,14 +47,15 @@ def _residuals(spectrum: Spectrum, field: Field, design: Design) -> tuple[Array,
 
 def whiten(spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool) -> Array:
     """Return the residuals of the detrended field `unit * values`."""
-    if stencil := spectrum._autoregression():
+    if spectrum.filter and spectrum.filter.autoregression:
+        stencil = spectrum.filter.autoregression()
         return stencil.apply(jnp.pad(values, stencil.margins)) * unit
     half = HalfSpectrum(values.shape, skip_zero)
 
     def filter_of(own: Spectrum) -> Array:
-        if own._has_filter:
-            return own._transfer(half.frequencies())
-        return jnp.sqrt((2 * jnp.pi) ** values.ndim * own._listed_density(half))
+        if own.filter:
+            return own.filter.transfer(half.frequencies())
+        return jnp.sqrt((2 * jnp.pi) ** values.ndim * listed_density(own, half))
 
     transfer = hoist_invariants(filter_of, spectrum)(spectrum)
     return jnp.fft.irfftn(jnp.fft.rfftn(values) * half.unflatten(unit / transfer), values.shape)

@@ -75,7 +75,9 @@ def catalogue():
     for name in set(jl.models.__all__) - {"separable"}:
         factory = getattr(jl.models, name)
         takes = inspect.signature(factory).parameters
-        given = {key: value for key, value in {"ndim": 2, "ar": [1], "ma": [1]}.items() if key in takes}
+        given = {
+            key: value for key, value in {"ndim": 2, "ar": [1], "ma": [1]}.items() if key in takes
+        }
         facts[f"model {name}"] = repr(factory(**given))
     return facts
 

@@ -19,7 +19,9 @@ def broken(released, current):
             return set(current[name]) <= set(fact)
         return name in current and current[name] == fact
 
-    return {name: (fact, current.get(name)) for name, fact in released.items() if not holds(name, fact)}
+    return {
+        name: (fact, current.get(name)) for name, fact in released.items() if not holds(name, fact)
+    }
 
 
 @pytest.mark.parametrize("part", surface.PARTS)

@@ -1,1 +1,0 @@
-"""Estimators, and the loop, derivative rule and result type that they share."""

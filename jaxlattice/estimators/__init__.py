@@ -1,0 +1,1 @@
+"""A file for each estimator, which reads like its paper."""

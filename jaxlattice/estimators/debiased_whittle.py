@@ -1,0 +1,149 @@
+"""The debiased Whittle estimate of Guillaumin, Sykulski, Olhede & Simons (2022)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxlattice.fitting.conclude import Estimate, conclude, report, take_problem
+from jaxlattice.fitting.covariance import trend_covariance
+from jaxlattice.fitting.derivative import compile_estimator
+from jaxlattice.fitting.optimize import Search, take_search
+from jaxlattice.fitting.quasi_likelihood import value_and_slopes
+from jaxlattice.fitting.result import Fit
+from jaxlattice.fitting.start import take_initial
+from jaxlattice.fitting.whittle_problem import DebiasedProblem
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, TaperLike, TrendLike, Values
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.frequencies import HalfSpectrum
+from jaxlattice.lattice.options import PerAxis, Shape, as_integer
+from jaxlattice.lattice.status import first_failure
+from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, taper_status
+from jaxlattice.lattice.toeplitz import toeplitz
+from jaxlattice.lattice.trends import Design
+from jaxlattice.models.kernel import field_covariances
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+from jaxlattice.models.torus import torus_around, wrap_status
+from jaxlattice.numerics.linalg import dot, gram, invert_positive, safe_sqrt
+
+
+def debiased_whittle(
+    model: Model,
+    x: FieldLike,
+    *,
+    mask: MaskLike | None = None,
+    taper: TaperLike | None = None,
+    probes: int = 32,
+    padding: PerAxis | None = None,
+    initial: Values | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_iterations: int | None = None,
+    trend: TrendLike = "constant",
+) -> Fit:
+    """Minimise Whittle's objective with the density replaced by the expected periodogram.
+
+    That is the transform of the covariance times the autocorrelation of mask × taper, so neither
+    edges, gaps nor aliasing bias the estimating equations. The standard errors are a sandwich that
+    allows for the correlation between frequencies, for a Gaussian field.
+
+    Args:
+        mask: True where a cell is observed. In a plain call, NaN and masked cells are gaps too.
+        probes: the number of fixed random vectors that estimate the middle of the sandwich. The
+            noise that they leave in a standard error is a few percent. Zero gives NaN errors.
+        padding: for a model with no formula for its covariance, the cells added to each side of
+            the torus that gives it. The status says if they were too few.
+
+    The other options are as in `whittle`.
+
+    >>> import jax, jaxlattice as jl
+    >>> model = jl.models.exponential(1)
+    >>> x = jl.simulate(jax.random.key(0), model(length=2, sigma=1), 20_000)
+    >>> fit = debiased_whittle(model, x.at[5000:6000].set(float("nan")))
+    >>> print(f"{fit.params['length']:.0f}", fit.nobs)
+    2 19000
+    """
+    field, design = take_problem(model, x, trend, gaps=True, mask=mask)
+    options = _Options(
+        torus_around(field.shape, padding),
+        as_integer(probes, "probes"),
+        take_search(optimizer, max_iterations),
+    )
+    arrays = take_taper(taper, field.shape), take_initial(model, initial)
+    return report(_fit(model, field, design, *arrays, options=options))
+
+
+class _Options(NamedTuple):
+    torus: Shape
+    probes: int
+    search: Search
+
+
+@compile_estimator
+def _fit(
+    model: Model, field: Field, design: Design, taper: Taper, initial: Params, options: _Options
+) -> Fit:
+    problem = DebiasedProblem(model, field, design, taper, options.torus)
+    sampled, data = problem.sampled, problem.data
+    vector, status = problem.minimize(problem.periodogram(), initial, options.search)
+    spectrum = problem.spectrum(vector)
+    expected, slopes = value_and_slopes(sampled.density, vector)
+    score = slopes / expected[None]
+    information = gram(score, sampled.weights)
+    inverse = invert_positive(information)[0]
+    covariances = field_covariances(spectrum, field.shape, options.torus) / field.unit**2
+    cov = None
+    if options.probes:
+        cov = _covariance_of_means(
+            problem, dot(inverse, score) / expected[None], covariances, options.probes
+        )
+    status = first_failure(
+        taper_status(taper), status, wrap_status(spectrum, field.shape, options.torus, 1e-3)
+    )
+    trend_cov = trend_covariance(spectrum, data, options.torus)
+    estimate = Estimate(vector[None], cov, information * data.nobs / 2, trend_cov, status)
+    details = (
+        ("Standard errors", "sandwich, Gaussian formula" if options.probes else "not computed"),
+    )
+    return conclude("Debiased Whittle", details, model, design, data, estimate)
+
+
+def _covariance_of_means(
+    problem: DebiasedProblem, kernels: Array, covariances: Array, probes: int
+) -> Array:
+    """Return the covariance of the means over the frequencies of each kernel times I.
+
+    Each mean is a quadratic form x′Ax, so the answer is 2 tr(AΣBΣ). With Σ = S D S, where S is the
+    root of the circulant embedding's modulus and D its sign, that is the mean of 2 (ASDz)′Σ(BSz)
+    over probes z. It holds for a negative embedding too. Probes with a flat spectrum remove the
+    noise of the diagonal.
+    """
+    half, matrix = problem.half, toeplitz(covariances)
+    axes = range(-len(half.shape), 0)
+    window = apply_taper(jnp.ones(half.shape), problem.window)[None]
+    kernels = jax.vmap(half.unflatten)(kernels) / (half.count * (2 * np.pi) ** len(half.shape))
+    root, torus = (
+        safe_sqrt(jnp.abs(matrix.eigenvalues)),
+        HalfSpectrum(matrix.torus, skip_zero=False),
+    )
+    weights = torus.weights() * matrix.eigenvalues.reshape(-1)
+
+    def forms(transform: Array) -> Array:
+        fields = jnp.fft.rfftn(window * matrix.restore(transform)[None], axes=axes) * kernels
+        return matrix.transform(window * jnp.fft.irfftn(fields, half.shape, axes)).reshape(
+            len(kernels), -1
+        )
+
+    @jax.checkpoint
+    def add(total: Array, key: Array) -> tuple[Array, None]:
+        noise = jnp.fft.rfftn(jax.random.uniform(key, matrix.torus, minval=-1))
+        probe = noise / jnp.abs(noise) * noise.dtype.type(torus.count**0.5) * root
+        left, right = forms(probe * jnp.sign(matrix.eigenvalues)), forms(probe)
+        return total + dot(jnp.conj(left) * weights[None], right.T).real, None
+
+    keys = jax.random.split(jax.random.key(0), probes)
+    total = lax.scan(add, jnp.zeros((len(kernels),) * 2), keys)[0]
+    return (total + total.T) / probes

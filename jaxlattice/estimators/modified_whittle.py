@@ -1,0 +1,195 @@
+"""The modified Whittle estimate of Robinson & Vidal Sanz (2003)."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxlattice.fitting.conclude import conclude, report, take_problem
+from jaxlattice.fitting.covariance import describe_errors
+from jaxlattice.fitting.derivative import compile_estimator
+from jaxlattice.fitting.grid_search import GridSearch, search_grid, take_grid
+from jaxlattice.fitting.optimize import Search, take_search
+from jaxlattice.fitting.quasi_likelihood import SampledModel
+from jaxlattice.fitting.result import Fit
+from jaxlattice.fitting.start import take_initial
+from jaxlattice.fitting.whittle_problem import WhittleProblem
+from jaxlattice.lattice.aliases import FieldLike, TrendLike, Values
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_integer, per_axis
+from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.trends import Design
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+from jaxlattice.numerics.linalg import dot, invert_positive
+from jaxlattice.numerics.tracing import without_gradient
+from jaxlattice.spectral.statistics import half_truncated_periodogram
+
+
+def modified_whittle(
+    model: Model,
+    x: FieldLike,
+    *,
+    max_lag: PerAxis | None = None,
+    steps: int | None = None,
+    update_information: bool = True,
+    initial: Values | GridSearch | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_iterations: int | None = None,
+    trend: TrendLike = "constant",
+) -> Fit:
+    """Estimate without edge bias, by a few Newton steps θ ← θ + R⁻¹r from a Whittle estimate.
+
+    With ∂ = ∂ log f / ∂θ, r is the mean of ∂ (I_g/f − 1) over the Fourier frequencies and R that
+    of ∂∂′. I_g is `truncated_periodogram`. A step that would leave the valid region is halved
+    until it stays inside. `fit.path` holds the start and every step.
+
+    Args:
+        max_lag: the truncation g, at most three quarters of side − 1. The default is
+            (side − 1) // 2, but no more than the larger of 128 and side // 16.
+        steps: the number of Newton steps, so that the paper's θ̂[3] is `steps=2`. The default
+            is what Theorem 1 asks for this shape and start, and at least 2.
+        update_information: False keeps R at the start, recursion (2.1). True is (2.2).
+        initial: None starts from `whittle`. A `GridSearch` starts from the best point of a grid.
+            A dict gives the start itself; a scale that it leaves out is concentrated out.
+
+    `optimizer`, `max_iterations` and `trend` are as in `whittle`.
+
+    >>> import jax, jaxlattice as jl
+    >>> model = jl.models.symmetric_ma(2)
+    >>> x = jl.simulate(jax.random.key(0), model(rho=0.1, sigma=1), (300, 200))
+    >>> print(f"{modified_whittle(model, x).params['rho']:.2f}")
+    0.10
+    """
+    field, design = take_problem(model, x, trend)
+    update = as_flag(update_information, "update_information")
+    if isinstance(initial, GridSearch):
+        start, values = "grid search", take_grid(initial, model, field.shape)
+    else:
+        start, values = "Whittle" if initial is None else "given", take_initial(model, initial)
+        if initial is not None and (missing := model.layout.without(model.scale, *values).ranges):
+            raise ValueError(f"initial needs a value for {', '.join(missing)}")
+    if steps is None:
+        steps = default_steps(field.shape, update, coarse_start=initial is not None)
+    options = _Options(
+        take_truncation(max_lag, field.shape),
+        as_integer(steps, "steps"),
+        update,
+        start,
+        take_search(optimizer, max_iterations),
+    )
+    return report(_modified_whittle(model, field, design, values, options=options))
+
+
+class _Options(NamedTuple):
+    max_lag: Lag
+    steps: int
+    update_information: bool
+    start: str
+    search: Search
+
+
+def take_truncation(max_lag: PerAxis | None, shape: Shape) -> Lag:
+    """Return g. Assumption A3 keeps it below a fixed share of the side."""
+    default = tuple(min(max((side - 1) // 2, 1), max(128, side // 16)) for side in shape)
+    if max_lag is None:
+        return default
+    lags = per_axis(max_lag, len(shape), "max_lag")
+    most = tuple(max(3 * (side - 1) // 4, lag) for side, lag in zip(shape, default, strict=True))
+    if any(lag > limit for lag, limit in zip(lags, most, strict=True)):
+        raise ValueError(
+            f"max_lag={lags} is too large for shape {shape}; the most is {most}, because the "
+            "noisy long lags alias onto short ones and make the estimate inconsistent"
+        )
+    if 0 in lags:
+        raise ValueError(f"max_lag={lags} would hide all dependence along an axis; use at least 1")
+    return lags
+
+
+def default_steps(shape: Shape, update_information: bool, coarse_start: bool) -> int:
+    """Return the steps that Theorem 1 needs from an n^ζ-consistent start, and at least two.
+
+    The shortest side is n^ξ. Whittle's estimate has ζ = ξ, and a grid search ζ = ξ/2.
+    """
+    inverse_rate = math.log(math.prod(shape)) / math.log(min(shape)) * (1 + coarse_start)
+    bound = math.log2(inverse_rate) if update_information else inverse_rate / 2
+    return max(2, math.floor(bound + 1e-9))
+
+
+@compile_estimator
+def _modified_whittle(
+    model: Model, field: Field, design: Design, values: Params, options: _Options
+) -> Fit:
+    problem = WhittleProblem(model, field, design)
+    sampled = problem.sampled
+    start, status = _start(problem, values, options)
+    power = problem.half.flatten(half_truncated_periodogram(problem.data.values, options.max_lag))
+
+    def newton_step(carry: tuple[Array, Array], first: Any) -> tuple[Any, Any]:
+        vector, inverse = carry
+        moments = sampled.moments(vector, power)
+        # R is a Gram matrix, so unlike the Hessian it cannot turn the step uphill.
+        fresh = invert_positive(moments.information)[0]
+        inverse = jnp.where(first | options.update_information, fresh, inverse)
+        step = dot(inverse, moments.equations)
+        share = without_gradient(lambda: _safe_share(sampled, vector, step))
+        vector = vector + share * step
+        return (vector, inverse), (vector, share)
+
+    blank = jnp.zeros((len(start), len(start)))
+    _, (iterates, shares) = lax.scan(newton_step, (start, blank), jnp.arange(options.steps) == 0)
+    path = jnp.concatenate([start[None], iterates])
+    moments = sampled.moments(path[-1], power)
+    if options.steps:
+        left = dot(moments.equations, invert_positive(moments.information)[0], moments.equations)
+        status = first_failure(
+            status,
+            failed_if(shares[-1] < 1, Status.BOUNDARY),
+            # The theory has the next step vanish beside the standard error; allow it three.
+            failed_if(left * problem.half.count / 2 > 3**2, Status.NOT_CONVERGED),
+        )
+    recursion = "updating" if options.update_information else "keeping"
+    details = (
+        ("Max. lag", str(options.max_lag)),
+        ("Newton steps", f"{options.steps}, {recursion} the information"),
+        ("Start", options.start),
+        describe_errors(model),
+    )
+    estimate = problem.estimate(path, moments, status)
+    return conclude("Modified Whittle", details, model, design, problem.data, estimate)
+
+
+def _start(problem: WhittleProblem, values: Params, options: _Options) -> tuple[Array, Array]:
+    power, profile, layout = problem.periodogram(), problem.profile, problem.model.layout
+    if options.start == "Whittle":
+        return problem.minimize(power, {}, options.search)
+    if options.start == "given":
+        vector = profile.with_scale(profile.layout.pack(values), power)
+        vector = layout.pack(layout.unpack(vector) | values)
+        return vector, first_failure(
+            failed_if(
+                ~(profile.density(profile.layout.pack(values)) > 0).all(), Status.INVALID_PARAMETERS
+            ),
+            failed_if(~problem.model.allows(vector), Status.INVALID_PARAMETERS),
+        )
+    rest, status = {}, jnp.int32(0)
+    if profile.layout.without(*values).size:
+        vector, status = problem.minimize(power, {}, options.search)
+        rest = layout.unpack(vector)
+    vector, found = search_grid(profile, power, values, rest)
+    return profile.with_scale(vector, power), first_failure(status, found)
+
+
+def _safe_share(sampled: SampledModel, vector: Array, step: Array) -> Array:
+    """Return the first of 1, 1/2, 1/4, ... times which `step` stays valid, or else zero."""
+
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        share = state[0] / 2
+        trial = vector + share * step
+        return share, sampled.allows(trial) & (sampled.density(trial) > 0).all()
+
+    searching = lambda state: ~state[1] & (state[0] > 2.0**-40)
+    share, valid = lax.while_loop(searching, halve, (jnp.full((), 2.0), jnp.asarray(False)))
+    return jnp.where(valid, share, 0)

@@ -1,0 +1,305 @@
+"""Weighted least squares on the periodogram (Chiu 1986)."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxlattice.fitting import frequency_weights as weighting
+from jaxlattice.fitting.conclude import Estimate, conclude, report, take_problem
+from jaxlattice.fitting.covariance import (
+    describe_errors,
+    diluted_cumulant,
+    sandwich,
+    trend_covariance,
+)
+from jaxlattice.fitting.derivative import compile_estimator
+from jaxlattice.fitting.optimize import Local, Search, take_search
+from jaxlattice.fitting.quasi_likelihood import SampledModel, value_and_slopes
+from jaxlattice.fitting.result import Fit
+from jaxlattice.fitting.start import take_initial, thin_frequencies, whittle_starts
+from jaxlattice.fitting.whittle_problem import WhittleProblem, solve
+from jaxlattice.lattice.aliases import FieldLike, TaperLike, TrendLike, Values, WeightsLike
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.frequencies import HalfSpectrum
+from jaxlattice.lattice.options import as_integer
+from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.tapers import (
+    Taper,
+    apply_taper,
+    take_taper,
+    taper_status,
+    variance_inflation,
+)
+from jaxlattice.lattice.trends import Design
+from jaxlattice.models.kernel import Filter, field_covariances
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.numerics.linalg import dot, gram, invert_positive
+from jaxlattice.numerics.tracing import without_gradient
+from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
+from jaxlattice.spectral.statistics import half_periodogram
+
+# The share of the mean level that is added to both sides to find a start.
+_FLOOR = 0.02
+
+
+def weighted_least_squares(
+    model: Model,
+    x: FieldLike,
+    *,
+    weights: WeightsLike | None = "iterated",
+    steps: int | None = None,
+    band: tuple[float, float] | None = None,
+    loss: str = "squared",
+    taper: TaperLike | Literal["auto"] | None = "auto",
+    initial: Values | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_iterations: int | None = None,
+    trend: TrendLike = "constant",
+) -> Fit:
+    """Minimise Σ φ (f − I)² over the Fourier frequencies, Chiu (1986), equation (1.15).
+
+    Unlike Whittle's objective, this allows a density that vanishes. The standard errors are the
+    sandwich of Theorem 5.
+
+    Args:
+        weights: φ. `"iterated"` fits without weights and then again with φ = f⁻² at the last
+            estimate, which is efficient. `"smoothed"` takes f from a smoothed periodogram. Both
+            hold f above the leakage from other frequencies. None is φ = 1. An array over the
+            Fourier frequencies, or a function of `freq`, is φ itself.
+        steps: the number of refits; `fit.path` holds every fit. Iterated weights can cycle for
+            ever, so by default two refits are followed by solving for their fixed point. The
+            robust loss takes 12 by default.
+        band: `(low, high)`, to fit only where the length of the frequency lies between them.
+        loss: `"squared"`, or `"robust"`, which gives periodic peaks no weight (Tukey's bisquare
+            on I/f, made consistent).
+        taper: as in `periodogram`. `"auto"` is none for the squared loss and the cosine bell for
+            the robust one, since a peak would otherwise leak into every frequency.
+
+    The other options are as in `whittle`.
+
+    >>> import jax, jaxlattice as jl
+    >>> model = jl.models.pierson_moskowitz()
+    >>> x = jl.simulate(jax.random.key(0), model(peak=0.8, level=1), 20_000)
+    >>> print(f"{weighted_least_squares(model, x).params['peak']:.1f}")
+    0.8
+    """
+    field, design = take_problem(model, x, trend)
+    kind, given = weighting.take_weights(weights, field.shape)
+    if loss not in ("squared", "robust"):
+        raise ValueError(f"loss must be 'squared' or 'robust', not {loss!r}")
+    if isinstance(taper, str) and taper == "auto":
+        taper = "cosine" if loss == "robust" else None
+    half = HalfSpectrum(field.shape, design.has_constant, weighting.take_band(band))
+    if half.count < 2 * model.layout.size:
+        raise ValueError(
+            f"only {half.count} Fourier frequencies, mirror images included, are left for "
+            f"{model.layout.size} parameter(s); a band is in radians per cell"
+        )
+    schedule = _schedule(kind, loss == "robust", steps)
+    options = _Options(
+        kind, schedule, half, loss == "robust", take_search(optimizer, max_iterations)
+    )
+    arrays = given, take_taper(taper, field.shape), take_initial(model, initial)
+    return report(_fit(model, field, design, *arrays, options=options))
+
+
+class _Options(NamedTuple):
+    kind: str
+    schedule: tuple[int, ...]
+    half: HalfSpectrum
+    robust: bool
+    search: Search
+
+
+# How a fit gets its weights: from the caller, from the last fit, or from the fit's own density.
+_GIVEN, _LAGGED, _OWN = range(3)
+
+
+def _schedule(kind: str, robust: bool, steps: int | None) -> tuple[int, ...]:
+    steps = None if steps is None else as_integer(steps, "steps")
+    if robust:
+        return (_OWN if kind == "iterated" else _GIVEN,) * (13 if steps is None else steps + 1)
+    if kind != "iterated":
+        if steps:
+            raise ValueError("steps counts refits, which need weights='iterated' or loss='robust'")
+        return (_GIVEN,)
+    if steps is None:
+        # The second solve renews the floor, which depends a little on the estimate.
+        return _GIVEN, _LAGGED, _LAGGED, _OWN, _OWN
+    return (_GIVEN,) + (_LAGGED,) * steps
+
+
+class _Refit(NamedTuple):
+    """A fit, the point from which the next one descends, and the weights it was made with."""
+
+    vector: Array
+    anchor: Array
+    phi: Array
+    trust: Array
+
+
+@compile_estimator
+def _fit(
+    model: Model,
+    field: Field,
+    design: Design,
+    given: Array | None,
+    taper: Taper,
+    initial: Params,
+    options: _Options,
+) -> Fit:
+    kind, half, robust, schedule = options.kind, options.half, options.robust, options.schedule
+    problem = WhittleProblem(model, field, design, half)
+    sampled, status = problem.sampled, taper_status(taper)
+    ordinates = half_periodogram(apply_taper(problem.data.values, taper))
+    power, fixed = half.flatten(ordinates), jnp.ones_like(sampled.weights)
+    if given is not None:
+        fixed = weighting.fold_weights(given, half)
+        usable = jnp.isfinite(fixed).all() & (fixed > 0).any()
+        status = first_failure(status, failed_if(~usable, Status.INVALID_WEIGHTS))
+    resistant = weighting.resistant_mean(ordinates, half)
+    smooth = resistant if robust else weighting.neighbour_mean(ordinates, half)
+    consistency, cost = weighting.bisquare_constants() if robust else (1.0, 1.0)
+
+    def refit(last: _Refit, step: Any) -> tuple[_Refit, Any]:
+        first, source = step
+        vector = jnp.where(source == _LAGGED, last.vector, last.anchor)
+        density, floor = sampled.density(vector), _leakage_floor(problem, taper, vector)
+        level = jnp.maximum(jnp.where(first, smooth, density), floor)
+        given_spread = jnp.maximum(smooth, floor) if kind == "smoothed" else jnp.ones_like(floor)
+        spread = jnp.where(source == _OWN, floor, jnp.where(source == _LAGGED, level, given_spread))
+        resistance = weighting.bisquare(power / level) if robust else 1.0
+        loss = _Loss(
+            sampled, power / consistency, fixed * resistance, spread, source == _OWN, density
+        )
+        found, status = solve(
+            loss.objective, sampled, lambda: last.anchor, options.search, half.count
+        )
+        anchor = jnp.where((status == 0) & ((source == _OWN) | robust), found, last.anchor)
+        phi = fixed / loss.deviation(sampled.density(found)) ** 2
+        trust = (fixed > 0) * resistance * jnp.minimum(density / floor, 1)
+        return _Refit(found, anchor, phi, trust), (found, status)
+
+    start = _start(
+        problem, jnp.minimum(power, weighting.CUTOFF * resistant), fixed, initial, options
+    )
+    steps = jnp.arange(len(schedule)) == 0, jnp.array(schedule)
+    last, (path, statuses) = lax.scan(refit, _Refit(start, start, fixed, fixed), steps)
+    # Lagged weights pass a failure on; a fit that finds its own weights does not.
+    status = first_failure(
+        status, problem.judge(last.vector, statuses[-1]), statuses.max() * (schedule[-1] == _LAGGED)
+    )
+
+    spectrum, weights = problem.spectrum(last.vector), last.phi / last.phi.max() * sampled.weights
+    density, slopes = value_and_slopes(sampled.density, last.vector)
+    bread = gram(slopes, weights)
+    influence = dot(invert_positive(bread)[0], slopes) * (weights / sampled.weights * density)[None]
+    cumulant = _cumulant(spectrum.filter, problem, last.trust) if spectrum.filter else 0.0
+    # The fourth cumulant's term falls with the cells, however few frequencies a band keeps.
+    cumulant *= half.count / field.size / cost
+    cov = (
+        sandwich(influence, sampled.weights, cumulant, half.count)
+        * cost
+        * variance_inflation(taper)
+    )
+    information = bread / dot(weights, density**2) * half.count / 2
+    if len(schedule) > 2:
+        moved = path[-1] - path[-2]
+        status = first_failure(
+            status, failed_if(dot(moved, information, moved) > 5**2, Status.NOT_CONVERGED)
+        )
+    details = [("Weights", kind), ("Refits", str(len(schedule) - 1)), describe_errors(model)]
+    details += [("Band", "{:g} to {:g} radians per cell".format(*half.band))] if half.band else []
+    estimate = Estimate(path, cov, information, trend_covariance(spectrum, problem.data), status)
+    method = "Robust weighted least squares" if robust else "Weighted least squares"
+    return conclude(method, tuple(details), model, design, problem.data, estimate)
+
+
+def _leakage_floor(problem: WhittleProblem, taper: Taper, vector: Array) -> Array:
+    """Return the level below which the periodogram shows the leakage |E I − f|, and not f.
+
+    Errors from leakage add up over the frequencies, so it counts √side times its size.
+    """
+    shape = problem.half.shape
+    covariances = field_covariances(problem.spectrum(vector), shape, tuple(2 * n for n in shape))
+    expected = expected_periodogram(covariances, window_correlation(taper, shape))
+    expected = problem.half.flatten(expected) / problem.unit**2
+    leakage = jnp.abs(expected - problem.sampled.density(vector))
+    return min(shape) ** 0.5 * leakage + 16 * jnp.finfo(leakage.dtype).eps * expected.max()
+
+
+class _Loss:
+    """Σ weights ((f − I) / spread)², or if `own`, the loss whose gradient has max(f, spread) there.
+
+    Above `spread` that is Whittle's objective. It is scaled to be so too at the density `near`.
+    """
+
+    def __init__(
+        self,
+        sampled: SampledModel,
+        power: Array,
+        weights: Array,
+        spread: Array,
+        own: Array,
+        near: Array,
+    ) -> None:
+        self.sampled, self.power, self.spread, self.own = sampled, power, spread, own
+        weights = weights * sampled.weights
+        self.weights = weights / lax.stop_gradient(dot(weights, (near / self.deviation(near)) ** 2))
+
+    def deviation(self, density: Array) -> Array:
+        return jnp.where(self.own, jnp.maximum(density, self.spread), self.spread)
+
+    def objective(self, vector: Array) -> Local:
+        density, slopes = value_and_slopes(self.sampled.density, vector)
+        deviation = self.deviation(density)
+        errors, ratio = (density - self.power) / deviation, self.power / deviation
+        shortfall = density / deviation - 1
+        beyond = jnp.log(deviation) + ratio + shortfall * (shortfall / 2 + 1 - ratio)
+        terms = jnp.where(density >= 0, jnp.where(self.own, beyond, errors**2 / 2), jnp.nan)
+        slopes /= deviation[None]
+        return Local(
+            dot(self.weights, terms), dot(slopes, self.weights * errors), gram(slopes, self.weights)
+        )
+
+
+def _start(
+    problem: WhittleProblem, power: Array, fixed: Array, initial: Params, options: _Options
+) -> Array:
+    """Return Whittle's estimate once a floor is added to both sides, so that neither vanishes."""
+    plain = problem.sampled
+
+    def lifted(spectrum: Spectrum, freq: Any) -> Array:
+        density = plain.evaluate(spectrum, freq)
+        return jnp.where(density >= 0, density + _FLOOR * density.mean(), jnp.nan)
+
+    weights = plain.weights * (fixed > 0)
+    profile = SampledModel(
+        plain.model, lifted, plain.freq, weights / weights.sum(), plain.unit
+    ).concentrated()
+    power = power + _FLOOR * power.mean()
+    starts = without_gradient(
+        lambda: whittle_starts(
+            profile, power, problem.given(initial), thin_frequencies(profile, power)
+        )
+    )
+    objective = lambda vector: profile.objective(vector, power)
+    vector, status = solve(objective, profile, lambda: starts, Search(), options.half.count)
+    # A point on the boundary is no place to descend from.
+    return profile.with_scale(jnp.where(status == 0, vector, starts[0]), power)
+
+
+def _cumulant(filter_: Filter, problem: WhittleProblem, gain: Array) -> Array:
+    """Return the fourth cumulant of residuals that keep only the frequencies the fit trusts."""
+    half, values = problem.half, problem.data.values
+    transfer = filter_.transfer(half.frequencies()) / problem.unit
+    gain = jnp.where(transfer == 0, 0, gain)
+    inverse = half.unflatten(gain / jnp.where(transfer == 0, 1, transfer))
+    residuals = jnp.fft.irfftn(jnp.fft.rfftn(values) * inverse, half.shape)
+    return diluted_cumulant(
+        residuals, values.size, jnp.fft.irfftn(half.unflatten(gain), half.shape)
+    )

@@ -1,0 +1,82 @@
+"""The discrete Whittle estimate, plain or tapered."""
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxlattice.fitting.conclude import conclude, report, take_problem
+from jaxlattice.fitting.covariance import (
+    describe_errors,
+)
+from jaxlattice.fitting.derivative import compile_estimator
+from jaxlattice.fitting.optimize import Search, take_search
+from jaxlattice.fitting.result import Fit
+from jaxlattice.fitting.start import take_initial
+from jaxlattice.fitting.whittle_problem import WhittleProblem
+from jaxlattice.lattice.aliases import FieldLike, TaperLike, TrendLike, Values
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.status import first_failure
+from jaxlattice.lattice.tapers import (
+    Taper,
+    take_taper,
+    taper_status,
+)
+from jaxlattice.lattice.trends import Design
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+
+
+def whittle(
+    model: Model,
+    x: FieldLike,
+    *,
+    taper: TaperLike | None = None,
+    initial: Values | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_iterations: int | None = None,
+    trend: TrendLike = "constant",
+) -> Fit:
+    """Minimise Q_D(θ; I), the mean of log f + I/f over the Fourier frequencies.
+
+    In two or more dimensions its edge bias is as large as its standard error or larger. A taper
+    trades most of that bias for variance, and `modified_whittle` removes it.
+
+    Args:
+        taper: as in `periodogram`. A tapered fit has no log-likelihood.
+        initial: starting values for some or all parameters. The others are searched for.
+        optimizer: any optax optimiser, which then works on unconstrained coordinates. The
+            default is Fisher scoring.
+        max_iterations: the most trial points; 300 for scoring and 10,000 for `optimizer`.
+        trend: `"constant"`, `"none"`, `"linear"`, `"quadratic"`, or covariates of shape
+            `x.shape + (k,)`, to which a constant is added.
+
+    >>> import jax, jaxlattice as jl
+    >>> model = jl.models.arma(ar=[1])
+    >>> x = jl.simulate(jax.random.key(0), model(ar=[0.6], sigma=1), 20_000)
+    >>> print(f"{whittle(model, x).params['ar'][0]:.1f}")
+    0.6
+    """
+    field, design = take_problem(model, x, trend)
+    arrays = take_taper(taper, field.shape), take_initial(model, initial)
+    return report(
+        _whittle(model, field, design, *arrays, options=take_search(optimizer, max_iterations))
+    )
+
+
+@compile_estimator
+def _whittle(
+    model: Model, field: Field, design: Design, taper: Taper, initial: Params, options: Search
+) -> Fit:
+    problem = WhittleProblem(model, field, design)
+    power = problem.periodogram(taper)
+    vector, status = problem.minimize(power, initial, options)
+    moments = problem.sampled.moments(vector, power)
+    estimate = problem.estimate(
+        vector[None], moments, first_failure(taper_status(taper), status), taper
+    )
+    if not taper:
+        constant = (model.ndim + 1) * np.log(2 * np.pi).item() + 2 * jnp.log(field.unit)
+        deviance = moments.log_density + moments.ratio + constant
+        estimate = estimate._replace(log_likelihood=-field.size / 2 * deviance)
+    method = "Tapered Whittle" if taper else "Whittle"
+    return conclude(method, (describe_errors(model),), model, design, problem.data, estimate)

@@ -1,0 +1,1 @@
+"""What the estimators share: one loop, starts, one derivative rule, errors and one `Fit`."""

@@ -1,0 +1,126 @@
+"""From an estimate to a `Fit`: its status, and what a plain call makes of it."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlattice.fitting.result import Fit
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
+from jaxlattice.lattice.trends import Design, Detrended, make_trend, take_field_and_trend
+from jaxlattice.models.model import Model, require_model
+from jaxlattice.numerics.linalg import invert_positive, safe_sqrt
+from jaxlattice.numerics.tracing import is_traced
+
+
+class Estimate(NamedTuple):
+    """What an estimator found. The last row of `path` is the estimate.
+
+    `information` is the inverse of the covariance that a Gaussian field would give.
+    """
+
+    path: Array
+    cov: Array | None
+    information: Array
+    trend_cov: Array
+    status: Array
+    log_likelihood: Array | None = None
+
+
+def take_problem(
+    model: Model, x: Any, trend: Any, *, gaps: bool = False, mask: Any = None
+) -> tuple[Field, Design]:
+    """Check the arguments that all estimators share."""
+    field, design = take_field_and_trend(x, trend, require_model(model).ndim, gaps=gaps, mask=mask)
+    if not gaps and 1 in field.shape and field.size > 1:
+        raise ValueError(
+            f"the field has shape {field.shape}, and along an axis of one cell its periodogram "
+            "does not estimate the density; drop that axis and lower ndim, or use debiased_whittle"
+        )
+    terms = len(design.names(field.shape))
+    if not is_traced(field.mask) and field.count <= model.layout.size + terms:
+        raise ValueError(
+            f"the field has {field.count} observed cell(s), too few for {model.layout.size} "
+            f"parameter(s) and {terms} trend term(s)"
+        )
+    return field, design
+
+
+def conclude(
+    method: str,
+    details: tuple[tuple[str, str], ...],
+    model: Model,
+    design: Design,
+    data: Detrended,
+    estimate: Estimate,
+) -> Fit:
+    """Judge an estimate and pack it. What cannot be trusted at all becomes NaN."""
+    layout, shape = model.layout, data.values.shape
+    identified = invert_positive(lax.stop_gradient(estimate.information))[1]
+    error, doubt = _judge(*lax.stop_gradient((model, estimate)), identified)
+    too_few = failed_if(data.nobs <= layout.size + len(data.weights), Status.TOO_FEW_CELLS)
+    error = first_failure(too_few, data.status, error)
+    # The estimate depends on `error` alone, so a caller who reads nothing else pays for no more.
+    status, exists = first_failure(error, doubt), error == 0
+    path = jnp.where(exists, estimate.path, jnp.nan)
+    cov = jnp.full_like(estimate.information, jnp.nan) if estimate.cov is None else estimate.cov
+    cov = jnp.where(exists & identified, cov, jnp.nan)
+    trend_cov = jnp.where(exists, estimate.trend_cov, jnp.nan)
+    coefficients = jnp.where(exists, data.coefficients, jnp.nan)
+    likelihood = estimate.log_likelihood
+    return Fit(
+        model=model,
+        params=layout.unpack(path[-1]),
+        stderr=layout.unpack(safe_sqrt(jnp.diagonal(cov))),
+        cov=cov,
+        path=layout.unpack(path),
+        trend=make_trend(design.names(shape), coefficients, trend_cov),
+        status=status,
+        nobs=jnp.int32(data.values.size) if data.mask is None else data.mask.sum(dtype=jnp.int32),
+        log_likelihood=None if likelihood is None else jnp.where(exists, likelihood, jnp.nan),
+        method=method,
+        shape=shape,
+        details=(("Trend", design.kind), *details),
+    )
+
+
+def _judge(model: Model, estimate: Estimate, identified: Array) -> tuple[Array, Array]:
+    """Return a status that leaves no estimate, and one that only casts doubt on it."""
+    vector, precision = estimate.path[-1], jnp.diagonal(estimate.information)
+    # A minimum can sit on the boundary with a zero gradient, as a moving average's unit root
+    # does. Look a hundredth of a standard error to either side.
+    nudges = jnp.diag(0.01 * lax.rsqrt(jnp.where(precision > 0, precision, jnp.inf)))
+    inside = jax.vmap(model.allows)(vector[None] + jnp.concatenate([nudges, -nudges])).all()
+    status = estimate.status
+    probe = model.family.probe(model.fixed | model.layout.unpack(vector))
+    finite = jnp.isfinite(estimate.information).all() & jnp.isfinite(vector).all()
+    error = first_failure(
+        jnp.where(status >= FIRST_ERROR.value, status, 0),
+        jnp.where(probe == Status.INVALID_DENSITY.value, 0, probe),
+        failed_if(~finite & (status != Status.NO_ROOT.value), Status.INVALID_DENSITY),
+    )
+    return error, first_failure(
+        jnp.where(status >= Status.NO_ROOT.value, status, 0),
+        failed_if((status == Status.BOUNDARY.value) | ~inside, Status.BOUNDARY),
+        failed_if(~identified, Status.NOT_IDENTIFIED),
+        status,
+        # Negative between the lattice's frequencies: the estimate has crossed an undeclared edge.
+        failed_if(probe != 0, Status.BOUNDARY),
+        failed_if(
+            estimate.cov is not None and ~(jnp.diagonal(estimate.cov) >= 0).all(),
+            Status.NOT_IDENTIFIED,
+        ),
+    )
+
+
+def report(fit: Fit) -> Fit:
+    """Return `fit`; in a plain call, first raise or warn as its status asks."""
+    if not is_traced(fit) and (status := Status(int(fit.status))) != Status.OK:
+        message = f"{fit.method} of {fit.model.name}: {status.message}"
+        if status >= FIRST_ERROR:
+            raise ValueError(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return fit

@@ -1,0 +1,104 @@
+"""Covariances of estimates."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.fitting.quasi_likelihood import Moments
+from jaxlattice.lattice.frequencies import along_axes
+from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.tapers import Taper, apply_taper
+from jaxlattice.lattice.toeplitz import toeplitz
+from jaxlattice.lattice.trends import Detrended
+from jaxlattice.models.kernel import field_covariances
+from jaxlattice.models.model import Model
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.models.torus import first_padding, torus_around
+from jaxlattice.numerics.linalg import dot, gram, invert_positive, joint_sums
+from jaxlattice.numerics.tracing import hoist_invariants
+from jaxlattice.spectral.whitening import whiten
+
+
+def fourth_cumulant(
+    spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool, taper: Taper
+) -> Any:
+    """Return μ₄ − μ₂² − 2 of the residuals, or zero for a spectrum with no filter.
+
+    Unlike μ₄ − 3 it is never below −2, which keeps the covariance positive semidefinite.
+    """
+    if spectrum.filter is None:
+        return 0.0
+    # Four million cells give a kurtosis to three digits, so of a larger field the middle will do.
+    while values.size > 2**22 and not taper:
+        axis = int(np.argmax(values.shape))
+        quarter = values.shape[axis] // 4
+        values = lax.slice_in_dim(values, quarter, 3 * quarter, axis=axis)
+    squares = whiten(spectrum, values, unit, skip_zero) ** 2
+    # Cells that a taper keeps out of the estimate, as the poor residuals at the edge, stay out.
+    weights = apply_taper(jnp.ones(values.shape), taper) ** 2
+    fourth, second = joint_sums([(weights * power).reshape(-1) for power in (squares**2, squares)])
+    return fourth / values.size - (second / values.size) ** 2 - 2
+
+
+def describe_errors(model: Model) -> tuple[str, str]:
+    """Return the summary's line on what `fourth_cumulant` does for this model."""
+    if model.family.transfer_fn is None:
+        return "Standard errors", "Gaussian formula (the model has no filter)"
+    return "Standard errors", "allow for non-Gaussian innovations"
+
+
+def whittle_covariance(moments: Moments, cumulant: Any, count: int) -> Array:
+    """Return (2 R⁻¹ + κ R⁻¹Ξ Ξ′R⁻¹) / n, Robinson & Vidal Sanz (2003), equation (2.10)."""
+    inverse = invert_positive(moments.information)[0]
+    lean = dot(inverse, moments.score)
+    return (2 * inverse + cumulant * jnp.outer(lean, lean)) / count
+
+
+def trend_covariance(spectrum: Spectrum, data: Detrended, torus: Shape | None = None) -> Array:
+    """Return the covariance of the least-squares trend when the field has this spectrum.
+
+    A density is integrated on a torus, by default that of `torus_around`, at frequencies
+    shifted by half a step. That avoids zero, where it may be infinite.
+    """
+    shape = data.values.shape
+    if not len(data.weights):
+        return data.weights
+    if data.columns is None and data.mask is None and torus is None and spectrum.has_density:
+        return _variance_of_mean(spectrum, shape).reshape(1, 1)
+    matrix = toeplitz(field_covariances(spectrum, shape, torus or torus_around(shape)))
+    regressors = data.observed(data.regressors) / data.nobs
+    flat = lambda fields: fields.reshape(len(fields), -1)
+    return dot(data.weights, flat(regressors), flat(matrix.times(regressors)).T, data.weights.T)
+
+
+def _variance_of_mean(spectrum: Spectrum, shape: Shape) -> Array:
+    """The usual case needs no FFT: the density is weighted by Fejér's kernel."""
+    # Only the longest lags wrap, and on a long side they have almost no weight.
+    padding = [max(first_padding(len(shape)), min(side, 256)) for side in shape]
+    torus = [side + side % 2 for side in torus_around(shape, padding)]
+    axes = [2 * np.pi * (np.arange(side) + 0.5) / side - np.pi for side in torus]
+    axes[-1] = axes[-1][torus[-1] // 2 :]
+    freq = along_axes(axes)
+    density = hoist_invariants(lambda own: own.raw_density(freq), spectrum)(spectrum)
+    fejer = along_axes(
+        [(np.sin(n * a / 2) / (n * np.sin(a / 2))) ** 2 for n, a in zip(shape, axes, strict=True)]
+    )
+    return (density * math.prod(fejer)).sum() * (2 * (2 * np.pi) ** len(shape) / math.prod(torus))
+
+
+def diluted_cumulant(values: Array, count: Any, weights: Array) -> Array:
+    """Return the innovations' fourth cumulant from a field that is their sum with these weights.
+
+    Averaging brings a law closer to the normal by the factor Σw⁴ / (Σw²)².
+    """
+    excess = count * (values**4).sum() / (values**2).sum() ** 2 - 3
+    return jnp.maximum(excess * (weights**2).sum() ** 2 / (weights**4).sum(), -2)
+
+
+def sandwich(influence: Array, weights: Array, cumulant: Any, count: Any) -> Array:
+    """Return the covariance of the means over the frequencies of `influence` times I/f."""
+    lean = dot(influence, weights)
+    return (2 * gram(influence, weights) + cumulant * jnp.outer(lean, lean)) / count

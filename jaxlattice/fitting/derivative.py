@@ -1,0 +1,87 @@
+"""How estimates are differentiated."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxlattice.fitting.result import Fit
+from jaxlattice.numerics.linalg import dot, invert
+from jaxlattice.numerics.tracing import open_closure, quick_jit, without_gradient
+
+
+def solve_implicitly(
+    equations: Callable[[Array], Array], solver: Callable[[], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """Return `solver()`, a root of `equations` and a status, with the root's exact derivatives.
+
+    The solver is hidden from differentiation, so memory does not grow with its iterations. The
+    implicit function theorem then gives derivatives of every order with respect to whatever
+    `equations` closes over.
+    """
+    solution, status = without_gradient(solver)
+
+    def tangent_solve(linear: Callable[[Array], Array], push: Array) -> Array:
+        return dot(invert(jax.jacfwd(linear)(push))[0], push)
+
+    return lax.custom_root(equations, solution, lambda _, root: root, tangent_solve), status
+
+
+def compile_estimator(fn: Callable[..., Fit]) -> Callable[..., Fit]:
+    """Compile `fn(*arrays, options)`, whose last argument is static, and guard its derivatives."""
+    inner = jax.jit(fn, static_argnames="options")
+
+    @quick_jit(static_argnames="options")
+    @functools.wraps(fn)
+    def guarded(*arrays: Any, options: Any) -> Fit:
+        return _isolate_failure(lambda: inner(*arrays, options=options))
+
+    return guarded
+
+
+def _isolate_failure(fit: Callable[[], Fit]) -> Fit:
+    """Return `fit()`, whose derivatives are NaN if it failed, but only where they are asked for.
+
+    The implicit rule does not hold for a failed fit. Multiplying its tangents by NaN would spoil
+    a whole batch in reverse mode, since zero times NaN is NaN, and so would any NaN inside the
+    fit. So a failed fit's own derivatives are cut off, and replaced by a map that sends zero to
+    zero and all else to NaN.
+    """
+    opened, arrays = open_closure(fit)
+    guarded = jax.custom_jvp(lambda *arrays: opened(list(arrays)))
+
+    def rule(arrays: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fit, Fit]:
+        moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+        values = {i: arrays[i] for i in moving}
+        result, linear = jax.linearize(
+            lambda values: opened([values.get(i, array) for i, array in enumerate(arrays)]), values
+        )
+        ok = result.converged
+
+        def spoil(tangent: Array) -> Array:
+            solve = lambda _, b: jnp.where(ok | (b == 0), jnp.zeros_like(b), jnp.nan)
+            return lax.custom_linear_solve(lambda b: b, tangent, solve, symmetric=True)
+
+        # This is one, but it depends on the inputs, so higher derivatives are spoiled too.
+        drift = sum(
+            jnp.where(jnp.isfinite(v), v - lax.stop_gradient(v), 0).real.sum()
+            for v in values.values()
+        )
+        spoiled = sum(spoil(t).real.sum() for t in moving.values()) * jnp.exp(drift)
+
+        def guard(tangent: Array) -> Array:
+            if tangent.dtype == jax.dtypes.float0:
+                return tangent
+            extra = spoil(jnp.broadcast_to(spoiled, tangent.shape).astype(tangent.dtype))
+            return jnp.where(ok, tangent, 0) + extra
+
+        return result, jax.tree.map(
+            guard, linear({i: jnp.where(ok, t, 0) for i, t in moving.items()})
+        )
+
+    guarded.defjvp(rule, symbolic_zeros=True)
+    return guarded(*arrays)

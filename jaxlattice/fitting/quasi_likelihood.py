@@ -1,0 +1,187 @@
+"""Whittle's objective Q_D and its derivatives, over half of the Fourier frequencies."""
+
+import copy
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.fitting.optimize import Local
+from jaxlattice.lattice.frequencies import Frequencies
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.numerics.linalg import dot, gram, joint_sums
+from jaxlattice.numerics.tracing import hoist_invariants
+
+Evaluate = Callable[[Spectrum, Any], Array]
+
+
+class Moments(NamedTuple):
+    """Means over the frequencies, with ∂ = ∂ log f / ∂θ and a periodogram I."""
+
+    log_density: Array
+    ratio: Array  # I/f
+    score: Array  # ∂, the Ξ of Robinson & Vidal Sanz
+    weighted_score: Array  # ∂ I/f
+    information: Array  # ∂∂′, their R
+
+    @property
+    def equations(self) -> Array:
+        """The mean of ∂ (I/f − 1), their r."""
+        return self.weighted_score - self.score
+
+
+class SampledModel:
+    """A model's density at a list of weighted frequencies, in the units of a standardised field.
+
+    Its argument is a vector of the parameters in `layout`. The density is a profile, in which
+    the scale is one, times a number. So no choice of units can overflow the user's function, and
+    in a batch the profile at given parameters is shared by all fields.
+
+    `evaluate(spectrum, freq)` gives the density, or what stands for it. If it needs the whole
+    lattice, `freq` is None.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        evaluate: Evaluate,
+        freq: Frequencies | None,
+        weights: Array,
+        unit: Array,
+    ) -> None:
+        self.model, self.evaluate, self.freq = model, evaluate, freq
+        self.weights, self.unit = weights, unit
+        self.layout, self.scale = model.layout, model.scale
+        self.profile_layout = self.layout.without(self.scale)
+        self._unit_scale = {self.scale: jnp.ones(())} if self.scale else {}
+        self._profile = hoist_invariants(
+            lambda vector: evaluate(model.bind(self._params(vector, self.profile_layout)), freq),
+            jnp.zeros(self.profile_layout.size),
+        )
+
+    def _params(self, vector: Array, layout: Layout) -> Params:
+        return self._unit_scale | layout.unpack(vector)
+
+    def concentrated(self) -> "SampledModel":
+        """Return the same density as a function of all parameters but the scale."""
+        other = copy.copy(self)
+        other.layout = self.profile_layout
+        return other
+
+    @property
+    def is_concentrated(self) -> bool:
+        return self.layout != self.model.layout
+
+    def with_scale(self, vector: Array, power: Array) -> Array:
+        """Return all free parameters, with the scale that minimises Q_D."""
+        return self.complete(vector, (power / self.density(vector) * self.weights).sum())
+
+    def complete(self, vector: Array, level: Array) -> Array:
+        """Return all free parameters, with the scale that multiplies this density by `level`."""
+        if self.scale is None or not self.is_concentrated:
+            return vector
+        scale = {self.scale: self.unit * jnp.sqrt(level)}
+        return self.model.layout.pack(self.layout.unpack(vector) | scale)
+
+    def allows(self, vector: Array) -> Array:
+        return self.model.family.allows(self.model.fixed | self._params(vector, self.layout))
+
+    def _profile_part(self, vector: Array) -> Array:
+        return self.profile_layout.pack(self.layout.unpack(vector))
+
+    def _factor(self, vector: Array) -> Array:
+        if self.is_concentrated:
+            return jnp.ones(())
+        return ((self.layout.unpack(vector)[self.scale] if self.scale else 1) / self.unit) ** 2
+
+    def density(self, vector: Array) -> Array:
+        return self._profile(self._profile_part(vector)) * self._factor(vector)
+
+    def moments(self, vector: Array, power: Array) -> Moments:
+        moments = _moments(
+            self._profile, self._profile_part(vector), self._factor(vector), power, self.weights
+        )
+        if self.layout == self.profile_layout:
+            return moments
+        # The scale's score is the same at every frequency, so it needs no sums of its own.
+        constant = jax.jacfwd(lambda vector: jnp.log(self._factor(vector)))(vector)
+        place = jax.jacfwd(self._profile_part)(vector)
+        mean = dot(moments.score, place)
+        cross = jnp.outer(constant, mean + constant / 2)
+        return moments._replace(
+            score=mean + constant,
+            weighted_score=dot(moments.weighted_score, place) + constant * moments.ratio,
+            information=dot(place.T, moments.information, place) + cross + cross.T,
+        )
+
+    def levels(self, vectors: Array, power: Array) -> tuple[Array, Array]:
+        """Return the means of log f and of I/f for many vectors; NaN for those not allowed."""
+
+        def sums(vector: Array) -> tuple[Array, Array]:
+            # The profile seldom depends on the data, so in a batch this is one matrix product.
+            profile = self._profile(self._profile_part(vector))
+            return (jnp.log(profile) * self.weights).sum(), dot(1 / profile, power * self.weights)
+
+        # A profile that needs the whole lattice may take much memory.
+        logs, ratios = jax.vmap(sums)(vectors) if self.freq else jax.lax.map(sums, vectors)
+        factors = jax.vmap(self._factor)(vectors)
+        logs, ratios = logs + jnp.log(factors), ratios / factors
+        return jnp.where(jax.vmap(self.allows)(vectors), logs, jnp.nan), ratios
+
+    def objective(self, vector: Array, power: Array) -> Local:
+        """Return Q_D, with the scale concentrated out if it is not in `layout`."""
+        m = self.moments(vector, power)
+        if not self.is_concentrated:
+            return Local(m.log_density + m.ratio, -m.equations, m.information)
+        return Local(
+            m.log_density + jnp.log(m.ratio),
+            m.score - m.weighted_score / m.ratio,
+            m.information - jnp.outer(m.score, m.score),
+        )
+
+
+def _moments(
+    profile: Callable[[Array], Array], vector: Array, factor: Array, power: Array, weights: Array
+) -> Moments:
+    size = len(vector)
+    if 0 < size <= 3:
+        # With few parameters, one loop over separate vectors is faster than products of matrices.
+        pairs = [jax.jvp(profile, (vector,), (unit,)) for unit in np.eye(size, dtype=vector.dtype)]
+        density, reciprocal = pairs[0][0], 1 / pairs[0][0]
+        scores, ratio = [slope * reciprocal for _, slope in pairs], power * weights * reciprocal
+        places = list(itertools.combinations_with_replacement(range(size), 2))
+        products = [scores[i] * scores[j] * weights for i, j in places]
+        total, *sums = joint_sums(
+            [ratio, *(s * weights for s in scores), *(s * ratio for s in scores), *products]
+        )
+        upper = dict(zip(places, sums[2 * size :], strict=True))
+        table = [[upper[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
+        mean, weighted, information = map(jnp.array, (sums[:size], sums[size : 2 * size], table))
+    else:
+        density, slopes = value_and_slopes(profile, vector)
+        score, ratio = slopes / density[None], power * weights / density
+        total, mean, weighted, information = (
+            ratio.sum(),
+            dot(score, weights),
+            dot(score, ratio),
+            gram(score, weights),
+        )
+    return Moments(
+        (jnp.log(density * factor) * weights).sum(),
+        total / factor,
+        mean,
+        weighted / factor,
+        information,
+    )
+
+
+def value_and_slopes(fn: Callable[[Array], Array], vector: Array) -> tuple[Array, Array]:
+    """Return `fn(vector)` and its derivatives, one row for each entry of `vector`."""
+    push = lambda direction: jax.jvp(fn, (vector,), (direction,))
+    return jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(vector)))

@@ -1,0 +1,146 @@
+"""The one result type."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.fitting.summary import Row, summarize
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.options import Shape, format_shape, normal_quantile
+from jaxlattice.lattice.status import Status
+from jaxlattice.lattice.trends import Design, Trend, take_field_and_trend
+from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
+from jaxlattice.models.ranges import Params
+from jaxlattice.numerics.text import Text
+from jaxlattice.numerics.tracing import STATIC, is_traced
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """What an estimator returns: a pytree that does not hold the data.
+
+    Attributes:
+        params: the estimates of the free parameters, by name.
+        stderr: their standard errors, in the same structure.
+        cov: their covariance matrix, with rows as in `names`.
+        path: the iterates, in the structure of `params`, on a leading axis. The last is `params`.
+        trend: the trend's `names`, `coefficients`, `stderr` and `cov`.
+        status: a `Status` code.
+        nobs: the number of cells used.
+        log_likelihood: the log-likelihood, or None if the method has none.
+    """
+
+    model: Model
+    params: Params
+    stderr: Params
+    cov: Array
+    path: Params
+    trend: Trend
+    status: Array
+    nobs: Array
+    log_likelihood: Array | None
+    method: str = dataclasses.field(metadata=STATIC)
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    details: tuple[tuple[str, str], ...] = dataclasses.field(metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        # JAX sorts the keys of a dict. Restore the model's order, which `cov` follows.
+        for name in ("params", "stderr", "path"):
+            values = getattr(self, name)
+            if isinstance(values, dict) and isinstance(self.model, Model):
+                order = self.model.family.layout.ranges
+                object.__setattr__(self, name, {key: values[key] for key in order if key in values})
+
+    def __repr__(self) -> str:
+        return f"Fit({self.method} of {self.model.name}: {describe_params(self.params)})"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """One name for each row of `cov`, such as `rho[1]`."""
+        return self.model.layout.labels
+
+    @property
+    def spectrum(self) -> ParametricSpectrum:
+        """The model at the estimates."""
+        return self.model.bind(self.params)
+
+    @property
+    def converged(self) -> Array:
+        """Whether `status` is OK: converged, inside the valid region and identified."""
+        return self.status == Status.OK.value
+
+    @property
+    def aic(self) -> Array | None:
+        """Akaike's criterion, counting the trend's terms; None without a log-likelihood."""
+        return self._penalized(2.0)
+
+    @property
+    def bic(self) -> Array | None:
+        """Schwarz's criterion, counting the trend's terms; None without a log-likelihood."""
+        return self._penalized(jnp.log(self.nobs.astype(self.cov.dtype)))
+
+    def _penalized(self, price: Any) -> Array | None:
+        if self.log_likelihood is None:
+            return None
+        return price * (len(self.names) + len(self.trend.names)) - 2 * self.log_likelihood
+
+    def conf_int(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+        """Return each parameter's normal confidence interval, as a pair (lower, upper)."""
+        quantile = normal_quantile(level)
+        return {
+            name: (value - quantile * self.stderr[name], value + quantile * self.stderr[name])
+            for name, value in self.params.items()
+        }
+
+    def summary(self, level: float = 0.95) -> Text:
+        """Return a table of the estimates, with standard errors and intervals."""
+        if is_traced(self) or np.ndim(self.status):
+            raise ValueError(
+                "summary() takes one finished fit; call it outside jit, and pick one fit of a "
+                "batch with jax.tree.map(lambda leaf: leaf[i], fits)"
+            )
+        status = Status(int(self.status))
+        warning = None if status == Status.OK else status.message
+        return summarize(self.method, self._facts(status), self._rows(level), level, warning)
+
+    def _facts(self, status: Status) -> list[tuple[str, str]]:
+        scores = {"Log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
+        return [
+            ("Model", self.model.name),
+            *([("Fixed", describe_params(self.model.fixed))] if self.model.fixed else []),
+            ("Lattice", format_shape(self.shape)),
+            ("No. observations", str(int(self.nobs))),
+            *self.details,
+            *((name, f"{float(value):.3f}") for name, value in scores.items() if value is not None),
+            ("Status", "converged" if status == Status.OK else status.name),
+        ]
+
+    def _rows(self, level: float) -> list[list[Row]]:
+        def rows(names: tuple[str, ...], values: Any, errors: Any) -> list[Row]:
+            reach = normal_quantile(level) * errors
+            columns = np.array([values, errors, values - reach, values + reach]).tolist()
+            return [Row(*cells) for cells in zip(names, *columns, strict=True)]
+
+        pack, trend = self.model.layout.pack, self.trend
+        return [
+            rows(self.names, pack(self.params), pack(self.stderr)),
+            rows(trend.names, trend.coefficients, trend.stderr),
+        ]
+
+
+def retake_field(fit: Fit, x: Any, mask: Any, trend: Any) -> tuple[Field, Design]:
+    """Check that a field and a trend, by default the fit's own, can be those of this fit."""
+    if trend is None and (trend := dict(fit.details)["Trend"]) == "covariates":
+        raise ValueError("a fit does not hold its covariates; pass them as trend=")
+    field, design = take_field_and_trend(x, trend, fit.model.ndim, gaps=True, mask=mask)
+    if (field.shape, design.names(field.shape)) != (fit.shape, fit.trend.names):
+        raise ValueError(
+            f"the fit is of a field of shape {fit.shape} with the trend {fit.trend.names}, not of "
+            f"shape {field.shape} with {design.names(field.shape)}"
+        )
+    return field, design

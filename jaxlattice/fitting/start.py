@@ -1,0 +1,143 @@
+"""Starting values for a model of which only the ranges are known."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.fitting.optimize import Local, Search, minimize
+from jaxlattice.fitting.quasi_likelihood import SampledModel
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.numerics.linalg import dot, scattered_points, working_dtype
+
+_MOST_FREQUENCIES = 8192
+
+
+def take_initial(model: Model, initial: Any) -> Params:
+    """Check an `initial=` argument that gives some or all parameters."""
+    if initial is not None and not isinstance(initial, Mapping):
+        raise TypeError(f"initial must be a dict of parameter values, not {initial!r}")
+    return model.layout.take(initial or {})
+
+
+def given_values(model: Model, initial: Params, field: Array) -> Params:
+    """Return the values that the call and the model's own `start` give."""
+    if model.family.start is None:
+        return initial
+    values = model.family.start(field)
+    if not isinstance(values, Mapping):
+        raise TypeError(f"start must return a dict of values, not {type(values).__name__}")
+    return model.family.layout.take(values) | initial
+
+
+def candidates(layout: Layout, given: Params) -> Array:
+    """Return vectors scattered over the ranges, with the given values in their places."""
+    searched = layout.without(*given)
+    count = min(32 * searched.size, 128) or 1
+    points = scattered_points(count, max(searched.size, 1))[:, : searched.size]
+    # With many parameters only points near the centre are likely to be valid.
+    radii = np.resize([1, 1, 0.5, 0.1] if searched.size > 1 else [1], count)[:, None]
+    free = jnp.asarray(radii * np.log(points / (1 - points)), working_dtype())
+    return jax.vmap(lambda u: layout.pack(searched.unpack(searched.constrain(u)) | given))(free)
+
+
+def least(values: Array) -> Array:
+    """Return the index of the least finite value, or zero if there is none."""
+    return jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
+
+
+def leaders(values: Array, model: Model, given: Params) -> Array:
+    """Return the indices of the candidates to descend from.
+
+    A line of candidates finds the right valley for one parameter of shape, but a scatter in
+    several dimensions may not.
+    """
+    family = model.family
+    shape_size = model.layout.without(family.scale, *given).size - (family.scale is None)
+    if family.unimodal or shape_size < 2:
+        return least(values)[None]
+    return jnp.argsort(jnp.where(jnp.isfinite(values), values, jnp.inf))[:3]
+
+
+def whittle_starts(
+    sampled: SampledModel, power: Array, given: Params, smaller: tuple[SampledModel, Array]
+) -> Array:
+    """Return, as rows, the candidates that suit the periodogram best.
+
+    They are compared on `smaller`, a cheaper version of the problem or the problem itself.
+    """
+    if not sampled.layout.size:
+        return jnp.zeros((1, 0))
+    vectors = candidates(sampled.layout, given)
+    coarse, coarse_power = smaller
+    logs, ratios = coarse.levels(vectors, coarse_power)
+
+    def best(values: Array) -> Array:
+        if coarse is not sampled:
+            values = _drop_invalid_leaders(sampled, vectors, values)
+        return leaders(values, sampled.model, given)
+
+    if sampled.scale is not None:
+        starts = vectors[best(logs + jnp.log(ratios))]
+    elif sampled.model.family.scale is not None or not sampled.layout.without(*given).size:
+        starts = vectors[best(logs + ratios)]
+    else:
+        # A bare model does not say which parameters carry the data's units. Take the best
+        # shapes, and move them to the data's level if the parameters allow that.
+        shapes, plain = best(logs + jnp.log(ratios)), best(logs + ratios)
+        moved = jax.vmap(functools.partial(match_level, coarse))(
+            vectors[shapes], jnp.log(ratios[shapes])
+        )
+        new_logs, new_ratios = sampled.levels(moved, power)
+        better = (jnp.abs(jnp.log(new_ratios)) < 1) & jnp.isfinite(new_logs)
+        better &= ~(new_logs + new_ratios > (logs + ratios)[plain])
+        starts = jnp.where(better[:, None], moved, vectors[plain])
+    if coarse is sampled or (len(starts) == 1 and sampled.freq is not None):
+        return starts
+    objective = lambda vector: coarse.objective(vector, coarse_power)
+    found = minimize(objective, coarse.layout, coarse.allows, starts, Search(), _MOST_FREQUENCIES)
+    usable = (found.status == 0) & (sampled.density(found.vector) > 0).all()
+    return jnp.where(usable, found.vector, starts[0])[None]
+
+
+def match_level(sampled: SampledModel, vector: Array, shift: Array) -> Array:
+    """Return parameters that add `shift` to log f, changing its shape as little as they can."""
+    target = dot(jnp.log(sampled.density(vector)), sampled.weights) + shift
+
+    def objective(vector: Array) -> Local:
+        m = sampled.moments(vector, sampled.weights)
+        gap = m.log_density - target
+        return Local(gap**2 / 2, gap * m.score, m.information)
+
+    search = Search(max_iterations=100, reach=math.inf)
+    return minimize(objective, sampled.layout, sampled.allows, vector, search, 1).vector
+
+
+def thin_frequencies(sampled: SampledModel, power: Array) -> tuple[SampledModel, Array]:
+    """Return a large lattice's problem on an even sample of its frequencies."""
+    if sampled.freq is None or len(power) <= _MOST_FREQUENCIES:
+        return sampled, power
+    index = np.sort((scattered_points(_MOST_FREQUENCIES, 1)[:, 0] * len(power)).astype(int))
+    weights = sampled.weights[index]
+    freq = tuple(axis[index] for axis in sampled.freq)
+    coarse = SampledModel(
+        sampled.model, sampled.evaluate, freq, weights / weights.sum(), sampled.unit
+    )
+    coarse.layout = sampled.layout
+    return coarse, power[index]
+
+
+def _drop_invalid_leaders(sampled: SampledModel, vectors: Array, values: Array) -> Array:
+    """Strike out the best candidates until one has a positive density at every frequency."""
+
+    def invalid(values: Array) -> Array:
+        best = least(values)
+        return jnp.isfinite(values[best]) & ~(sampled.density(vectors[best]) > 0).all()
+
+    return lax.while_loop(invalid, lambda values: values.at[least(values)].set(jnp.inf), values)

@@ -1,0 +1,153 @@
+"""A model and a field, taken to the frequency domain."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlattice.fitting.conclude import Estimate
+from jaxlattice.fitting.covariance import fourth_cumulant, trend_covariance, whittle_covariance
+from jaxlattice.fitting.derivative import solve_implicitly
+from jaxlattice.fitting.optimize import Objective, Search, minimize
+from jaxlattice.fitting.quasi_likelihood import Evaluate, Moments, SampledModel
+from jaxlattice.fitting.start import given_values, thin_frequencies, whittle_starts
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum
+from jaxlattice.lattice.lags import longest_lags, resize_lags
+from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
+from jaxlattice.lattice.tapers import Taper, apply_taper, variance_inflation
+from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.models.kernel import field_covariances, listed_density
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.models.torus import torus_around
+from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
+from jaxlattice.spectral.statistics import half_periodogram, lagged_products
+
+
+class WhittleProblem:
+    """Whittle's objective, which compares a periodogram with the model's density."""
+
+    def __init__(
+        self, model: Model, field: Field, design: Design, half: HalfSpectrum | None = None
+    ) -> None:
+        self.model, self.unit = model, field.unit
+        self.data = detrend(field, design)
+        self.half = half or HalfSpectrum(field.shape, skip_zero=design.has_constant)
+        self.sampled = SampledModel(model, *self._expectation(), self.half.weights(), field.unit)
+        self.profile = self.sampled.concentrated()
+
+    def _expectation(self) -> tuple[Evaluate, Frequencies | None]:
+        if self.model.family.has_density:
+            return lambda spectrum, freq: spectrum.raw_density(freq), self.half.frequencies()
+        return lambda spectrum, _: listed_density(spectrum, self.half), None
+
+    def periodogram(self, taper: Taper = ()) -> Array:
+        return self.half.flatten(half_periodogram(apply_taper(self.data.values, taper)))
+
+    def spectrum(self, vector: Array) -> Spectrum:
+        return self.model.bind(self.model.layout.unpack(vector))
+
+    def given(self, initial: Params) -> Params:
+        return given_values(self.model, initial, self.data.values * self.unit)
+
+    def _smaller(self, power: Array) -> tuple[SampledModel, Array]:
+        return thin_frequencies(self.profile, power)
+
+    def starts(self, power: Array, initial: Params) -> Array:
+        return whittle_starts(self.profile, power, self.given(initial), self._smaller(power))
+
+    def judge(self, vector: Array, status: Array) -> Array:
+        """Return `status`, unless the density at these parameters was not computed accurately."""
+        truncated = self.spectrum(vector).is_truncated(self.half.shape)
+        return jnp.where(truncated & (status < FIRST_ERROR.value), Status.LONG_RANGE.value, status)
+
+    def minimize(self, power: Array, initial: Params, search: Search) -> tuple[Array, Array]:
+        """Return the minimiser of Q_D(θ; power), and a status."""
+        vector, status = solve(
+            lambda vector: self.profile.objective(vector, power),
+            self.profile,
+            lambda: self.starts(power, initial),
+            search,
+            self.half.count,
+        )
+        return self.profile.with_scale(vector, power), status
+
+    def estimate(self, path: Array, moments: Moments, status: Array, taper: Taper = ()) -> Estimate:
+        """Attach covariances to the last iterate, at which `moments` were taken."""
+        spectrum, count = self.spectrum(path[-1]), self.half.count
+        cumulant = fourth_cumulant(
+            spectrum, self.data.values, self.unit, self.half.skip_zero, taper
+        )
+        cov = whittle_covariance(moments, cumulant, count) * variance_inflation(taper)
+        information, status = moments.information * (count / 2), self.judge(path[-1], status)
+        return Estimate(path, cov, information, trend_covariance(spectrum, self.data), status)
+
+
+class DebiasedProblem(WhittleProblem):
+    """The same, with the density replaced by the expectation of this field's periodogram."""
+
+    def __init__(
+        self, model: Model, field: Field, design: Design, taper: Taper, torus: Shape
+    ) -> None:
+        self.torus = torus
+        self.window = (
+            taper if field.mask is None else (math.prod(taper) * field.mask.astype(float),)
+        )
+        self.correlation = window_correlation(self.window, field.shape)
+        super().__init__(model, field, design)
+
+    def _expectation(self) -> tuple[Evaluate, None]:
+        def evaluate(spectrum: Spectrum, _: None) -> Array:
+            covariances = field_covariances(spectrum, self.half.shape, self.torus)
+            return self.half.flatten(expected_periodogram(covariances, self.correlation))
+
+        return evaluate, None
+
+    def periodogram(self, taper: Taper = ()) -> Array:
+        return super().periodogram(self.window)
+
+    def _smaller(self, power: Array) -> tuple[SampledModel, Array]:
+        """Cut both the sample covariances and the model's off at short lags, by a triangle."""
+        shape = self.half.shape
+        short = tuple(min(side, {1: 1024, 2: 40, 3: 12}.get(len(shape), 6)) for side in shape)
+        if math.prod(short) * 4 > math.prod(shape):
+            return self.profile, power
+        half, lags = HalfSpectrum(short, self.half.skip_zero), longest_lags(short)
+        triangle = window_correlation((), short)
+        correlation, torus = resize_lags(self.correlation, lags) * triangle, torus_around(short)
+
+        def evaluate(spectrum: Spectrum, _: None) -> Array:
+            return half.flatten(
+                expected_periodogram(field_covariances(spectrum, short, torus), correlation)
+            )
+
+        values = apply_taper(self.data.values, self.window)
+        sample = expected_periodogram(lagged_products(values, lags) / values.size, triangle)
+        coarse = SampledModel(self.model, evaluate, None, half.weights(), self.unit)
+        return coarse.concentrated(), half.flatten(sample)
+
+
+def solve(
+    objective: Objective,
+    sampled: SampledModel,
+    starts: Callable[[], Array],
+    search: Search,
+    count: int | Array,
+) -> tuple[Array, Array]:
+    """Minimise over the parameters of `sampled`; return a differentiable vector, and a status."""
+    if not sampled.layout.size:
+        vector = jnp.zeros(0)
+        return vector, first_failure(
+            failed_if(~sampled.allows(vector), Status.INVALID_PARAMETERS),
+            failed_if(~(sampled.density(vector) > 0).all(), Status.INVALID_DENSITY),
+        )
+
+    def solver() -> tuple[Array, Array]:
+        found = minimize(objective, sampled.layout, sampled.allows, starts(), search, count)
+        return sampled.model.canonical(found.vector, sampled.layout), found.status
+
+    return solve_implicitly(lambda vector: objective(vector).gradient, solver)

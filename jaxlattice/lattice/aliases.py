@@ -1,0 +1,58 @@
+"""What the public functions accept. docs/api.md lists these names."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, Protocol, TypeAlias
+
+import numpy as np
+from jax import Array
+
+
+class SupportsArray(Protocol):
+    """What NumPy can turn into an array: a masked array, a pandas or xarray object, a `Grid`."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+Numbers: TypeAlias = Array | np.ndarray | SupportsArray | Sequence["float | Numbers"]
+"""A JAX, NumPy or masked array, a pandas or xarray object, a grid, or nested lists."""
+
+FieldLike: TypeAlias = Numbers
+"""`Numbers` whose axis i is lattice dimension i. NaN and masked entries are gaps."""
+
+MaskLike: TypeAlias = Numbers
+"""Booleans of the field's shape, True where a cell is observed."""
+
+TrendLike: TypeAlias = Literal["constant", "none", "linear", "quadratic"] | Numbers
+"""`"constant"`, `"none"`, `"linear"`, `"quadratic"`, or covariates of shape `x.shape + (k,)`."""
+
+TaperLike: TypeAlias = Literal["cosine", "tukey"] | tuple[Literal["tukey"], float] | Numbers
+"""`"cosine"`, `"tukey"`, `("tukey", fraction)`, or weights of the field's shape."""
+
+WeightsLike: TypeAlias = (
+    Literal["iterated", "smoothed", "none"] | Numbers | Callable[[tuple[Array, ...]], Array]
+)
+"""`"iterated"`, `"smoothed"`, an array over the Fourier frequencies, or a function of `freq`."""
+
+FrequenciesLike: TypeAlias = tuple[float | Numbers, ...] | float | Numbers
+"""One array for each axis, in radians per cell, that broadcast together; for a series, just one."""
+
+OrderLike: TypeAlias = int | Sequence[int | tuple[int, int]]
+"""The longest lag: one integer, or for each axis an integer or a pair (lower, upper)."""
+
+LagsLike: TypeAlias = Sequence[int | tuple[int, ...] | list[int] | list[tuple[int, ...]]]
+"""A list whose entries are one lag, or a list of lags that share a coefficient."""
+
+LengthsLike: TypeAlias = float | Sequence[float]
+"""One positive number for all axes, or one for each."""
+
+InnovationsLike: TypeAlias = str | tuple[str, float] | Callable[[Array, tuple[int, ...]], Array]
+"""`"gaussian"`, `"uniform"`, `("chi2", df)`, `("t", df)`, or a function of `(key, shape)`."""
+
+Value: TypeAlias = float | Numbers
+"""A parameter's value: a number, or an array of the parameter's shape."""
+
+Values: TypeAlias = Mapping[str, Value]
+"""A dict from names of parameters to their values."""
+
+PyTree: TypeAlias = object
+"""Arrays or results in any nest of dicts, lists and tuples."""

@@ -1,0 +1,57 @@
+"""Replications of one study whose errors or statuses were computed in different ways.
+
+Running the first replications again shows a corrected standard error, but not a status that
+changes in one fit of a thousand. So every correction is also declared here, and a checkpoint
+records those that its replications had.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlattice.fitting.result import Fit
+
+
+class Correction(NamedTuple):
+    """A change to the errors or statuses of some fits. Checkpoints store `name`: keep it."""
+
+    name: str
+    text: str
+    applies: Callable[[Fit], bool]
+
+
+CORRECTIONS: tuple[Correction, ...] = ()
+
+
+class Edition(NamedTuple):
+    """The code behind some replications, counted from zero, and how it differs from the last."""
+
+    number: int
+    corrections: list[str]
+    change: str = ""
+
+
+def corrections_of(fits: Iterable[Fit]) -> list[str]:
+    """Return the names of the corrections that this release makes to these fits."""
+    return sorted({entry.name for fit in fits for entry in CORRECTIONS if entry.applies(fit)})
+
+
+def describe_corrections(names: Iterable[str]) -> list[str]:
+    texts = {entry.name: entry.text for entry in CORRECTIONS}
+    return [texts.get(name, f"this release lacks the correction {name!r}") for name in names]
+
+
+def describe_ranges(numbers: np.ndarray) -> str:
+    """Return rising numbers as text such as `0 to 7, 12 to 15`."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+
+
+def describe_outdated(numbers: np.ndarray, latest: Edition) -> str:
+    """Return the notice that these replications are not of the latest edition."""
+    return (
+        f"replications {describe_ranges(numbers)} keep the standard errors and statuses that they "
+        f"were saved with, and these have since changed ({latest.change}). The estimates are "
+        "unchanged; for coverage and failures as they are now, run the study in a new folder"
+    )

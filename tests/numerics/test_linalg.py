@@ -1,0 +1,29 @@
+import numpy as np
+import reference as ref
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from jaxlattice.numerics.linalg import invert, invert_positive
+
+
+@given(st.integers(0, 99), st.sampled_from([2, 6]))
+def test_inverses_do_not_depend_on_units(seed, size):
+    root = ref.noise(size, size + 3, seed=seed)
+    units = np.outer(*[10 ** (4 * ref.noise(size, seed=seed + 1))] * 2)
+    inverse, positive = invert_positive(root @ root.T * units)
+    assert positive
+    assert_allclose(inverse * units, np.linalg.inv(root @ root.T), atol=1e-8)
+    inverse, sign = invert(root[:, :size] * units)
+    assert sign == np.sign(np.linalg.det(root[:, :size]))
+    assert_allclose(inverse * units, np.linalg.inv(root[:, :size]), rtol=1e-6)
+
+
+def test_a_row_that_earlier_rows_explain_is_left_out():
+    root = ref.noise(5, 9)
+    root[2] = root[0] - 3 * root[1]
+    inverse, positive = invert_positive(root @ root.T)
+    kept = np.ix_([0, 1, 3, 4], [0, 1, 3, 4])
+    assert not positive
+    assert not inverse[2].any()
+    assert_allclose(inverse[kept], np.linalg.inv((root @ root.T)[kept]))

@@ -1,0 +1,145 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose
+from reference import KEY
+
+import jaxlattice as jl
+from jaxlattice.models import arma, exponential, matern, squared_exponential, white_noise
+
+AR = arma(ar=[(0, 1), (1, 0)])(ar=[0.4, 0.3], sigma=2)
+
+
+def test_the_recursion_inside_and_beyond_each_edge():
+    x = np.pad(ref.dependent_field(12, 31), 2, constant_values=np.nan)
+    x[7, 9] = np.nan
+    result = jl.predict(AR, x, trend="none")
+    observed = np.isfinite(x)
+    assert_allclose(result.mean[observed], x[observed], atol=1e-14)
+    assert (result.variance[observed] == 0).all()
+    assert_allclose([result.mean[7, 9], result.variance[7, 9]], [0.4 * x[7, 8] + 0.3 * x[6, 9], 4])
+    # Theorem 4: in a whole missing row, the errors run on along the row.
+    assert_allclose(result.variance[[1, 14], 17], 4 / (1 - 0.4**2), rtol=1e-3)
+    assert_allclose(result.mean[14, 25], 0.3 * 0.4 ** np.arange(20) @ x[13, 25:5:-1], atol=1e-6)
+    assert_allclose(result.mean[1, 8], 0.3 * 0.4 ** np.arange(20) @ x[2, 8:28], atol=1e-6)
+    # To the side, the half-plane whose slowest axis is the columns runs on down the column.
+    assert_allclose(result.variance[8, [1, 33]], 4 / (1 - 0.3**2), rtol=1e-3)
+    assert result.variance[15, 17] > result.variance[14, 17]
+
+
+def test_the_variance_is_that_of_the_errors_in_a_large_hole():
+    mask = np.ones((16, 35), bool)
+    mask[3:12, 5:19] = False
+    fields = jl.replicate(KEY, lambda key: jl.simulate(key, AR, mask.shape), 2000)
+    results = jax.vmap(lambda x: jl.predict(AR, x, mask=mask, trend="none"))(fields)
+    ratio = ((results.mean - fields) ** 2).mean(0)[~mask] / results.variance[0][~mask]
+    assert abs(ratio - 1).max() < 4.5 * np.sqrt(2 / 2000)
+
+
+def test_a_far_forecast_under_strong_dependence():
+    x = np.pad(ref.noise(9, 7), [(0, 20), (0, 0)], constant_values=np.nan)
+    result = jl.predict(arma(ar=[(1, 0)])(ar=[0.95], sigma=1), x, trend="none")
+    steps = np.arange(1, 21)[:, None]
+    assert_allclose(result.mean[9:], 0.95**steps * x[8], atol=1e-4)
+    assert_allclose(result.variance[9:], np.tile((1 - 0.9025**steps) / 0.0975, 7), rtol=0.01)
+
+
+def dense_kriging(covariances, x, design, nugget=0):
+    """Return the mean and covariance of the field less its nugget, from the bordered system."""
+    whole, seen = ref.covariance_matrix(covariances, x.shape), np.isfinite(x).ravel()
+    signal, k = whole - nugget * np.eye(x.size), design.shape[1]
+    system = np.block([[whole[seen][:, seen], design[seen]], [design[seen].T, np.zeros((k, k))]])
+    right = np.r_[signal[seen], design.T]
+    weights = np.linalg.solve(system, right)
+    return weights[: seen.sum()].T @ x.ravel()[seen], signal - weights.T @ right
+
+
+def distances(shape):
+    return np.sqrt(sum(axis**2 for axis in np.ogrid[tuple(slice(1 - n, n) for n in shape)]))
+
+
+def with_gaps(*shape):
+    return np.where(ref.blobs(shape, 2), ref.dependent_field(*shape) + 3, np.nan)
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "covariance", "shape", "nugget"),
+    [
+        (arma(ar=[1])(ar=[0.9], sigma=1), lambda r: 0.9**r / 0.19, (90,), 0),
+        (
+            matern(2)(length=12, nu=1.5, sigma=2),
+            lambda r: 4 * (1 + r / 48**0.5) * np.exp(-r / 48**0.5),
+            (24, 19),
+            0,
+        ),
+        (
+            (exponential(3) + white_noise(3))(length=3, sigma_1=1, sigma_2=0.5),
+            lambda r: np.exp(-r / 3) + 0.25 * (r == 0),
+            (8, 7, 6),
+            0.25,
+        ),
+    ],
+)
+def test_kriging_equals_the_dense_solution(spectrum, covariance, shape, nugget):
+    x = with_gaps(*shape)
+    design = np.column_stack([np.ones(x.size), *np.indices(shape).reshape(len(shape), -1)])
+    mean, cov = dense_kriging(covariance(distances(shape)), x, design, nugget)
+    result = jl.krige(spectrum, x, trend="linear", include_nugget=not nugget)
+    assert_allclose(result.mean.ravel(), mean, atol=1e-5)
+    unknown = np.isnan(x).ravel() | bool(nugget)
+    errors = result.std.ravel()[unknown] / np.sqrt(np.diag(cov)[unknown]) - 1
+    print(spectrum, abs(result.mean.ravel() - mean).max(), np.sqrt(np.mean(errors**2)))
+    assert np.sqrt(np.mean(errors**2)) < 0.1
+    assert (result.variance.ravel()[~unknown] == 0).all()
+
+
+def test_conditional_draws_have_the_joint_covariance():
+    x, count = with_gaps(7, 6), 3000
+    mean, cov = dense_kriging(np.exp(-distances(x.shape) / 3), x, np.ones((42, 1)))
+    spectrum = exponential(2)(length=3, sigma=1)
+    draws = jl.replicate(
+        KEY, lambda key: jl.simulate_conditional(key, spectrum, x).ravel(), count, progress=False
+    )
+    gaps = np.isnan(x).ravel()
+    assert abs(draws[:, ~gaps] - x.ravel()[None, ~gaps]).max() < 1e-12
+    errors, cov = np.asarray(draws - mean[None])[:, gaps], cov[gaps][:, gaps]
+    assert abs(errors.mean(0) / np.sqrt(np.diag(cov) / count)).max() < 4
+    spread = np.sqrt((np.outer(np.diag(cov), np.diag(cov)) + cov**2) / count)
+    assert abs((errors.T @ errors / count - cov) / spread).max() < 4.5
+
+
+def test_predictors_are_differentiable_beside_gaps():
+    x = with_gaps(30)
+    mask = np.isfinite(x)
+
+    def total(t):
+        spectrum, field = (
+            arma(ar=[1])(ar=t, sigma=1.0),
+            jnp.where(mask, np.nan_to_num(x) * t, jnp.nan),
+        )
+        results = (
+            jl.predict(spectrum, field, mask=mask, order=1),
+            jl.krige(spectrum, field, mask=mask, draws=0),
+        )
+        return sum(jnp.sum(result.mean + result.variance) for result in results)
+
+    both = jax.jit(jax.value_and_grad(total))
+    assert_allclose(both(0.6)[1], ref.slopes(lambda t: both(t[0])[0], [0.6])[0], rtol=1e-5)
+
+
+def test_a_solve_that_does_not_converge_says_so():
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        result = jl.krige(squared_exponential(1)(length=9, sigma=1), with_gaps(60), draws=0)
+    assert result.status == jl.Status.NOT_CONVERGED
+
+
+@pytest.mark.parametrize("predictor", [jl.krige, jl.predict])
+def test_bad_fields(predictor):
+    with pytest.raises(ValueError, match="no observed cell"):
+        predictor(AR, np.full((4, 5), np.nan))
+    with pytest.raises(ValueError, match="infinite"):
+        predictor(AR, [[1, np.nan], [np.inf, 2]])
+    with pytest.raises(ValueError, match="covariates have missing"):
+        predictor(AR, with_gaps(7, 6), trend=with_gaps(7, 6)[..., None])

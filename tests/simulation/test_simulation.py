@@ -1,0 +1,108 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose
+from reference import KEY, assert_covariances
+from scipy import signal, stats
+
+import jaxlattice as jl
+from jaxlattice.models import arma, car, sar, spacetime_ma, symmetric_ma, white_noise
+
+
+def test_opposite_edges_are_not_joined():
+    spectrum = arma(ar=[(1, 0), (0, 1), (1, 1)])(ar=[0.9, -0.5, 0.45], sigma=1)
+    factor = lambda a, n: a ** abs(np.subtract.outer(range(n), range(n))) / (1 - a**2)
+    assert_covariances(spectrum, (6, 3), np.kron(factor(0.9, 6), factor(-0.5, 3)))
+
+
+def test_a_density_alone_is_simulated():
+    # In one dimension the CAR is an AR(1), here with coefficient 1/2 and innovation variance 5/4.
+    expected = 0.5 ** abs(np.subtract.outer(range(7), range(7))) * 1.25 / 0.75
+    assert_covariances(car(1)(rho=[0.4], sigma=1), 7, expected)
+
+
+def fixed_noise(key, shape):
+    return ref.noise(*shape)
+
+
+def test_moving_averages_are_filtered_directly():
+    kernel = np.full((3, 3), 0.1)
+    kernel[1, 1] = 1
+    x = jl.simulate(KEY, symmetric_ma(2)(rho=0.1, sigma=2), (4, 5), innovations=fixed_noise)
+    assert_allclose(x, 2 * signal.convolve(ref.noise(6, 7), kernel, "valid"))
+    x = jl.simulate(KEY, spacetime_ma(2)(rho=0.3, sigma=1), (4, 5), innovations=fixed_noise)
+    assert_allclose(x, signal.convolve(ref.noise(6, 6), [[0, 0.3], [1, 0], [0, 0.3]], "valid"))
+
+
+def test_a_filter_runs_forwards():
+    drawn = []
+
+    def sampler(key, shape):
+        drawn.append(ref.noise(*shape))
+        return drawn[-1]
+
+    spectrum = arma(ar=[1], ma=[1])(ar=[0.5], ma=[0.3], sigma=2)
+    x = jl.simulate(KEY, spectrum, 200, innovations=sampler)
+    assert_allclose(x[60:], 2 * signal.lfilter([1, 0.3], [1, -0.5], drawn[0])[60:200], atol=1e-12)
+    assert_allclose(jl.residuals(spectrum, x, trend="none")[40:], drawn[0][40:200], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("innovations", "law"),
+    [
+        ("gaussian", stats.norm()),
+        ("uniform", stats.uniform()),
+        ("chi2", stats.chi2(4)),
+        (("chi2", 3), stats.chi2(3)),
+        (("chi2", 2.5), stats.chi2(2.5)),
+        (("t", 3), stats.t(3)),
+    ],
+)
+def test_innovation_laws(innovations, law):
+    x = jl.simulate(KEY, white_noise(1)(sigma=1), 20_000, innovations=innovations)
+    assert stats.kstest(np.asarray(x) * law.std() + law.mean(), law.cdf).pvalue > 1e-3
+
+
+def test_traced_parameters_give_the_same_field_or_nan():
+    draw = lambda rho, **options: jl.simulate(KEY, sar(1)(rho=rho, sigma=1.0), 9, **options)
+    assert_allclose(jax.jit(draw)(0.3), draw(0.3))
+    assert np.isfinite(draw(0.49999)).all()
+    assert np.isnan(jax.jit(draw)(0.49999)).all()
+    assert np.isfinite(jax.jit(lambda rho: draw(rho, padding=4000))(0.49999)).all()
+    moving = jax.vmap(lambda rho: jl.simulate(KEY, symmetric_ma(1)(rho=rho, sigma=1.0), 4))
+    assert np.isnan(moving(jnp.array([0.1, 0.6]))).all(1).tolist() == [False, True]
+
+
+def test_autoregressive_residuals_pad_with_the_trend():
+    x = ref.dependent_field(5, 6) + 10
+    kernel = [[0, -0.2, 0], [-0.1, 1, -0.1], [0, -0.2, 0]]
+    expected = signal.convolve(x - x.mean(), kernel, "same") / 2
+    assert_allclose(jl.residuals(sar(2)(rho=[0.2, 0.1], sigma=2), x), expected)
+
+
+def test_other_residuals_undo_the_circular_filter():
+    noise = ref.noise(5, 6)
+    noise -= noise.mean()
+    x = 2 * (noise + 0.4 * np.roll(noise, (1, -1), (0, 1))) + 7
+    assert_allclose(jl.residuals(arma(ma=[(1, -1)])(ma=[0.4], sigma=2), x), noise)
+
+
+def test_bad_arguments(monkeypatch):
+    spectrum = sar(1)(rho=[0.2], sigma=1)
+    with pytest.raises(TypeError, match="random key"):
+        jl.simulate(0, spectrum, 5)
+    with pytest.raises(TypeError, match=r"model\(\*\*params\)"):
+        jl.simulate(KEY, sar(1), 5)
+    with pytest.raises(ValueError, match="ndim=1"):
+        jl.simulate(KEY, spectrum, (5, 5))
+    with pytest.raises(ValueError, match="finite variance"):
+        jl.simulate(KEY, spectrum, 5, innovations=("t", 2))
+    with pytest.raises(ValueError, match="unknown innovations"):
+        jl.simulate(KEY, spectrum, 5, innovations="cauchy")
+    with pytest.raises(ValueError, match="from_transfer"):
+        jl.simulate(KEY, car(1)(rho=[0.2], sigma=1), 5, innovations="uniform")
+    monkeypatch.setattr("jaxlattice.models.torus.MAX_CELLS", 2000)
+    with pytest.raises(ValueError, match="reaches too far"):
+        jl.simulate(KEY, arma(ar=[1])(ar=[0.9999], sigma=1), 5)
