@@ -39,7 +39,7 @@ class GridSearch:
     def __repr__(self) -> str:
         return f"GridSearch({', '.join(f'{name}=...' for name in self.candidates)})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+    def tree_flatten(self) -> tuple[tuple[dict[str, Numbers]], None]:
         return (self.candidates,), None
 
     @classmethod

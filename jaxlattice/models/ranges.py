@@ -55,7 +55,7 @@ class Interval:
     def bounded(self) -> bool:
         return math.isfinite(self.upper - self.lower)
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: Array | np.ndarray) -> Array | np.bool_:
         return ((value > self.lower) & (value < self.upper)).all()
 
     def constrain(self, free: Array) -> Array:
