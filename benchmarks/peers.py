@@ -77,6 +77,22 @@ def pykrige_means(x: np.ndarray, length: float) -> tuple[float, Any]:
     return timed(work, 1)
 
 
+def gpboost_fit(x: np.ndarray, _: float) -> tuple[float, Any]:
+    import gpboost
+
+    cells, values = np.argwhere(np.isfinite(x)).astype(float), x[np.isfinite(x)]
+
+    def work() -> np.ndarray:
+        model = gpboost.GPModel(
+            gp_coords=cells, cov_function="exponential", gp_approx="vecchia", num_neighbors=30
+        )
+        model.fit(y=values, X=np.ones((len(values), 1)))
+        # Rows: estimates and errors. Columns: the nugget's variance, the field's, and the length.
+        return np.asarray(model.get_cov_pars(std_err=True))
+
+    return timed(work, 1)
+
+
 def statsmodels_arma(x: np.ndarray, _: float) -> tuple[float, Any]:
     from statsmodels.tsa.arima.model import ARIMA
 

@@ -2,8 +2,11 @@
 
 from jaxlattice import models, plot
 from jaxlattice.estimators.debiased_whittle import debiased_whittle
+from jaxlattice.estimators.fit import fit
+from jaxlattice.estimators.likelihood import likelihood
 from jaxlattice.estimators.maximum_likelihood import maximum_likelihood
 from jaxlattice.estimators.modified_whittle import modified_whittle
+from jaxlattice.estimators.vecchia import vecchia
 from jaxlattice.estimators.weighted_least_squares import weighted_least_squares
 from jaxlattice.estimators.whittle import whittle
 from jaxlattice.estimators.yule_walker import yule_walker
@@ -48,6 +51,7 @@ __all__ = [
     "autocovariance",
     "debiased_whittle",
     "factorize",
+    "fit",
     "fourier_frequencies",
     "from_covariance",
     "from_density",
@@ -56,6 +60,7 @@ __all__ = [
     "grid_points",
     "hac_covariance",
     "krige",
+    "likelihood",
     "maximum_likelihood",
     "models",
     "modified_whittle",
@@ -72,6 +77,7 @@ __all__ = [
     "simulate_conditional",
     "smoothed_periodogram",
     "truncated_periodogram",
+    "vecchia",
     "weighted_least_squares",
     "whittle",
     "yule_walker",

@@ -14,12 +14,12 @@ from jaxlattice.fitting.covariance import (
     sandwich,
     trend_covariance,
 )
-from jaxlattice.fitting.derivative import compile_estimator
+from jaxlattice.fitting.derivative import compile_estimator, solve
 from jaxlattice.fitting.optimize import Local, Search, take_search
 from jaxlattice.fitting.quasi_likelihood import SampledModel, value_and_slopes
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial, thin_frequencies, whittle_starts
-from jaxlattice.fitting.whittle_problem import WhittleProblem, solve
+from jaxlattice.fitting.whittle_problem import WhittleProblem
 from jaxlattice.lattice.aliases import FieldLike, TaperLike, TrendLike, Values, WeightsLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum

@@ -97,10 +97,11 @@ def _judge(model: Model, estimate: Estimate, identified: Array) -> tuple[Array, 
     status = estimate.status
     probe = model.family.probe(model.fixed | model.layout.unpack(vector))
     finite = jnp.isfinite(estimate.information).all() & jnp.isfinite(vector).all()
+    explained = (status == Status.NO_ROOT.value) | (status == Status.SINGULAR.value)
     error = first_failure(
         jnp.where(status >= FIRST_ERROR.value, status, 0),
         jnp.where(probe == Status.INVALID_DENSITY.value, 0, probe),
-        failed_if(~finite & (status != Status.NO_ROOT.value), Status.INVALID_DENSITY),
+        failed_if(~finite & ~explained, Status.INVALID_DENSITY),
     )
     return error, first_failure(
         jnp.where(status >= Status.NO_ROOT.value, status, 0),

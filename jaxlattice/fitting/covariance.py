@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.fitting.quasi_likelihood import Moments
-from jaxlattice.lattice.frequencies import along_axes
+from jaxlattice.lattice.frequencies import along_axes, half_frequencies
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.tapers import Taper, apply_taper
 from jaxlattice.lattice.toeplitz import toeplitz
@@ -21,6 +21,8 @@ from jaxlattice.numerics.linalg import dot, gram, invert_positive, joint_sums
 from jaxlattice.numerics.tracing import hoist_invariants
 from jaxlattice.spectral.whitening import whiten
 
+_FEWEST_FOR_KURTOSIS = 100
+
 
 def fourth_cumulant(
     spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool, taper: Taper
@@ -32,10 +34,7 @@ def fourth_cumulant(
     if spectrum.filter is None:
         return 0.0
     # Four million cells give a kurtosis to three digits, so of a larger field the middle will do.
-    while values.size > 2**22 and not taper:
-        axis = int(np.argmax(values.shape))
-        quarter = values.shape[axis] // 4
-        values = lax.slice_in_dim(values, quarter, 3 * quarter, axis=axis)
+    values = values if taper else _middle(values, 2**22)
     squares = whiten(spectrum, values, unit, skip_zero) ** 2
     # Cells that a taper keeps out of the estimate, as the poor residuals at the edge, stay out.
     weights = apply_taper(jnp.ones(values.shape), taper) ** 2
@@ -48,6 +47,64 @@ def describe_errors(model: Model) -> tuple[str, str]:
     if model.family.transfer_fn is None:
         return "Standard errors", "Gaussian formula (the model has no filter)"
     return "Standard errors", "allow for non-Gaussian innovations"
+
+
+def interior_cumulant(spectrum: Spectrum, data: Detrended, unit: Array) -> Any:
+    """Return the innovations' fourth cumulant, from residuals that no edge or gap disturbs.
+
+    Under strong dependence a residual beside a gap is as large as the field, and a few of those
+    would pass for heavy tails. If hardly any is clear, the field's own kurtosis has to do.
+    """
+    if spectrum.filter is None or data.values.size < _FEWEST_FOR_KURTOSIS:
+        return 0.0
+    values = data.values
+    observed = jnp.ones(values.shape, bool) if data.mask is None else data.mask
+    overall = values, data.nobs
+    values, observed = (_middle(array, 2**19) for array in (values, observed))
+    torus = torus_around(
+        values.shape, [min(side, first_padding(values.ndim)) for side in values.shape]
+    )
+    widths = [(0, total - side) for total, side in zip(torus, values.shape, strict=True)]
+    transfer = spectrum.filter.transfer(half_frequencies(torus)) / unit
+    transfer = jnp.where(jnp.isfinite(transfer) & (transfer != 0), transfer, 1)
+    convolve = lambda array, gain: jnp.fft.irfftn(jnp.fft.rfftn(array) * gain, torus)
+    residuals = convolve(jnp.pad(values, widths), 1 / transfer)
+
+    weights, inverse_weights = jnp.fft.irfftn(
+        jnp.stack([transfer, 1 / transfer]), torus, range(1, values.ndim + 1)
+    )
+    missing = ~jnp.pad(observed, widths)
+    lost = convolve(missing.astype(float), jnp.fft.rfftn(jnp.abs(inverse_weights)))
+    clear = ~missing & (lost**2 * (weights**2).sum() < 0.05)
+    count = jnp.maximum(clear.sum(), 1).astype(float)
+    mean = lambda array: jnp.where(clear, array, 0).sum() / count
+    squares = (residuals - mean(residuals)) ** 2
+    enough = count >= _FEWEST_FOR_KURTOSIS / 2
+    direct = mean(squares**2) / jnp.where(enough, mean(squares), 1) ** 2 - 3
+    # The field's kurtosis tells little if it averages many innovations, and is shrunk to match.
+    dilution = (weights**2).sum() ** 2 / (weights**4).sum()
+    trust = 1 / (1 + 24 * dilution**3 / data.nobs / 3**2)
+    return jnp.where(enough, direct, trust * diluted_cumulant(*overall, weights))
+
+
+def allows_for_kurtosis(model: Model, cells: int) -> bool:
+    return model.family.transfer_fn is not None and cells >= _FEWEST_FOR_KURTOSIS
+
+
+def describe_likelihood_errors(model: Model, cells: int) -> tuple[str, str]:
+    """Return the summary's line on what `interior_cumulant` does."""
+    if model.family.transfer_fn is not None and cells < _FEWEST_FOR_KURTOSIS:
+        return "Standard errors", "Gaussian formula (too few cells for a kurtosis)"
+    return describe_errors(model)
+
+
+def _middle(values: Array, most: int) -> Array:
+    """Return a central block of at most this many cells."""
+    while values.size > most:
+        axis = int(np.argmax(values.shape))
+        quarter = values.shape[axis] // 4
+        values = lax.slice_in_dim(values, quarter, 3 * quarter, axis=axis)
+    return values
 
 
 def whittle_covariance(moments: Moments, cumulant: Any, count: int) -> Array:

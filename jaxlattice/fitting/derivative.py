@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
+from jaxlattice.fitting.optimize import Objective, Search, minimize
+from jaxlattice.fitting.profile import Profile
 from jaxlattice.fitting.result import Fit
+from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.numerics.linalg import dot, invert
-from jaxlattice.numerics.tracing import open_closure, quick_jit, without_gradient
+from jaxlattice.numerics.tracing import linearize_moving, open_closure, quick_jit, without_gradient
 
 
 def solve_implicitly(
@@ -29,6 +31,28 @@ def solve_implicitly(
         return dot(invert(jax.jacfwd(linear)(push))[0], push)
 
     return lax.custom_root(equations, solution, lambda _, root: root, tangent_solve), status
+
+
+def solve(
+    objective: Objective,
+    profile: Profile,
+    starts: Callable[[], Array],
+    search: Search,
+    count: int | Array,
+) -> tuple[Array, Array]:
+    """Minimise over the parameters of `profile`; return a differentiable vector, and a status."""
+    if not profile.layout.size:
+        vector = jnp.zeros(0)
+        return vector, first_failure(
+            failed_if(~profile.allows(vector), Status.INVALID_PARAMETERS),
+            failed_if(~jnp.isfinite(objective(vector).value), Status.INVALID_DENSITY),
+        )
+
+    def solver() -> tuple[Array, Array]:
+        found = minimize(objective, profile.layout, profile.allows, starts(), search, count)
+        return profile.model.canonical(found.vector, profile.layout), found.status
+
+    return solve_implicitly(lambda vector: objective(vector).gradient, solver)
 
 
 def compile_estimator(fn: Callable[..., Fit]) -> Callable[..., Fit]:
@@ -55,11 +79,8 @@ def _isolate_failure(fit: Callable[[], Fit]) -> Fit:
     guarded = jax.custom_jvp(lambda *arrays: opened(list(arrays)))
 
     def rule(arrays: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fit, Fit]:
-        moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+        result, linear, moving = linearize_moving(opened, arrays, tangents)
         values = {i: arrays[i] for i in moving}
-        result, linear = jax.linearize(
-            lambda values: opened([values.get(i, array) for i, array in enumerate(arrays)]), values
-        )
         ok = result.converged
 
         def spoil(tangent: Array) -> Array:

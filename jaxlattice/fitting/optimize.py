@@ -19,11 +19,13 @@ class Local(NamedTuple):
 
     The objective is scaled like −2/n times a log-likelihood, so that n/2 times `decrement` is
     the squared distance to the minimum in standard errors, whatever the parameters' units.
+    `noise` is the value's rounding error, where that is known to be more than the usual.
     """
 
     value: Array
     gradient: Array
     curvature: Array
+    noise: Array | float = 0.0
 
     @property
     def decrement(self) -> Array:
@@ -34,11 +36,15 @@ Objective = Callable[[Array], Local]
 
 
 class Search(NamedTuple):
-    """How to minimise: by Fisher scoring with a longest step `reach`, or by a user's optimiser."""
+    """How to minimise: by Fisher scoring with a longest step `reach`, or by a user's optimiser.
+
+    With `retreats`, a start at which the objective is not finite is given up for nearby points.
+    """
 
     optimizer: optax.GradientTransformation | None = None
     max_iterations: int = 300
     reach: float = 2.0
+    retreats: bool = False
 
 
 def take_search(optimizer: Any, max_iterations: int | None) -> Search:
@@ -90,6 +96,7 @@ class _Point(NamedTuple):
 
     free: Array
     value: Array
+    noise: Array
     decrement: Array
     pinned: Array
     step: Array
@@ -102,6 +109,16 @@ class _Loop(NamedTuple):
     blocked: Array
     stalled: Array
     iteration: Array
+
+
+def _retreat(layout: Layout, free: Array, attempt: Array) -> Array:
+    """Return the start itself at first, and then points where a covariance may be less singular.
+
+    Magnitudes all shrink, or else grow, since that makes a field rougher, and all else moves to
+    the middle of its range.
+    """
+    shift = jnp.array([0, -0.4, -0.8, -1.5, -3, 1.5, 3], free.dtype).at[attempt].get(mode="clip")
+    return jnp.where(layout.magnitudes, free + shift, free / (1 + shift**2))
 
 
 class Minimum(NamedTuple):
@@ -138,8 +155,8 @@ def minimize(
 
     def evaluate(free: Array) -> tuple[Local, Array]:
         vector, slope = jax.jvp(layout.constrain, (free,), (jnp.ones_like(free),))
-        value, gradient, curvature = objective(vector)
-        local = Local(value, gradient * slope, curvature * slope[:, None] * slope[None])
+        value, gradient, curvature, noise = objective(vector)
+        local = Local(value, gradient * slope, curvature * slope[:, None] * slope[None], noise)
         return local, allows(vector) & jnp.isfinite(
             value + local.gradient.sum() + local.curvature.sum()
         )
@@ -156,6 +173,9 @@ def minimize(
     def advance(loop: _Loop) -> _Loop:
         last = loop.point
         free = last.free + loop.shrink * last.step
+        begun = jnp.isfinite(last.value)
+        if search.retreats:
+            free = jnp.where(begun, free, _retreat(layout, free, loop.iteration))
         local, valid = evaluate(free)
         extra: dict[str, Any] = {"value": local.value, "grad": local.gradient, "value_fn": value_fn}
         step, state = optimizer.update(
@@ -164,16 +184,26 @@ def minimize(
             free,
             **({"curvature": local.curvature} if scoring else extra),
         )
-        slack = rounding * (1 + jnp.abs(local.value))
+        slack = rounding * (1 + jnp.abs(local.value)) + local.noise
         # Optimisers with momentum go uphill on purpose; only scoring is held to descend.
         accepted = valid & (local.value <= last.value + slack) if scoring else valid
         # Near the end of a range, a Newton step in the free coordinates is very long.
         pinned = (jnp.abs(local.gradient) > 100 * jnp.diagonal(local.curvature)).any()
-        trial = _Point(free, local.value, local.decrement, pinned, step, state)
+        trial = _Point(
+            free,
+            local.value,
+            jnp.asarray(local.noise, free.dtype),
+            local.decrement,
+            pinned,
+            step,
+            state,
+        )
         idle = (local.value > last.value - slack) & (trial.decrement > last.decrement / 2)
         return _Loop(
             jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, last),
-            jnp.where(accepted, jnp.minimum(1, 4 * loop.shrink), loop.shrink / 4),
+            jnp.where(
+                accepted, jnp.where(begun, jnp.minimum(1, 4 * loop.shrink), 1), loop.shrink / 4
+            ),
             ~valid | (loop.blocked & (loop.shrink < 1)),
             jnp.where(accepted, jnp.where(idle & scoring, loop.stalled + 1, 0), loop.stalled),
             loop.iteration + 1,
@@ -183,11 +213,19 @@ def minimize(
         moving = (
             (loop.shrink > 1e-7) & (loop.stalled < 4) & (loop.iteration <= search.max_iterations)
         )
-        return moving & (loop.point.decrement > tight)
+        return moving & (loop.point.decrement > tight + loop.point.noise**2)
 
     free = layout.unconstrain(start)
     infinite, no, zero = jnp.full((), jnp.inf, free.dtype), jnp.asarray(False), jnp.int32(0)
-    first = _Point(free, infinite, infinite, no, jnp.zeros_like(free), optimizer.init(free))
+    first = _Point(
+        free,
+        infinite,
+        jnp.zeros_like(infinite),
+        infinite,
+        no,
+        jnp.zeros_like(free),
+        optimizer.init(free),
+    )
     end = lax.while_loop(unfinished, advance, _Loop(first, jnp.ones(()), no, zero, zero))
     point = end.point
     # The step from a converged point is too short to need a trial, and gains several digits.
@@ -195,7 +233,7 @@ def minimize(
     # A minimum can lie on the boundary, and then that step may cross it.
     polish &= allows(layout.constrain(point.free + point.step))
     # Where rounding stops the descent, a thirtieth of a standard error is close enough.
-    unconverged = ~(point.decrement <= jnp.maximum(tight, 2e-3 / count))
+    unconverged = ~(point.decrement <= jnp.maximum(tight, 2e-3 / count) + point.noise**2)
     status = first_failure(
         failed_if(~allows(start), Status.INVALID_PARAMETERS),
         failed_if(jnp.isinf(point.value), Status.INVALID_DENSITY),

@@ -1,6 +1,5 @@
 """Whittle's objective Q_D and its derivatives, over half of the Fourier frequencies."""
 
-import copy
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.fitting.optimize import Local
+from jaxlattice.fitting.profile import Profile
 from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.models.model import Model
-from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.linalg import dot, gram, joint_sums
 from jaxlattice.numerics.tracing import hoist_invariants
@@ -36,12 +35,8 @@ class Moments(NamedTuple):
         return self.weighted_score - self.score
 
 
-class SampledModel:
-    """A model's density at a list of weighted frequencies, in the units of a standardised field.
-
-    Its argument is a vector of the parameters in `layout`. The density is a profile, in which
-    the scale is one, times a number. So no choice of units can overflow the user's function, and
-    in a batch the profile at given parameters is shared by all fields.
+class SampledModel(Profile):
+    """A model's density at a list of weighted frequencies.
 
     `evaluate(spectrum, freq)` gives the density, or what stands for it. If it needs the whole
     lattice, `freq` is None.
@@ -55,62 +50,31 @@ class SampledModel:
         weights: Array,
         unit: Array,
     ) -> None:
-        self.model, self.evaluate, self.freq = model, evaluate, freq
-        self.weights, self.unit = weights, unit
-        self.layout, self.scale = model.layout, model.scale
-        self.profile_layout = self.layout.without(self.scale)
-        self._unit_scale = {self.scale: jnp.ones(())} if self.scale else {}
+        super().__init__(model, unit)
+        self.evaluate, self.freq, self.weights = evaluate, freq, weights
         self._profile = hoist_invariants(
-            lambda vector: evaluate(model.bind(self._params(vector, self.profile_layout)), freq),
+            lambda vector: evaluate(self.spectrum(vector), freq),
             jnp.zeros(self.profile_layout.size),
         )
-
-    def _params(self, vector: Array, layout: Layout) -> Params:
-        return self._unit_scale | layout.unpack(vector)
-
-    def concentrated(self) -> "SampledModel":
-        """Return the same density as a function of all parameters but the scale."""
-        other = copy.copy(self)
-        other.layout = self.profile_layout
-        return other
-
-    @property
-    def is_concentrated(self) -> bool:
-        return self.layout != self.model.layout
 
     def with_scale(self, vector: Array, power: Array) -> Array:
         """Return all free parameters, with the scale that minimises Q_D."""
         return self.complete(vector, (power / self.density(vector) * self.weights).sum())
 
-    def complete(self, vector: Array, level: Array) -> Array:
-        """Return all free parameters, with the scale that multiplies this density by `level`."""
-        if self.scale is None or not self.is_concentrated:
-            return vector
-        scale = {self.scale: self.unit * jnp.sqrt(level)}
-        return self.model.layout.pack(self.layout.unpack(vector) | scale)
-
-    def allows(self, vector: Array) -> Array:
-        return self.model.family.allows(self.model.fixed | self._params(vector, self.layout))
-
     def _profile_part(self, vector: Array) -> Array:
         return self.profile_layout.pack(self.layout.unpack(vector))
 
-    def _factor(self, vector: Array) -> Array:
-        if self.is_concentrated:
-            return jnp.ones(())
-        return ((self.layout.unpack(vector)[self.scale] if self.scale else 1) / self.unit) ** 2
-
     def density(self, vector: Array) -> Array:
-        return self._profile(self._profile_part(vector)) * self._factor(vector)
+        return self._profile(self._profile_part(vector)) * self.factor(vector)
 
     def moments(self, vector: Array, power: Array) -> Moments:
         moments = _moments(
-            self._profile, self._profile_part(vector), self._factor(vector), power, self.weights
+            self._profile, self._profile_part(vector), self.factor(vector), power, self.weights
         )
         if self.layout == self.profile_layout:
             return moments
         # The scale's score is the same at every frequency, so it needs no sums of its own.
-        constant = jax.jacfwd(lambda vector: jnp.log(self._factor(vector)))(vector)
+        constant = jax.jacfwd(lambda vector: jnp.log(self.factor(vector)))(vector)
         place = jax.jacfwd(self._profile_part)(vector)
         mean = dot(moments.score, place)
         cross = jnp.outer(constant, mean + constant / 2)
@@ -130,7 +94,7 @@ class SampledModel:
 
         # A profile that needs the whole lattice may take much memory.
         logs, ratios = jax.vmap(sums)(vectors) if self.freq else jax.lax.map(sums, vectors)
-        factors = jax.vmap(self._factor)(vectors)
+        factors = jax.vmap(self.factor)(vectors)
         logs, ratios = logs + jnp.log(factors), ratios / factors
         return jnp.where(jax.vmap(self.allows)(vectors), logs, jnp.nan), ratios
 

@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxlattice.fitting.summary import Row, summarize
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.options import Shape, format_shape, normal_quantile
+from jaxlattice.lattice.options import Shape, as_flag, format_shape, normal_quantile
 from jaxlattice.lattice.status import Status
 from jaxlattice.lattice.trends import Design, Trend, take_field_and_trend
 from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
-from jaxlattice.models.ranges import Params
+from jaxlattice.models.ranges import Layout, Params, around
 from jaxlattice.numerics.text import Text
 from jaxlattice.numerics.tracing import STATIC, is_traced
 
@@ -89,13 +89,22 @@ class Fit:
             return None
         return price * (len(self.names) + len(self.trend.names)) - 2 * self.log_likelihood
 
-    def conf_int(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """Return each parameter's normal confidence interval, as a pair (lower, upper)."""
-        quantile = normal_quantile(level)
-        return {
-            name: (value - quantile * self.stderr[name], value + quantile * self.stderr[name])
-            for name, value in self.params.items()
-        }
+    def conf_int(
+        self, level: float = 0.95, within_range: bool = False
+    ) -> dict[str, tuple[Array, Array]]:
+        """Return each parameter's normal confidence interval, as a pair (lower, upper).
+
+        With `within_range` it is formed on the unconstrained scale, such as the logarithm of a
+        length, and so stays in the parameter's range. `summary` prints those.
+        """
+        quantile, ranges = normal_quantile(level), self.model.layout.ranges
+        plain = not as_flag(within_range, "within_range")
+
+        def interval(name: str) -> tuple[Array, Array]:
+            value, reach = self.params[name], quantile * self.stderr[name]
+            return (value - reach, value + reach) if plain else around(ranges[name], value, reach)
+
+        return {name: interval(name) for name in self.params}
 
     def summary(self, level: float = 0.95) -> Text:
         """Return a table of the estimates, with standard errors and intervals."""
@@ -121,16 +130,22 @@ class Fit:
         ]
 
     def _rows(self, level: float) -> list[list[Row]]:
-        def rows(names: tuple[str, ...], values: Any, errors: Any) -> list[Row]:
-            reach = normal_quantile(level) * errors
-            columns = np.array([values, errors, values - reach, values + reach]).tolist()
-            return [Row(*cells) for cells in zip(names, *columns, strict=True)]
+        def rows(names: Any, *columns: Any) -> list[Row]:
+            cells = zip(names, *(np.ravel(column).tolist() for column in columns), strict=True)
+            return [Row(*row) for row in cells]
 
-        pack, trend = self.model.layout.pack, self.trend
-        return [
-            rows(self.names, pack(self.params), pack(self.stderr)),
-            rows(trend.names, trend.coefficients, trend.stderr),
-        ]
+        estimates, captions = [], self.model.family.captions()
+        for name, (lower, upper) in self.conf_int(level, within_range=True).items():
+            range_ = self.model.layout.ranges[name]
+            estimates += rows(
+                Layout(((name, range_),)).labels,
+                *(self.params[name], self.stderr[name], lower, upper),
+                [range_.lower < 0 < range_.upper] * range_.size,
+                captions.get(name, [""] * range_.size),
+            )
+        values, errors = self.trend.coefficients, self.trend.stderr
+        reach = normal_quantile(level) * errors
+        return [estimates, rows(self.trend.names, values, errors, values - reach, values + reach)]
 
 
 def retake_field(fit: Fit, x: Any, mask: Any, trend: Any) -> tuple[Field, Design]:

@@ -16,12 +16,20 @@ class Row(NamedTuple):
     error: float
     lower: float
     upper: float
+    # Whether zero is a value that it can have, so that a test against zero means something.
+    tested: bool = True
+    caption: str = ""
 
     def cells(self) -> list[str]:
         z = self.value / self.error if self.error else math.nan
-        test = [f"{z:.2f}", f"{math.erfc(abs(z) / math.sqrt(2)):.3f}"]
-        value, error, lower, upper = (format_number(number, self.error) for number in self[1:5])
+        test = [f"{z:.2f}", f"{math.erfc(abs(z) / math.sqrt(2)):.3f}"] if self.tested else ["-"] * 2
+        value, error, lower, upper = map(self._text, self[1:5])
         return [self.name, value, error, *test, lower, upper]
+
+    def _text(self, number: float) -> str:
+        # A magnitude may lie many powers of ten from its standard error.
+        far = not self.tested and not 1e-2 * self.error < abs(number) < 1e9 * self.error
+        return f"{number:.3g}" if far else format_number(number, self.error)
 
 
 def summarize(
@@ -35,7 +43,9 @@ def summarize(
     tail = (1 - level) / 2
     heads = ["", "coef", "std err", "z", "P>|z|", f"[{tail:.4g}", f"{1 - tail:.4g}]"]
     header, *table = align([heads, *(row.cells() for section in sections for row in section)])
-    width = len(header)
+    captions = [row.caption for section in sections for row in section]
+    table = [f"{line}  {caption}".rstrip() for line, caption in zip(table, captions, strict=True)]
+    width = max(map(len, [header, *table]))
     lines = [title.center(width).rstrip(), "=" * width]
     lines += [f"{label + ':':<18}{text}" for label, text in facts]
     lines += ["=" * width, header]

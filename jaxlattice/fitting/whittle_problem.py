@@ -1,22 +1,21 @@
 """A model and a field, taken to the frequency domain."""
 
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.fitting.conclude import Estimate
 from jaxlattice.fitting.covariance import fourth_cumulant, trend_covariance, whittle_covariance
-from jaxlattice.fitting.derivative import solve_implicitly
-from jaxlattice.fitting.optimize import Objective, Search, minimize
+from jaxlattice.fitting.derivative import solve
+from jaxlattice.fitting.optimize import Search
 from jaxlattice.fitting.quasi_likelihood import Evaluate, Moments, SampledModel
 from jaxlattice.fitting.start import given_values, thin_frequencies, whittle_starts
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum
 from jaxlattice.lattice.lags import longest_lags, resize_lags
 from jaxlattice.lattice.options import Shape
-from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
+from jaxlattice.lattice.status import FIRST_ERROR, Status
 from jaxlattice.lattice.tapers import Taper, apply_taper, variance_inflation
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.kernel import field_covariances, listed_density
@@ -111,43 +110,36 @@ class DebiasedProblem(WhittleProblem):
         return super().periodogram(self.window)
 
     def _smaller(self, power: Array) -> tuple[SampledModel, Array]:
-        """Cut both the sample covariances and the model's off at short lags, by a triangle."""
-        shape = self.half.shape
-        short = tuple(min(side, {1: 1024, 2: 40, 3: 12}.get(len(shape), 6)) for side in shape)
+        shape, short = self.half.shape, short_shape(self.half.shape)
         if math.prod(short) * 4 > math.prod(shape):
             return self.profile, power
-        half, lags = HalfSpectrum(short, self.half.skip_zero), longest_lags(short)
-        triangle = window_correlation((), short)
-        correlation, torus = resize_lags(self.correlation, lags) * triangle, torus_around(short)
-
-        def evaluate(spectrum: Spectrum, _: None) -> Array:
-            return half.flatten(
-                expected_periodogram(field_covariances(spectrum, short, torus), correlation)
-            )
-
-        values = apply_taper(self.data.values, self.window)
-        sample = expected_periodogram(lagged_products(values, lags) / values.size, triangle)
-        coarse = SampledModel(self.model, evaluate, None, half.weights(), self.unit)
-        return coarse.concentrated(), half.flatten(sample)
-
-
-def solve(
-    objective: Objective,
-    sampled: SampledModel,
-    starts: Callable[[], Array],
-    search: Search,
-    count: int | Array,
-) -> tuple[Array, Array]:
-    """Minimise over the parameters of `sampled`; return a differentiable vector, and a status."""
-    if not sampled.layout.size:
-        vector = jnp.zeros(0)
-        return vector, first_failure(
-            failed_if(~sampled.allows(vector), Status.INVALID_PARAMETERS),
-            failed_if(~(sampled.density(vector) > 0).all(), Status.INVALID_DENSITY),
+        correlation = resize_lags(self.correlation, longest_lags(short))
+        return short_lag_problem(
+            self.model, self.data.values, self.window, correlation, self.unit, self.half.skip_zero
         )
 
-    def solver() -> tuple[Array, Array]:
-        found = minimize(objective, sampled.layout, sampled.allows, starts(), search, count)
-        return sampled.model.canonical(found.vector, sampled.layout), found.status
 
-    return solve_implicitly(lambda vector: objective(vector).gradient, solver)
+def short_shape(shape: Shape) -> Shape:
+    """Return the shape whose lags are enough for a start."""
+    return tuple(min(side, {1: 1024, 2: 40, 3: 12}.get(len(shape), 6)) for side in shape)
+
+
+def short_lag_problem(
+    model: Model, values: Array, window: Taper, correlation: Array, unit: Array, skip_zero: bool
+) -> tuple[SampledModel, Array]:
+    """Cut both the sample covariances and the model's off at short lags, by a triangle.
+
+    `correlation` is the window's at those lags.
+    """
+    short = short_shape(values.shape)
+    half, triangle = HalfSpectrum(short, skip_zero), window_correlation((), short)
+    correlation, torus = correlation * triangle, torus_around(short)
+
+    def evaluate(spectrum: Spectrum, _: None) -> Array:
+        covariances = field_covariances(spectrum, short, torus)
+        return half.flatten(expected_periodogram(covariances, correlation))
+
+    products = lagged_products(apply_taper(values, window), longest_lags(short))
+    sample = expected_periodogram(products / values.size, triangle)
+    coarse = SampledModel(model, evaluate, None, half.weights(), unit)
+    return coarse.concentrated(), half.flatten(sample)

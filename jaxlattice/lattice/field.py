@@ -214,7 +214,7 @@ def _describe_bad_cells(array: np.ndarray) -> str:
     if np.isnan(array).any():
         return (
             f"{count(np.isnan(array), 'missing (NaN or masked)')}, and this method needs a "
-            "complete lattice; debiased_whittle, maximum_likelihood, yule_walker and ar_spectrum "
+            "complete lattice; fit, debiased_whittle, yule_walker and ar_spectrum "
             "take gaps, and krige and predict fill them"
         )
     return f"the squares of the field's values are beyond {working_dtype()}; rescale them"

@@ -21,6 +21,8 @@ class Status(enum.IntEnum):
     NOT_IDENTIFIED = 3
     NO_ROOT = 4
     LONG_RANGE = 5
+    SINGULAR = 6
+    APPROXIMATE = 7
     NONFINITE_FIELD = 20
     CONSTANT_FIELD = 21
     TOO_FEW_CELLS = 22
@@ -61,7 +63,17 @@ _MESSAGES = {
     Status.LONG_RANGE: (
         "the fitted dependence reaches further than the covariances were computed, so the "
         "estimate is inexact; pass a larger padding= where the method has one, remove a trend, or "
-        "for a model given by its covariance use debiased_whittle"
+        "for a model given by its covariance use the likelihood, which needs no such sum"
+    ),
+    Status.SINGULAR: (
+        "the covariance matrix is singular or nearly so in this precision, so rounding spoils the "
+        "likelihood; add white_noise to the model, take a rougher one, or turn on float64 if it "
+        "is off. A covariance of your own must be positive definite"
+    ),
+    Status.APPROXIMATE: (
+        "twice the neighbours would move the estimate by more than its standard error, so it is "
+        "not the likelihood's maximum to that precision; the model may not suit the data at all "
+        "scales. Try another, or vecchia with more neighbours="
     ),
     Status.NONFINITE_FIELD: (
         "the field has NaN or infinite cells, or needs rescaling to be squared; under jit, vmap "

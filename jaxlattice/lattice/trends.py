@@ -71,7 +71,8 @@ class Detrended(NamedTuple):
 
     `surface` is the trend at every cell, less the field's offset. The regressors are one and the
     centred `columns`. The coefficients in the data's units are `unit * weights` times the means,
-    over the observed cells, of the field times each regressor, plus a constant.
+    over the observed cells, of the field times each regressor, plus a constant. `log_volume` is
+    the log-determinant of the map from these regressors to the user's.
     """
 
     values: Array
@@ -81,6 +82,7 @@ class Detrended(NamedTuple):
     coefficients: Array
     columns: Array | None
     weights: Array
+    log_volume: Array
     status: Array
 
     def observed(self, array: Array) -> Array:
@@ -168,6 +170,7 @@ def detrend(field: Field, design: Design) -> Detrended:
     count = jnp.asarray(field.count, values.dtype)
     observed = lambda array: array if mask is None else _masked(array, mask)
     surface, coefficients, weights = jnp.zeros(field.shape), jnp.zeros(0), jnp.zeros((0, 0))
+    log_volume = jnp.zeros(())
     if design.has_constant:
         mean = values.sum() / count
         surface, weights, sums = surface + mean, jnp.ones((1, 1)), mean[None]
@@ -176,6 +179,9 @@ def detrend(field: Field, design: Design) -> Detrended:
                 values - mean, observed, count, *regressors
             )
             surface, sums = surface + fitted, jnp.concatenate([sums, products])
+            _, offsets, units = regressors
+            varies = columns.reshape(len(units), -1).any(1)
+            log_volume = jnp.log(jnp.abs(jnp.where(varies, units, offsets))).sum()
         values = observed(values - surface)
         coefficients = field.unit * dot(weights, sums) + field.offset * weights[:, 0]
     # What a regression leaves of an exact trend is its own rounding.
@@ -188,7 +194,9 @@ def detrend(field: Field, design: Design) -> Detrended:
         failed_if(~usable, Status.INVALID_TREND),
         failed_if(present.max() - present.min() <= noise, Status.CONSTANT_FIELD),
     )
-    return Detrended(values, mask, count, surface, coefficients, columns, weights, status)
+    return Detrended(
+        values, mask, count, surface, coefficients, columns, weights, log_volume, status
+    )
 
 
 def _regress(

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.frequencies import Frequencies, whole_spectrum
@@ -71,6 +72,25 @@ class Sum(_Composite):
         terms = (getattr(family, method)(*arguments, own) for family, own in self._each(params))
         return functools.reduce(operator.add, terms)
 
+    @property
+    def transform_ranks(self) -> tuple[int, ...]:
+        return tuple(map(max, *(part.family.transform_ranks for part in self.parts)))
+
+    def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for family, names in self.parts:
+            own = family.captions(before, after)
+            term = "nugget" if family.is_white else family.name.partition("(")[0]
+            for name, outer in names:
+                if name in own or name != outer or family.is_white:
+                    found[outer] = own.get(name, [term] * family.layout.ranges[name].size)
+        return found
+
+    def listed_covariances(
+        self, lags: np.ndarray, torus: Shape, shift: float, params: Params
+    ) -> Array:
+        return self._total("listed_covariances", params, lags, torus, shift)
+
     def nugget(self, params: Params) -> Any:
         return self._total("nugget", params)
 
@@ -102,6 +122,27 @@ class Product(_Composite):
                 self._each(params), (slice(split), slice(split, None)), strict=True
             )
         ]
+
+    @property
+    def transform_ranks(self) -> tuple[int, ...]:
+        return tuple(rank for part in self.parts for rank in part.family.transform_ranks)
+
+    def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
+        first, second = self.parts
+        margins = (before, after + second.family.ndim), (before + first.family.ndim, after)
+        return {
+            dict(part.names)[name]: words
+            for part, around in zip(self.parts, margins, strict=True)
+            for name, words in part.family.captions(*around).items()
+        }
+
+    def listed_covariances(
+        self, lags: np.ndarray, torus: Shape, shift: float, params: Params
+    ) -> Array:
+        (first, these), (second, those) = self._each(params)
+        split = first.ndim
+        leading = first.listed_covariances(lags[:split], torus[:split], shift, these)
+        return leading * second.listed_covariances(lags[split:], torus[split:], shift, those)
 
     def _outer(self, first: Array, second: Array) -> Array:
         return first.reshape(first.shape + (1,) * second.ndim) * second.reshape(
@@ -184,8 +225,17 @@ def add_families(operands: list[Operand]) -> Operand:
     parts, layout, fixed = _combine(terms, lambda *_: False)
     name = " + ".join(part.family.name for part in parts)
     vanishes = all(part.family.vanishes for part in parts)
+    isotropic = all(part.family.isotropic for part in parts)
     ndim = terms[0][0].ndim
-    return Sum(name, ndim, layout, start=_Starts(parts), vanishes=vanishes, parts=parts), fixed
+    return Sum(
+        name,
+        ndim,
+        layout,
+        start=_Starts(parts),
+        isotropic=isotropic,
+        vanishes=vanishes,
+        parts=parts,
+    ), fixed
 
 
 def multiply_families(first: Operand, second: Operand) -> Operand:

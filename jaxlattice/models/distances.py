@@ -159,5 +159,7 @@ def _family(
         Layout((*ranges.items(), ("sigma", Positive()))),
         covariance_fn=_Covariance(correlation, spacing),
         scale="sigma",
+        isotropic=not anisotropy and len(set(spacing)) == 1,
+        meanings=(("length", tuple(range(ndim))),) if anisotropy == "axes" else (),
         canonical_fn=_longer_first if (anisotropy, ndim) == ("rotated", 2) else None,
     )

@@ -47,6 +47,10 @@ class Family:
     # Picks one of several parameter values that give the same spectrum.
     canonical_fn: Callable[..., Params] | None = None
     is_white: bool = False
+    # Whether the covariance falls with the distance in cells alone, whatever the parameters.
+    isotropic: bool = False
+    # For a parameter's entries, the axis or the lags that each stands for.
+    meanings: tuple[tuple[str, tuple[int | tuple[Lag, ...], ...]], ...] = ()
     # Whether the density all but vanishes on a band, where nothing may be divided by it.
     vanishes: bool = False
     # A density with no formula is summed over this many times the usual number of lags.
@@ -59,6 +63,23 @@ class Family:
     @property
     def has_covariance(self) -> bool:
         return self.covariance_fn is not None
+
+    @property
+    def transform_ranks(self) -> tuple[int, ...]:
+        """For each axis, the dimension of the FFT that the covariances need; zero for none."""
+        return (0 if self.has_covariance else self.ndim,) * self.ndim
+
+    def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
+        """Return words for the entries of parameters, with this many axes around the model's."""
+
+        def caption(meaning: int | tuple[Lag, ...]) -> str:
+            if isinstance(meaning, int):
+                return f"axis {before + meaning}"
+            lags = [(0,) * before + lag + (0,) * after for lag in meaning]
+            words = ", ".join(str(lag if len(lag) > 1 else lag[0]) for lag in lags)
+            return f"lags {words}" if len(lags) > 1 else f"lag {words}"
+
+        return {name: list(map(caption, entries)) for name, entries in self.meanings}
 
     def reaching(self, factor: int) -> "Family":
         return self if self.has_density else dataclasses.replace(self, reach=factor)
@@ -85,6 +106,17 @@ class Family:
         if self.has_covariance:
             return self._at_lags(lag_axes(max_lag), params)
         return sampled_covariances(lambda freq: self.density(freq, params), max_lag, torus, shifts)
+
+    def listed_covariances(
+        self, lags: np.ndarray, torus: Shape, shift: float, params: Params
+    ) -> Array:
+        """Return the covariances at the columns of `lags`; from a torus, zero beyond its half."""
+        if self.has_covariance:
+            return self._at_lags(tuple(jnp.asarray(lags, working_dtype())), params)
+        reach = np.minimum(np.abs(lags).max(1), (np.array(torus) - 1) // 2)[:, None]
+        table = self.covariances(tuple(reach[:, 0].tolist()), torus, (shift,) * self.ndim, params)
+        found = table[tuple(np.clip(lags, -reach, reach) + reach)]
+        return jnp.where((np.abs(lags) <= reach).all(0), found, 0)
 
     def grid_density(self, shape: Shape, params: Params) -> Array:
         if self.has_density:

@@ -157,6 +157,7 @@ def _family(ar: Groups, ma: Groups, ndim: int) -> Family:
         valid=functions.valid,
         moving_average=None if ar else functions.moving_average,
         autoregression=None if ma else functions.autoregression,
+        meanings=tuple(parts.items()),
         ar=ar,
         ma=ma,
     )

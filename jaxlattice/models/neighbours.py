@@ -63,6 +63,8 @@ def car(ndim: int) -> Model:
 
 def _family(name: str, ndim: int, rho: Interval | None, **functions: Any) -> Family:
     ranges = (("sigma", Positive()),) if rho is None else (("rho", rho), ("sigma", Positive()))
+    if rho is not None and rho.shape:
+        functions["meanings"] = (("rho", tuple(range(ndim))),)
     return Family(
         f"{name}({ndim})", ndim, Layout(ranges), scale="sigma", unimodal=True, **functions
     )
@@ -98,6 +100,7 @@ def _white_noise(ndim: int) -> Family:
         transfer_fn=_white_transfer,
         covariance_fn=_white_covariance,
         is_white=True,
+        isotropic=True,
         moving_average=functools.partial(_white_stencil, ndim, 1),
         autoregression=functools.partial(_white_stencil, ndim, -1),
     )

@@ -138,4 +138,5 @@ def _bloomfield(orders: tuple[int, ...]) -> Family:
         transfer_fn=functools.partial(_cepstral_transfer, series),
         scale="sigma",
         unimodal=True,
+        meanings=(("cepstrum", series.groups),),
     )

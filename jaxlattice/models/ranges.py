@@ -113,6 +113,14 @@ class Magnitude(Interval):
         return -jnp.log(self.typical / value - self.typical / self.upper)
 
 
+def around(range_: Interval, value: Array, reach: Array) -> tuple[Array, Array]:
+    """Return `value` ∓ `reach`, formed on the range's unconstrained scale by the delta method."""
+    if math.isinf(range_.lower) and math.isinf(range_.upper):
+        return value - reach, value + reach
+    free, moved = jax.jvp(range_.unconstrain, (value,), (reach,))
+    return range_.constrain(free - moved), range_.constrain(free + moved)
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Named ranges in order, and so the place of each parameter in a flat vector."""
@@ -135,6 +143,15 @@ class Layout:
             for name, range_ in self.items
             for index in np.ndindex(range_.shape)
         )
+
+    @property
+    def magnitudes(self) -> np.ndarray:
+        """For each entry of the vector, whether it is searched for by its logarithm."""
+        ranges = [range_ for _, range_ in self.items]
+        flags = [
+            isinstance(r, Magnitude) or (math.isfinite(r.lower) and not r.bounded) for r in ranges
+        ]
+        return np.repeat(np.array(flags, bool), [range_.size for range_ in ranges])
 
     def without(self, *names: str | None) -> "Layout":
         return Layout(tuple(item for item in self.items if item[0] not in names))
@@ -166,7 +183,7 @@ class Layout:
             raise TypeError(f"the model has no free parameter {name!r}; it has {known}")
         return self.ranges[name]
 
-    def take(self, values: Mapping[str, Any]) -> Params:
+    def take(self, values: Mapping[str, Any], in_range: bool = True) -> Params:
         """Check the names, the shapes and, unless they are traced, the values of parameters."""
         taken = {}
         for name, given in values.items():
@@ -177,7 +194,7 @@ class Layout:
                 value = value.reshape(range_.shape)
             if value.shape != range_.shape:
                 raise ValueError(f"{name} must have shape {range_.shape}, not {value.shape}")
-            if not is_traced(value) and not range_.contains(value):
+            if in_range and not is_traced(value) and not range_.contains(value):
                 raise ValueError(
                     f"{name}={value} is out of range: it must lie strictly between "
                     f"{range_.lower:g} and {range_.upper:g}"

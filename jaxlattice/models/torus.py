@@ -7,6 +7,7 @@ leaves γ(j) alone, so the change that a shift makes measures the wrap-around.
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -26,8 +27,10 @@ from jaxlattice.numerics.tracing import evaluate_now
 
 MAX_CELLS = 2**25
 # No small multiple of this shift is near an integer, so no image of a lag escapes it.
-_SHIFT = (3 - math.sqrt(5)) / 2
+SHIFT = (3 - math.sqrt(5)) / 2
 _FIRST_PADDING = {1: 320, 2: 40, 3: 16, 4: 8}
+# By the dimension of the FFT. A likelihood needs more, to tell a strong dependence from a stronger.
+_LIKELIHOOD_PADDING = {1: 8192, 2: 192, 3: 32, 4: 12}
 
 
 class Torus(NamedTuple):
@@ -63,6 +66,26 @@ def torus_around(shape: Shape, padding: PerAxis | None = None, least: int | None
     return tuple(fast_length(side + pad) for side, pad in zip(shape, pads, strict=True))
 
 
+def likelihood_tori(
+    ranks: tuple[int, ...], shape: Shape, every_lag: bool, padding: PerAxis | None = None
+) -> Iterator[Shape]:
+    """Yield a torus for a model with these `transform_ranks`, and then ever larger ones.
+
+    Unless `every_lag` is needed, the torus does not grow with the field.
+    """
+    usual = [_LIKELIHOOD_PADDING.get(rank, 6) for rank in ranks]
+    pads = per_axis(usual if padding is None else padding, len(shape), "padding", 1)
+    while True:
+        spans = shape if every_lag else tuple(map(min, shape, pads))
+        torus = torus_around(spans, [max(pair) for pair in zip(spans, pads, strict=True)])
+        yield torus
+        pads = tuple(pad * {1: 8, 2: 3}.get(rank, 2) for pad, rank in zip(pads, ranks, strict=True))
+        if max((2 * pad) ** rank for pad, rank in zip(pads, ranks, strict=True)) > 2**22 or not any(
+            ranks
+        ):
+            return
+
+
 def wrap_errors(
     spectrum: Kernel, torus: Shape, max_lag: Lag, found: Array | None = None, shift: float = 0
 ) -> Array:
@@ -74,7 +97,7 @@ def wrap_errors(
     ndim = len(torus)
     found = spectrum.raw_covariances(max_lag, torus) if found is None else found
     shifts = [
-        tuple(shift - _SHIFT * (axis == other) for other in range(ndim)) for axis in range(ndim)
+        tuple(shift - SHIFT * (axis == other) for other in range(ndim)) for axis in range(ndim)
     ]
     changes = [jnp.abs(spectrum.raw_covariances(max_lag, torus, s) - found).max() for s in shifts]
     return jnp.stack(changes) / found[max_lag]

@@ -5,11 +5,13 @@ changes in one fit of a thousand. So every correction is also declared here, and
 records those that its replications had.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxlattice.fitting.covariance import allows_for_kurtosis
 from jaxlattice.fitting.result import Fit
 
 
@@ -21,7 +23,16 @@ class Correction(NamedTuple):
     applies: Callable[[Fit], bool]
 
 
-CORRECTIONS: tuple[Correction, ...] = ()
+CORRECTIONS: tuple[Correction, ...] = (
+    Correction(
+        "likelihood-kurtosis",
+        "the errors of maximum_likelihood allow for non-Gaussian innovations",
+        lambda fit: (
+            fit.method == "Maximum likelihood"
+            and allows_for_kurtosis(fit.model, math.prod(fit.shape))
+        ),
+    ),
+)
 
 
 class Edition(NamedTuple):

@@ -22,6 +22,11 @@ def by_precision(single: float, double: float) -> float:
     return double if working_dtype() == np.float64 else single
 
 
+def least_pivot() -> float:
+    """Return the share of a variance below which what is left of it is taken for rounding."""
+    return by_precision(4e-6, 1e-12)
+
+
 def dot(*factors: Any) -> Array:
     """Return a matrix product in full precision, which a GPU does not give by default."""
     product = factors[0]
@@ -76,7 +81,7 @@ def invert_positive(matrix: Array) -> tuple[Array, Array]:
 
     def sweep(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         swept, kept = state
-        usable = swept[k, k] > by_precision(4e-6, 1e-12)
+        usable = swept[k, k] > least_pivot()
         reciprocal = 1 / jnp.where(usable, swept[k, k], 1)
         here = index == k
         column = jnp.where(here, -1, swept[k])

@@ -1,13 +1,14 @@
 """Telling plain calls from transformed ones, and taking traced functions apart."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, Var, get_opaque_trace_state
 
 T = TypeVar("T")
@@ -112,3 +113,46 @@ def hoist_invariants(fn: Callable[[T], Array], example: T) -> Callable[[T], Arra
     values = materialize(jax.core.eval_jaxpr(head, [], *closed.consts))
     compiled = jax.jit(lambda *arguments: jax.core.eval_jaxpr(tail, [], *arguments)[0])
     return lambda argument: compiled(*values, *jax.tree.leaves(argument))
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flags: Array) -> Array:
+    """Return `flags`, or under `vmap` where any lane has them, so that a `cond` stays a branch."""
+    return flags
+
+
+@any_lane.def_vmap
+def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_lane(flags.any(0) if batched[0] else flags), False
+
+
+def finite_or_flat(fn: Callable[..., Array], valid: Array, *arguments: Any) -> Array:
+    """Return `fn(*arguments)`, or −∞ with zero derivatives if that is not finite or not `valid`.
+
+    Masking the result alone would leave the NaN inside `fn` in the gradient.
+    """
+    opened, arrays = open_closure(lambda: fn(*arguments))
+
+    @jax.custom_jvp
+    def guarded(valid: Array, *arrays: Any) -> Array:
+        value = opened(list(arrays))
+        return jnp.where(valid & jnp.isfinite(value), value, -jnp.inf)
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        valid, *arrays = primals
+        value, linear, moving = linearize_moving(opened, arrays, tangents[1:])
+        valid &= jnp.isfinite(value)
+        slope = linear({i: jnp.where(valid, t, 0) for i, t in moving.items()})
+        return jnp.where(valid, value, -jnp.inf), jnp.where(valid, slope, 0)
+
+    guarded.defjvp(rule, symbolic_zeros=True)
+    return guarded(valid, *arrays)
+
+
+def linearize_moving(
+    fn: Callable[[list[Any]], T], arrays: Sequence[Any], tangents: Sequence[Any]
+) -> tuple[T, Callable[[dict[int, Array]], T], dict[int, Array]]:
+    """Linearise `fn` in those arrays whose tangents are not zero, and return these by place."""
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+    of_moving = lambda values: fn([values.get(i, array) for i, array in enumerate(arrays)])
+    return *jax.linearize(of_moving, {i: arrays[i] for i in moving}), moving

@@ -18,10 +18,11 @@ from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import Torus, covariance_torus, exact_covariances, torus_around
+from jaxlattice.neighbours.local_kriging import local_kriging
+from jaxlattice.neighbours.pyramid import Pyramid
 from jaxlattice.numerics.conjugate_gradients import conjugate_gradients
 from jaxlattice.numerics.linalg import by_precision, dot, invert_positive, safe_sqrt
 from jaxlattice.numerics.tracing import is_traced, quick_jit
-from jaxlattice.prediction.local import Pyramid, local_kriging
 from jaxlattice.prediction.result import Prediction, data_status, finish, take_gaps
 from jaxlattice.simulation.fields import Plan, draw, plan_simulation
 from jaxlattice.simulation.innovations import take_key

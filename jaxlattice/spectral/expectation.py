@@ -6,17 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.lattice.lags import grid_density, lag_axes, longest_lags
-from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.tapers import Taper
 from jaxlattice.spectral.statistics import lagged_products
 
 
-def window_correlation(window: Taper, shape: Shape) -> Array:
-    """Return Σ_t h_t h_{t+j} / Σ_t h_t² at every lag that the field spans."""
+def window_correlation(window: Taper, shape: Shape, max_lag: Lag | None = None) -> Array:
+    """Return Σ_t h_t h_{t+j} / Σ_t h_t² up to `max_lag`, or at every lag that the field spans."""
+    max_lag = max_lag or longest_lags(shape)
     if not window:
-        triangles = zip(lag_axes(longest_lags(shape)), shape, strict=True)
+        triangles = zip(lag_axes(max_lag), shape, strict=True)
         return jnp.asarray(math.prod(1 - jnp.abs(lags) / side for lags, side in triangles))
-    factors = [lagged_products(h, longest_lags(h.shape)) / (h**2).sum() for h in window]
+    within = lambda h: tuple(map(min, longest_lags(h.shape), max_lag))
+    factors = [lagged_products(h, within(h)) / (h**2).sum() for h in window]
     return jnp.asarray(math.prod(factors))
 
 

@@ -1,0 +1,172 @@
+"""`fit`: the exact likelihood where that is quick, and else Vecchia's, checked."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlattice.estimators import maximum_likelihood as exact
+from jaxlattice.estimators import vecchia
+from jaxlattice.fitting.conclude import report, take_problem
+from jaxlattice.fitting.exact_terms import exact_is_quick, series_gaps
+from jaxlattice.fitting.gaussian import GaussianProblem, take_restricted
+from jaxlattice.fitting.neighbourhood import Neighbourhood, default_neighbours, plan_neighbours
+from jaxlattice.fitting.optimize import Search
+from jaxlattice.fitting.pilot import pilot_fit
+from jaxlattice.fitting.result import Fit
+from jaxlattice.fitting.start import take_initial
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Values
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+from jaxlattice.models.torus import likelihood_tori
+from jaxlattice.numerics.linalg import dot, invert_positive
+from jaxlattice.numerics.progress import Announce
+from jaxlattice.numerics.tracing import is_traced, quick_jit
+
+# In standard errors: a move that is worth a refit, and one that the status reports.
+_NOTABLE, _TOO_FAR = 0.3, 1.0
+# Patterns times the cube of their length, for one check and for one step of a refit.
+_CHECK_WORK, _REFIT_WORK = 2**32, 2**34
+
+
+def fit(
+    model: Model,
+    x: FieldLike,
+    *,
+    mask: MaskLike | None = None,
+    trend: TrendLike = "constant",
+    restricted: bool | None = None,
+    initial: Values | None = None,
+) -> Fit:
+    """Estimate a model by its likelihood, for any size and any gaps. This is the one to use.
+
+    It is `maximum_likelihood` for up to 2,048 cells and for most series, and else `vecchia`.
+    `Fit.method` and the summary say which. Vecchia's estimate is checked by a scoring step with
+    twice the neighbours. If that would move a parameter by 0.3 standard errors, the neighbours are
+    doubled, at most twice and while that is affordable. If it would still move one by a whole
+    standard error, the status is `APPROXIMATE`. A torus that is too small is enlarged too. Under
+    `jit` or `vmap` nothing can grow, and only the status tells.
+
+    The options are as in `vecchia`.
+
+    >>> import jax, jaxlattice as jl
+    >>> model = jl.models.arma(ar=[1])
+    >>> x = jl.simulate(jax.random.key(0), model(ar=[0.6], sigma=1), 20_000)
+    >>> result = fit(model, x)
+    >>> print(result.method, f"{result.params['ar'][0]:.1f}")
+    Maximum likelihood 0.6
+    """
+    field, design = take_problem(model, x, trend, gaps=True, mask=mask)
+    restricted, given = take_restricted(restricted, design), take_initial(model, initial)
+    method = _exact if exact_is_quick(field, design) else _checked_vecchia
+    with vecchia.progress("fit", field) as announce:
+        for torus in likelihood_tori(model.family.transform_ranks, field.shape, method is _exact):
+            result = method(model, field, design, given, torus, restricted, announce)
+            if _known(result.status) != Status.LONG_RANGE:
+                break
+    return report(result)
+
+
+def _known(value: Array) -> float | None:
+    """Return a value that no transformation but differentiation hides."""
+    value = lax.stop_gradient(value)
+    return None if is_traced(value) else value.item()
+
+
+def _explained(result: Fit, *details: tuple[str, str]) -> Fit:
+    return dataclasses.replace(result, details=(*result.details, *details))
+
+
+def _exact(
+    model: Model,
+    field: Field,
+    design: Design,
+    given: Params,
+    torus: Shape,
+    restricted: bool,
+    announce: Announce,
+) -> Fit:
+    gaps = series_gaps(field)
+    if gaps is None and field.size > 600:
+        # Each step of a large dense fit is dear, so one good start replaces three rough ones.
+        given = pilot_fit(*lax.stop_gradient((model, field, design, given)))
+    options = exact.Options(torus, restricted, Search())
+    result = exact.maximize(model, field, design, gaps, given, options=options)
+    return _explained(result, ("Chosen because", "the exact likelihood is quick at this size"))
+
+
+def _checked_vecchia(
+    model: Model,
+    field: Field,
+    design: Design,
+    given: Params,
+    torus: Shape,
+    restricted: bool,
+    announce: Announce,
+) -> Fit:
+    announce("a pilot fit")
+    start = pilot = pilot_fit(*lax.stop_gradient((model, field, design, given)))
+    count = first = default_neighbours(field.shape)
+    plan = vecchia.plan_fit(model, field, design, pilot, count, torus, announce)
+    while True:
+        options = vecchia.Options(restricted, Search())
+        result = vecchia.maximize(model, field, design, plan, start, options, announce)
+        if _known(result.status):
+            move = jnp.zeros(())
+            break
+        announce(f"checking against {2 * count} neighbours")
+        most = _CHECK_WORK // (2 * count + 1) ** 3
+        wider = plan_neighbours(model, field, design, pilot, 2 * count, torus, most)
+        move = _move(
+            *lax.stop_gradient((model, field, design, wider, result.params)), count, restricted
+        )
+        if (_known(move) or 0) <= _NOTABLE or count == 4 * first:
+            break
+        plan = vecchia.plan_fit(model, field, design, pilot, 2 * count, torus, announce)
+        if not _affordable(plan):
+            break
+        count, start = 2 * count, lax.stop_gradient(result.params)
+    status = first_failure(result.status, failed_if(~(move <= _TOO_FAR), Status.APPROXIMATE))
+    check = f"against {2 * count} neighbours" + (f"; {first} were too few" if count > first else "")
+    return _explained(
+        dataclasses.replace(result, status=status),
+        ("Chosen because", "the exact likelihood is slow at this size"),
+        ("Check", "none, as the fit failed" if _known(result.status) else check),
+    )
+
+
+def _affordable(plan: Neighbourhood) -> bool:
+    """Return whether a refit is worth its time, and would use all the cells."""
+    work = int((plan.groups.sizes > 0).sum()) * (plan.window.neighbours + 1) ** 3
+    return work <= _REFIT_WORK and not plan.sampled
+
+
+@quick_jit(static_argnums=(5, 6))
+def _move(
+    model: Model,
+    field: Field,
+    design: Design,
+    wider: Neighbourhood,
+    params: Params,
+    count: int,
+    restricted: bool,
+) -> Array:
+    """Return the most that a scoring step on `wider` moves a parameter, in standard errors."""
+    gaussian = wider.gaussian(detrend(field, design))
+
+    def score(neighbours: Array | int) -> tuple[Array, Array]:
+        narrowed = gaussian.with_neighbours(neighbours)
+        return GaussianProblem(model, narrowed, field.unit, restricted).score(params)
+
+    if wider.sampled:
+        # A sample's score is not zero even with the fit's own neighbours, so that is taken off.
+        scores, informations = lax.map(score, jnp.array([count, wider.window.neighbours]))
+        pull, information = scores[1] - scores[0], informations[1]
+    else:
+        pull, information = score(wider.window.neighbours)
+    cov = invert_positive(information)[0]
+    return (jnp.abs(dot(cov, pull)) * lax.rsqrt(jnp.diagonal(cov))).max()

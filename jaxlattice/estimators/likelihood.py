@@ -1,0 +1,170 @@
+"""`likelihood`: a log-likelihood as a function of the parameters, for samplers and optimisers."""
+
+import dataclasses
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.fitting.conclude import take_problem
+from jaxlattice.fitting.exact_terms import ExactGaussian, exact_is_quick, take_gaps
+from jaxlattice.fitting.gaussian import Gaussian, regress
+from jaxlattice.fitting.neighbourhood import (
+    Neighbourhood,
+    default_neighbours,
+    needs_pilot,
+    plan_neighbours,
+)
+from jaxlattice.fitting.pilot import pilot_fit
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Value
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.frequencies import HalfSpectrum
+from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
+from jaxlattice.lattice.tapers import apply_taper
+from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.models.kernel import field_covariances, listed_density
+from jaxlattice.models.model import Model, ParametricSpectrum
+from jaxlattice.models.ranges import Params
+from jaxlattice.models.torus import likelihood_tori, wrap_status
+from jaxlattice.numerics.linalg import dot
+from jaxlattice.numerics.tracing import STATIC, finite_or_flat, is_traced, quick_jit
+from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
+from jaxlattice.spectral.statistics import half_periodogram
+
+Method = Literal["exact", "vecchia", "whittle", "debiased_whittle"]
+_METHODS = ("exact", "vecchia", "whittle", "debiased_whittle")
+
+
+def likelihood(
+    model: Model,
+    x: FieldLike,
+    *,
+    method: Method | None = None,
+    mask: MaskLike | None = None,
+    trend: TrendLike = "constant",
+) -> "Likelihood":
+    """Prepare the data once, and return their log-likelihood as a function `loglik(**params)`.
+
+    It is a pytree, works under `jit`, `vmap` and `grad`, and has its constants, so at an
+    estimator's estimate it is that fit's `log_likelihood`. The trend is profiled out. Outside the
+    valid region the value is −∞, with a zero gradient. Where the dependence reaches too far for
+    the covariances to be computed, it is NaN.
+
+    Args:
+        method: `"exact"`, `"vecchia"`, `"whittle"` or `"debiased_whittle"`. None chooses as `fit`
+            does. The last two understate a posterior's spread where the dependence is strong.
+
+    >>> import jaxlattice as jl
+    >>> loglik = likelihood(jl.models.white_noise(1), [1, 7, float("nan"), 1, 7])
+    >>> print(f"{loglik(sigma=3):.3f} {loglik(sigma=-1)}")
+    -10.070 -inf
+    """
+    if method is not None and method not in _METHODS:
+        raise ValueError(f"unknown method {method!r}; it must be None or one of {_METHODS}")
+    if method == "whittle" and mask is not None:
+        raise ValueError("Whittle's likelihood takes no mask=; the other methods do")
+    field, design = take_problem(model, x, trend, gaps=method != "whittle", mask=mask)
+    method = method or ("exact" if exact_is_quick(field, design) else "vecchia")
+    torus = next(likelihood_tori(model.family.transform_ranks, field.shape, method != "vecchia"))
+    plan: Neighbourhood | np.ndarray | None = take_gaps(field) if method == "exact" else None
+    if method == "vecchia":
+        pilot: Params = {}
+        if needs_pilot(model, field.shape):
+            pilot = pilot_fit(*lax.stop_gradient((model, field, design)), {})
+        plan = plan_neighbours(model, field, design, pilot, default_neighbours(field.shape), torus)
+    prepared, status = _prepare(field, design, plan, method, torus)
+    if not is_traced(status):
+        raise_unless_ok(status)
+    return Likelihood(model, method, prepared, jnp.asarray(field.unit), status)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Periodogram:
+    """`correlation` is that of the window, or None to compare with the density itself."""
+
+    power: Array
+    correlation: Array | None
+    count: Array
+    half: HalfSpectrum = dataclasses.field(metadata=STATIC)
+    torus: Shape = dataclasses.field(metadata=STATIC)
+
+    def log_likelihood(self, spectrum: ParametricSpectrum, unit: Array) -> Array:
+        shape = self.half.shape
+        if self.correlation is None:
+            density = listed_density(spectrum, self.half)
+        else:
+            covariances = field_covariances(spectrum, shape, self.torus)
+            density = self.half.flatten(expected_periodogram(covariances, self.correlation))
+        deviance = dot(jnp.log(density) + self.power * unit**2 / density, self.half.weights())
+        return -self.count / 2 * (deviance + (len(shape) + 1) * np.log(2 * np.pi).item())
+
+    def range_status(self, spectrum: ParametricSpectrum) -> Array:
+        if self.correlation is None:
+            return failed_if(spectrum.is_truncated(self.half.shape), Status.LONG_RANGE)
+        return wrap_status(spectrum, self.half.shape, self.torus, 1e-3)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Likelihood:
+    """What `likelihood` returns. Call it with a value for every free parameter."""
+
+    model: Model
+    method: str = dataclasses.field(metadata=STATIC)
+    _data: Gaussian | _Periodogram
+    _unit: Array
+    _status: Array
+
+    def __repr__(self) -> str:
+        return f"Likelihood({self.method}, of {self.model.name})"
+
+    def __call__(self, /, **params: Value) -> Array:
+        values = self.model.layout.take(params, in_range=False)
+        if missing := [name for name in self.model.layout.ranges if name not in values]:
+            raise TypeError(f"{self.model.name} needs a value for {', '.join(missing)}")
+        value, fault = _evaluate(self.model, values, self._data, self._unit, self._status)
+        if not is_traced(fault):
+            raise_unless_ok(fault)
+        return value
+
+
+@quick_jit(static_argnums=(3, 4))
+def _prepare(
+    field: Field, design: Design, plan: Neighbourhood | Array | None, method: str, torus: Shape
+) -> tuple[Gaussian | _Periodogram, Array]:
+    data = detrend(field, design)
+    if isinstance(plan, Neighbourhood):
+        return plan.gaussian(data), data.status
+    if method == "exact":
+        return ExactGaussian.of(data, plan, torus), data.status
+    half = HalfSpectrum(field.shape, design.has_constant)
+    power = half.flatten(half_periodogram(apply_taper(data.values, field.window)))
+    correlation = None if method == "whittle" else window_correlation(field.window, field.shape)
+    return _Periodogram(power, correlation, data.nobs, half, torus), data.status
+
+
+@quick_jit()
+def _evaluate(
+    model: Model, params: Params, data: Gaussian | _Periodogram, unit: Array, status: Array
+) -> tuple[Array, Array]:
+    """Return the value, and the status of a fault in the data or in the model's definition."""
+    frozen = lax.stop_gradient(model.bind(params))
+    allowed = model.family.allows(frozen.params)
+    probe = model.family.probe(frozen.params)
+    fault = first_failure(
+        status, jnp.where(allowed & (probe > Status.INVALID_DENSITY.value), probe, 0)
+    )
+
+    def evaluate(spectrum: ParametricSpectrum, data: Gaussian | _Periodogram) -> Array:
+        if isinstance(data, _Periodogram):
+            return data.log_likelihood(spectrum, unit)
+        terms = data.terms(data.covariances(spectrum) / unit**2)
+        return regress(terms, data.count, restricted=False).log_likelihood(unit)
+
+    value = finite_or_flat(evaluate, allowed & (probe == 0), model.bind(params), data)
+    exact = (fault == 0) & (~allowed | (data.range_status(frozen) == 0))
+    return value * jnp.where(exact, 1, jnp.nan), fault

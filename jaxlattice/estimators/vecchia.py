@@ -1,0 +1,153 @@
+"""The likelihood of Vecchia (1988), in the order of Guinness (2018), for any number of cells."""
+
+import contextlib
+from typing import NamedTuple
+
+import optax
+from jax import lax
+
+from jaxlattice.fitting.conclude import conclude, report, take_problem
+from jaxlattice.fitting.covariance import describe_likelihood_errors
+from jaxlattice.fitting.derivative import compile_estimator
+from jaxlattice.fitting.gaussian import GaussianProblem, take_restricted
+from jaxlattice.fitting.neighbourhood import (
+    MOST_WEIGHTS,
+    Neighbourhood,
+    default_neighbours,
+    plan_neighbours,
+)
+from jaxlattice.fitting.optimize import Search, take_search
+from jaxlattice.fitting.pilot import pilot_fit
+from jaxlattice.fitting.result import Fit
+from jaxlattice.fitting.start import take_initial
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Values
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.options import PerAxis, Shape, as_integer
+from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+from jaxlattice.models.torus import likelihood_tori
+from jaxlattice.numerics.progress import Announce, stages
+from jaxlattice.numerics.tracing import in_plain_call
+
+# A fit of fewer cells spends its time compiling, and shows no progress.
+_CELLS_FOR_PROGRESS = 100_000
+
+
+def vecchia(
+    model: Model,
+    x: FieldLike,
+    *,
+    neighbours: int | None = None,
+    restricted: bool | None = None,
+    mask: MaskLike | None = None,
+    padding: PerAxis | None = None,
+    initial: Values | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_iterations: int | None = None,
+    trend: TrendLike = "constant",
+) -> Fit:
+    """Maximise the product of each cell's Gaussian density given a few earlier cells.
+
+    The cells run from coarse to fine, and a series in its own order. Cells whose neighbours lie at
+    the same offsets share one factorisation, so the search costs little more for a large field
+    than for a small one. The trend is estimated by generalised least squares. Standard errors
+    come from the summed conditional informations, and allow for non-Gaussian innovations if the
+    model has a filter.
+
+    Where scattered gaps make over a quarter of a million patterns, the rarest are sampled. The
+    estimate and its errors stay valid, and `log_likelihood` is then None.
+
+    Args:
+        neighbours: the earlier cells that each is conditioned on: by default 30 in two dimensions,
+            45 in more, and 60 in a series. They are the nearest if the model is isotropic, and
+            else those that predict best under a pilot fit.
+        restricted: True is REML, which allows for the trend's terms. None is True if `trend` holds
+            covariates.
+
+    `mask` and `padding` are as in `debiased_whittle`, and the other options as in `whittle`.
+
+    >>> import jax, jaxlattice as jl
+    >>> model = jl.models.exponential(2)
+    >>> x = jl.simulate(jax.random.key(0), model(length=2, sigma=1), (150, 120))
+    >>> fit = vecchia(model, x.at[40:60, 30:50].set(float("nan")))
+    >>> print(f"{fit.params['length']:.0f}", fit.nobs)
+    2 17600
+    """
+    field, design = take_problem(model, x, trend, gaps=True, mask=mask)
+    count = (
+        default_neighbours(field.shape)
+        if neighbours is None
+        else as_integer(neighbours, "neighbours", 1)
+    )
+    options = Options(take_restricted(restricted, design), take_search(optimizer, max_iterations))
+    torus = next(likelihood_tori(model.family.transform_ranks, field.shape, False, padding))
+    given = take_initial(model, initial)
+    with progress("vecchia", field) as announce:
+        announce("a pilot fit")
+        pilot = pilot_fit(*lax.stop_gradient((model, field, design, given)))
+        plan = plan_fit(model, field, design, pilot, count, torus, announce)
+        result = maximize(model, field, design, plan, pilot, options, announce)
+    return report(result)
+
+
+class Options(NamedTuple):
+    restricted: bool
+    search: Search
+
+
+def progress(title: str, field: Field) -> contextlib.AbstractContextManager[Announce]:
+    return stages(title, in_plain_call() and field.size >= _CELLS_FOR_PROGRESS)
+
+
+def plan_fit(
+    model: Model,
+    field: Field,
+    design: Design,
+    pilot: Params,
+    count: int,
+    torus: Shape,
+    announce: Announce,
+) -> Neighbourhood:
+    announce(f"finding {count} neighbours of each cell")
+    return plan_neighbours(
+        model, field, design, pilot, count, torus, MOST_WEIGHTS // max(count + 1, 31)
+    )
+
+
+def maximize(
+    model: Model,
+    field: Field,
+    design: Design,
+    plan: Neighbourhood,
+    start: Params,
+    options: Options,
+    announce: Announce,
+) -> Fit:
+    announce(
+        f"maximising over {(plan.groups.sizes > 0).sum():,} patterns" if in_plain_call() else ""
+    )
+    result = _fit(model, field, design, plan, start, options=options)
+    if in_plain_call():
+        result.status.block_until_ready()
+    return result
+
+
+@compile_estimator
+def _fit(
+    model: Model, field: Field, design: Design, plan: Neighbourhood, start: Params, options: Options
+) -> Fit:
+    data = detrend(field, design)
+    problem = GaussianProblem(model, plan.gaussian(data), field.unit, options.restricted)
+    estimate, data = problem.estimate(
+        data, lambda: problem.profile.layout.pack(start), options.search
+    )
+    details = [
+        ("Neighbours", str(plan.window.neighbours)),
+        describe_likelihood_errors(model, field.size),
+    ]
+    if plan.sampled:
+        estimate = estimate._replace(log_likelihood=None)
+        details.append(("Cells", "a sample, since the gaps make too many patterns"))
+    method = "Vecchia likelihood" + " (REML)" * options.restricted
+    return conclude(method, tuple(details), model, design, data, estimate)

@@ -1,0 +1,86 @@
+"""What Vecchia's likelihood settles before its search: the neighbours, and the cells' groups."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.fitting.profile import Profile
+from jaxlattice.fitting.vecchia_terms import VecchiaGaussian, row_width, window_covariances
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.trends import Design, Detrended
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+from jaxlattice.neighbours.groups import Groups, group_cells, single_cells
+from jaxlattice.neighbours.ordering import Window, choose_window, is_series
+from jaxlattice.neighbours.patterns import rank_by_correlation
+from jaxlattice.numerics.tracing import STATIC, is_traced, quick_jit
+
+# The patterns times their lengths that a fit keeps. It bounds the memory.
+MOST_WEIGHTS = 31 * 2**18
+
+
+def default_neighbours(shape: Shape) -> int:
+    """A series has few patterns and may have seasons. In three dimensions more cells are near."""
+    return 60 if is_series(shape) else 30 if sum(side > 1 for side in shape) == 2 else 45
+
+
+def needs_pilot(model: Model, shape: Shape) -> bool:
+    """Return whether the nearest cells may not be the best. A series has no coarse levels."""
+    return not model.family.isotropic or is_series(shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Neighbourhood:
+    """`sampled` says that some observed cells are in no group."""
+
+    ranking: Array | None
+    groups: Groups
+    window: Window = dataclasses.field(metadata=STATIC)
+    torus: Shape = dataclasses.field(metadata=STATIC)
+    sampled: bool = dataclasses.field(metadata=STATIC)
+
+    def gaussian(self, data: Detrended) -> VecchiaGaussian:
+        return VecchiaGaussian.of(data, self.ranking, self.groups, self.window, self.torus)
+
+
+def plan_neighbours(
+    model: Model,
+    field: Field,
+    design: Design,
+    pilot: Params,
+    count: int,
+    torus: Shape,
+    most_patterns: float = math.inf,
+) -> Neighbourhood:
+    """Rank the candidates by the pilot fit, and group the cells as far as the mask is known."""
+    shape, mask = field.shape, field.mask
+    window = choose_window(shape, count, 1.0 if is_traced(mask) else field.count / field.size)
+    ranking = None
+    if needs_pilot(model, shape):
+        ranking = _rank(*lax.stop_gradient((model, pilot)), window, torus)
+    if is_traced(mask):
+        return Neighbourhood(ranking, single_cells(mask), window, torus, sampled=False)
+    known = ranking is not None and not is_traced(ranking)
+    groups = group_cells(
+        window,
+        np.asarray(ranking) if known else None,
+        mask,
+        width=row_width(window, len(design.names(shape))),
+        most=most_patterns,
+        any_ranking=is_traced(ranking),
+    )
+    return Neighbourhood(ranking, groups, window, torus, bool(groups.sizes.sum() < field.count))
+
+
+@quick_jit(static_argnums=(2, 3))
+def _rank(model: Model, pilot: Params, window: Window, torus: Shape) -> Array:
+    profile = Profile(model, jnp.ones(()))
+    spectrum = profile.spectrum(profile.profile_layout.pack(pilot))
+    covariances = window_covariances(spectrum, window, torus).real
+    return rank_by_correlation(window, covariances / covariances[0])

@@ -1,0 +1,191 @@
+"""Sorting the cells, on the host, into groups that have one pattern of neighbours."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.lattice.lags import strides
+from jaxlattice.neighbours.ordering import Window
+from jaxlattice.numerics.tracing import STATIC
+
+# The cells of a common group come in runs of this length.
+RUN = 32
+_MOST_GRAM_ENTRIES = 2**23
+_SLAB = 2**13
+_BLOCK = 64
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Groups:
+    """Which cells share a pattern. Lengths are rounded up, so a new mask seldom compiles anew.
+
+    The first `common` groups are so large that their cells are summed once into Gram matrices.
+    The cells of the others are `loose`, and are read in every evaluation. Padding is −1.
+    """
+
+    members: Array  # one cell of each group
+    sizes: Array  # zero in the padding
+    runs: Array  # (runs, RUN) cells
+    run_groups: Array
+    loose: Array
+    loose_groups: Array
+    common: int = dataclasses.field(metadata=STATIC)
+    # Whether no two groups are known to have one pattern.
+    distinct: bool = dataclasses.field(metadata=STATIC)
+
+
+def capacity(count: int, least: int = 64) -> int:
+    """Return the first power of two that holds `count`."""
+    return max(least, 1 << (count - 1).bit_length())
+
+
+def single_cells(mask: Array) -> Groups:
+    """Return a group for each cell, which is all that can be done for a traced mask."""
+    extra = -mask.size % 256
+    observed = jnp.pad(mask.reshape(-1), (0, extra))
+    index = jnp.arange(len(observed), dtype=jnp.int32)
+    members, loose = jnp.minimum(index, mask.size - 1), jnp.where(observed, index, -1)
+    runs = jnp.zeros((0, RUN), jnp.int32)
+    return Groups(members, observed.astype(jnp.int32), runs, runs[:, 0], loose, index, 0, False)
+
+
+class _Kind(NamedTuple):
+    """The sizes of some groups, and their cells one group after another."""
+
+    sizes: np.ndarray
+    cells: np.ndarray
+
+
+def group_cells(
+    window: Window,
+    ranking: np.ndarray | None,
+    mask: np.ndarray | None,
+    *,
+    width: int,
+    most: float = math.inf,
+    any_ranking: bool = False,
+) -> Groups:
+    """Group the observed cells by their patterns.
+
+    Args:
+        width: the side of a Gram matrix.
+        most: the most groups. Beyond it the rarest are left out, at the finest levels first.
+        any_ranking: group only cells whose whole windows look alike, as a traced ranking needs.
+    """
+    mask = np.ones(window.shape, bool) if mask is None else mask
+    kinds: list[_Kind] = []
+    left = len(window.candidates.levels)
+    for cells, keys in _keys(window, ranking, mask, any_ranking):
+        kinds.append(_largest_groups(cells, keys, most / left))
+        most, left = most - len(kinds[-1].sizes), left - 1
+    sizes, cells = map(np.concatenate, zip(*kinds, strict=True))
+    del kinds
+
+    # A Gram matrix pays when it has fewer entries than twice its cells' rows.
+    order = np.argsort(-sizes, kind="stable")
+    room = 1 << max(_MOST_GRAM_ENTRIES // width**2, 1).bit_length() - 1
+    common = min(int((sizes >= width / 2).sum()), room) if room >= 16 else 0
+    firsts = np.cumsum(sizes) - sizes
+    numbers = np.argsort(order).astype(np.int32)
+    is_loose = np.repeat(numbers >= common, sizes)
+    loose_groups = np.repeat(numbers, np.where(numbers >= common, sizes, 0))
+
+    slots = capacity(common, 16) if common else 0
+    lengths = -(-sizes[order[:common]] // RUN)
+    runs: Any = np.full((_run_capacity(mask.size, slots), RUN), -1, np.int32)
+    for group, run in zip(order[:common], np.cumsum(lengths) - lengths, strict=True):
+        runs[run:].reshape(-1)[: sizes[group]] = cells[firsts[group] :][: sizes[group]]
+
+    def padded(values: np.ndarray, length: int, blank: int) -> Any:
+        return np.pad(values.astype(np.int32), (0, length - len(values)), constant_values=blank)
+
+    groups = capacity(len(sizes))
+    loose = capacity(len(loose_groups), 2 * groups if common else 64)
+    return Groups(
+        padded(cells[firsts[order]], groups, 0),
+        padded(sizes[order], groups, 0),
+        runs,
+        padded(np.repeat(np.arange(common), lengths), len(runs), 0),
+        padded(cells[is_loose], loose, -1),
+        padded(loose_groups, loose, 0),
+        slots,
+        distinct=not any_ranking,
+    )
+
+
+def _run_capacity(cells: int, slots: int) -> int:
+    return -(-(cells // RUN + slots) // 64) * 64 if slots else 0
+
+
+def _largest_groups(cells: np.ndarray, keys: np.ndarray, most: float) -> _Kind:
+    order = np.argsort(keys, kind="stable")
+    keys = keys[order]
+    sizes = (
+        np.diff(np.flatnonzero(np.r_[True, keys[1:] != keys[:-1], True])) if len(keys) else order
+    )
+    if len(sizes) <= most:
+        return _Kind(sizes, cells[order])
+    # The keys are hashes, so among groups of one size this is a random sample.
+    kept = np.zeros(len(sizes), bool)
+    kept[np.argsort(-sizes, kind="stable")[: max(int(most), 1)]] = True
+    return _Kind(sizes[kept], cells[order[np.repeat(kept, sizes)]])
+
+
+def _keys(
+    window: Window, ranking: np.ndarray | None, mask: np.ndarray, any_ranking: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each kind's observed cells with the hashes of their patterns, the coarsest first."""
+    candidates = window.candidates
+    blocks = -(-candidates.real.shape[1] // _BLOCK)
+    codes = np.random.default_rng(0).integers(
+        2**64, size=(blocks, _BLOCK // 8, 256), dtype=np.uint64
+    )
+    codes[..., 0] = 0
+    for kind in reversed(range(len(candidates.levels))):
+        level, parity = int(candidates.levels[kind]), candidates.parities[kind]
+        order = slice(None) if ranking is None else ranking[kind]
+        offsets = candidates.offsets[kind][order][candidates.real[kind][order]] >> level
+        margin = np.abs(offsets).max(0, initial=0)
+        thinned = mask[(slice(None, None, 2**level),) * mask.ndim]
+        padded = np.pad(thinned, np.transpose([margin] * 2))
+        first, step = np.maximum(parity, 0), np.where(parity < 0, 1, 2)
+        own = thinned[tuple(map(slice, first, thinned.shape, step))]
+        found = np.flatnonzero(own)
+        cells, keys = np.empty(len(found), np.int32), np.empty(len(found), np.uint64)
+        for start in range(0, len(found), _SLAB):
+            slab = slice(start, start + _SLAB)
+            places = np.transpose(np.unravel_index(found[slab], own.shape)) * step + first
+            cells[slab] = (places << level) @ strides(mask.shape)
+            keys[slab] = _hash_choices(
+                padded.reshape(-1),
+                (places + margin) @ strides(padded.shape),
+                offsets @ strides(padded.shape),
+                len(offsets) if any_ranking else window.neighbours,
+                codes,
+            )
+        yield cells, keys
+
+
+def _hash_choices(
+    observed: np.ndarray, cells: np.ndarray, steps: np.ndarray, count: int, codes: np.ndarray
+) -> np.ndarray:
+    """Return a hash of which steps lead to each cell's first `count` observed neighbours."""
+    keys = np.zeros(len(cells), np.uint64)
+    searching, wanted = np.arange(len(cells)), np.full(len(cells), count, np.int32)
+    for start, code in zip(range(0, len(steps), _BLOCK), codes, strict=False):
+        seen = observed.take(steps[start : start + _BLOCK, None] + cells[searching])
+        found = np.cumsum(seen, axis=0, dtype=np.int8)
+        taken = np.packbits(seen & (found <= np.minimum(wanted, _BLOCK).astype(np.int8)), axis=0)
+        keys[searching] ^= np.bitwise_xor.reduce(np.take_along_axis(code[: len(taken)], taken, 1))
+        wanted = wanted - found[-1]
+        searching, wanted = searching[wanted > 0], wanted[wanted > 0]
+        if not len(searching):
+            break
+    return keys

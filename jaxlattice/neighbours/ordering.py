@@ -1,0 +1,135 @@
+"""The order of the cells, and the earlier cells that may be a cell's neighbours.
+
+A cell's level is how often all its indices can be halved. Cells run from the highest level to the
+lowest, and within a level by rows, so the first few span the field (Guinness 2018). Whatever comes
+before a cell lies on the sublattice of its level, and which offsets there are earlier depends only
+on the parities of its indices. A level and parities make a *kind* of cell.
+"""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.lattice.lags import strides
+from jaxlattice.lattice.options import Shape
+
+# The window holds this many cells for each neighbour, so gaps seldom leave too few.
+_CELLS_PER_NEIGHBOUR = 16
+# Seasons up to this length are within the window of a series.
+_SERIES_WINDOW = 1024
+
+
+def sublattices(shape: Shape) -> list[Shape]:
+    """Return the shape of the lattice thinned by 1, 2, 4, ... until no side is above two."""
+    shapes = [shape]
+    while max(shapes[-1]) > 2:
+        shapes.append(tuple((side + 1) // 2 for side in shapes[-1]))
+    return shapes
+
+
+def nearest_offsets(limits: Shape, count: int) -> np.ndarray:
+    """Return the smallest ball of `count` or more offsets within ±limits, the nearest first."""
+    for reach in itertools.count(1):
+        box = [np.arange(-min(reach, limit), min(reach, limit) + 1) for limit in limits]
+        offsets = np.stack(np.meshgrid(*box, indexing="ij"), -1).reshape(-1, len(limits))
+        squared = (offsets**2).sum(1)
+        if reach >= max(limits) or (squared < (reach + 1) ** 2).sum() >= count:
+            break
+    order = np.argsort(squared, kind="stable")
+    return offsets[order[squared[order] <= squared[order[min(count, len(order)) - 1]]]]
+
+
+def is_series(shape: Shape) -> bool:
+    return sum(side > 1 for side in shape) <= 1
+
+
+class Candidates(NamedTuple):
+    """For each kind of cell, its possible neighbours, the nearest first.
+
+    The covariance between two cells of a kind's window is that at
+    `lags[:, starts[kind] + abs(difference of their numbers)]`. The cell's own number is zero.
+    """
+
+    levels: np.ndarray  # (kinds,)
+    parities: np.ndarray  # (kinds, ndim); −1 where any will do
+    offsets: np.ndarray  # (kinds, width, ndim), in cells
+    real: np.ndarray  # (kinds, width), False in the padding
+    numbers: np.ndarray  # (kinds, width)
+    starts: np.ndarray  # (kinds,)
+    lags: np.ndarray  # (ndim, lags)
+
+
+class Window(NamedTuple):
+    """Where a cell's neighbours are looked for. A sparse field has a `spread` above one."""
+
+    shape: Shape
+    neighbours: int
+    spread: int = 1
+
+    @property
+    def candidates(self) -> Candidates:
+        return _candidates(self)
+
+    def kinds(self, places: tuple[Array, ...]) -> Array:
+        """Return the kinds of the cells with these indices."""
+        top, classes = int(self.candidates.levels[-1]), 2 ** len(self.shape) - 1
+        bits: Any = functools.reduce(jnp.bitwise_or, places) | (1 << top)
+        level = jnp.bitwise_count((bits & -bits) - 1).astype(bits.dtype)
+        parity = sum(((index >> level) & 1) << axis for axis, index in enumerate(places[::-1]))
+        return level * classes + jnp.where(level == top, 0, parity - 1)
+
+
+def choose_window(shape: Shape, count: int, observed_share: float) -> Window:
+    """Return a window that holds `count` earlier observed cells, if the gaps are scattered."""
+    doublings = np.clip(math.ceil(math.log2(2 / _CELLS_PER_NEIGHBOUR / observed_share)), 0, 5)
+    return Window(shape, min(count, math.prod(shape) - 1), 2 ** int(doublings))
+
+
+@functools.lru_cache(maxsize=32)
+def _candidates(window: Window) -> Candidates:
+    shape, ndim = window.shape, len(window.shape)
+    size = _CELLS_PER_NEIGHBOUR * window.neighbours * window.spread
+    # A series has one level: in its natural order an autoregression is exact.
+    shapes = [shape] if is_series(shape) else sublattices(shape)
+    size = 2 * max(size, _SERIES_WINDOW) + 1 if is_series(shape) else size
+    kinds, lags, start = [], [], 0
+    for level, sides in enumerate(shapes):
+        limits = tuple(side - 1 for side in sides)
+        ball = nearest_offsets(limits, size)
+        in_earlier_row = ball @ strides(tuple(2 * side for side in sides)) < 0
+        reach = np.minimum((1 if is_series(shape) else 2) * np.abs(ball).max(0), limits)
+        box = tuple((2 * reach + 1).tolist())
+        if level == len(shapes) - 1:
+            classes = [((-1,) * ndim, ball[in_earlier_row])]
+        else:
+            is_coarser = lambda parity, ball=ball: ((ball + parity) % 2 == 0).all(1)
+            parities = list(itertools.product((0, 1), repeat=ndim))[1:]
+            classes = [(parity, ball[in_earlier_row | is_coarser(parity)]) for parity in parities]
+        kinds += [
+            (level, parity, near << level, near @ strides(box), start) for parity, near in classes
+        ]
+        # A covariance is even, so half of the box will do.
+        half = (np.indices(box).reshape(ndim, -1) - reach[:, None])[:, math.prod(box) // 2 :]
+        lags.append(half << level)
+        start += half.shape[1]
+    levels, parities, offsets, numbers, starts = map(list, zip(*kinds, strict=True))
+    width = max(window.neighbours, *map(len, numbers))
+
+    def stacked(rows: list[np.ndarray]) -> np.ndarray:
+        pad = lambda row: np.pad(row, [(0, width - len(row))] + [(0, 0)] * (row.ndim - 1))
+        return np.stack(list(map(pad, rows))).astype(np.int32)
+
+    return Candidates(
+        np.array(levels),
+        np.array(parities),
+        stacked(offsets),
+        np.arange(width) < np.array(list(map(len, numbers)))[:, None],
+        stacked(numbers),
+        np.array(starts, np.int32),
+        np.concatenate(lags, axis=1),
+    )

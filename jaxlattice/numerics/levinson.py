@@ -1,0 +1,107 @@
+"""The inverse of a positive definite Toeplitz matrix, held as its first column."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlattice.numerics.linalg import dot
+
+
+def _transform(vectors: Array) -> Array:
+    return jnp.fft.rfft(vectors, 2 << (vectors.shape[-1] - 1).bit_length())
+
+
+def _restore(transform: Array, size: int) -> Array:
+    return jnp.fft.irfft(transform)[..., :size]
+
+
+class ToeplitzInverse(NamedTuple):
+    """The inverse is AA′ − BB′, with two triangular Toeplitz matrices (Gohberg and Semencul)."""
+
+    column: Array
+    log_determinant: Array
+
+    @property
+    def generators(self) -> Array:
+        """The first columns of A and B."""
+        mirrored = jnp.append(0, self.column[:0:-1])
+        return jnp.stack([self.column, mirrored]) * lax.rsqrt(self.column[0])
+
+    def times(self, vectors: Array) -> Array:
+        """Multiply each row of `vectors` by the inverse."""
+        size, filters = len(self.column), _transform(self.generators)[:, None]
+        inner = _restore(jnp.conj(filters) * _transform(vectors)[None], size)
+        outer = filters * _transform(inner)
+        return _restore(outer[0] - outer[1], size)
+
+    def diagonal_sums(self) -> Array:
+        """Return the sum of each diagonal of the inverse, from the main one up."""
+        size, root = len(self.column), self.generators[0]
+        lags = jnp.arange(size, dtype=root.dtype)
+        plain, weighted = _restore(
+            jnp.conj(_transform(jnp.stack([root, lags * root]))) * _transform(root)[None], size
+        )
+        return (size - lags) * plain - 2 * weighted
+
+    def block(self, index: Array) -> Array:
+        """Return the rows and columns `index` of the inverse."""
+        size, generators = len(self.column), self.generators
+        width = min(size, max(2**20 // len(index), 1))
+
+        @jax.checkpoint
+        def add(total: Array, start: Array) -> tuple[Array, None]:
+            lags = index[:, None] - (start + jnp.arange(width))[None]
+            first, second = jnp.where((lags >= 0)[None], generators[:, jnp.maximum(lags, 0)], 0)
+            return total + dot(first, first.T) - dot(second, second.T), None
+
+        return lax.scan(add, jnp.zeros((len(index),) * 2), jnp.arange(0, size, width))[0]
+
+
+@jax.custom_jvp
+def invert_toeplitz(covariances: Array) -> ToeplitzInverse:
+    """Invert the matrix with this first column, by the recursion of Durbin and Levinson.
+
+    Schur's form of it carries the covariances of the prediction error with the whole past. Once
+    those are only rounding, no higher order changes anything, and the recursion stops. So a series
+    with a short memory costs its length times that memory, and any other the square of its length.
+    """
+    size = len(covariances)
+    lags = jnp.arange(size)
+    rounding = 4 * jnp.finfo(covariances.dtype).eps * covariances[0]
+
+    def unfinished(state: Any) -> Array:
+        order, (weights, errors), _, variance, _ = state
+        left = jnp.where(lags > order, jnp.abs(errors), 0).max()
+        return (left > rounding * jnp.abs(weights).sum()) & (variance > 0)
+
+    def raise_order(state: Any) -> Any:
+        order, forward, backward, variance, log_determinant = state
+        partial = forward[1, order + 1] / variance
+        shifted = jnp.pad(backward[:, :-1], [(0, 0), (1, 0)])
+        return (
+            order + 1,
+            forward - partial * shifted,
+            shifted - partial * forward,
+            variance * (1 - partial) * (1 + partial),
+            log_determinant + jnp.log(variance),
+        )
+
+    first = jnp.stack([(lags == 0).astype(covariances.dtype), covariances])
+    state = 0, first, first, covariances[0], jnp.zeros(())
+    order, forward, _, variance, log_determinant = lax.while_loop(unfinished, raise_order, state)
+    variance = jnp.where(jnp.isfinite(covariances).all(), variance, jnp.nan)
+    return ToeplitzInverse(
+        forward[0] / variance, log_determinant + (size - order) * jnp.log(variance)
+    )
+
+
+@invert_toeplitz.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[ToeplitzInverse, ToeplitzInverse]:
+    inverse, (change,) = invert_toeplitz(*primals), tangents
+    # Half of the main diagonal goes to each triangle.
+    half = change * jnp.where(jnp.arange(len(change)) == 0, 0.5, 1)
+    pushed = _restore(2 * _transform(half).real * _transform(inverse.column), len(change))
+    slopes = -inverse.times(pushed[None])[0], 2 * dot(inverse.diagonal_sums(), half)
+    return inverse, ToeplitzInverse(*slopes)

@@ -1,0 +1,41 @@
+"""Showing that a long computation is alive."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+
+SECONDS_BEFORE_STAGES = 2.0
+
+Announce = Callable[[str], None]
+
+
+@contextlib.contextmanager
+def stages(title: str, shown: bool) -> Iterator[Announce]:
+    """Yield a function that names the stage now running, beside a clock on the error stream.
+
+    Compiled code makes no callback, so a thread of its own keeps the clock going.
+    """
+    names: list[str] = []
+    finished = threading.Event()
+
+    def tick() -> None:
+        if finished.wait(SECONDS_BEFORE_STAGES):
+            return
+        from tqdm import tqdm
+
+        with tqdm(bar_format="{desc} [{elapsed}]", desc=title, leave=False) as line:
+            line.start_t -= SECONDS_BEFORE_STAGES
+            while True:
+                line.set_description_str(f"{title}, step {len(names)}: {''.join(names[-1:])}")
+                if finished.wait(0.5):
+                    return
+
+    clock = threading.Thread(target=tick, daemon=True)
+    if shown:
+        clock.start()
+    try:
+        yield names.append
+    finally:
+        finished.set()
+        if shown:
+            clock.join()
