@@ -10,7 +10,12 @@ from jaxlattice.estimators import vecchia
 from jaxlattice.fitting.conclude import report, take_problem
 from jaxlattice.fitting.exact_terms import exact_is_quick, series_gaps
 from jaxlattice.fitting.gaussian import GaussianProblem, take_restricted
-from jaxlattice.fitting.neighbourhood import Neighbourhood, default_neighbours, plan_neighbours
+from jaxlattice.fitting.neighbourhood import (
+    Neighbourhood,
+    default_neighbours,
+    is_heavy,
+    plan_neighbours,
+)
 from jaxlattice.fitting.optimize import Search
 from jaxlattice.fitting.pilot import pilot_fit
 from jaxlattice.fitting.result import Fit
@@ -94,7 +99,7 @@ def _exact(
     if gaps is None and field.size > 600:
         # Each step of a large dense fit is dear, so one good start replaces three rough ones.
         given = pilot_fit(*lax.stop_gradient((model, field, design, given)))
-    options = exact.Options(torus, restricted, Search())
+    options = exact.Options(torus, restricted, Search(settles=True))
     result = exact.maximize(model, field, design, gaps, given, options=options)
     return _explained(result, ("Chosen because", "the exact likelihood is quick at this size"))
 
@@ -113,7 +118,7 @@ def _checked_vecchia(
     count = first = default_neighbours(field.shape)
     plan = vecchia.plan_fit(model, field, design, pilot, count, torus, announce)
     while True:
-        options = vecchia.Options(restricted, Search())
+        options = vecchia.Options(restricted, Search(settles=True))
         result = vecchia.maximize(model, field, design, plan, start, options, announce)
         if _known(result.status):
             move = jnp.zeros(())
@@ -145,7 +150,7 @@ def _affordable(plan: Neighbourhood) -> bool:
     return work <= _REFIT_WORK and not plan.sampled
 
 
-@quick_jit(static_argnums=(5, 6))
+@quick_jit(unless=is_heavy, static_argnums=(5, 6))
 def _move(
     model: Model,
     field: Field,

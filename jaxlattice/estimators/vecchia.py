@@ -1,6 +1,7 @@
 """The likelihood of Vecchia (1988), in the order of Guinness (2018), for any number of cells."""
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import optax
@@ -14,6 +15,7 @@ from jaxlattice.fitting.neighbourhood import (
     MOST_WEIGHTS,
     Neighbourhood,
     default_neighbours,
+    is_heavy,
     plan_neighbours,
 )
 from jaxlattice.fitting.optimize import Search, take_search
@@ -80,7 +82,8 @@ def vecchia(
         if neighbours is None
         else as_integer(neighbours, "neighbours", 1)
     )
-    options = Options(take_restricted(restricted, design), take_search(optimizer, max_iterations))
+    search = take_search(optimizer, max_iterations)._replace(settles=True)
+    options = Options(take_restricted(restricted, design), search)
     torus = next(likelihood_tori(model.family.transform_ranks, field.shape, False, padding))
     given = take_initial(model, initial)
     with progress("vecchia", field) as announce:
@@ -133,7 +136,7 @@ def maximize(
     return result
 
 
-@compile_estimator
+@functools.partial(compile_estimator, unless=is_heavy)
 def _fit(
     model: Model, field: Field, design: Design, plan: Neighbourhood, start: Params, options: Options
 ) -> Fit:

@@ -55,11 +55,14 @@ def solve(
     return solve_implicitly(lambda vector: objective(vector).gradient, solver)
 
 
-def compile_estimator(fn: Callable[..., Fit]) -> Callable[..., Fit]:
-    """Compile `fn(*arrays, options)`, whose last argument is static, and guard its derivatives."""
+def compile_estimator(fn: Callable[..., Fit], **quick: Any) -> Callable[..., Fit]:
+    """Compile `fn(*arrays, options)`, whose last argument is static, and guard its derivatives.
+
+    `quick` goes to `quick_jit`.
+    """
     inner = jax.jit(fn, static_argnames="options")
 
-    @quick_jit(static_argnames="options")
+    @quick_jit(static_argnames="options", **quick)
     @functools.wraps(fn)
     def guarded(*arrays: Any, options: Any) -> Fit:
         return _isolate_failure(lambda: inner(*arrays, options=options))

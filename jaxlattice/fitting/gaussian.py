@@ -39,7 +39,7 @@ class Terms(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """Generalised least squares. Under REML the determinant has |X′Σ⁻¹X|, and `freedom` is n − k."""
+    """Generalised least squares. REML adds log |X′Σ⁻¹X|, and takes k off `freedom`."""
 
     log_determinant: Array
     quadratic: Array

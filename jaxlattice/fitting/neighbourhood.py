@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +48,13 @@ class Neighbourhood:
 
     def gaussian(self, data: Detrended) -> VecchiaGaussian:
         return VecchiaGaussian.of(data, self.ranking, self.groups, self.window, self.torus)
+
+
+def is_heavy(
+    model: Model, field: Field, design: Design, plan: Neighbourhood, *_: Any, **__: Any
+) -> bool:
+    """Return whether a call's factorisations take longer than compiling them."""
+    return len(plan.groups.sizes) * (plan.window.neighbours + 1) ** 3 > 2.4e8
 
 
 def plan_neighbours(

@@ -13,6 +13,9 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.ranges import Layout
 from jaxlattice.numerics.linalg import by_precision, dot, invert_positive
 
+# The steps that may pass without progress.
+_PATIENCE = 4
+
 
 class Local(NamedTuple):
     """An objective at one point. `curvature` is a positive semidefinite stand-in for the Hessian.
@@ -39,12 +42,14 @@ class Search(NamedTuple):
     """How to minimise: by Fisher scoring with a longest step `reach`, or by a user's optimiser.
 
     With `retreats`, a start at which the objective is not finite is given up for nearby points.
+    With `settles`, a run towards the end of a range stops once it has nothing left to gain.
     """
 
     optimizer: optax.GradientTransformation | None = None
     max_iterations: int = 300
     reach: float = 2.0
     retreats: bool = False
+    settles: bool = False
 
 
 def take_search(optimizer: Any, max_iterations: int | None) -> Search:
@@ -99,6 +104,7 @@ class _Point(NamedTuple):
     noise: Array
     decrement: Array
     pinned: Array
+    gain: Array
     step: Array
     state: Any
 
@@ -184,34 +190,43 @@ def minimize(
             free,
             **({"curvature": local.curvature} if scoring else extra),
         )
-        slack = rounding * (1 + jnp.abs(local.value)) + local.noise
+        slack = rounding * (1 + jnp.abs(local.value)) + 16 * local.noise
         # Optimisers with momentum go uphill on purpose; only scoring is held to descend.
         accepted = valid & (local.value <= last.value + slack) if scoring else valid
         # Near the end of a range, a Newton step in the free coordinates is very long.
         pinned = (jnp.abs(local.gradient) > 100 * jnp.diagonal(local.curvature)).any()
+        gain = jnp.abs(local.gradient * step).sum()
         trial = _Point(
             free,
             local.value,
             jnp.asarray(local.noise, free.dtype),
             local.decrement,
             pinned,
+            gain,
             step,
             state,
         )
         idle = (local.value > last.value - slack) & (trial.decrement > last.decrement / 2)
+        stalled = jnp.where(idle & scoring, loop.stalled + 1, 0)
+        if search.settles and scoring:
+            # A parameter that leaves the end of its range gains little too, but more at each step.
+            spent = begun & pinned & (gain < last.gain / 2) & (gain * count < 1e-4)
+            stalled = jnp.where(spent, _PATIENCE, stalled)
         return _Loop(
             jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, last),
             jnp.where(
                 accepted, jnp.where(begun, jnp.minimum(1, 4 * loop.shrink), 1), loop.shrink / 4
             ),
             ~valid | (loop.blocked & (loop.shrink < 1)),
-            jnp.where(accepted, jnp.where(idle & scoring, loop.stalled + 1, 0), loop.stalled),
+            jnp.where(accepted, stalled, loop.stalled),
             loop.iteration + 1,
         )
 
     def unfinished(loop: _Loop) -> Array:
         moving = (
-            (loop.shrink > 1e-7) & (loop.stalled < 4) & (loop.iteration <= search.max_iterations)
+            (loop.shrink > 1e-7)
+            & (loop.stalled < _PATIENCE)
+            & (loop.iteration <= search.max_iterations)
         )
         return moving & (loop.point.decrement > tight + loop.point.noise**2)
 
@@ -223,6 +238,7 @@ def minimize(
         jnp.zeros_like(infinite),
         infinite,
         no,
+        infinite,
         jnp.zeros_like(free),
         optimizer.init(free),
     )

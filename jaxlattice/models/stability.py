@@ -43,13 +43,23 @@ def _one_sided(powers: np.ndarray, others: np.ndarray, coefficients: Array) -> A
     def margin(freq: Array) -> Array:
         """Return a number that is positive if all roots lie outside the circle (Schur–Cohn)."""
         line = _along_line(powers, others, coefficients, freq)
-        least = jnp.ones(len(line))
-        for _ in range(powers.max()):
+        index = np.arange(line.shape[1])
+
+        def lower(step: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            line, least = state
+            degree = powers.max() - step
             line = line / line[:, :1]
-            reflection = line[:, -1:]
-            least = jnp.fmin(least, 1 - squared_modulus(reflection[:, 0]))
-            line = (line - reflection * jnp.conj(line[:, ::-1]))[:, :-1]
-        return least
+            reflection = line[:, degree]
+            line -= reflection[:, None] * jnp.conj(line[:, degree - index])
+            line = jnp.where((index < degree)[None], line, 0)
+            return line, jnp.fmin(least, 1 - squared_modulus(reflection))
+
+        state = line, jnp.ones(len(line))
+        if powers.max() > 3:
+            return lax.fori_loop(0, powers.max(), lower, state)[1]
+        for step in range(powers.max()):
+            state = lower(step, state)
+        return state[1]
 
     leading = np.flatnonzero(powers == 0)
     return (_minimum(margin, others) > 0) & is_stable(others[leading], coefficients[leading], False)

@@ -17,8 +17,7 @@ from jaxlattice.numerics.tracing import STATIC
 # The cells of a common group come in runs of this length.
 RUN = 32
 _MOST_GRAM_ENTRIES = 2**23
-_SLAB = 2**13
-_BLOCK = 64
+_SLAB = 2**12
 
 
 @jax.tree_util.register_dataclass
@@ -143,11 +142,6 @@ def _keys(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield each kind's observed cells with the hashes of their patterns, the coarsest first."""
     candidates = window.candidates
-    blocks = -(-candidates.real.shape[1] // _BLOCK)
-    codes = np.random.default_rng(0).integers(
-        2**64, size=(blocks, _BLOCK // 8, 256), dtype=np.uint64
-    )
-    codes[..., 0] = 0
     for kind in reversed(range(len(candidates.levels))):
         level, parity = int(candidates.levels[kind]), candidates.parities[kind]
         order = slice(None) if ranking is None else ranking[kind]
@@ -168,24 +162,44 @@ def _keys(
                 (places + margin) @ strides(padded.shape),
                 offsets @ strides(padded.shape),
                 len(offsets) if any_ranking else window.neighbours,
-                codes,
             )
         yield cells, keys
 
 
 def _hash_choices(
-    observed: np.ndarray, cells: np.ndarray, steps: np.ndarray, count: int, codes: np.ndarray
+    observed: np.ndarray, cells: np.ndarray, steps: np.ndarray, count: int
 ) -> np.ndarray:
-    """Return a hash of which steps lead to each cell's first `count` observed neighbours."""
+    """Return a hash of which steps lead to each cell's first `count` observed neighbours.
+
+    Each 64 candidates are the bits of one word.
+    """
     keys = np.zeros(len(cells), np.uint64)
-    searching, wanted = np.arange(len(cells)), np.full(len(cells), count, np.int32)
-    for start, code in zip(range(0, len(steps), _BLOCK), codes, strict=False):
-        seen = observed.take(steps[start : start + _BLOCK, None] + cells[searching])
-        found = np.cumsum(seen, axis=0, dtype=np.int8)
-        taken = np.packbits(seen & (found <= np.minimum(wanted, _BLOCK).astype(np.int8)), axis=0)
-        keys[searching] ^= np.bitwise_xor.reduce(np.take_along_axis(code[: len(taken)], taken, 1))
-        wanted = wanted - found[-1]
+    searching, wanted = np.arange(len(cells)), np.full(len(cells), count)
+    for start in range(0, len(steps), 64):
+        block = steps[start : start + 64]
+        seen = observed.take(cells[searching, None] + np.resize(block, 64))
+        words = np.packbits(seen, axis=1, bitorder="little").view("<u8")[:, 0]
+        words = _lowest_bits(words & np.uint64(2 ** len(block) - 1), wanted)
+        keys[searching] = _mix(keys[searching] ^ _mix(words))
+        wanted = wanted - np.bitwise_count(words)
         searching, wanted = searching[wanted > 0], wanted[wanted > 0]
         if not len(searching):
             break
     return keys
+
+
+def _lowest_bits(words: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Clear all but the lowest `counts` set bits of each word."""
+    one, kept = np.uint64(1), np.zeros_like(words)
+    for step in np.array([32, 16, 8, 4, 2, 1, 1], np.uint64):
+        wider = (kept << step) | ((one << step) - one)
+        kept = np.where(np.bitwise_count(words & wider) <= counts, wider, kept)
+    return words & kept
+
+
+def _mix(words: np.ndarray) -> np.ndarray:
+    """Scramble words one to one, with the constants of the SplitMix64 generator."""
+    words = words + np.uint64(0x9E3779B97F4A7C15)
+    for factor in np.array([0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64):
+        words = (words ^ (words >> np.uint64(30))) * factor
+    return words ^ (words >> np.uint64(31))

@@ -30,12 +30,15 @@ def in_plain_call() -> bool:
     return get_opaque_trace_state() == outside
 
 
-def quick_jit(**options: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def quick_jit(
+    unless: Callable[..., bool] = lambda *_, **__: False, **options: Any
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Return `jax.jit` with these options, set to compile sooner in a plain call.
 
     In jaxlib 0.10 the CPU's older code generator compiles a program of many small kernels in half
     the time, and they run as fast. Later releases have no such choice, and JAX takes compiler
-    options only at the outermost `jit`.
+    options only at the outermost `jit`. `unless` takes the arguments of a call, and says when it
+    will run so long in a few large kernels that the newer generator pays.
     """
 
     def decorate(fn: Callable[..., T]) -> Callable[..., T]:
@@ -44,7 +47,9 @@ def quick_jit(**options: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:
             return nested
         outermost = jax.jit(fn, compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)
         return functools.wraps(fn)(
-            lambda *a, **k: (outermost if in_plain_call() else nested)(*a, **k)
+            lambda *a, **k: (outermost if in_plain_call() and not unless(*a, **k) else nested)(
+                *a, **k
+            )
         )
 
     return decorate
