@@ -3,7 +3,7 @@ VENV ?= .venv
 PEERS ?= .venv-peers
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-examples test-slow lint docs notebooks bench
+.PHONY: demo test test-extended test-slow lint docs notebooks bench
 
 demo: $(VENV)/.runtime
 	$(BIN)/jaxlattice study
@@ -11,8 +11,8 @@ demo: $(VENV)/.runtime
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto
 
-test-examples: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --dist load -m examples
+test-extended: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --dist load -m extended
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto -m slow

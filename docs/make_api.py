@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxlattice as jl
+from jaxlattice.estimators.likelihood import Likelihood
 from jaxlattice.fitting.model_checks import GoodnessOfFit
 from jaxlattice.io.grid import Grid
 from jaxlattice.lattice import aliases
@@ -35,11 +36,11 @@ SECTIONS = {
     "Statistics": (jl, "fourier_frequencies autocovariance periodogram truncated_periodogram"),
     "Estimators": (
         jl,
-        "maximum_likelihood whittle modified_whittle GridSearch debiased_whittle "
-        "weighted_least_squares yule_walker",
+        "fit vecchia maximum_likelihood whittle modified_whittle GridSearch "
+        "debiased_whittle weighted_least_squares yule_walker",
     ),
     "Spectra without a model": (jl, "ar_spectrum select_ar_order smoothed_periodogram factorize"),
-    "Inference": (jl, "residuals goodness_of_fit hac_covariance"),
+    "Inference": (jl, "likelihood residuals goodness_of_fit hac_covariance"),
     "Prediction and simulation": (jl, "predict krige simulate simulate_conditional"),
     "Monte Carlo": (jl, "replicate monte_carlo read_study"),
     "Data": (jl, "read_grid grid_points"),
@@ -47,7 +48,17 @@ SECTIONS = {
 }
 RESULTS = (
     *(jl.Model, jl.Spectrum, ParametricSpectrum, Autoregression, SmoothedPeriodogram, jl.Fit),
-    *(Trend, OrderSelection, GoodnessOfFit, Prediction, jl.Study, SavedStudy, Grid, jl.Status),
+    *(
+        Likelihood,
+        Trend,
+        OrderSelection,
+        GoodnessOfFit,
+        Prediction,
+        jl.Study,
+        SavedStudy,
+        Grid,
+        jl.Status,
+    ),
 )
 # The package's own interface, which architecture.md describes.
 INTERNAL = {*vars(Kernel), "family", "layout", "scale", "bind", "allows", "canonical"} - {"ndim"}

@@ -104,3 +104,49 @@ def assert_covariances(spectrum, shape, expected, count=4000):
     )
     error = np.sqrt((np.outer(np.diag(expected), np.diag(expected)) + expected**2) / count)
     assert abs((x.T @ x / count - expected) / error).max() < 4.5
+
+
+def dense_likelihood(precision, y, design, restricted=False):
+    """The Gaussian log-likelihood with the trend at its best, and that trend with its covariance.
+
+    The restricted one is that of Harville (1974) less its term in |X′X|, as R's nlme has it.
+    """
+    information = design.T @ precision @ design
+    coefficients = np.linalg.solve(information, design.T @ precision @ y)
+    residual = y - design @ coefficients
+    deviance = residual @ precision @ residual - np.linalg.slogdet(precision / (2 * np.pi))[1]
+    deviance += restricted * np.linalg.slogdet(information / (2 * np.pi))[1]
+    return -deviance / 2, coefficients, np.linalg.inv(information)
+
+
+def distances(mask):
+    cells = np.argwhere(mask)
+    return np.linalg.norm(cells[:, None] - cells[None], axis=-1)
+
+
+def gaussian_field(covariance, shape, seed=0):
+    """A field with a covariance that is a function of the distance, by a dense factor."""
+    matrix = covariance(distances(np.ones(shape, bool)))
+    return (np.linalg.cholesky(matrix) @ noise(len(matrix), seed=seed)).reshape(shape)
+
+
+def vecchia_neighbours(mask, count):
+    """For each observed cell, the nearest earlier ones, by a search of all. Ties go by rows."""
+    cells = np.argwhere(mask)
+    top = max(max(mask.shape) - 1, 1).bit_length() - 1
+    levels = [max(k for k in range(top + 1) if not (cell % 2**k).any()) for cell in cells]
+    order = sorted(range(len(cells)), key=lambda i: -levels[i])
+    apart = distances(mask).round(9)
+    return {
+        i: sorted(order[:n], key=lambda j: (apart[i, j], j))[:count] for n, i in enumerate(order)
+    }
+
+
+def vecchia_precision(matrix, neighbours):
+    root = np.zeros_like(matrix)
+    for i, near in neighbours.items():
+        weights = np.linalg.solve(matrix[np.ix_(near, near)], matrix[near, i])
+        root[i, [*near, i]] = np.append(-weights, 1) / np.sqrt(
+            matrix[i, i] - weights @ matrix[near, i]
+        )
+    return root.T @ root

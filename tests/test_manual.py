@@ -42,7 +42,7 @@ def cells(notebook):
     "page",
     [pytest.param(page, id=page.name) for page in PAGES if blocks(page, "python")]
     + [
-        pytest.param(page, id=f"{page.parts[-3]}-{page.stem}", marks=pytest.mark.examples)
+        pytest.param(page, id=f"{page.parts[-3]}-{page.stem}", marks=pytest.mark.extended)
         for page in RELEASED
     ],
 )
@@ -64,7 +64,7 @@ def test_notebooks_are_stored_with_small_outputs(notebook):
     assert notebook.stat().st_size < 400_000
 
 
-@pytest.mark.examples
+@pytest.mark.extended
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.stem)
 def test_notebooks_run_at_a_reduced_size(notebook, monkeypatch):
     if "case-studies" in notebook.name:

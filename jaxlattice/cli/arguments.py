@@ -74,7 +74,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             "--model", help=f"{_MODEL}. Default: exponential, with a nugget if the data show one"
         )
         sub.add_argument(
-            "--estimator", choices=ESTIMATORS, help="default: one that suits the model and any gaps"
+            "--estimator", choices=ESTIMATORS, help="default: fit, unless the density vanishes"
         )
         sub.add_argument(
             "--fix", nargs="+", default=[], metavar="NAME=VALUE", help="hold parameters"

@@ -16,7 +16,7 @@ import jaxlattice as jl
 from jaxlattice.io.grid import Grid, choose_name
 
 ESTIMATORS = (
-    *("whittle", "modified_whittle", "debiased_whittle"),
+    *("fit", "vecchia", "whittle", "modified_whittle", "debiased_whittle"),
     *("weighted_least_squares", "yule_walker", "maximum_likelihood"),
 )
 
@@ -77,13 +77,11 @@ def take_values(words: list[str]) -> dict[str, Any]:
 
 def choose_estimator(model: jl.Model, grid: Grid) -> tuple[str, str]:
     """Return the estimator that suits, and why."""
-    if gaps := int(np.isnan(grid.values).sum()):
-        return "debiased_whittle", f"{gaps:,} cells are missing"
-    if not model.family.has_density:
-        return "debiased_whittle", "the model is given by its covariance"
+    if model.family.vanishes and np.isnan(grid.values).any():
+        return "debiased_whittle", "the density all but vanishes, and cells are missing"
     if model.family.vanishes:
         return "weighted_least_squares", "the density all but vanishes at some frequencies"
-    return "modified_whittle", "the lattice is complete"
+    return "fit", "the likelihood is the most precise"
 
 
 def take_grid(options: argparse.Namespace) -> Grid:

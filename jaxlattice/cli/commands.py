@@ -152,13 +152,16 @@ def _fit(options: argparse.Namespace, grid: Grid) -> tuple[jl.Fit, list[str], di
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
             found = attempt("exponential + white_noise")
-    result, name, reason = (
-        found if found and found[0].converged else attempt(options.model or "exponential")
-    )
+    if found and found[0].status == jl.Status.APPROXIMATE:
+        warnings.warn(jl.Status.APPROXIMATE.message, RuntimeWarning, stacklevel=1)
+    elif not (found and found[0].converged):
+        found = attempt(options.model or "exponential")
+    result, name, reason = found
     trend = result.trend
     record = _describe(options, grid) | {
         "model": result.model.name,
         "estimator": name,
+        "method": result.method,
         "status": jl.Status(int(result.status)).name,
         **{
             part: getattr(result, part)

@@ -33,7 +33,7 @@ from jaxlattice.numerics.progress import Announce
 from jaxlattice.numerics.tracing import is_traced, quick_jit
 
 # In standard errors: a move that is worth a refit, and one that the status reports.
-_NOTABLE, _TOO_FAR = 0.3, 1.0
+_NOTABLE, _TOO_FAR = 0.5, 1.0
 # Patterns times the cube of their length, for one check and for one step of a refit.
 _CHECK_WORK, _REFIT_WORK = 2**32, 2**34
 
@@ -51,8 +51,8 @@ def fit(
 
     It is `maximum_likelihood` for up to 2,048 cells and for most series, and else `vecchia`.
     `Fit.method` and the summary say which. Vecchia's estimate is checked by a scoring step with
-    twice the neighbours. If that would move a parameter by 0.3 standard errors, the neighbours are
-    doubled, at most twice and while that is affordable. If it would still move one by a whole
+    twice the neighbours. If that would move a parameter by half a standard error, the neighbours
+    are doubled, at most twice and while that is affordable. If it would still move one by a whole
     standard error, the status is `APPROXIMATE`. A torus that is too small is enlarged too. Under
     `jit` or `vmap` nothing can grow, and only the status tells.
 

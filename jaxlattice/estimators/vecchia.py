@@ -1,6 +1,7 @@
 """The likelihood of Vecchia (1988), in the order of Guinness (2018), for any number of cells."""
 
 import contextlib
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -61,9 +62,9 @@ def vecchia(
     estimate and its errors stay valid, and `log_likelihood` is then None.
 
     Args:
-        neighbours: the earlier cells that each is conditioned on: by default 30 in two dimensions,
-            45 in more, and 60 in a series. They are the nearest if the model is isotropic, and
-            else those that predict best under a pilot fit.
+        neighbours: the earlier cells that each is conditioned on: by default 30 in two dimensions
+            (40 up to 10,000 cells), 45 in more, and 60 in a series. They are the nearest if the
+            model is isotropic, and else those that predict best under a pilot fit.
         restricted: True is REML, which allows for the trend's terms. None is True if `trend` holds
             covariates.
 
@@ -127,13 +128,14 @@ def maximize(
     options: Options,
     announce: Announce,
 ) -> Fit:
-    announce(
-        f"maximising over {(plan.groups.sizes > 0).sum():,} patterns" if in_plain_call() else ""
-    )
+    announce(f"maximising the likelihood with {plan.window.neighbours} neighbours")
     result = _fit(model, field, design, plan, start, options=options)
     if in_plain_call():
         result.status.block_until_ready()
-    return result
+    if not plan.sampled:
+        return result
+    sample = "Sample", f"{plan.groups.sizes.sum():,} cells, since the gaps make too many patterns"
+    return dataclasses.replace(result, log_likelihood=None, details=(*result.details, sample))
 
 
 @functools.partial(compile_estimator, unless=is_heavy)
@@ -149,8 +151,5 @@ def _fit(
         ("Neighbours", str(plan.window.neighbours)),
         describe_likelihood_errors(model, field.size),
     ]
-    if plan.sampled:
-        estimate = estimate._replace(log_likelihood=None)
-        details.append(("Cells", "a sample, since the gaps make too many patterns"))
     method = "Vecchia likelihood" + " (REML)" * options.restricted
     return conclude(method, tuple(details), model, design, data, estimate)

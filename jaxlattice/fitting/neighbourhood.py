@@ -26,8 +26,12 @@ MOST_WEIGHTS = 31 * 2**18
 
 
 def default_neighbours(shape: Shape) -> int:
-    """A series has few patterns and may have seasons. In three dimensions more cells are near."""
-    return 60 if is_series(shape) else 30 if sum(side > 1 for side in shape) == 2 else 45
+    """Return more where cells are few, patterns are few, or more cells are near."""
+    if is_series(shape):
+        return 60
+    if sum(side > 1 for side in shape) > 2:
+        return 45
+    return 40 if math.prod(shape) <= 10_000 else 30
 
 
 def needs_pilot(model: Model, shape: Shape) -> bool:

@@ -10,6 +10,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import jaxlattice as jl
+from jaxlattice.cli.choices import choose_estimator
 from jaxlattice.cli.main import main
 
 X = ref.dependent_field(14, 11)
@@ -40,11 +41,18 @@ def test_fit_prints_json_and_draws(run, tmp_path):
     assert (status, err, record["estimator"], record["spacing"]) == (
         0,
         "",
-        "modified_whittle",
+        "fit",
         [2.5, 1],
     )
-    assert_allclose(record["params"]["rho"], jl.modified_whittle(jl.models.sar(2), X).params["rho"])
+    assert_allclose(record["params"]["rho"], jl.fit(jl.models.sar(2), X).params["rho"])
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_estimator_follows_what_a_model_is_and_not_its_name():
+    grid = jl.grid_points([0, 1, 2], [1, 2, 4], shape=3)
+    waves = jl.models.pierson_moskowitz()
+    assert choose_estimator(waves, grid)[0] == "weighted_least_squares"
+    assert choose_estimator(waves + jl.models.white_noise(1), grid)[0] == "fit"
 
 
 def test_a_model_from_a_file(run, tmp_path):
@@ -60,7 +68,7 @@ def test_fill(run, tmp_path):
         "fill gaps.csv --model exponential --fix length=1 -o out.csv --plot out.svg"
     )
     assert status == 0
-    assert "Using debiased_whittle, because 3 cells are missing" in out
+    assert "Using fit, because" in out
     table, whole = (pd.read_csv(name, dtype=str).astype(float) for name in ("out.csv", "whole.csv"))
     assert list(table) == ["y", "x", "'=cmd()", "'=cmd()_std"]
     assert np.flatnonzero(table.iloc[:, 3]).tolist() == [20, 21, 77]

@@ -59,3 +59,59 @@ def test_a_torus_that_is_too_small_is_reported():
 def test_a_large_field_is_refused_at_once():
     with pytest.raises(ValueError, match="at most 4,096 cells.*debiased_whittle"):
         jl.maximum_likelihood(symmetric_ma(2), ref.noise(65, 64))
+
+
+@pytest.mark.parametrize("gaps", [[], [0, 700, 701, 702, 4999]], ids=["complete", "gaps"])
+def test_a_long_series_agrees_with_statsmodels(gaps):
+    x = 5 + 2 * signal.lfilter([1, -0.5], [1, -0.95], ref.noise(5200))[200:]
+    x[gaps] = np.nan
+    fit = jl.maximum_likelihood(arma(ar=[1], ma=[1]), x)
+    found = np.r_[fit.trend.coefficients, flat(fit.params)]
+    kalman = ARIMA(x, order=(1, 0, 1))
+    kalman.ssm.tolerance = 0
+    direct = lambda v: kalman.loglike([*v[:3], v[3] ** 2])
+    assert_allclose(fit.log_likelihood, direct(found), rtol=1e-10)
+    assert abs(ref.slopes(direct, found) * np.r_[fit.trend.stderr, flat(fit.stderr)]).max() < 1e-4
+    ar, ma = found[1:3]
+    large_sample = (1 + ar * ma) / (ar + ma) * np.sqrt((1 - found[1:3] ** 2) / 5000)
+    assert_allclose(flat(fit.stderr)[:2], large_sample, rtol=0.02)
+
+
+def test_a_long_series_with_many_gaps_is_refused_at_once():
+    with pytest.raises(ValueError, match="gaps are many or traced.*vecchia"):
+        jl.maximum_likelihood(arma(ar=[1]), ref.noise(5000), mask=ref.noise(5000, seed=1) > 0)
+
+
+@pytest.mark.parametrize("constant", [False, True], ids=["added constant", "own constant"])
+def test_reml_of_a_variety_trial_equals_the_dense_formula(constant):
+    varieties = np.eye(12)[np.random.default_rng(0).permutation(72).reshape(9, 8) % 12]
+    design = np.dstack([np.full((9, 8), 1 + 2 * constant), 10 * varieties[..., 1:]])
+    x = 4 + ref.gaussian_field(lambda r: np.exp(-r / 2), (9, 8)) + varieties[..., 3]
+    fit = jl.fit(jl.models.exponential(2), x, trend=design[..., 1 - constant :])
+    design, apart = design.reshape(72, 12), ref.distances(np.isfinite(x))
+    matrix = lambda theta: theta[1] ** 2 * np.exp(-apart / theta[0])
+    direct = lambda t: ref.dense_likelihood(np.linalg.inv(matrix(t)), x.ravel(), design, True)
+    best = optimize.minimize(lambda t: -direct(t)[0], [1, 1], method="Nelder-Mead", tol=1e-11).x
+    log_likelihood, coefficients, cov = direct(best)
+    assert fit.method == "Maximum likelihood (REML)"
+    assert_allclose(flat(fit.params), best, rtol=1e-5)
+    assert_allclose(fit.log_likelihood, log_likelihood)
+    assert_allclose(fit.trend.coefficients[-12:], coefficients, atol=1e-6)
+    assert_allclose(fit.trend.cov[-12:, -12:], cov, rtol=1e-4)
+    precision = np.linalg.inv(matrix(best))
+    products = (precision - precision @ design @ cov @ design.T @ precision) @ ref.slopes(
+        matrix, best
+    )
+    assert_allclose(
+        fit.cov, np.linalg.inv(np.einsum("aij,bji->ab", products, products) / 2), rtol=1e-4
+    )
+
+
+def test_the_error_of_a_scale_has_the_kurtosis_of_the_innovations_and_not_of_the_gaps():
+    shocks = np.random.default_rng(0).laplace(size=3000)
+    mask = ref.blobs((3000,), 3, 0.05)
+    fit = jl.maximum_likelihood(arma(ar=[1]), signal.lfilter([1], [1, -0.99], shocks), mask=mask)
+    kept = shocks[1:][mask[1:] & mask[:-1]]
+    expected = fit.params["sigma"] * np.sqrt((2 + stats.kurtosis(kept)) / (4 * mask.sum()))
+    assert_allclose(fit.stderr["sigma"], expected, rtol=0.02)
+    assert "non-Gaussian" in fit.summary()

@@ -64,6 +64,11 @@ ON_CUDA = {
     "least squares": lambda t: jl.weighted_least_squares(MODEL, X + t * X**2, loss="robust"),
     "Yule-Walker": lambda t: jl.yule_walker(arma(ma=[(1, 0)]), X + t * X**2),
     "likelihood": lambda t: jl.maximum_likelihood(MODEL, X + t * X**2),
+    "long series": lambda t: jl.fit(arma(ar=[1]), X.ravel() + t * X.ravel() ** 2),
+    "Vecchia": lambda t: jl.vecchia(car(2), X + t * X**2, mask=X + t < 1, neighbours=4),
+    "a likelihood to call": lambda t: jl.likelihood(car(2), X, method="vecchia")(
+        rho=[t, t], sigma=1
+    ),
     "debiased": lambda t: jl.debiased_whittle(jl.models.matern(2), X + t * X**2, mask=X < 1),
     "kriging": lambda t: jl.krige(jl.models.exponential(2)(length=t, sigma=1.0), X, mask=X < 1),
     "study": lambda t: (
