@@ -4,18 +4,17 @@ Each row checks that the two sides agree before it reports a ratio.
 """
 
 import argparse
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import likelihood_speed
 import numpy as np
+import rows
 from numpy.testing import assert_allclose
 from numpy_baseline import Baseline
+from rows import LENGTH, Row, describe, peer, python
 from scipy import ndimage
 from timing import seconds, timed
 
@@ -25,20 +24,6 @@ jax.config.update("jax_enable_x64", True)
 
 KEY = jax.random.key(0)
 RING, EXPONENTIAL = jl.models.symmetric_ma(2), jl.models.exponential(2)
-LENGTH = 10.0
-PEER_PYTHON = sys.executable
-
-
-class Row(NamedTuple):
-    """A positive target is the least speed-up, and a negative one the most cost."""
-
-    work: str
-    beside: str
-    ours: float
-    theirs: float
-    target: float
-    compilation: float = 0.0
-    unit: str = "s"
 
 
 @jl.from_density(
@@ -47,17 +32,6 @@ class Row(NamedTuple):
 def own_density(freq: Any, rho: jax.Array, sigma: jax.Array) -> jax.Array:
     v = (1 + 2 * jnp.cos(freq[0])) * (1 + 2 * jnp.cos(freq[1])) - 1
     return (sigma * (1 + rho * v)) ** 2 / (2 * jnp.pi) ** 2
-
-
-def peer(task: str, x: Any) -> tuple[float, np.ndarray]:
-    with tempfile.TemporaryDirectory() as folder:
-        source, target = Path(folder, "in.npz"), Path(folder, "out.npz")
-        np.savez(source, x=x, length=LENGTH)
-        subprocess.run(
-            [PEER_PYTHON, Path(__file__).with_name("peers.py"), task, source, target], check=True
-        )
-        with np.load(target) as result:
-            return float(result["seconds"]), result["result"]
 
 
 def ring_study(side: int, count: int, model: jl.Model, target: float) -> Row:
@@ -229,12 +203,6 @@ assert jl.modified_whittle(model, x).converged
 """
 
 
-def python(code: str) -> str:
-    return subprocess.run(
-        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
-
-
 def start() -> Iterator[Row]:
     pairs = [
         [seconds(lambda code=code: python(code)) for code in (FIRST_FIT, "import jax, optax")]
@@ -249,45 +217,22 @@ def start() -> Iterator[Row]:
 
 
 GROUPS = {
-    group.__name__: group for group in (modified, debiased, kriging, arma, large, gradient, start)
-}
-
-
-def describe(row: Row) -> str:
-    def amount(value: float) -> str:
-        if row.unit != "s":
-            return f"{value:,.0f} {row.unit}"
-        factor, unit = next(
-            pair for pair in ((1, "s"), (1e3, "ms"), (1e6, "µs")) if value * pair[0] >= 1
-        )
-        return f"{value * factor:.3g} {unit}"
-
-    if row.target > 0:
-        ratio, target = f"{row.theirs / row.ours:,.1f}× faster", f"{row.target}×"
-        met = row.theirs / row.ours >= row.target
-    else:
-        ratio, target = f"{row.ours / row.theirs:.1f}× as much", f"at most {-row.target}×"
-        met = row.ours / row.theirs <= -row.target
-    compilation = f"{row.compilation:.1f} s" if row.compilation else ""
-    cells = (
-        row.work,
-        amount(row.ours),
-        f"{row.beside}: {amount(row.theirs)}",
-        ratio,
-        target + ("" if met else ", missed"),
-        compilation,
+    group.__name__: group
+    for group in (
+        *(likelihood_speed.gpboost, likelihood_speed.evaluation, likelihood_speed.memory),
+        *(modified, debiased, kriging, arma, large, gradient, start),
     )
-    return f"| {' | '.join(cells)} |"
+}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"some of {', '.join(GROUPS)}; default: all")
     parser.add_argument(
-        "--peers", default=PEER_PYTHON, help="the Python that has peer-requirements.txt"
+        "--peers", default=rows.PEER_PYTHON, help="the Python that has peer-requirements.txt"
     )
     options = parser.parse_args()
-    PEER_PYTHON = options.peers
+    rows.PEER_PYTHON = options.peers
     print(
         "| Work | jaxlattice | Beside | Ratio | Target | Compilation |\n|---|---|---|---|---|---|"
     )

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import make_api
+import numpy as np
 import pytest
 import reference as ref
 
@@ -71,7 +72,14 @@ def test_notebooks_run_at_a_reduced_size(notebook, monkeypatch):
         monkeypatch.setenv("JAXLATTICE_DATA", str(ref.data_file("").resolve()))
     monkeypatch.chdir(notebook.parent)
     monkeypatch.setenv("JAXLATTICE_QUICK", "1")
-    assert run(cells(notebook), notebook.name)["QUICK"]
+    if "likelihood" in notebook.name:
+        pytest.importorskip("numpyro")
+    names = run(cells(notebook), notebook.name)
+    assert names["QUICK"]
+    if "likelihood" in notebook.name:
+        for name, value in names["fit"].params.items():
+            assert names["samples"][name].min() < value < names["samples"][name].max()
+            assert abs(np.exp(names["weights"][name]) - value) < names["fit"].stderr[name] / 10
 
 
 @pytest.mark.slow

@@ -46,6 +46,7 @@ def closed_over(width):
     ],
     ids=["whittle, data and fixed value", "modified, data and closure"],
 )
+@pytest.mark.extended
 def test_first_and_second_derivatives(fit):
     fn, point = jax.jit(lambda t: outputs(fit(t))), np.array([0.1, 0.2])
     reverse = jax.jit(jax.jacrev(fn))
@@ -66,6 +67,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.extended
 def test_other_estimators_in_reverse_mode_and_in_a_batch(name):
     def fn(t):
         fits = jax.vmap(OTHERS[name])(jnp.stack([X + t[0] * DIRECTION, X**3]))
@@ -75,6 +77,7 @@ def test_other_estimators_in_reverse_mode_and_in_a_batch(name):
     assert_derivative(lambda t: both(t)[0], lambda t: both(t)[1], np.array([0.1]))
 
 
+@pytest.mark.extended
 def test_derivatives_outside_jit_and_inside_vmap():
     rho = lambda x: jl.modified_whittle(MODEL, x).params["rho"]
     influence = jax.grad(rho)(X)
@@ -85,6 +88,7 @@ def test_derivatives_outside_jit_and_inside_vmap():
     assert_allclose(batch, [influence, influence / 2], atol=1e-10)
 
 
+@pytest.mark.extended
 def test_a_vector_parameter_with_a_trend_and_a_grid_start():
     def fn(t):
         fit = jl.modified_whittle(
@@ -145,6 +149,7 @@ def test_simulation_is_differentiable(spectrum):
     assert_derivative(fn, jax.jacrev(fn), np.array([0.1, 2.0]))
 
 
+@pytest.mark.extended
 def test_monte_carlo_is_differentiable():
     def fn(t):
         estimator = lambda x: jl.whittle(MODEL, x)

@@ -23,6 +23,7 @@ def free_port():
 
 
 @pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.extended
 def test_four_devices_give_the_results_of_one(tmp_path, processes):
     port, children = str(free_port()), []
     try:
@@ -80,6 +81,7 @@ ON_CUDA = {
 
 
 @pytest.mark.parametrize("name", ON_CUDA)
+@pytest.mark.extended
 def test_values_and_gradients_lower_for_cuda_without_callbacks(name):
     assert not callbacks(jax.value_and_grad(lambda t: total(ON_CUDA[name](t))), 0.1)
 

@@ -110,6 +110,7 @@ def test_conditional_draws_have_the_joint_covariance():
     assert abs((errors.T @ errors / count - cov) / spread).max() < 4.5
 
 
+@pytest.mark.extended
 def test_predictors_are_differentiable_beside_gaps():
     x = with_gaps(30)
     mask = np.isfinite(x)

@@ -1,0 +1,68 @@
+"""A row of the table that speed.py prints, and the processes that measure it."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+LENGTH = 10.0
+PEER_PYTHON = sys.executable
+
+
+class Row(NamedTuple):
+    """A positive target is the least speed-up, and a negative one the most cost."""
+
+    work: str
+    beside: str
+    ours: float
+    theirs: float
+    target: float
+    compilation: float = 0.0
+    unit: str = "s"
+
+
+def peer(task: str, x: Any) -> tuple[float, np.ndarray]:
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "in.npz"), Path(folder, "out.npz")
+        np.savez(source, x=x, length=LENGTH)
+        subprocess.run(
+            [PEER_PYTHON, Path(__file__).with_name("peers.py"), task, source, target], check=True
+        )
+        with np.load(target) as result:
+            return float(result["seconds"]), result["result"]
+
+
+def python(code: str) -> str:
+    return subprocess.run(
+        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+def describe(row: Row) -> str:
+    def amount(value: float) -> str:
+        if row.unit != "s":
+            return f"{value:,.0f} {row.unit}"
+        factor, unit = next(
+            pair for pair in ((1, "s"), (1e3, "ms"), (1e6, "µs")) if value * pair[0] >= 1
+        )
+        return f"{value * factor:.3g} {unit}"
+
+    if row.target > 0:
+        ratio, target = f"{row.theirs / row.ours:,.1f}× faster", f"{row.target}×"
+        met = row.theirs / row.ours >= row.target
+    else:
+        ratio, target = f"{row.ours / row.theirs:.1f}× as much", f"at most {-row.target}×"
+        met = row.ours / row.theirs <= -row.target
+    compilation = f"{row.compilation:.1f} s" if row.compilation else ""
+    cells = (
+        row.work,
+        amount(row.ours),
+        f"{row.beside}: {amount(row.theirs)}",
+        ratio,
+        target + ("" if met else ", missed"),
+        compilation,
+    )
+    return f"| {' | '.join(cells)} |"
