@@ -121,11 +121,12 @@ def _checked_vecchia(
         options = vecchia.Options(restricted, Search(settles=True))
         result = vecchia.maximize(model, field, design, plan, start, options, announce)
         if _known(result.status):
-            move = jnp.zeros(())
+            move, check = jnp.zeros(()), "none, since the status is not OK"
             break
         announce(f"checking against {2 * count} neighbours")
         most = _CHECK_WORK // (2 * count + 1) ** 3
         wider = plan_neighbours(model, field, design, pilot, 2 * count, torus, most)
+        check = f"against {2 * count} neighbours" + ", on a sample of cells" * wider.sampled
         move = _move(
             *lax.stop_gradient((model, field, design, wider, result.params)), count, restricted
         )
@@ -136,11 +137,10 @@ def _checked_vecchia(
             break
         count, start = 2 * count, lax.stop_gradient(result.params)
     status = first_failure(result.status, failed_if(~(move <= _TOO_FAR), Status.APPROXIMATE))
-    check = f"against {2 * count} neighbours" + (f"; {first} were too few" if count > first else "")
     return _explained(
         dataclasses.replace(result, status=status),
         ("Chosen because", "the exact likelihood is slow at this size"),
-        ("Check", "none, as the fit failed" if _known(result.status) else check),
+        ("Check", check + f"; {first} were too few" * (count > first)),
     )
 
 

@@ -48,8 +48,8 @@ def likelihood(
 ) -> "Likelihood":
     """Prepare the data once, and return their log-likelihood as a function `loglik(**params)`.
 
-    It is a pytree, works under `jit`, `vmap` and `grad`, and has its constants, so at an
-    estimator's estimate it is that fit's `log_likelihood`. The trend is profiled out. Outside the
+    It is a pytree, works under `jit`, `vmap` and `grad`, and has its constants. It is what the
+    method's estimator maximises by default, but never REML: the trend is profiled out. Outside the
     valid region the value is −∞, with a zero gradient. Where the dependence reaches too far for
     the covariances to be computed, it is NaN.
 

@@ -26,6 +26,7 @@ from jaxlattice.fitting.start import take_initial
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import PerAxis, Shape, as_integer
+from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
@@ -143,9 +144,14 @@ def _fit(
     model: Model, field: Field, design: Design, plan: Neighbourhood, start: Params, options: Options
 ) -> Fit:
     data = detrend(field, design)
-    problem = GaussianProblem(model, plan.gaussian(data), field.unit, options.restricted)
+    gaussian = plan.gaussian(data)
+    problem = GaussianProblem(model, gaussian, field.unit, options.restricted)
     estimate, data = problem.estimate(
         data, lambda: problem.profile.layout.pack(start), options.search
+    )
+    spectrum = lax.stop_gradient(model.bind(model.layout.unpack(estimate.path[-1])))
+    estimate = estimate._replace(
+        status=first_failure(estimate.status, gaussian.season_status(spectrum))
     )
     details = [
         ("Neighbours", str(plan.window.neighbours)),

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.fitting.profile import Profile
-from jaxlattice.fitting.vecchia_terms import VecchiaGaussian, row_width, window_covariances
+from jaxlattice.fitting.vecchia_terms import VecchiaGaussian, listed_covariances, row_width
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.trends import Design, Detrended
@@ -72,7 +72,8 @@ def plan_neighbours(
 ) -> Neighbourhood:
     """Rank the candidates by the pilot fit, and group the cells as far as the mask is known."""
     shape, mask = field.shape, field.mask
-    window = choose_window(shape, count, 1.0 if is_traced(mask) else field.count / field.size)
+    share = 1.0 if is_traced(mask) else field.count / field.size
+    window = choose_window(shape, count, share, model.family.lags())
     ranking = None
     if needs_pilot(model, shape):
         ranking = _rank(*lax.stop_gradient((model, pilot)), window, torus)
@@ -94,5 +95,5 @@ def plan_neighbours(
 def _rank(model: Model, pilot: Params, window: Window, torus: Shape) -> Array:
     profile = Profile(model, jnp.ones(()))
     spectrum = profile.spectrum(profile.profile_layout.pack(pilot))
-    covariances = window_covariances(spectrum, window, torus).real
+    covariances = listed_covariances(spectrum, window.candidates.lags, torus)
     return rank_by_correlation(window, covariances / covariances[0])

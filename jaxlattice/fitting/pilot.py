@@ -1,6 +1,7 @@
 """A quick, rough fit that starts a likelihood's search and chooses its neighbours."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlattice.fitting.optimize import Search, minimize
 from jaxlattice.fitting.start import given_values, whittle_starts
@@ -25,7 +26,9 @@ def pilot_fit(model: Model, field: Field, design: Design, initial: Params) -> Pa
     given = given_values(model, initial, data.values * field.unit)
     if not layout.without(*given).size:
         return {name: given[name] for name in layout.ranges}
-    short = short_shape(field.shape)
+    # A season has to show a few times.
+    seasons = 3 * np.abs([(0,) * model.ndim, *model.family.lags()]).max(0)
+    short = tuple(np.clip(seasons, short_shape(field.shape), field.shape).tolist())
     correlation = window_correlation(field.window, field.shape, longest_lags(short))
     problem = short_lag_problem(
         model, data.values, field.window, correlation, field.unit, design.has_constant

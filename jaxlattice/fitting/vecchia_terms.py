@@ -20,11 +20,12 @@ from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.lattice.trends import Detrended
 from jaxlattice.models.model import ParametricSpectrum
-from jaxlattice.models.torus import SHIFT
+from jaxlattice.models.torus import turned_shifts
 from jaxlattice.neighbours.conditionals import last_row_change, last_rows, whiteners
 from jaxlattice.neighbours.groups import Groups
 from jaxlattice.neighbours.ordering import Window
 from jaxlattice.neighbours.patterns import ABSENT, Patterns, find_patterns, merge_equal
+from jaxlattice.numerics.levinson import invert_toeplitz
 from jaxlattice.numerics.linalg import dot, least_pivot
 from jaxlattice.numerics.tracing import STATIC, any_lane
 
@@ -37,11 +38,11 @@ def row_width(window: Window, terms: int) -> int:
     return (window.neighbours + 1) * max(terms, 1) + 1
 
 
-def window_covariances(
-    spectrum: ParametricSpectrum, window: Window, torus: Shape, shift: float = 0.5
-) -> Array:
-    """Return the covariances at a window's lags. Those from a shifted torus are complex."""
-    return spectrum.family.listed_covariances(window.candidates.lags, torus, shift, spectrum.params)
+def listed_covariances(spectrum: ParametricSpectrum, lags: np.ndarray, torus: Shape) -> Array:
+    """Return the covariances at the columns of `lags`, never asking for the density at zero."""
+    return spectrum.family.listed_covariances(
+        lags, torus, (0.5,) * len(torus), spectrum.params
+    ).real
 
 
 class _Sums(NamedTuple):
@@ -107,15 +108,35 @@ class VecchiaGaussian(Gaussian):
         return dataclasses.replace(self, patterns=self.patterns._replace(numbers=numbers))
 
     def covariances(self, spectrum: ParametricSpectrum) -> Array:
-        return window_covariances(spectrum, self.window, self.torus).real
+        return listed_covariances(spectrum, self.window.candidates.lags, self.torus)
 
     def range_status(self, spectrum: ParametricSpectrum) -> Array:
         if spectrum.has_covariance:
             return jnp.int32(0)
         # As in `wrap_errors`, the change that a shift makes measures the wrap-around.
-        found = self.covariances(spectrum)
-        turned = window_covariances(spectrum, self.window, self.torus, 0.5 - SHIFT)
-        return failed_if(jnp.abs(turned - found).max() > 1e-3 * found[0], Status.LONG_RANGE)
+        lags = self.window.candidates.lags
+        lags = lags[:, (self.window.shape > np.abs(lags).T).all(1)]
+        found, *turned = (
+            spectrum.family.listed_covariances(lags, self.torus, shifts, spectrum.params)
+            for shifts in [(0.5,) * len(lags), *turned_shifts(len(lags), 0.5)]
+        )
+        error = sum(jnp.abs(other - found).max() for other in turned)
+        return failed_if(error > 1e-3 * found[0].real, Status.LONG_RANGE)
+
+    def season_status(self, spectrum: ParametricSpectrum) -> Array:
+        """Return whether, along some axis, a cell leans on one too far away to be a neighbour."""
+        shape, candidates = self.window.shape, self.window.candidates
+        reaches = np.abs(candidates.offsets[candidates.levels == 0]).max((0, 1))
+        largest = jnp.zeros(())
+        for axis, reach in enumerate(reaches.tolist()):
+            length = min(shape[axis], max(400, 3 * reach))
+            if length > reach + 1 and not spectrum.family.isotropic:
+                lags = np.outer(np.arange(len(shape)) == axis, np.arange(length))
+                line = listed_covariances(spectrum, lags, self.torus)
+                # Without a little noise, a smooth field has large weights at every lag.
+                weights = invert_toeplitz(line.at[0].multiply(1.01)).column
+                largest = jnp.fmax(largest, jnp.abs(weights[reach + 1 :] / weights[0]).max())
+        return failed_if(largest > 0.2, Status.APPROXIMATE)
 
     def terms(self, covariances: Array) -> Terms:
         variance = covariances[0]

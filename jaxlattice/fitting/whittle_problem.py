@@ -131,7 +131,7 @@ def short_lag_problem(
 
     `correlation` is the window's at those lags.
     """
-    short = short_shape(values.shape)
+    short = tuple((side + 1) // 2 for side in correlation.shape)
     half, triangle = HalfSpectrum(short, skip_zero), window_correlation((), short)
     correlation, torus = correlation * triangle, torus_around(short)
 

@@ -71,9 +71,9 @@ _MESSAGES = {
         "is off. A covariance of your own must be positive definite"
     ),
     Status.APPROXIMATE: (
-        "twice the neighbours would move the estimate by more than its standard error, so it is "
-        "not the likelihood's maximum to that precision; the model may not suit the data at all "
-        "scales. Try another, or vecchia with more neighbours="
+        "Vecchia's approximation has too few neighbours: twice as many would move the estimate by "
+        "over a standard error, or the model has a season beyond their reach. The model may not "
+        "suit the data at all scales; try another, or a larger neighbours= in vecchia"
     ),
     Status.NONFINITE_FIELD: (
         "the field has NaN or infinite cells, or needs rescaling to be squared; under jit, vmap "

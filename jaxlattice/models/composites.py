@@ -76,6 +76,9 @@ class Sum(_Composite):
     def transform_ranks(self) -> tuple[int, ...]:
         return tuple(map(max, *(part.family.transform_ranks for part in self.parts)))
 
+    def lags(self) -> tuple[Lag, ...]:
+        return tuple(lag for part in self.parts for lag in part.family.lags())
+
     def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}
         for family, names in self.parts:
@@ -87,9 +90,9 @@ class Sum(_Composite):
         return found
 
     def listed_covariances(
-        self, lags: np.ndarray, torus: Shape, shift: float, params: Params
+        self, lags: np.ndarray, torus: Shape, shifts: tuple[float, ...], params: Params
     ) -> Array:
-        return self._total("listed_covariances", params, lags, torus, shift)
+        return self._total("listed_covariances", params, lags, torus, shifts)
 
     def nugget(self, params: Params) -> Any:
         return self._total("nugget", params)
@@ -127,6 +130,11 @@ class Product(_Composite):
     def transform_ranks(self) -> tuple[int, ...]:
         return tuple(rank for part in self.parts for rank in part.family.transform_ranks)
 
+    def lags(self) -> tuple[Lag, ...]:
+        first, second = (part.family for part in self.parts)
+        leading = [lag + (0,) * second.ndim for lag in first.lags()]
+        return (*leading, *((0,) * first.ndim + lag for lag in second.lags()))
+
     def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
         first, second = self.parts
         margins = (before, after + second.family.ndim), (before + first.family.ndim, after)
@@ -137,12 +145,14 @@ class Product(_Composite):
         }
 
     def listed_covariances(
-        self, lags: np.ndarray, torus: Shape, shift: float, params: Params
+        self, lags: np.ndarray, torus: Shape, shifts: tuple[float, ...], params: Params
     ) -> Array:
         (first, these), (second, those) = self._each(params)
         split = first.ndim
-        leading = first.listed_covariances(lags[:split], torus[:split], shift, these)
-        return leading * second.listed_covariances(lags[split:], torus[split:], shift, those)
+        leading = first.listed_covariances(lags[:split], torus[:split], shifts[:split], these)
+        return leading * second.listed_covariances(
+            lags[split:], torus[split:], shifts[split:], those
+        )
 
     def _outer(self, first: Array, second: Array) -> Array:
         return first.reshape(first.shape + (1,) * second.ndim) * second.reshape(

@@ -69,6 +69,11 @@ class Family:
         """For each axis, the dimension of the FFT that the covariances need; zero for none."""
         return (0 if self.has_covariance else self.ndim,) * self.ndim
 
+    def lags(self) -> tuple[Lag, ...]:
+        """Return the lags that the model is known to have coefficients for."""
+        entries = (entry for _, entries in self.meanings for entry in entries)
+        return tuple(lag for entry in entries if not isinstance(entry, int) for lag in entry)
+
     def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
         """Return words for the entries of parameters, with this many axes around the model's."""
 
@@ -108,13 +113,13 @@ class Family:
         return sampled_covariances(lambda freq: self.density(freq, params), max_lag, torus, shifts)
 
     def listed_covariances(
-        self, lags: np.ndarray, torus: Shape, shift: float, params: Params
+        self, lags: np.ndarray, torus: Shape, shifts: tuple[float, ...], params: Params
     ) -> Array:
         """Return the covariances at the columns of `lags`; from a torus, zero beyond its half."""
         if self.has_covariance:
             return self._at_lags(tuple(jnp.asarray(lags, working_dtype())), params)
         reach = np.minimum(np.abs(lags).max(1), (np.array(torus) - 1) // 2)[:, None]
-        table = self.covariances(tuple(reach[:, 0].tolist()), torus, (shift,) * self.ndim, params)
+        table = self.covariances(tuple(reach[:, 0].tolist()), torus, shifts, params)
         found = table[tuple(np.clip(lags, -reach, reach) + reach)]
         return jnp.where((np.abs(lags) <= reach).all(0), found, 0)
 

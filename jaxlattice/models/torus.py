@@ -27,7 +27,7 @@ from jaxlattice.numerics.tracing import evaluate_now
 
 MAX_CELLS = 2**25
 # No small multiple of this shift is near an integer, so no image of a lag escapes it.
-SHIFT = (3 - math.sqrt(5)) / 2
+_SHIFT = (3 - math.sqrt(5)) / 2
 _FIRST_PADDING = {1: 320, 2: 40, 3: 16, 4: 8}
 # By the dimension of the FFT. A likelihood needs more, to tell a strong dependence from a stronger.
 _LIKELIHOOD_PADDING = {1: 8192, 2: 192, 3: 32, 4: 12}
@@ -86,6 +86,13 @@ def likelihood_tori(
             return
 
 
+def turned_shifts(ndim: int, shift: float) -> list[tuple[float, ...]]:
+    """Return `shift` on every axis, changed on each in turn. Changes on two axes could cancel."""
+    return [
+        tuple(shift - _SHIFT * (axis == other) for other in range(ndim)) for axis in range(ndim)
+    ]
+
+
 def wrap_errors(
     spectrum: Kernel, torus: Shape, max_lag: Lag, found: Array | None = None, shift: float = 0
 ) -> Array:
@@ -94,11 +101,8 @@ def wrap_errors(
     `found` are the covariances to judge, by default the spectrum's own on this torus, and
     `shift` is that of the frequencies which gave them.
     """
-    ndim = len(torus)
+    shifts = turned_shifts(len(torus), shift)
     found = spectrum.raw_covariances(max_lag, torus) if found is None else found
-    shifts = [
-        tuple(shift - SHIFT * (axis == other) for other in range(ndim)) for axis in range(ndim)
-    ]
     changes = [jnp.abs(spectrum.raw_covariances(max_lag, torus, s) - found).max() for s in shifts]
     return jnp.stack(changes) / found[max_lag]
 

@@ -162,7 +162,8 @@ class Checkpoint:
         changed = []
         names = self.description["results"]
         for name, old, new, is_error in zip(names, saved, fresh, _errors(trees[0]), strict=True):
-            rows = np.flatnonzero(compared & of_latest if is_error else compared)
+            is_status = is_error and old.dtype.kind == "i"
+            rows = np.flatnonzero((compared | is_status) & (of_latest | (not is_error)))
             wrong = np.argwhere(~_agree(old[rows], new[rows]))
             if len(wrong) and is_error:
                 changed.append(name.partition(" ")[2])

@@ -32,6 +32,15 @@ CORRECTIONS: tuple[Correction, ...] = (
             and allows_for_kurtosis(fit.model, math.prod(fit.shape))
         ),
     ),
+    Correction(
+        "likelihood-causes",
+        "maximum_likelihood names a short torus or a singular matrix as the cause of a failure",
+        # In float64 a singular matrix is no rare event of one study, and the rerun shows it.
+        lambda fit: (
+            fit.method == "Maximum likelihood"
+            and (not fit.model.family.has_covariance or fit.cov.dtype == np.float32)
+        ),
+    ),
 )
 
 

@@ -9,6 +9,7 @@ on the parities of its indices. A level and parities make a *kind* of cell.
 import functools
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.lags import strides
-from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.options import Lag, Shape
 
 # The window holds this many cells for each neighbour, so gaps seldom leave too few.
 _CELLS_PER_NEIGHBOUR = 16
@@ -49,7 +50,7 @@ def is_series(shape: Shape) -> bool:
 
 
 class Candidates(NamedTuple):
-    """For each kind of cell, its possible neighbours, the nearest first.
+    """For each kind of cell, its possible neighbours: the seasons, and then the nearest first.
 
     The covariance between two cells of a kind's window is that at
     `lags[:, starts[kind] + abs(difference of their numbers)]`. The cell's own number is zero.
@@ -65,11 +66,16 @@ class Candidates(NamedTuple):
 
 
 class Window(NamedTuple):
-    """Where a cell's neighbours are looked for. A sparse field has a `spread` above one."""
+    """Where a cell's neighbours are looked for.
+
+    A sparse field has a `spread` above one. `seasons` are long lags of the model, around whose
+    multiples there are candidates too.
+    """
 
     shape: Shape
     neighbours: int
     spread: int = 1
+    seasons: tuple[Lag, ...] = ()
 
     @property
     def candidates(self) -> Candidates:
@@ -84,10 +90,28 @@ class Window(NamedTuple):
         return level * classes + jnp.where(level == top, 0, parity - 1)
 
 
-def choose_window(shape: Shape, count: int, observed_share: float) -> Window:
+def choose_window(
+    shape: Shape, count: int, observed_share: float, lags: Iterable[Lag] = ()
+) -> Window:
     """Return a window that holds `count` earlier observed cells, if the gaps are scattered."""
     doublings = np.clip(math.ceil(math.log2(2 / _CELLS_PER_NEIGHBOUR / observed_share)), 0, 5)
-    return Window(shape, min(count, math.prod(shape) - 1), 2 ** int(doublings))
+    seasons = tuple(sorted({lag for lag in lags if max(map(abs, lag)) > 3}))
+    return Window(shape, min(count, math.prod(shape) - 1), 2 ** int(doublings), seasons)
+
+
+def _with_seasons(
+    ball: np.ndarray, seasons: tuple[Lag, ...], level: int, limits: Shape
+) -> np.ndarray:
+    """Put the seasons before the ball, and after it the cells around them and their doubles."""
+    if not seasons:
+        return ball
+    # The first multiple of each season that lies on this level's sublattice, in its steps.
+    firsts = np.array([np.array(lag) // math.gcd(2**level, *lag) for lag in seasons])
+    firsts = np.concatenate([firsts, -firsts])
+    around = np.concatenate([firsts, 2 * firsts])[:, None] + ball[: 3 ** len(limits)]
+    offsets = np.concatenate([firsts, ball, *around])
+    offsets = offsets[(np.abs(offsets) <= limits).all(1)]
+    return offsets[np.sort(np.unique(offsets, axis=0, return_index=True)[1])]
 
 
 @functools.lru_cache(maxsize=32)
@@ -100,9 +124,9 @@ def _candidates(window: Window) -> Candidates:
     kinds, lags, start = [], [], 0
     for level, sides in enumerate(shapes):
         limits = tuple(side - 1 for side in sides)
-        ball = nearest_offsets(limits, size)
+        ball = _with_seasons(nearest_offsets(limits, size), window.seasons, level, limits)
         in_earlier_row = ball @ strides(tuple(2 * side for side in sides)) < 0
-        reach = np.minimum((1 if is_series(shape) else 2) * np.abs(ball).max(0), limits)
+        reach = (1 if is_series(shape) else 2) * np.abs(ball).max(0)
         box = tuple((2 * reach + 1).tolist())
         if level == len(shapes) - 1:
             classes = [((-1,) * ndim, ball[in_earlier_row])]

@@ -14,7 +14,7 @@ from jaxlattice.numerics.tracing import materialize
 
 # The number of an absent neighbour, which is so far away that it is correlated with no real one.
 ABSENT = 2**29
-# The nearest cells are always taken: they tell of dependence that a pilot fit has missed.
+# The first candidates are always taken: they tell of dependence that a pilot fit has missed.
 _ALWAYS = 12
 
 
@@ -31,7 +31,7 @@ def rank_by_correlation(window: Window, correlations: Array) -> Array:
     def rank(numbers: Array, real: Array, start: Array) -> Array:
         with_all = lambda number: correlations[start + jnp.abs(numbers - number)]
         cross = with_all(0)
-        noise = (1 - cross[0] ** 2) / 20 + 16 * least_pivot()
+        noise = (1 - jnp.where(real, cross**2, 0).max()) / 20 + 16 * least_pivot()
 
         def pick(step: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             factor, cross, variances, places = state

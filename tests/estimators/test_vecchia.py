@@ -6,11 +6,19 @@ import pytest
 import reference as ref
 from numpy.testing import assert_allclose
 from reference import KEY, flat
-from scipy import optimize, signal
+from scipy import linalg, optimize, signal
 
 import jaxlattice as jl
 from jaxlattice.estimators import vecchia
-from jaxlattice.models import arma, exponential, matern, sar, squared_exponential, white_noise
+from jaxlattice.models import (
+    arma,
+    exponential,
+    matern,
+    sar,
+    separable,
+    squared_exponential,
+    white_noise,
+)
 
 MODEL, SHAPE = exponential(2), (23, 18)
 X = 50 + 3 * ref.gaussian_field(lambda r: np.exp(-r / 4), SHAPE)
@@ -138,6 +146,32 @@ def test_a_torus_that_is_too_small_is_reported():
     x = signal.lfilter([1], [1, -0.9], ref.noise(60))
     with pytest.warns(RuntimeWarning, match="padding="):
         jl.vecchia(arma(ar=[1]), x, neighbours=3, padding=4)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_wrapping_is_seen_along_either_diagonal(step):
+    loglik = jl.likelihood(arma(ar=[(1, step)]), X, method="vecchia")
+    assert np.isfinite(loglik(ar=0.9, sigma=1))
+    assert np.isnan(loglik(ar=0.99, sigma=1))
+
+
+@pytest.mark.extended
+def test_a_season_of_a_cube_is_a_neighbour_or_is_reported():
+    space = np.exp(-ref.distances(np.ones((5, 4), bool)) / 2)
+    time = linalg.toeplitz(np.where(np.arange(60) % 12, 0, 0.7 ** (np.arange(60) / 12))) / 0.51
+    x = np.linalg.cholesky(space) @ ref.noise(20, 60) @ np.linalg.cholesky(time).T
+    model = separable(exponential(2), arma(ar=[12]))
+    fit, exact = (f(model, x.reshape(5, 4, 60)) for f in (jl.vecchia, jl.fit))
+    assert exact.method == "Maximum likelihood"
+    assert (abs(flat(fit.params) - flat(exact.params)) < flat(exact.stderr) / 2).all()
+    assert abs(fit.log_likelihood - exact.log_likelihood) < 0.01 * x.size
+
+    @jl.from_covariance(ndim=1, params={"a": jl.Interval(0, 1)})
+    def own(lags, a):
+        return jnp.where(lags[0] % 12 == 0, a ** (abs(lags[0]) / 12), 0)
+
+    with pytest.warns(RuntimeWarning, match="season beyond"):
+        jl.vecchia(separable(exponential(2), own.fix(a=0.7)), x.reshape(5, 4, 60), neighbours=8)
 
 
 def test_bad_arguments():

@@ -145,3 +145,14 @@ def test_a_correction_that_no_rerun_shows_is_declared(tmp_path, monkeypatch):
         study(tmp_path / "old", 16)
     for count in 8, 12:
         assert "Warning" not in study(tmp_path / "new", count).summary()
+
+
+def test_a_changed_cause_of_failure_is_noticed(tmp_path):
+    def run(cause):
+        failing = lambda x: jnp.where(x[0] > 0, jnp.int32(cause), 0)
+        estimator = lambda x: dataclasses.replace(jl.whittle(MODEL, x), status=failing(x))
+        jl.monte_carlo(KEY, MODEL(sigma=1), 20, estimator, 8, checkpoint=tmp_path, batch_size=4)
+
+    run(jl.Status.BOUNDARY.value)
+    with pytest.warns(RuntimeWarning, match="see status"):
+        run(jl.Status.LONG_RANGE.value)
