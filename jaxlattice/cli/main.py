@@ -1,16 +1,18 @@
-"""The entry point: arguments, errors and the cache of compiled code."""
+"""The entry point: arguments, errors, warnings and signals."""
 
 import contextlib
 import os
 import re
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 
+from jaxlattice.cli import cache
 from jaxlattice.cli.arguments import parse
 
 # The library's messages name its keywords, and these are their flags.
@@ -23,11 +25,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     options = parse(argv)
     jax.config.update("jax_enable_x64", True)
-    _keep_compiled_code()
+    folder = None
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if not cache.mend(folder, str(message)):
+            say(f"warning: {message}")
+
     try:
-        with warnings.catch_warnings():
+        with _unwind_on_termination(), warnings.catch_warnings():
             warnings.simplefilter("always", RuntimeWarning)
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.filterwarnings("always", cache.UNREADABLE)
+            warnings.showwarning = show
+            folder = cache.keep_compiled_code()
             options.run(options)
     except KeyboardInterrupt:
         say("interrupted")
@@ -58,16 +67,23 @@ def say(message: Any) -> None:
     print("jaxlattice:", _KEYWORD.sub(flag, " ".join(str(message).split())), file=sys.stderr)
 
 
-def _keep_compiled_code() -> None:
-    """Use JAX's cache in JAXLATTICE_CACHE or the user's cache folder; empty turns it off."""
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = os.environ.get("JAXLATTICE_CACHE")
-        if folder is None:
-            folder = str(
-                Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxlattice"
-            )
-        if folder and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            Path(folder).mkdir(0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", folder)
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+@contextlib.contextmanager
+def _unwind_on_termination() -> Iterator[None]:
+    """Let SIGTERM unwind as Ctrl-C does, so that unfinished files go, and then take effect."""
+    received = []
+
+    def interrupt(number: int, _: Any) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    is_ours = threading.current_thread() is threading.main_thread()
+    is_ours &= signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if is_ours:
+        signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(signal.SIGTERM)

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import jaxlattice as jl
+from jaxlattice.cli import cache
 from jaxlattice.cli.choices import choose_estimator
 from jaxlattice.cli.main import main
 
@@ -134,3 +136,50 @@ def test_compiled_code_is_kept_between_runs(run, tmp_path):
     first = start()
     assert first[2]
     assert start() == first
+    entry = max(tmp_path.glob("cache/*-cache"), key=lambda path: path.stat().st_size)
+    size = entry.stat().st_size
+    os.truncate(entry, size // 2)
+    assert start()[:2] == first[:2]
+    assert entry.stat().st_size > 0.9 * size
+
+
+@pytest.mark.parametrize("exposed", ["above", "above/cache", "above/cache/entry"])
+def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch, exposed):
+    folder = tmp_path / "above/cache"
+    folder.mkdir(parents=True)
+    (folder / "entry").touch()
+    for path in folder.parent, folder, folder / "entry":
+        path.chmod(0o755)
+    assert cache.open_to_others(folder) is None
+    (tmp_path / exposed).chmod(0o777)
+    monkeypatch.setenv("JAXLATTICE_CACHE", str(folder))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    with pytest.warns(RuntimeWarning, match=f"others can write to .*{exposed};"):
+        assert cache.keep_compiled_code() is None
+
+
+TERMINATED = """
+import os, signal, sys, time
+from jaxlattice.cli import commands, main
+from jaxlattice.numerics.files import write_atomically
+
+def study(options):
+    stop = lambda file: (file.write(b"half"), os.kill(os.getpid(), signal.SIGTERM), time.sleep(60))
+    write_atomically(options.plot, stop)
+
+commands.study = study
+main.main(["study", "--plot", "out.png"])
+"""
+
+
+def test_sigterm_leaves_no_partial_file(run):
+    before = sorted(os.listdir())
+    assert subprocess.run([sys.executable, "-c", TERMINATED]).returncode == -signal.SIGTERM
+    assert sorted(os.listdir()) == before
+
+
+def test_a_replaced_file_keeps_its_mode(run, tmp_path):
+    (tmp_path / "private.csv").touch(0o600)
+    assert run("fill gaps.csv --model exponential --fix length=1 -o private.csv")[0] == 0
+    assert (tmp_path / "private.csv").stat().st_mode & 0o777 == 0o600
+    assert len(pd.read_csv("private.csv")) == X.size
