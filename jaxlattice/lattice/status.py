@@ -62,8 +62,8 @@ _MESSAGES = {
     ),
     Status.LONG_RANGE: (
         "the fitted dependence reaches further than the covariances were computed, so the "
-        "estimate is inexact; pass a larger padding= where the method has one, remove a trend, or "
-        "for a model given by its covariance use the likelihood, which needs no such sum"
+        "estimate is inexact; pass a larger padding= where the method has one, or remove a trend. "
+        "A likelihood has no such limit if the model is given by its covariance"
     ),
     Status.SINGULAR: (
         "the covariance matrix is singular or nearly so in this precision, so rounding spoils the "

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlattice.lattice.field import (
     Field,
@@ -31,10 +31,14 @@ _CHOICES = "'constant', 'none', 'linear', 'quadratic', or covariates of shape x.
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """A checked `trend=` argument. `covariates` is what `standardize` gives for them."""
+    """A checked `trend=` argument. `covariates` is what `standardize` gives for them.
+
+    For a predictor, `known` is where the covariates are all there.
+    """
 
     kind: str = dataclasses.field(metadata=STATIC)
     covariates: tuple[Array, ...] = ()
+    known: Any = None
 
     @property
     def has_constant(self) -> bool:
@@ -112,8 +116,11 @@ def is_none(trend: Any) -> bool:
     return isinstance(trend, str) and trend == "none"
 
 
-def take_trend(trend: Any, shape: Shape, needed: Any = None) -> Design:
-    """Check a `trend=` argument. Covariates must be finite where `needed`, or everywhere."""
+def take_trend(trend: Any, shape: Shape, needed: Any = None, elsewhere: bool = False) -> Design:
+    """Check a `trend=` argument. Covariates must be finite where `needed`, or everywhere.
+
+    With `elsewhere` they are kept in the other cells too, as far as they are finite.
+    """
     if trend is None or isinstance(trend, str):
         if trend not in _DEGREES:
             raise ValueError(f"unknown trend {trend!r}; it must be {_CHOICES}")
@@ -125,10 +132,15 @@ def take_trend(trend: Any, shape: Shape, needed: Any = None) -> Design:
                 f"trend has shape {covariates.shape} and the field {shape}; it must be {_CHOICES}"
             )
         columns = covariates.transpose(len(shape), *range(len(shape)))
+        known = None
+        if elsewhere:
+            known = needed = (abs(columns) < np.inf).all(0) | needed
         columns = columns if needed is None else fill_gaps(columns, needed)
         if not is_traced(columns) and not np.isfinite(columns).all():
             raise ValueError("the trend's covariates have missing or infinite values")
-        design = Design("covariates", standardize(columns, True, tuple(range(1, columns.ndim))))
+        design = Design(
+            "covariates", standardize(columns, True, tuple(range(1, columns.ndim))), known
+        )
     if len(design.names(shape)) > np.prod(shape):
         raise ValueError(f"the trend has more terms than a field of shape {shape} has cells")
     return design
@@ -217,6 +229,9 @@ def _regress(
     moments = dot(flat, flat.T) / size + jnp.diag(constant).astype(float)
     inverse, regular = invert_positive(moments)
     regular &= (jnp.diagonal(moments) > (32 * jnp.finfo(flat.dtype).eps) ** 2).all()
+    # Rounding in the moments can hide that the others explain a column. Its residual cannot.
+    residuals = dot(lax.stop_gradient(inverse), lax.stop_gradient(flat))
+    regular &= (constant | (2 * (residuals**2).sum(1) / size > jnp.diagonal(inverse))).all()
     products = dot(flat, target) / size
     fitted = dot(inverse, products)
     # One refinement recovers the digits that the normal equations lose.

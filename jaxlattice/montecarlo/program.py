@@ -121,7 +121,13 @@ def run_batch(
         leaves = jax.core.eval_jaxpr(program.jaxpr, arrays, jax.random.fold_in(key, number))
         return [jax.random.key_data(v) if is_key(v) else v for v in map(jnp.asarray, leaves)]
 
-    batch = jax.vmap(one, in_axes=(None, None, 0))
+    def batch(key: Array, arrays: list[Any], numbers: Array) -> list[Array]:
+        each = functools.partial(one, key, arrays)
+        # Under vmap, the rbg generators draw all lanes from the first lane's key.
+        if "rbg" in str(jax.random.key_impl(key)):
+            return jax.lax.map(each, numbers)
+        return jax.vmap(each)(numbers)
+
     if mesh is None:
         return batch(key, arrays, numbers)
     # Each device runs its own loops and FFTs. Left to itself, XLA would gather the fields.

@@ -261,7 +261,7 @@ def _krige(
     wanted = ~kriging.mask if include_nugget else jnp.ones_like(kriging.mask)
     variance = jnp.where(wanted, kriging.simple_variance(spectrum, wanted, draws) + from_trend, 0)
     mean = kriging.data.surface + jnp.where(wanted, mean, values).reshape(field.shape)
-    return finish(field, mean, kriging.variance * variance.reshape(field.shape), status)
+    return finish(field, design, mean, kriging.variance * variance.reshape(field.shape), status)
 
 
 @quick_jit(static_argnums=(4, 5))
@@ -275,4 +275,4 @@ def _simulate(
     )
     correction, _, status = kriging.universal(values - free)
     drawn = jnp.where(kriging.mask, values, free + correction).reshape(field.shape)
-    return finish(field, kriging.data.surface + drawn, jnp.zeros(()), status)
+    return finish(field, design, kriging.data.surface + drawn, jnp.zeros(()), status)

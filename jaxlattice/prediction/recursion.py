@@ -118,6 +118,7 @@ def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Pred
     mean = data.surface + jnp.where(mask, data.values, mean)
     return finish(
         field,
+        design,
         mean,
         jnp.where(mask, 0, variance),
         first_failure(data_status(data), found[0][1]),

@@ -14,6 +14,7 @@ from jaxlattice.lattice.status import FIRST_ERROR, Status
 from jaxlattice.lattice.trends import Design, Detrended, is_none, take_trend
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.linalg import safe_sqrt
+from jaxlattice.numerics.tracing import is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -48,13 +49,20 @@ class Prediction:
 
 
 def take_gaps(spectrum: Spectrum, x: Any, mask: Any, trend: Any) -> tuple[Field, Design]:
-    """Check the arguments that all predictors share. Covariates are needed in the gaps too."""
+    """Check the arguments that all predictors share. A gap needs covariates to be predicted."""
     field = take_field(
         x, require_spectrum(spectrum).ndim, center=not is_none(trend), gaps=True, mask=mask
     )
     if field.mask is None:
         field = dataclasses.replace(field, mask=np.ones(field.shape, bool))
-    return field, take_trend(trend, field.shape)
+    design = take_trend(trend, field.shape, field.mask, elsewhere=True)
+    if design.known is not None and not is_traced((design.known, field.mask)):
+        gaps = ~np.asarray(field.mask)
+        if gaps.any() and not (gaps & design.known).any():
+            raise ValueError(
+                "the trend's covariates have missing values in every gap, so none can be predicted"
+            )
+    return field, design
 
 
 def data_status(data: Detrended) -> Array:
@@ -62,7 +70,9 @@ def data_status(data: Detrended) -> Array:
     return jnp.where(data.status == Status.CONSTANT_FIELD.value, 0, data.status)
 
 
-def finish(field: Field, mean: Array, variance: Array, status: Array) -> Prediction:
+def finish(field: Field, design: Design, mean: Array, variance: Array, status: Array) -> Prediction:
     """Return a prediction in the data's units, from one in the field's; NaN if there is none."""
     valid = jnp.where(status < FIRST_ERROR.value, 1, jnp.nan)
+    if design.known is not None:
+        valid = jnp.where(design.known, valid, jnp.nan)
     return Prediction((field.offset + field.unit * mean) * valid, variance * valid, status)

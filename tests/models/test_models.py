@@ -159,3 +159,16 @@ def bare(fn, **options):
 def test_bad_models(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_long_season_compiles_no_more_than_a_short_one():
+    def size(season):
+        model = arma(ar=[1, season, season + 1])
+        return len(str(jax.make_jaxpr(model.allows)(jnp.ones(4))).splitlines())
+
+    assert size(365) < 1.2 * size(12)
+    model = arma(ar=[1, 365, 366])
+    expected = 1 / abs((1 - 0.6 * np.exp(-1j)) * (1 - 0.9 * np.exp(-365j))) ** 2 / (2 * np.pi)
+    assert_allclose(model(ar=[0.6, 0.9, -0.54], sigma=1).density(1.0), expected)
+    with pytest.raises(ValueError, match="not stationary"):
+        model(ar=[0.6, 1.01, -0.606], sigma=1)

@@ -137,3 +137,10 @@ def test_intervals_cover(truth, innovations):
     assert ((coverage > 0.93) & (coverage < 0.97)).all()
     trend = study.results.trend
     assert 0.93 < (abs(trend.coefficients) < 1.96 * trend.stderr).mean() < 0.97
+
+
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_a_replication_of_any_generator_does_not_depend_on_the_batch(impl):
+    key = jax.random.key(0, impl=impl)
+    expected = [jax.random.normal(jax.random.fold_in(key, i)) for i in range(5)]
+    assert_allclose(jl.replicate(key, jax.random.normal, 5, batch_size=4), expected)

@@ -144,3 +144,18 @@ def test_bad_fields(predictor):
         predictor(AR, [[1, np.nan], [np.inf, 2]])
     with pytest.raises(ValueError, match="covariates have missing"):
         predictor(AR, with_gaps(7, 6), trend=with_gaps(7, 6)[..., None])
+
+
+@pytest.mark.parametrize("predictor", [jl.krige, jl.predict])
+def test_a_covariate_may_be_missing_in_a_gap(predictor):
+    covariate = ref.noise(7, 6, seed=3)
+    x = 2 * covariate + ref.noise(7, 6)
+    x[2:4, 1:4] = covariate[3, 2] = np.nan
+    seen = np.isfinite(x)
+    line = np.polyval(np.polyfit(covariate[seen], x[seen], 1), covariate)
+    filled = predictor(white_noise(2)(sigma=1), x, trend=covariate[..., None])
+    assert_allclose(filled.mean, np.where(seen, x, line), atol=1e-7)
+    assert np.argwhere(np.isnan(filled.variance)).tolist() == [[3, 2]]
+    covariate[0, 0] = np.nan
+    with pytest.raises(ValueError, match="covariates have missing"):
+        predictor(white_noise(2)(sigma=1), x, trend=covariate[..., None])
