@@ -95,6 +95,7 @@ def _exact(
     restricted: bool,
     announce: Announce,
 ) -> Fit:
+    announce("maximising the exact likelihood")
     gaps = series_gaps(field)
     if gaps is None and field.size > 600:
         # Each step of a large dense fit is dear, so one good start replaces three rough ones.

@@ -34,9 +34,6 @@ from jaxlattice.models.torus import likelihood_tori
 from jaxlattice.numerics.progress import Announce, stages
 from jaxlattice.numerics.tracing import in_plain_call
 
-# A fit of fewer cells spends its time compiling, and shows no progress.
-_CELLS_FOR_PROGRESS = 100_000
-
 
 def vecchia(
     model: Model,
@@ -102,7 +99,9 @@ class Options(NamedTuple):
 
 
 def progress(title: str, field: Field) -> contextlib.AbstractContextManager[Announce]:
-    return stages(title, in_plain_call() and field.size >= _CELLS_FOR_PROGRESS)
+    # A small fit spends its first seconds compiling, which is no news.
+    delay = 2.0 if field.size >= 100_000 else 30.0
+    return stages(title, delay if in_plain_call() else None)
 
 
 def plan_fit(

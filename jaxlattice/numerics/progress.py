@@ -4,38 +4,37 @@ import contextlib
 import threading
 from collections.abc import Callable, Iterator
 
-SECONDS_BEFORE_STAGES = 2.0
-
 Announce = Callable[[str], None]
 
 
 @contextlib.contextmanager
-def stages(title: str, shown: bool) -> Iterator[Announce]:
+def stages(title: str, delay: float | None) -> Iterator[Announce]:
     """Yield a function that names the stage now running, beside a clock on the error stream.
 
-    Compiled code makes no callback, so a thread of its own keeps the clock going.
+    They appear after `delay` seconds, or for None never. Compiled code makes no callback, so a
+    thread of its own keeps the clock going.
     """
     names: list[str] = []
     finished = threading.Event()
 
     def tick() -> None:
-        if finished.wait(SECONDS_BEFORE_STAGES):
+        if finished.wait(delay):
             return
         from tqdm import tqdm
 
         with tqdm(bar_format="{desc} [{elapsed}]", desc=title, leave=False) as line:
-            line.start_t -= SECONDS_BEFORE_STAGES
+            line.start_t -= delay
             while True:
                 line.set_description_str(f"{title}, step {len(names)}: {''.join(names[-1:])}")
                 if finished.wait(0.5):
                     return
 
     clock = threading.Thread(target=tick, daemon=True)
-    if shown:
+    if delay is not None:
         clock.start()
     try:
         yield names.append
     finally:
         finished.set()
-        if shown:
+        if delay is not None:
             clock.join()

@@ -3,10 +3,9 @@ import threading
 from jaxlattice.numerics import progress
 
 
-def test_a_stage_is_shown_while_it_runs(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "SECONDS_BEFORE_STAGES", 0)
+def test_a_stage_is_shown_while_it_runs(capsys):
     seen = ""
-    with progress.stages("fit", shown=True) as announce:
+    with progress.stages("fit", delay=0) as announce:
         announce("searching")
         for _ in range(600):
             seen += capsys.readouterr().err
