@@ -181,4 +181,4 @@ if __name__ == "__main__":
     else:
         print("| Design | Coverage (within the range) | Fits |\n|---|---|---|")
         for name in options.designs or COVERAGE:
-            print(coverage(name, options.replications or 1000), flush=True)
+            print(coverage(name, options.replications or 800), flush=True)

@@ -29,7 +29,9 @@ def peer(task: str, x: Any) -> tuple[float, np.ndarray]:
         source, target = Path(folder, "in.npz"), Path(folder, "out.npz")
         np.savez(source, x=x, length=LENGTH)
         subprocess.run(
-            [PEER_PYTHON, Path(__file__).with_name("peers.py"), task, source, target], check=True
+            [PEER_PYTHON, Path(__file__).with_name("peers.py"), task, source, target],
+            check=True,
+            stdout=sys.stderr,
         )
         with np.load(target) as result:
             return float(result["seconds"]), result["result"]

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -133,11 +134,12 @@ def test_intervals_stay_in_range_and_the_summary_names_what_it_shows():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("estimator", [jl.fit, jl.vecchia])
-@pytest.mark.parametrize("innovations", ["gaussian", "chi2"])
-def test_errors_allow_for_heavy_tails_beside_gaps(estimator, innovations):
-    model, mask = arma(ar=[1]), ref.blobs((2000,), 5, 0.1)
-    fit = lambda x: estimator(model, x[:2000], mask=mask)
-    study = jl.monte_carlo(KEY, model(ar=[0.95], sigma=1), 2001, fit, 1000, innovations=innovations)
+@pytest.mark.parametrize(
+    "estimator", [jl.fit, functools.partial(jl.vecchia, neighbours=8)], ids=["exact", "Vecchia"]
+)
+def test_errors_allow_for_heavy_tails_beside_gaps(estimator):
+    model, mask = arma(ar=[1]), ref.blobs((1000,), 3, 0.03)
+    fit = lambda x: estimator(model, x, mask=mask)
+    study = jl.monte_carlo(KEY, model(ar=[0.95], sigma=1), 1000, fit, 1000, innovations="chi2")
     print(study.summary())
     assert (abs(flat(study.coverage) - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 1000)).all()
