@@ -12,7 +12,7 @@ from jaxlattice.fitting.exact_terms import ExactGaussian, take_gaps
 from jaxlattice.fitting.gaussian import GaussianProblem, take_restricted
 from jaxlattice.fitting.optimize import Search, take_search
 from jaxlattice.fitting.result import Fit
-from jaxlattice.fitting.start import take_initial
+from jaxlattice.fitting.start import shortlist, take_initial
 from jaxlattice.fitting.whittle_problem import DebiasedProblem
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
@@ -23,6 +23,7 @@ from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import torus_around
 
 _PADDING = {1: 8192, 2: 100, 3: 24}
+_MOST_STARTS = 4
 
 
 def maximum_likelihood(
@@ -80,7 +81,11 @@ def maximize(
     debiased = DebiasedProblem(model, field, design, (), torus_around(field.shape))
     gaussian = ExactGaussian.of(debiased.data, gaps, options.torus)
     problem = GaussianProblem(model, gaussian, field.unit, options.restricted)
-    starts = lambda: debiased.starts(debiased.periodogram(), initial)
+
+    def starts() -> Array:
+        power = debiased.periodogram()
+        return shortlist(debiased.profile, power, debiased.starts(power, initial), _MOST_STARTS)
+
     estimate, data = problem.estimate(debiased.data, starts, options.search)
     method = "Maximum likelihood" + " (REML)" * options.restricted
     details = (describe_likelihood_errors(model, field.size),)

@@ -284,7 +284,11 @@ def _start(
     power = power + _FLOOR * power.mean()
     starts = without_gradient(
         lambda: whittle_starts(
-            profile, power, problem.given(initial), thin_frequencies(profile, power)
+            profile,
+            power,
+            problem.data.values,
+            problem.given(initial),
+            thin_frequencies(profile, power),
         )
     )
     objective = lambda vector: profile.objective(vector, power)

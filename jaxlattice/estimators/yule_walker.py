@@ -22,6 +22,7 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.trends import Design, Detrended, detrend
 from jaxlattice.models.lag_polynomials import ArmaFamily
 from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Layout, Real
 from jaxlattice.models.torus import first_padding, torus_around
 from jaxlattice.numerics.linalg import dot, invert
 from jaxlattice.numerics.tracing import materialize
@@ -208,7 +209,8 @@ class MovingAverageEquations:
         return dot(self.terms, 1 / self._gain(ma))
 
     def _root(self) -> tuple[Array, Array]:
-        size, layout = len(self.lags), self.model.layout.without("sigma")
+        size = len(self.lags)
+        layout = Layout((("ma", Real(size)),))
         allows = lambda ma: self.model.allows(jnp.append(ma, 1))
         own = lambda ma: self.equations(ma)[:size]
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlattice.fitting.quasi_likelihood import Moments
 from jaxlattice.lattice.frequencies import along_axes, half_frequencies
+from jaxlattice.lattice.lags import middle_block
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.tapers import Taper, apply_taper
 from jaxlattice.lattice.toeplitz import toeplitz
@@ -34,7 +35,7 @@ def fourth_cumulant(
     if spectrum.filter is None:
         return 0.0
     # Four million cells give a kurtosis to three digits, so of a larger field the middle will do.
-    values = values if taper else _middle(values, 2**22)
+    values = values if taper else middle_block(values, 2**22)
     squares = whiten(spectrum, values, unit, skip_zero) ** 2
     # Cells that a taper keeps out of the estimate, as the poor residuals at the edge, stay out.
     weights = apply_taper(jnp.ones(values.shape), taper) ** 2
@@ -60,7 +61,7 @@ def interior_cumulant(spectrum: Spectrum, data: Detrended, unit: Array) -> Any:
     values = data.values
     observed = jnp.ones(values.shape, bool) if data.mask is None else data.mask
     overall = values, data.nobs
-    values, observed = (_middle(array, 2**19) for array in (values, observed))
+    values, observed = (middle_block(array, 2**19) for array in (values, observed))
     torus = torus_around(
         values.shape, [min(side, first_padding(values.ndim)) for side in values.shape]
     )
@@ -96,15 +97,6 @@ def describe_likelihood_errors(model: Model, cells: int) -> tuple[str, str]:
     if model.family.transfer_fn is not None and cells < _FEWEST_FOR_KURTOSIS:
         return "Standard errors", "Gaussian formula (too few cells for a kurtosis)"
     return describe_errors(model)
-
-
-def _middle(values: Array, most: int) -> Array:
-    """Return a central block of at most this many cells."""
-    while values.size > most:
-        axis = int(np.argmax(values.shape))
-        quarter = values.shape[axis] // 4
-        values = lax.slice_in_dim(values, quarter, 3 * quarter, axis=axis)
-    return values
 
 
 def whittle_covariance(moments: Moments, cumulant: Any, count: int) -> Array:

@@ -49,7 +49,8 @@ def solve(
         )
 
     def solver() -> tuple[Array, Array]:
-        found = minimize(objective, profile.layout, profile.allows, starts(), search, count)
+        sliding = search._replace(slides=profile.model.family.has_walls)
+        found = minimize(objective, profile.layout, profile.allows, starts(), sliding, count)
         return profile.model.canonical(found.vector, profile.layout), found.status
 
     return solve_implicitly(lambda vector: objective(vector).gradient, solver)

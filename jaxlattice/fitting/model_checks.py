@@ -23,7 +23,7 @@ from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import torus_around
 from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.numerics.text import Text, align
-from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.numerics.tracing import is_traced, local_jit
 from jaxlattice.simulation.fields import Plan, draw, plan_simulation
 from jaxlattice.spectral.autoregression import at_lags
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
@@ -121,7 +121,7 @@ def goodness_of_fit(
     )
 
 
-@jax.jit(static_argnums=(3, 4, 5))
+@local_jit(static_argnums=(3, 4, 5))
 def _test(
     candidate: Fit | Spectrum,
     field: Field,

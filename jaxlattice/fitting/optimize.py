@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxlattice.fitting.walls import step_along_wall
 from jaxlattice.lattice.options import as_integer
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.ranges import Layout
 from jaxlattice.numerics.linalg import by_precision, dot, invert_positive
+from jaxlattice.numerics.tracing import any_lane
 
 # The steps that may pass without progress.
 _PATIENCE = 4
+_SLIDE_EVERY = 6
 
 
 class Local(NamedTuple):
@@ -43,6 +46,7 @@ class Search(NamedTuple):
 
     With `retreats`, a start at which the objective is not finite is given up for nearby points.
     With `settles`, a run towards the end of a range stops once it has nothing left to gain.
+    With `slides`, a run that the edge of the allowed region blocks goes on along that edge.
     """
 
     optimizer: optax.GradientTransformation | None = None
@@ -50,6 +54,7 @@ class Search(NamedTuple):
     reach: float = 2.0
     retreats: bool = False
     settles: bool = False
+    slides: bool = False
 
 
 def take_search(optimizer: Any, max_iterations: int | None) -> Search:
@@ -107,6 +112,7 @@ class _Point(NamedTuple):
     gain: Array
     step: Array
     state: Any
+    local: Local
 
 
 class _Loop(NamedTuple):
@@ -115,6 +121,10 @@ class _Loop(NamedTuple):
     blocked: Array
     stalled: Array
     iteration: Array
+
+
+def _is_stuck(loop: _Loop) -> Array:
+    return loop.blocked & (loop.shrink < 0.02) & jnp.isfinite(loop.point.value)
 
 
 def _retreat(layout: Layout, free: Array, attempt: Array) -> Array:
@@ -160,9 +170,9 @@ def minimize(
     rounding = 16 * jnp.finfo(start.dtype).eps
 
     def evaluate(free: Array) -> tuple[Local, Array]:
-        vector, slope = jax.jvp(layout.constrain, (free,), (jnp.ones_like(free),))
+        vector, pull_back = layout.linearize(free)
         value, gradient, curvature, noise = objective(vector)
-        local = Local(value, gradient * slope, curvature * slope[:, None] * slope[None], noise)
+        local = Local(value, pull_back(gradient), pull_back(pull_back(curvature).T), noise)
         return local, allows(vector) & jnp.isfinite(
             value + local.gradient.sum() + local.curvature.sum()
         )
@@ -205,6 +215,7 @@ def minimize(
             gain,
             step,
             state,
+            local._replace(noise=jnp.zeros(())),
         )
         idle = (local.value > last.value - slack) & (trial.decrement > last.decrement / 2)
         stalled = jnp.where(idle & scoring, loop.stalled + 1, 0)
@@ -221,6 +232,24 @@ def minimize(
             jnp.where(accepted, stalled, loop.stalled),
             loop.iteration + 1,
         )
+
+    def slide(loop: _Loop) -> _Loop:
+        point = loop.point
+        allowed = lambda free: allows(layout.constrain(free))
+        step = step_along_wall(point.local.gradient, point.local.curvature, allowed, point.free)
+        step /= jnp.maximum(1, jnp.abs(step).max() / (2 * search.reach))
+        worthwhile = -dot(point.local.gradient, step) * count > 1e-2
+        turned = loop._replace(
+            point=point._replace(step=step), shrink=jnp.ones(()), stalled=jnp.int32(0)
+        )
+        return jax.tree.map(lambda new, old: jnp.where(worthwhile, new, old), turned, loop)
+
+    def advance_and_slide(loop: _Loop) -> _Loop:
+        loop = advance(loop)
+        # Finding a wall is dear, so the lanes of a batch do it in the same few iterations.
+        due = _is_stuck(loop) & (loop.iteration % _SLIDE_EVERY == 0)
+        slid = lax.cond(any_lane(due), slide, lambda loop: loop, loop)
+        return jax.tree.map(lambda new, old: jnp.where(due, new, old), slid, loop)
 
     def unfinished(loop: _Loop) -> Array:
         moving = (
@@ -241,8 +270,10 @@ def minimize(
         infinite,
         jnp.zeros_like(free),
         optimizer.init(free),
+        Local(infinite, jnp.zeros_like(free), jnp.eye(len(free)), jnp.zeros(())),
     )
-    end = lax.while_loop(unfinished, advance, _Loop(first, jnp.ones(()), no, zero, zero))
+    body = advance_and_slide if search.slides and scoring and len(free) > 1 else advance
+    end = lax.while_loop(unfinished, body, _Loop(first, jnp.ones(()), no, zero, zero))
     point = end.point
     # The step from a converged point is too short to need a trial, and gains several digits.
     polish = (point.decrement <= tight) & (jnp.abs(point.step).max() < 1e-3) & scoring

@@ -34,9 +34,10 @@ def pilot_fit(model: Model, field: Field, design: Design, initial: Params) -> Pa
         model, data.values, field.window, correlation, field.unit, design.has_constant
     )
     sampled, power = problem
-    starts = whittle_starts(sampled, power, given, problem)
+    starts = whittle_starts(sampled, power, data.values, given, problem)
     objective = lambda vector: sampled.objective(vector, power)
-    found = minimize(objective, layout, sampled.allows, starts, Search(max_iterations=25), 100)
+    search = Search(max_iterations=25, slides=model.family.has_walls)
+    found = minimize(objective, layout, sampled.allows, starts, search, 100)
     # A point on the boundary is no place to descend from.
     usable = found.status <= Status.NOT_CONVERGED.value
     return layout.unpack(jnp.where(usable, found.vector, starts[0]))

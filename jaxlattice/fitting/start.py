@@ -52,36 +52,54 @@ def least(values: Array) -> Array:
     return jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
 
 
-def leaders(values: Array, model: Model, given: Params) -> Array:
-    """Return the indices of the candidates to descend from.
+def _ranked(values: Array) -> Array:
+    return jnp.argsort(jnp.where(jnp.isfinite(values), values, jnp.inf))
 
-    A line of candidates finds the right valley for one parameter of shape, but a scatter in
-    several dimensions may not.
-    """
+
+def _has_one_valley(model: Model, given: Params) -> bool:
+    """A line of candidates finds the right valley, but a scatter in several dimensions may not."""
     family = model.family
     shape_size = model.layout.without(family.scale, *given).size - (family.scale is None)
-    if family.unimodal or shape_size < 2:
-        return least(values)[None]
-    return jnp.argsort(jnp.where(jnp.isfinite(values), values, jnp.inf))[:3]
+    return family.unimodal or shape_size < 2
+
+
+def _guesses(profile: SampledModel, field: Array, given: Params) -> Array:
+    """Return the model's own guesses as rows, each drawn towards zero until it is allowed."""
+    model, layout = profile.model, profile.layout
+    if model.family.guesses is None or _has_one_valley(model, given):
+        return jnp.zeros((0, layout.size))
+
+    def allowed(guess: Params) -> Array:
+        shrunk = lambda share: layout.pack(jax.tree.map(lambda v: share * v, guess) | given)
+        vectors = jax.vmap(shrunk)(jnp.array([1, 0.998, 0.99, 0.95, 0.8, 0.5, 0]))
+        return vectors[jnp.argmax(jax.vmap(profile.allows)(vectors))]
+
+    return jax.vmap(allowed)(jax.tree.map(jnp.nan_to_num, model.family.guesses(field)))
 
 
 def whittle_starts(
-    sampled: SampledModel, power: Array, given: Params, smaller: tuple[SampledModel, Array]
+    sampled: SampledModel,
+    power: Array,
+    field: Array,
+    given: Params,
+    smaller: tuple[SampledModel, Array],
 ) -> Array:
-    """Return, as rows, the candidates that suit the periodogram best.
+    """Return, as rows, the model's guesses and the candidates that suit the periodogram best.
 
     They are compared on `smaller`, a cheaper version of the problem or the problem itself.
     """
     if not sampled.layout.size:
         return jnp.zeros((1, 0))
-    vectors = candidates(sampled.layout, given)
+    vectors, guesses = candidates(sampled.layout, given), _guesses(sampled, field, given)
     coarse, coarse_power = smaller
     logs, ratios = coarse.levels(vectors, coarse_power)
 
     def best(values: Array) -> Array:
         if coarse is not sampled:
             values = _drop_invalid_leaders(sampled, vectors, values)
-        return leaders(values, sampled.model, given)
+        if _has_one_valley(sampled.model, given):
+            return least(values)[None]
+        return _ranked(values)[: 3 - len(guesses) if len(guesses) <= 3 else 2]
 
     if sampled.scale is not None:
         starts = vectors[best(logs + jnp.log(ratios))]
@@ -98,12 +116,29 @@ def whittle_starts(
         better = (jnp.abs(jnp.log(new_ratios)) < 1) & jnp.isfinite(new_logs)
         better &= ~(new_logs + new_ratios > (logs + ratios)[plain])
         starts = jnp.where(better[:, None], moved, vectors[plain])
+    starts = jnp.concatenate([guesses, starts])
     if coarse is sampled or (len(starts) == 1 and sampled.freq is not None):
         return starts
     objective = lambda vector: coarse.objective(vector, coarse_power)
-    found = minimize(objective, coarse.layout, coarse.allows, starts, Search(), _MOST_FREQUENCIES)
+    search = Search(slides=sampled.model.family.has_walls)
+    found = minimize(objective, coarse.layout, coarse.allows, starts, search, _MOST_FREQUENCIES)
     usable = (found.status == 0) & (sampled.density(found.vector) > 0).all()
     return jnp.where(usable, found.vector, starts[0])[None]
+
+
+def shortlist(sampled: SampledModel, power: Array, starts: Array, most: int) -> Array:
+    """Return at most `most` starts for a dear objective, in the best distinct valleys here."""
+    if len(starts) <= most:
+        return starts
+    count, search = 2 * len(power), Search(max_iterations=60, settles=True)
+    objective = lambda vector: sampled.objective(vector, power)
+    descend = lambda row: minimize(objective, sampled.layout, sampled.allows, row, search, count)
+    found = jax.vmap(descend)(starts)
+    order = _ranked(found.value)
+    repeated = jnp.diff(found.value[order], prepend=-jnp.inf) * count < 1e-2
+    chosen = order[jnp.argsort(repeated, stable=True)[:most]]
+    # A point on the boundary is no place to descend from.
+    return jnp.where((found.status == 0)[:, None], found.vector, starts)[chosen]
 
 
 def match_level(sampled: SampledModel, vector: Array, shift: Array) -> Array:

@@ -57,7 +57,8 @@ class WhittleProblem:
         return thin_frequencies(self.profile, power)
 
     def starts(self, power: Array, initial: Params) -> Array:
-        return whittle_starts(self.profile, power, self.given(initial), self._smaller(power))
+        given, smaller = self.given(initial), self._smaller(power)
+        return whittle_starts(self.profile, power, self.data.values, given, smaller)
 
     def judge(self, vector: Array, status: Array) -> Array:
         """Return `status`, unless the density at these parameters was not computed accurately."""

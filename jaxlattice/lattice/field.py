@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.linalg import working_dtype
-from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.numerics.tracing import is_traced, local_jit
 
 
 @jax.tree_util.register_dataclass
@@ -106,7 +106,7 @@ def _standardize(xp: Any, array: Any, frozen: Any, center: bool, axis: Any) -> t
     return values, offset.squeeze(axis), unit.squeeze(axis)
 
 
-@jax.jit(static_argnums=(1, 2))
+@local_jit(static_argnums=(1, 2))
 def _standardize_on_device(array: Array, center: bool, axis: Any) -> tuple[Array, ...]:
     return _standardize(jnp, array, lax.stop_gradient(array), center, axis)
 

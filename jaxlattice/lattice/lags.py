@@ -20,6 +20,15 @@ def longest_lags(shape: Shape) -> Lag:
     return tuple(side - 1 for side in shape)
 
 
+def middle_block(values: Array, most: int) -> Array:
+    """Return a central block of at most this many cells."""
+    while values.size > most:
+        axis = int(np.argmax(values.shape))
+        quarter = values.shape[axis] // 4
+        values = lax.slice_in_dim(values, quarter, 3 * quarter, axis=axis)
+    return values
+
+
 def central_lags(periodic: Array, max_lag: Lag) -> Array:
     """Return lags −max_lag to max_lag of an array whose lags are in FFT order."""
     for axis, lag in enumerate(max_lag):

@@ -23,6 +23,11 @@ class Status(enum.IntEnum):
     LONG_RANGE = 5
     SINGULAR = 6
     APPROXIMATE = 7
+    UNRELIABLE_ERRORS = 8
+    LARGE_TREND = 9
+    VARIANCE_MISMATCH = 10
+    NEAR_BOUNDARY = 11
+    INEXACT_VARIANCE = 12
     NONFINITE_FIELD = 20
     CONSTANT_FIELD = 21
     TOO_FEW_CELLS = 22
@@ -74,6 +79,28 @@ _MESSAGES = {
         "Vecchia's approximation has too few neighbours: twice as many would move the estimate by "
         "over a standard error, or the model has a season beyond their reach. The model may not "
         "suit the data at all scales; try another, or a larger neighbours= in vecchia"
+    ),
+    Status.UNRELIABLE_ERRORS: (
+        "the standard errors do not hold: the dependence is too strong for this estimator on a "
+        "field of this size, and its intervals may miss; use fit"
+    ),
+    Status.LARGE_TREND: (
+        "fitting this trend by least squares biases the estimates, and the standard errors do not "
+        "hold; use fit, which estimates the trend jointly and by REML"
+    ),
+    Status.VARIANCE_MISMATCH: (
+        "the fitted standard deviation is more than twice, or less than half, the data's, so the "
+        "standard errors do not hold; the model does not suit the field, or the dependence reaches "
+        "far beyond it: try a trend (trend=) or another model"
+    ),
+    Status.NEAR_BOUNDARY: (
+        "the data cannot tell the estimate from the boundary of the valid parameters, such as a "
+        "unit root or an endless range, and there normal intervals cover too little; the estimate "
+        "itself is sound"
+    ),
+    Status.INEXACT_VARIANCE: (
+        "the predictions are right, but their standard deviations may be off by more than 5%; add "
+        "white_noise to a very smooth model, raise draws=, or turn on float64 if it is off"
     ),
     Status.NONFINITE_FIELD: (
         "the field has NaN or infinite cells, or needs rescaling to be squared; under jit, vmap "

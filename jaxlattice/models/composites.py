@@ -48,9 +48,19 @@ class _Composite(Family):
     def has_covariance(self) -> bool:
         return all(part.family.has_covariance for part in self.parts)
 
-    def reaching(self, factor: int) -> Family:
-        parts = tuple(part._replace(family=part.family.reaching(factor)) for part in self.parts)
+    @property
+    def has_walls(self) -> bool:
+        return any(part.family.has_walls for part in self.parts)
+
+    def _changed(self, change: Callable[[Family], Family]) -> Family:
+        parts = tuple(part._replace(family=change(part.family)) for part in self.parts)
         return dataclasses.replace(self, parts=parts)
+
+    def reaching(self, factor: int) -> Family:
+        return self._changed(lambda family: family.reaching(factor))
+
+    def as_simulated(self) -> Family:
+        return self._changed(lambda family: family.as_simulated())
 
     def canonical(self, params: Params) -> Params:
         for part in self.parts:

@@ -37,11 +37,15 @@ class Family:
     density_fn: Callable[..., Any] | None = None
     transfer_fn: Callable[..., Any] | None = None
     covariance_fn: Callable[..., Any] | None = None
+    # For a series that has a density: its covariances from lag zero to the first argument.
+    recursion_fn: Callable[..., Array] | None = None
     scale: str | None = None
     start: Callable[[Array], Mapping[str, Any]] | None = None
     valid: Callable[..., Any] | None = None
     moving_average: Callable[..., Stencil] | None = None
     autoregression: Callable[..., Stencil] | None = None
+    # Further points to descend from, on a leading axis, for a field of unit size.
+    guesses: Callable[[Array], Params] | None = None
     # Whether one start is known to be enough.
     unimodal: bool = False
     # Picks one of several parameter values that give the same spectrum.
@@ -62,7 +66,13 @@ class Family:
 
     @property
     def has_covariance(self) -> bool:
-        return self.covariance_fn is not None
+        return self.covariance_fn is not None or self.recursion_fn is not None
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether a search within the ranges can meet the edge of `valid`."""
+        coupled = [not r.entrywise for name, r in self.layout.items if name != self.scale]
+        return self.valid is not None and not (coupled and all(coupled))
 
     @property
     def transform_ranks(self) -> tuple[int, ...]:
@@ -89,6 +99,9 @@ class Family:
     def reaching(self, factor: int) -> "Family":
         return self if self.has_density else dataclasses.replace(self, reach=factor)
 
+    def as_simulated(self) -> "Family":
+        return dataclasses.replace(self, recursion_fn=None)
+
     def canonical(self, params: Params) -> Params:
         return params | (self.canonical_fn(**params) if self.canonical_fn else {})
 
@@ -108,6 +121,9 @@ class Family:
         return ease_out(self._at_lags(lag_axes(self._summed_lags(shape)), params), 1 / 8)
 
     def covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts, params: Params) -> Array:
+        if self.recursion_fn is not None:
+            ahead = self.recursion_fn(max_lag[0], **params)
+            return jnp.concatenate([ahead[:0:-1], ahead])
         if self.has_covariance:
             return self._at_lags(lag_axes(max_lag), params)
         return sampled_covariances(lambda freq: self.density(freq, params), max_lag, torus, shifts)
@@ -116,6 +132,8 @@ class Family:
         self, lags: np.ndarray, torus: Shape, shifts: tuple[float, ...], params: Params
     ) -> Array:
         """Return the covariances at the columns of `lags`; from a torus, zero beyond its half."""
+        if self.recursion_fn is not None:
+            return self.recursion_fn(int(np.abs(lags).max()), **params)[np.abs(lags[0])]
         if self.has_covariance:
             return self._at_lags(tuple(jnp.asarray(lags, working_dtype())), params)
         reach = np.minimum(np.abs(lags).max(1), (np.array(torus) - 1) // 2)[:, None]

@@ -58,6 +58,10 @@ class Kernel(abc.ABC):
         """Whether the covariances have a formula, so that `raw_covariances` ignores its torus."""
         return False
 
+    def as_simulated(self) -> Self:
+        """Return the same spectrum, with the covariances of a density taken from the torus."""
+        return self
+
     @property
     def filter(self) -> Filter | None:
         """The filter, if the field is known to be one of independent innovations."""

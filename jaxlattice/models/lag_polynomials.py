@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,8 +15,11 @@ from jaxlattice.lattice.options import Lag, as_integer, is_sequence
 from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models.family import Family
 from jaxlattice.models.model import Model
+from jaxlattice.models.moment_guesses import moment_guesses
 from jaxlattice.models.ranges import Interval, Layout, Positive, Real
+from jaxlattice.models.recursions import Stable, autoregression_covariances
 from jaxlattice.models.stability import is_stable
+from jaxlattice.numerics.linalg import dot
 
 Groups = tuple[tuple[Lag, ...], ...]
 
@@ -76,6 +80,24 @@ class LagPolynomial:
     def symmetric(self) -> bool:
         return all(tuple(-j for j in lag) in group for group in self.groups for lag in group)
 
+    @property
+    def lags(self) -> np.ndarray:
+        return np.array([lag for group in self.groups for lag in group], int)
+
+    def untied(self, coefficients: Array) -> Array:
+        """Return the coefficient of each of `lags`."""
+        return coefficients[np.repeat(np.arange(len(self.groups)), list(map(len, self.groups)))]
+
+    def range(self) -> Interval:
+        """Return the range, which for the lags j, 2j, ..., pj holds the constraint too."""
+        lags = self.lags
+        base = lags[np.abs(lags).sum(1).argmin()]
+        multiples = lags @ base // (base @ base)
+        consecutive = sorted(multiples) == list(range(1, len(self.groups) + 1))
+        if consecutive and (np.outer(multiples, base) == lags).all():
+            return Stable(tuple(multiples.tolist()), -self.sign)
+        return Real(len(self.groups))
+
     def parts(self, freq: Frequencies, coefficients: Array | None) -> tuple[Any, Any]:
         """Return the real and imaginary parts; real arithmetic compiles to much faster code."""
         if coefficients is None:
@@ -93,9 +115,8 @@ class LagPolynomial:
     def is_stable(self, coefficients: Array | None) -> Array:
         if coefficients is None:
             return jnp.asarray(True)
-        lags = np.array([lag for group in self.groups for lag in group])
-        owner = np.repeat(np.arange(len(self.groups)), [len(group) for group in self.groups])
-        return is_stable(lags, self.sign * lax.stop_gradient(coefficients)[owner], self.symmetric)
+        untied = self.untied(lax.stop_gradient(coefficients))
+        return is_stable(self.lags, self.sign * untied, self.symmetric)
 
     def stencil(self, coefficients: Array, factor: Array) -> Stencil:
         zero = (0,) * len(self.groups[0][0])
@@ -117,6 +138,25 @@ class Arma:
     def transfer(self, freq: Frequencies, sigma: Array, ar: Any = None, ma: Any = None) -> Array:
         (a_re, a_im), (b_re, b_im) = self.a.parts(freq, ar), self.b.parts(freq, ma)
         return sigma * (b_re + 1j * b_im) / (a_re + 1j * a_im)
+
+    def covariances(self, max_lag: int, sigma: Array, ar: Any = None, ma: Any = None) -> Array:
+        """Return those of a series: the autoregression's, passed twice through the average."""
+        dense = jnp.zeros(0)
+        if ar is not None:
+            lags = np.abs(self.a.lags[:, 0])
+            dense = jnp.zeros(lags.max()).at[lags - 1].set(self.a.untied(ar))
+        if ma is None:
+            return sigma**2 * autoregression_covariances(dense, max_lag)
+        lags, weights = np.append(0, self.b.lags), jnp.append(1, self.b.untied(ma))
+        span = int(np.ptp(lags))
+        offsets, pairs = np.unique(lags[:, None] - lags, return_inverse=True)
+        products = (
+            jnp.zeros(len(offsets)).at[pairs.ravel()].add(jnp.outer(weights, weights).ravel())
+        )
+        ahead = autoregression_covariances(dense, max_lag + span)
+        both = jnp.concatenate([ahead[span:0:-1], ahead])
+        shifted = jax.vmap(lambda start: lax.dynamic_slice(both, (start,), (max_lag + 1,)))
+        return sigma**2 * dot(products, shifted(span + offsets))
 
     def valid(self, sigma: Array, ar: Any = None, ma: Any = None) -> Array:
         return self.a.is_stable(ar) & self.b.is_stable(ma)
@@ -140,7 +180,9 @@ class ArmaFamily(Family):
 def _family(ar: Groups, ma: Groups, ndim: int) -> Family:
     functions = Arma(LagPolynomial(ar, -1), LagPolynomial(ma, 1))
     parts = {name: groups for name, groups in (("ar", ar), ("ma", ma)) if groups}
-    ranges: dict[str, Interval] = {name: Real(len(groups)) for name, groups in parts.items()}
+    polynomials = {"ar": functions.a, "ma": functions.b}
+    ranges = {name: polynomials[name].range() for name in parts}
+    is_recursion = ndim == 1 and len(set(np.sign(functions.a.lags).flat)) < 2
 
     def entry(group: tuple[Lag, ...]) -> Any:
         lags = [lag[0] if ndim == 1 else lag for lag in group]
@@ -153,7 +195,9 @@ def _family(ar: Groups, ma: Groups, ndim: int) -> Family:
         Layout((*ranges.items(), ("sigma", Positive()))),
         density_fn=functions.density,
         transfer_fn=functions.transfer,
+        recursion_fn=functions.covariances if is_recursion else None,
         scale="sigma",
+        guesses=moment_guesses(ar, ma),
         valid=functions.valid,
         moving_average=None if ar else functions.moving_average,
         autoregression=None if ma else functions.autoregression,

@@ -19,7 +19,7 @@ from jaxlattice.models.kernel import Filter, Shifts
 from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import MAX_CELLS
-from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
+from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced, local_jit
 
 
 def describe_params(params: Params) -> str:
@@ -61,6 +61,9 @@ class ParametricSpectrum(Spectrum):
     def raw_covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts = None) -> Array:
         return self.family.covariances(max_lag, torus, shifts, self.params)
 
+    def as_simulated(self) -> "ParametricSpectrum":
+        return ParametricSpectrum(self.family.as_simulated(), self.params)
+
     def nugget(self) -> Any:
         return self.family.nugget(self.params)
 
@@ -72,7 +75,7 @@ class ParametricSpectrum(Spectrum):
     def has_density(self) -> bool:
         return self.family.has_density
 
-    @jax.jit(static_argnums=1)
+    @local_jit(static_argnums=1)
     def is_truncated(self, shape: Shape | None = None) -> Array:
         return self.family.is_truncated(shape, lax.stop_gradient(self.params))
 
@@ -88,7 +91,7 @@ class ParametricSpectrum(Spectrum):
             spectrum = ParametricSpectrum(self.family.reaching(factor), self.params)
         return spectrum
 
-    @jax.jit
+    @local_jit()
     def check(self) -> Array:
         family, params = self.family, lax.stop_gradient(self.params)
         if any(params[name].shape != range_.shape for name, range_ in family.layout.items):

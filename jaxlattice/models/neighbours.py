@@ -16,6 +16,7 @@ from jaxlattice.models.family import Family
 from jaxlattice.models.lag_polynomials import LagPolynomial
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Interval, Layout, Positive
+from jaxlattice.models.recursions import autoregression_covariances
 
 
 def white_noise(ndim: int) -> Model:
@@ -166,6 +167,20 @@ def _sar_stencil(rho: Array, sigma: Array) -> Stencil:
     return LagPolynomial(groups, -1).stencil(rho, 1 / sigma)
 
 
+def _car_series(max_lag: int, rho: Array, sigma: Array) -> Array:
+    """Return the covariances of `car(1)`, which is an AR(1)."""
+    root = jnp.sqrt((1 - 2 * rho[0]) * (1 + 2 * rho[0]))
+    ar = 2 * rho / (1 + root)
+    return sigma**2 * 2 / (1 + root) * autoregression_covariances(ar, max_lag)
+
+
+def _sar_series(max_lag: int, rho: Array, sigma: Array) -> Array:
+    """Return the covariances of `sar(1)`, which are those of `car(1)` convolved with themselves."""
+    square = (1 - 2 * rho[0]) * (1 + 2 * rho[0])
+    growth = 1 + jnp.arange(max_lag + 1) * jnp.sqrt(square)
+    return _car_series(max_lag, rho, sigma) * growth / square
+
+
 @functools.cache
 def _sar(ndim: int) -> Family:
     return _family(
@@ -173,6 +188,7 @@ def _sar(ndim: int) -> Family:
         ndim,
         Interval(-0.5, 0.5, ndim),
         transfer_fn=_sar_transfer,
+        recursion_fn=_sar_series if ndim == 1 else None,
         valid=_cross_is_positive,
         autoregression=_sar_stencil,
     )
@@ -185,4 +201,7 @@ def _car_density(freq: Frequencies, rho: Array, sigma: Array) -> Array:
 @functools.cache
 def _car(ndim: int) -> Family:
     rho = Interval(-0.5, 0.5, ndim)
-    return _family("car", ndim, rho, density_fn=_car_density, valid=_cross_is_positive)
+    series = _car_series if ndim == 1 else None
+    return _family(
+        "car", ndim, rho, density_fn=_car_density, recursion_fn=series, valid=_cross_is_positive
+    )

@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxlattice.lattice.field import as_real_array
 from jaxlattice.lattice.options import Shape, as_integer, is_sequence
-from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.linalg import dot, working_dtype
 from jaxlattice.numerics.tracing import is_traced
 
 Params = dict[str, Array]
@@ -29,6 +29,8 @@ class Interval:
     lower: float
     upper: float
     shape: Shape
+    # Whether `constrain` maps each entry by itself.
+    entrywise: ClassVar[bool] = True
 
     def __init__(self, lower: float, upper: float, shape: int | Shape = ()) -> None:
         try:
@@ -172,6 +174,14 @@ class Layout:
     def constrain(self, free: Array) -> Array:
         parts = self.unpack(free)
         return self.pack({name: range_.constrain(parts[name]) for name, range_ in self.items})
+
+    def linearize(self, free: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Return `constrain(free)`, and what takes gradients, on the last axis, back to `free`."""
+        if all(range_.entrywise for _, range_ in self.items):
+            vector, slope = jax.jvp(self.constrain, (free,), (jnp.ones_like(free),))
+            return vector, lambda rows: rows * jnp.broadcast_to(slope, rows.shape)
+        jacobian, vector = jax.jacfwd(lambda free: (self.constrain(free),) * 2, has_aux=True)(free)
+        return vector, lambda rows: dot(rows, jacobian)
 
     def unconstrain(self, vector: Array) -> Array:
         parts = self.unpack(vector)

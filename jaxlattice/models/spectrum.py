@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +11,7 @@ from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.lattice.options import PerAxis, per_axis
 from jaxlattice.models.kernel import Kernel
 from jaxlattice.models.torus import autocovariance_from_density
+from jaxlattice.numerics.tracing import local_jit
 
 
 class Spectrum(Kernel):
@@ -55,7 +55,7 @@ def is_own_mirror(freq: Any, ndim: int) -> Array:
     return jnp.asarray(sum(sines)) < 1e-6
 
 
-@jax.jit
+@local_jit()
 def _checked_density(spectrum: Spectrum, freq: Frequencies) -> Array:
     usable = (spectrum.check() == 0) & ~spectrum.is_truncated()
     return spectrum.raw_density(freq) * jnp.where(usable, 1, jnp.nan)

@@ -10,7 +10,6 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,7 +22,7 @@ from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_number, format_sh
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
 from jaxlattice.models.kernel import Kernel, field_covariances
 from jaxlattice.numerics.linalg import by_precision
-from jaxlattice.numerics.tracing import evaluate_now
+from jaxlattice.numerics.tracing import evaluate_now, local_jit
 
 MAX_CELLS = 2**25
 # No small multiple of this shift is near an integer, so no image of a lag escapes it.
@@ -31,6 +30,10 @@ _SHIFT = (3 - math.sqrt(5)) / 2
 _FIRST_PADDING = {1: 320, 2: 40, 3: 16, 4: 8}
 # By the dimension of the FFT. A likelihood needs more, to tell a strong dependence from a stronger.
 _LIKELIHOOD_PADDING = {1: 8192, 2: 192, 3: 32, 4: 12}
+
+
+class TooFarError(ValueError):
+    """No torus that fits in memory holds the dependence."""
 
 
 class Torus(NamedTuple):
@@ -117,8 +120,9 @@ def wrap_status(spectrum: Kernel, shape: Shape, torus: Shape, tolerance: float) 
     return failed_if(error > tolerance, Status.LONG_RANGE)
 
 
-@jax.jit(static_argnums=(1, 2, 3))
+@local_jit(static_argnums=(1, 2, 3))
 def _wrap_errors(spectrum: Kernel, shape: Shape, max_lag: Lag, embeds: bool) -> tuple[Array, Array]:
+    spectrum = spectrum.as_simulated()
     density, found = spectrum.embedding(shape), None
     usable = (density > 0).any() & jnp.isfinite(density).all()
     if spectrum.has_density:
@@ -171,7 +175,7 @@ def choose_torus(
                 # Far from the tolerance, a larger stride saves compiling the sizes between.
                 pads[axis] *= 4 if ndim == 1 else 2
         if math.prod(lag + 1 + pad for lag, pad in zip(max_lag, pads, strict=True)) > limit:
-            raise ValueError(
+            raise TooFarError(
                 f"the dependence reaches too far: on a torus of {format_shape(shape)} cells, "
                 f"covariances are still off by {errors.sum():.1e} of the variance, from wrapping "
                 f"around or from a negative embedding; pass a tolerance= above {tolerance:g} or a "
@@ -195,7 +199,7 @@ def covariance_torus(
     return choose_torus(spectrum, max_lag, tolerance, padding)
 
 
-@jax.jit(static_argnums=1)
+@local_jit(static_argnums=1)
 def exact_covariances(spectrum: Kernel, torus: Torus) -> Array:
     """Return the covariances that `torus` was chosen for, or NaN if they cannot be trusted."""
     covariance = spectrum.raw_covariances(torus.max_lag, torus.shape)

@@ -17,7 +17,7 @@ from jaxlattice.lattice.status import Status
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import safe_sqrt
 from jaxlattice.numerics.text import Text, align, format_number
-from jaxlattice.numerics.tracing import STATIC
+from jaxlattice.numerics.tracing import STATIC, local_jit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -180,7 +180,7 @@ def count_lost(node: Any) -> int:
     return int((~np.isfinite(values)).any(tuple(range(1, values.ndim))).sum())
 
 
-@jax.jit
+@local_jit()
 def _statistics(
     values: Array, stderr: Array | None, truth: Array | None, quantile: float
 ) -> dict[str, Array]:

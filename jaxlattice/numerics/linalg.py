@@ -4,6 +4,7 @@ Nothing here hands LAPACK a batch. On a CPU, jaxlib's batched LAPACK calls wait 
 from inside it, so two of them at once can deadlock a two-core machine.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -142,6 +143,22 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     inverse, log_determinant = inverse_and_log_determinant(*primals)
     slopes = -dot(inverse, tangents[0], inverse), (inverse * tangents[0]).sum()
     return (inverse, log_determinant), slopes
+
+
+_factor_one = jax.custom_batching.sequential_vmap(jnp.linalg.cholesky)
+
+
+@jax.custom_batching.sequential_vmap
+def _substitute(factor: Array, columns: Array) -> Array:
+    solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
+    return solve(solve(columns), transpose_a=True)
+
+
+def solve_positive(matrix: Array, columns: Array) -> Array:
+    """Solve a large positive definite system. A batch is taken one matrix at a time."""
+    factor = _factor_one(lax.stop_gradient(matrix))
+    solve = lambda _, columns: _substitute(factor, columns)
+    return lax.custom_linear_solve(lambda x: dot(matrix, x), columns, solve, symmetric=True)
 
 
 def squared_modulus(z: Array) -> Array:

@@ -11,6 +11,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, Var, get_opaque_trace_state
 
+from jaxlattice.numerics.meshes import on_any_mesh
+
 T = TypeVar("T")
 
 
@@ -30,10 +32,15 @@ def in_plain_call() -> bool:
     return get_opaque_trace_state() == outside
 
 
+def local_jit(**options: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Return `jax.jit` with these options, for a function that users may call under any mesh."""
+    return lambda fn: on_any_mesh(jax.jit(fn, **options))
+
+
 def quick_jit(
     unless: Callable[..., bool] = lambda *_, **__: False, **options: Any
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Return `jax.jit` with these options, set to compile sooner in a plain call.
+    """Return `local_jit` with these options, set to compile sooner in a plain call.
 
     In jaxlib 0.10 the CPU's older code generator compiles a program of many small kernels in half
     the time, and they run as fast. Later releases have no such choice, and JAX takes compiler
@@ -42,10 +49,12 @@ def quick_jit(
     """
 
     def decorate(fn: Callable[..., T]) -> Callable[..., T]:
-        nested = jax.jit(fn, **options)
+        nested = local_jit(**options)(fn)
         if jax.__version_info__[:2] != (0, 10):
             return nested
-        outermost = jax.jit(fn, compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)
+        outermost = local_jit(compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)(
+            fn
+        )
         return functools.wraps(fn)(
             lambda *a, **k: (outermost if in_plain_call() and not unless(*a, **k) else nested)(
                 *a, **k

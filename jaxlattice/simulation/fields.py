@@ -11,8 +11,8 @@ from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import PerAxis, Shape, as_number, as_shape, per_axis
 from jaxlattice.lattice.status import raise_unless_ok
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
-from jaxlattice.models.torus import Torus, choose_torus
-from jaxlattice.numerics.linalg import safe_sqrt, working_dtype
+from jaxlattice.models.torus import TooFarError, Torus, choose_torus
+from jaxlattice.numerics.linalg import by_precision, safe_sqrt, working_dtype
 from jaxlattice.numerics.tracing import evaluate_now, hoist_invariants, materialize, quick_jit
 from jaxlattice.simulation.innovations import (
     GAUSSIAN,
@@ -21,6 +21,7 @@ from jaxlattice.simulation.innovations import (
     take_innovations,
     take_key,
 )
+from jaxlattice.simulation.square_root import Polynomial, choose_root, colour
 
 
 def simulate(
@@ -35,7 +36,8 @@ def simulate(
     """Draw a stationary field with mean zero, whose opposite edges are not joined.
 
     A finite moving average from the catalogue is filtered directly, and is exact. Any other
-    spectrum is drawn on a larger torus and cropped.
+    spectrum is drawn on a larger torus and cropped. If the range is too long for any torus, a
+    Gaussian field whose covariances have a formula is drawn by a root of its covariance matrix.
 
     Args:
         innovations: `"gaussian"`, `"uniform"`, `("chi2", df)`, `("t", df)`, each scaled to mean
@@ -58,11 +60,12 @@ def simulate(
 
 
 class Plan(NamedTuple):
-    """What has to be known of a simulation to compile it. A moving average has no torus."""
+    """What has to be known of a simulation to compile it. A moving average needs no more."""
 
     shape: Shape
     sampler: Sampler
-    torus: Torus | None
+    torus: Torus | None = None
+    root: Polynomial | None = None
 
 
 def plan_simulation(
@@ -76,7 +79,7 @@ def plan_simulation(
     shape = as_shape(shape, require_spectrum(spectrum).ndim)
     sampler = take_innovations(innovations)
     if tolerance is None:
-        tolerance = 1e-8 if spectrum.has_covariance else 1e-4
+        tolerance = 1e-8 if spectrum.as_simulated().has_covariance else 1e-4
     as_number(tolerance, "tolerance", 0, 1)
     if padding is not None:
         padding = per_axis(padding, len(shape), "padding", 1)
@@ -87,20 +90,34 @@ def plan_simulation(
         )
     # A spectrum never changes, so drawing from it again need not check it again.
     known = vars(spectrum).setdefault("_tori", {})
-    request = shape, tolerance, padding, working_dtype()
+    request = shape, sampler == GAUSSIAN, tolerance, padding, working_dtype()
     if request not in known:
         if status := evaluate_now(spectrum.check):
             raise_unless_ok(status)
-        torus = None
-        if not (spectrum.filter and spectrum.filter.moving_average):
-            torus = choose_torus(spectrum, longest_lags(shape), tolerance, padding, embeds=True)
-        known[request] = torus
-    return Plan(shape, sampler, known[request])
+        known[request] = _choose_method(spectrum, *request[:-1])
+    return Plan(shape, sampler, *known[request])
+
+
+def _choose_method(
+    spectrum: Spectrum, shape: Shape, gaussian: bool, tolerance: float, padding: PerAxis | None
+) -> tuple[Torus | None, Polynomial | None]:
+    if spectrum.filter and spectrum.filter.moving_average:
+        return None, None
+    try:
+        return choose_torus(spectrum, longest_lags(shape), tolerance, padding, embeds=True), None
+    except TooFarError:
+        # Near a unit root all that varies is a small share of the variance, so aim high first.
+        for aim in sorted({by_precision(1e-4, 1e-8), tolerance}) if gaussian else ():
+            if root := choose_root(spectrum, shape, max(aim, by_precision(1e-4, 1e-12))):
+                return None, root
+        raise
 
 
 @quick_jit(static_argnums=2)
 def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
     """Draw one field."""
+    if plan.root is not None:
+        return colour(spectrum, draw_innovations(plan.sampler, key, plan.shape), plan.root)
     if plan.torus is None:
         assert spectrum.filter and spectrum.filter.moving_average
         stencil = spectrum.filter.moving_average()

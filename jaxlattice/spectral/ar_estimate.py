@@ -16,7 +16,7 @@ from jaxlattice.lattice.options import Lag, Shape, as_flag, as_integer
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
 from jaxlattice.numerics.text import Text, align
-from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
+from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced, local_jit
 from jaxlattice.spectral.autoregression import Autoregression, moving_average_weights
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods, solve_moments
 
@@ -112,7 +112,7 @@ def _regress(moments: Array, count: Array) -> tuple[Array, Array, Array, Array]:
     return coefficients, inverse, variance, status
 
 
-@jax.jit(static_argnums=(2, 3))
+@local_jit(static_argnums=(2, 3))
 def _estimate(
     field: Field, design: Design, plane: HalfPlane, lags: tuple[Lag, ...]
 ) -> tuple[Autoregression, Array]:
@@ -236,12 +236,12 @@ def _default_max_order(field: Field, plane: HalfPlane) -> int:
     return order
 
 
-@jax.jit(static_argnums=1)
+@local_jit(static_argnums=1)
 def _complete_cells(mask: Array, lags: tuple[Lag, ...]) -> Array:
     return Neighbourhoods(mask.astype(float), mask, lags).count
 
 
-@jax.jit(static_argnums=(2, 3, 4, 5))
+@local_jit(static_argnums=(2, 3, 4, 5))
 def _compare(
     field: Field, design: Design, plane: HalfPlane, top: int, criterion: str, common: bool
 ) -> tuple[OrderSelection, Array]:

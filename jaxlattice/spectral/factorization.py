@@ -16,7 +16,7 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_un
 from jaxlattice.models.kernel import sampled_covariances
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.linalg import squared_modulus
-from jaxlattice.numerics.tracing import evaluate_now, is_traced
+from jaxlattice.numerics.tracing import evaluate_now, is_traced, local_jit
 from jaxlattice.spectral.autoregression import Autoregression, at_lags, factor_grid
 from jaxlattice.spectral.smoothing import SmoothedPeriodogram, lag_window
 
@@ -104,7 +104,7 @@ def _excess(kept: Array, log_factor: Array) -> Array:
     ).sum()
 
 
-@jax.jit(static_argnums=(1, 2))
+@local_jit(static_argnums=(1, 2))
 def factor_in(
     spectrum: Spectrum, plane: HalfPlane, lags: tuple[Lag, ...]
 ) -> tuple[Autoregression, Array, Array]:
@@ -166,7 +166,7 @@ def choose_order(spectrum: Spectrum, plane: HalfPlane, order: Any) -> Box:
     )
 
 
-@jax.jit(static_argnums=(1, 2))
+@local_jit(static_argnums=(1, 2))
 def _losses(spectrum: Spectrum, plane: HalfPlane, orders: tuple[int, ...]) -> tuple[Array, Array]:
     """Return, for each order, the relative one-step error that it adds, up to a constant."""
     grid = _grid(spectrum, ((orders[-1],) * spectrum.ndim,))

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,6 +22,7 @@ from jaxlattice.lattice.trends import (
     take_field_and_trend,
 )
 from jaxlattice.numerics.linalg import dot
+from jaxlattice.numerics.tracing import local_jit
 from jaxlattice.spectral.expectation import window_correlation
 
 
@@ -65,7 +65,7 @@ def hac_covariance(
     )
 
 
-@jax.jit
+@local_jit()
 def _sandwich(field: Field, design: Design, bandwidth: Any) -> tuple[Array, Array, Array]:
     data = detrend(field, design)
     scores = data.regressors * data.values[None]

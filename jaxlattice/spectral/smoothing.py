@@ -33,7 +33,7 @@ from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
 from jaxlattice.models.kernel import Shifts
 from jaxlattice.models.spectrum import Spectrum, is_own_mirror
 from jaxlattice.numerics.linalg import squared_modulus
-from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
+from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced, local_jit
 from jaxlattice.spectral.statistics import half_periodogram, lagged_products
 from jaxlattice.spectral.windows import box_size, box_sums
 
@@ -100,7 +100,7 @@ class SmoothedPeriodogram(Spectrum):
         return False
 
 
-@jax.jit(static_argnums=1)
+@local_jit(static_argnums=1)
 def _chi_square_quantiles(freedom: Array, probability: float) -> Array:
     """Newton's method on the logarithm, from Wilson and Hilferty's approximation."""
     z = math.copysign(normal_quantile(abs(2 * probability - 1)), probability - 0.5)
@@ -161,7 +161,7 @@ def lag_window(shape: Shape, half_width: Lag, max_lag: Lag) -> Array:
     return jnp.asarray(math.prod(along_axes(factors)))
 
 
-@jax.jit(static_argnums=3)
+@local_jit(static_argnums=3)
 def _smooth(
     field: Field, design: Design, taper: Taper, reach: Lag
 ) -> tuple[SmoothedPeriodogram, Array]:
@@ -206,7 +206,7 @@ def _choose_half_width(field: Field, design: Design, taper: Taper) -> Lag:
     return widths[np.argmin(np.nan_to_num(scores, nan=np.inf))]
 
 
-@jax.jit(static_argnums=(3, 4))
+@local_jit(static_argnums=(3, 4))
 def _cross_validate(
     field: Field, design: Design, taper: Taper, gap: Lag, widths: tuple[Lag, ...]
 ) -> Array:

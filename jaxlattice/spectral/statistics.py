@@ -16,6 +16,7 @@ from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, taper_status
 from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
 from jaxlattice.numerics.linalg import squared_modulus
+from jaxlattice.numerics.tracing import local_jit
 
 
 def autocovariance(
@@ -61,7 +62,7 @@ def truncated_periodogram(
     return require_usable(*_truncated(field, design, as_max_lag(max_lag, field.shape)))
 
 
-@jax.jit(static_argnums=(2, 3))
+@local_jit(static_argnums=(2, 3))
 def _autocovariance(
     field: Field, design: Design, max_lag: Lag, unbiased: bool
 ) -> tuple[Array, Array]:
@@ -69,14 +70,14 @@ def _autocovariance(
     return sample_covariances(data.values, max_lag, unbiased) * field.unit**2, data.status
 
 
-@jax.jit
+@local_jit()
 def _periodogram(field: Field, design: Design, taper: Taper) -> tuple[Array, Array]:
     data = detrend(field, design)
     power = half_periodogram(apply_taper(data.values, taper)) * field.unit**2
     return whole_spectrum(power, field.shape), first_failure(data.status, taper_status(taper))
 
 
-@jax.jit(static_argnums=2)
+@local_jit(static_argnums=2)
 def _truncated(field: Field, design: Design, max_lag: Lag) -> tuple[Array, Array]:
     data = detrend(field, design)
     power = half_truncated_periodogram(data.values, max_lag) * field.unit**2

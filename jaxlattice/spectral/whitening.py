@@ -1,6 +1,5 @@
 """Undoing a spectrum's filter."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +10,7 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
 from jaxlattice.models.kernel import listed_density
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
-from jaxlattice.numerics.tracing import hoist_invariants
+from jaxlattice.numerics.tracing import hoist_invariants, local_jit
 
 
 def residuals(spectrum: Spectrum, x: FieldLike, *, trend: TrendLike = "constant") -> Array:
@@ -32,7 +31,7 @@ def residuals(spectrum: Spectrum, x: FieldLike, *, trend: TrendLike = "constant"
     return require_usable(*_residuals(spectrum.resolved(), field, design))
 
 
-@jax.jit
+@local_jit()
 def _residuals(spectrum: Spectrum, field: Field, design: Design) -> tuple[Array, Array]:
     data = detrend(field, design)
     result = whiten(spectrum, data.values, field.unit, design.has_constant)

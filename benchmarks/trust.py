@@ -1,0 +1,99 @@
+"""Each estimator from weak dependence to the boundary, for the table in docs/estimators.md.
+
+A fit *misleads* if its status is OK and its 95% interval misses the truth. A design's figure is
+the share of all its fits that mislead, for the worst parameter. With some hundred designs, chance
+alone would put several above 10%, so one that is above 8% is measured again on more, fresh fields.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlattice as jl
+
+jax.config.update("jax_enable_x64", True)
+
+SHAPES = {1: (200,), 2: (32, 30), 3: (12, 10, 10)}
+# The share of the way to the boundary.
+STRENGTHS = (0.3, 0.6, 0.8, 0.9, 0.98, 0.995)
+LENGTHS = {1: (1, 3, 8, 20, 50, 150), 2: (1, 2, 4, 8, 16, 32), 3: (1, 1.5, 2.5, 4, 8, 12)}
+BATCH = 20
+
+
+class Sweep(NamedTuple):
+    name: str
+    model: jl.Model
+    shape: tuple[int, ...]
+    truths: list[dict[str, Any]]
+
+
+def matern(ndim: int) -> jl.Model:
+    """Matérn's covariance at ν = 3/2, in the closed form that makes its density affordable."""
+    ranges = {"length": jl.Positive(), "sigma": jl.Positive()}
+
+    @jl.from_covariance(ndim=ndim, params=ranges, scale="sigma")
+    def matern(lags: tuple[jax.Array, ...], length: jax.Array, sigma: jax.Array) -> jax.Array:
+        distance = jnp.sqrt(3 * sum(lag**2 for lag in lags)) / length
+        return sigma**2 * (1 + distance) * jnp.exp(-distance)
+
+    return matern
+
+
+def sweeps(ndim: int) -> Iterator[Sweep]:
+    shape, steps = SHAPES[ndim], [tuple(row) for row in np.eye(ndim, dtype=int)]
+    shares = lambda name, total: [{name: np.full(ndim, s * total / ndim)} for s in STRENGTHS]
+    yield Sweep("AR", jl.models.arma(ar=steps), shape, shares("ar", 1))
+    if ndim == 1:
+        double_roots = [{"ar": np.array([2 * r, -(r**2)])} for r in (0.3, 0.5, 0.7, 0.8, 0.9, 0.97)]
+        yield Sweep("AR(2)", jl.models.arma(ar=[1, 2]), (500,), double_roots)
+    yield Sweep("MA", jl.models.arma(ma=steps), shape, shares("ma", 1))
+    yield Sweep("SAR", jl.models.sar(ndim), shape, shares("rho", 0.5))
+    yield Sweep("CAR", jl.models.car(ndim), shape, shares("rho", 0.5))
+    yield Sweep("Matérn", matern(ndim), shape, [{"length": length} for length in LENGTHS[ndim]])
+
+
+def estimators(sweep: Sweep) -> dict[str, Callable[..., jl.Fit]]:
+    found: dict[str, Callable[..., jl.Fit]] = {
+        # On the lattices `fit` would be exact, which takes seconds for each field.
+        "likelihood": jl.fit if len(sweep.shape) == 1 else jl.vecchia,
+        "whittle": jl.whittle,
+        "tapered": functools.partial(jl.whittle, taper=("tukey", 0.4)),
+        "modified": jl.modified_whittle,
+        "debiased": jl.debiased_whittle,
+        "least squares": jl.weighted_least_squares,
+    }
+    return found | ({"Yule-Walker": jl.yule_walker} if sweep.name[:2] in ("AR", "MA") else {})
+
+
+def fields(sweep: Sweep, index: int, count: int, seed: int) -> np.ndarray:
+    """Draw from a dense factor, so that the sweep does not rest on the library's simulator."""
+    spectrum = sweep.model(sigma=1.0, **sweep.truths[index])
+    covariances = np.asarray(spectrum.autocovariance([side - 1 for side in sweep.shape]))
+    cells = np.indices(sweep.shape).reshape(len(sweep.shape), -1)
+    lags = cells[:, :, None] - cells[:, None] + np.reshape(sweep.shape, (-1, 1, 1)) - 1
+    noise = np.random.default_rng([seed, index]).standard_normal((count, cells.shape[1]))
+    return (noise @ np.linalg.cholesky(covariances[tuple(lags)]).T).reshape(count, *sweep.shape)
+
+
+def run(batched: Callable[..., jl.Fit], x: np.ndarray) -> jl.Fit:
+    parts = [jax.device_get(batched(batch)) for batch in np.split(x, len(x) // BATCH)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def score(fits: jl.Fit, truth: dict[str, Any]) -> dict[str, float]:
+    ok, truth = np.asarray(fits.converged), truth | {"sigma": 1.0}
+    shares = {}
+    for label, within_range in ("plain", False), ("within range", True):
+        intervals = jax.vmap(lambda fit, flag=within_range: fit.conf_int(within_range=flag))(fits)
+        misses = [
+            ~np.asarray(
+                (lower <= np.array(truth[name])) & (np.array(truth[name]) <= upper)
+            ).reshape(len(ok), -1)
+            for name, (lower, upper) in intervals.items()
+        ]
+        shares[label] = float((np.hstack(misses) & ok[:, None]).mean(0).max())
+    return shares | {"flagged": float(1 - ok.mean()), "fields": len(ok)}

@@ -1,0 +1,131 @@
+"""Points from which to search for a unilateral ARMA, from the moments of the field.
+
+The first is the regression of Hannan and Rissanen (1982), made in the frequency domain. The
+likelihood of a series with both parts has further maxima, at which a pole and a zero nearly cancel
+to fit one peak or trough. So lower orders are regressed too, and such a pair is tried at every
+frequency of what they leave.
+"""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.lattice.frequencies import half_frequencies
+from jaxlattice.lattice.lags import middle_block
+from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.lattice.tapers import apply_taper, take_taper
+from jaxlattice.models.ranges import Params
+from jaxlattice.numerics.linalg import dot, invert_positive, squared_modulus
+
+_MOST_CELLS = 2**15
+_COMPLEX_PAIRS = 8
+# A pair's distance from the unit circle, in Fourier steps, and how far apart its two roots are.
+_WIDTHS, _DEPTH = (0.3, 1, 3, 10), 3
+
+
+class _Regression:
+    """A field's periodogram, and the filter that would whiten it."""
+
+    def __init__(self, values: Array, reach: np.ndarray) -> None:
+        values = middle_block(values, _MOST_CELLS)
+        self.shape = values.shape
+        power = squared_modulus(
+            jnp.fft.rfftn(apply_taper(values, take_taper("tukey", values.shape)))
+        )
+        self.power = power / power.mean() + jnp.finfo(power.dtype).eps
+        cepstrum = jnp.fft.irfftn(jnp.log(self.power), self.shape)
+        self.whitener = jnp.exp(-jnp.fft.rfftn(cepstrum * _near_past(self.shape, reach)))
+
+    def _waves(self, lags: Array | np.ndarray) -> Array:
+        freq = jnp.stack(jnp.broadcast_arrays(*half_frequencies(self.shape)))
+        return jnp.exp(-1j * dot(jnp.asarray(lags, float), freq.reshape(len(freq), -1)))
+
+    def fit(self, ar: np.ndarray, ma: np.ndarray) -> tuple[Array, Array, Array]:
+        """Regress on past values and innovations; return both parts and the residuals' power."""
+        past, shocks = self._waves(ar), self._waves(ma)
+        rows = jnp.concatenate([past, shocks * self.whitener.reshape(1, -1)])
+        weighted = jnp.conj(rows) * self.power.reshape(1, -1)
+        found = dot(invert_positive(dot(weighted, rows.T).real)[0], weighted.real.sum(1))
+        ar_part, ma_part = jnp.split(found, [len(ar)])
+        gain = squared_modulus(1 - dot(ar_part, past)) / squared_modulus(1 + dot(ma_part, shocks))
+        return ar_part, ma_part, self.power.reshape(-1) * gain
+
+
+def _near_past(shape: Shape, reach: np.ndarray) -> np.ndarray:
+    """Return where, in FFT order, a lag is short and after zero in lexicographic order."""
+    lags = np.meshgrid(*(np.fft.fftfreq(side, 1 / side) for side in shape), indexing="ij")
+    near, after = np.ones(shape, bool), np.zeros(shape, bool)
+    for lag, side, longest in reversed(list(zip(lags, shape, reach, strict=True))):
+        near &= np.abs(lag) <= min(3 * longest + math.sqrt(side), (side - 1) // 2)
+        after = (lag > 0) | ((lag == 0) & after)
+    return near & after
+
+
+def _best_pairs(residual: Array, length: int) -> tuple[Array, Array]:
+    """Return, at each frequency, what a pole and a zero there gain at best, and their moduli."""
+    widths = 2 * np.pi / length * np.array(_WIDTHS)
+    gaps = np.minimum(np.stack([widths, _DEPTH * widths], 1), [0.2, 0.6])
+    moduli = jnp.asarray(1 - np.concatenate([gaps, gaps[:, ::-1]]))
+    distances = squared_modulus(
+        1 - moduli[..., None] * np.exp(-2j * np.pi * np.fft.fftfreq(length))[None, None]
+    )
+    shapes = jnp.fft.rfft(distances[:, 0] / distances[:, 1]).real
+    covariances = jnp.fft.irfft(residual, length)[: len(residual)]
+    left = jnp.fft.irfft(shapes * covariances[None], length)[:, : len(residual)]
+    return -left.min(0), moduli[left.argmin(0)]
+
+
+@dataclasses.dataclass(frozen=True)
+class MomentGuesses:
+    """The `guesses` of an ARMA whose lags all come after zero in lexicographic order."""
+
+    ar: tuple[Lag, ...]
+    ma: tuple[Lag, ...]
+
+    @property
+    def cancelling(self) -> int:
+        """The number of roots that can cancel, if the lags are a series' 1, 2, 3, ..."""
+        plain = all(
+            lags == tuple((j + 1,) for j in range(len(lags))) for lags in (self.ar, self.ma)
+        )
+        return min(len(self.ar), len(self.ma)) if plain else 0
+
+    def __call__(self, values: Array) -> Params:
+        ar, ma = (np.reshape(lags, (-1, values.ndim)) for lags in (self.ar, self.ma))
+        regression = _Regression(values, np.abs(np.concatenate([ar, ma])).max(0))
+        rows = [[part[None] for part in regression.fit(ar, ma)[:2]]]
+        for roots in range(1, min(self.cancelling, 2) + 1):
+            rows.append(_with_pairs(regression, ar[:-roots], ma[:-roots], roots))
+        parts = zip(("ar", "ma"), map(jnp.concatenate, zip(*rows, strict=True)), strict=True)
+        return {name: part for name, part in parts if part.size}
+
+
+def _with_pairs(regression: _Regression, ar: np.ndarray, ma: np.ndarray, roots: int) -> list[Array]:
+    """Return a lower order's estimate times the best factors with one real or two complex roots."""
+    (length,), (ar_part, ma_part, residual) = regression.shape, regression.fit(ar, ma)
+    gains, moduli = _best_pairs(residual, length)
+    places = jnp.array([0, len(gains) - 1])
+    if roots == 2:
+        is_peak = gains == lax.reduce_window(gains, -jnp.inf, lax.max, (5,), (1,), "SAME")
+        places = jnp.argsort(jnp.where(is_peak, -gains, jnp.inf))[:_COMPLEX_PAIRS]
+
+    def times_factor(polynomial: Array, modulus: Array, place: Array) -> Array:
+        real = modulus * jnp.cos(2 * np.pi / length * place)
+        factor = [1, -real] if roots == 1 else [1, -2 * real, modulus**2]
+        return jnp.convolve(jnp.append(1, polynomial), jnp.array(factor), precision="highest")[1:]
+
+    each = jax.vmap(times_factor, (None, 0, 0))
+    return [-each(-ar_part, moduli[places, 0], places), each(ma_part, moduli[places, 1], places)]
+
+
+def moment_guesses(
+    ar: tuple[tuple[Lag, ...], ...], ma: tuple[tuple[Lag, ...], ...]
+) -> MomentGuesses | None:
+    """Return the guesses for these groups of lags, if none is tied and all are unilateral."""
+    if any(len(group) > 1 or group[0] < (0,) * len(group[0]) for group in (*ar, *ma)):
+        return None
+    return MomentGuesses(*(tuple(group[0] for group in part) for part in (ar, ma)))

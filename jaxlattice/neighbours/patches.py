@@ -1,0 +1,76 @@
+"""Kriging variances from a thousand neighbours, which a whole patch of cells shares.
+
+A smooth field in a large hole is told by the values, slopes and curvatures all along the rim. So
+the neighbours are all the cells close by, and a sample of the others that thins out with their
+distance from the patch and from the nearest gap.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.lattice.lags import between_cells, lag_numbers
+from jaxlattice.numerics.linalg import by_precision, dot, solve_positive
+from jaxlattice.numerics.tracing import any_lane
+
+# By the number of dimensions: a patch's side, and its neighbours.
+_SIZES = {1: (256, 512), 2: (20, 1024), 3: (8, 2048)}
+_DEEPEST = 8
+# The cubes of the neighbours' number, summed over the patches, that are worth waiting for.
+_MOST_WORK = 2.0**41
+
+
+def _depths(wanted: Array) -> Array:
+    """Return each cell's distance from a wanted one, as far as it matters."""
+    window, steps = (3,) * wanted.ndim, (1,) * wanted.ndim
+
+    def spread(_: Array, depths: Array) -> Array:
+        return jnp.minimum(
+            depths, 1 + lax.reduce_window(depths, jnp.inf, lax.min, window, steps, "SAME")
+        )
+
+    return jnp.maximum(lax.fori_loop(0, _DEEPEST, spread, jnp.where(wanted, 0.0, _DEEPEST)), 1)
+
+
+def patch_variances(
+    correlations: Array, mask: Array, wanted: Array, nugget: Array | float
+) -> Array:
+    """Return upper bounds of the wanted variances, less `nugget`; ones if that takes too long."""
+    shape, numbers = mask.shape, lag_numbers(mask.shape)
+    side, count = _SIZES.get(sum(n > 1 for n in shape), (4, 2048))
+    sides, count = tuple(min(side, n) for n in shape), min(count, mask.size)
+    starts = [np.minimum(np.arange(0, n, m), n - m) for n, m in zip(shape, sides, strict=True)]
+    corners = jnp.array(list(itertools.product(*starts)))
+    chance = jax.random.uniform(jax.random.key(0), shape, minval=1e-6)
+    merit = jnp.where(mask, 1 / (_depths(wanted) ** 3 * chance), 0)
+
+    def solve(corner: Array) -> Array:
+        places = zip(jnp.indices(shape, sparse=True), corner, sides, strict=True)
+        beyond = [jnp.maximum(jnp.maximum(low - i, i - low - m + 1), 0) for i, low, m in places]
+        distance = 2 + jnp.sqrt(sum(steps.astype(float) ** 2 for steps in beyond))
+        priority, chosen = lax.top_k((merit / distance ** (len(shape) + 0.5)).reshape(-1), count)
+        real, sources = priority > 0, numbers[chosen]
+        targets = lax.dynamic_slice(numbers.reshape(shape), corner, sides).reshape(-1)
+        matrix = between_cells(correlations, sources[:, None], sources[None])
+        matrix = jnp.where(real[:, None] & real[None], matrix, jnp.eye(count))
+        cross = between_cells(correlations, sources[:, None], targets[None])
+        cross = jnp.where(real[:, None], cross - nugget * (sources[:, None] == targets[None]), 0)
+        weights = solve_positive(matrix + by_precision(2e-5, 2e-13) * jnp.eye(count), cross)
+        # This is the variance of these very weights, whatever the ridge has done to them.
+        explained = (weights * (2 * cross - dot(matrix, weights))).sum(0)
+        return jnp.maximum(1 - nugget - explained, 0).reshape(sides)
+
+    needed = jax.vmap(lambda corner: lax.dynamic_slice(wanted, corner, sides).any())(corners)
+    needed &= needed.sum().astype(float) * (float(count) ** 3 + 64.0 * mask.size) <= _MOST_WORK
+    patch = jax.checkpoint(
+        lambda corner, need: lax.cond(any_lane(need), solve, lambda _: jnp.ones(sides), corner)
+    )
+
+    def place(variances: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        found = jnp.where(item[1], patch(*item), lax.dynamic_slice(variances, item[0], sides))
+        return lax.dynamic_update_slice(variances, found, item[0]), None
+
+    return lax.scan(place, jnp.ones(shape), (corners, needed))[0]
