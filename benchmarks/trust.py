@@ -5,8 +5,11 @@ the share of all its fits that mislead, for the worst parameter. With some hundr
 alone would put several above 10%, so one that is above 8% is measured again on more, fresh fields.
 """
 
+import argparse
 import functools
+import json
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +24,9 @@ SHAPES = {1: (200,), 2: (32, 30), 3: (12, 10, 10)}
 # The share of the way to the boundary.
 STRENGTHS = (0.3, 0.6, 0.8, 0.9, 0.98, 0.995)
 LENGTHS = {1: (1, 3, 8, 20, 50, 150), 2: (1, 2, 4, 8, 16, 32), 3: (1, 1.5, 2.5, 4, 8, 12)}
-BATCH = 20
+# The fields of a design, and those of its second measurement.
+FIELDS = {1: (400, 2000), 2: (200, 1000), 3: (200, 1000)}
+QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
 
 
 class Sweep(NamedTuple):
@@ -79,11 +84,6 @@ def fields(sweep: Sweep, index: int, count: int, seed: int) -> np.ndarray:
     return (noise @ np.linalg.cholesky(covariances[tuple(lags)]).T).reshape(count, *sweep.shape)
 
 
-def run(batched: Callable[..., jl.Fit], x: np.ndarray) -> jl.Fit:
-    parts = [jax.device_get(batched(batch)) for batch in np.split(x, len(x) // BATCH)]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-
-
 def score(fits: jl.Fit, truth: dict[str, Any]) -> dict[str, float]:
     ok, truth = np.asarray(fits.converged), truth | {"sigma": 1.0}
     shares = {}
@@ -97,3 +97,53 @@ def score(fits: jl.Fit, truth: dict[str, Any]) -> dict[str, float]:
         ]
         shares[label] = float((np.hstack(misses) & ok[:, None]).mean(0).max())
     return shares | {"flagged": float(1 - ok.mean()), "fields": len(ok)}
+
+
+def measure(sweep: Sweep, estimator: Callable[..., jl.Fit], counts: tuple[int, int]) -> list[Any]:
+    # One field at a time, so that none waits for a lane that runs to the boundary.
+    fit = jax.jit(lambda x: estimator(sweep.model, x), compiler_options=QUICK)
+    found = []
+    for index, truth in enumerate(sweep.truths):
+        for seed, count in enumerate(counts):
+            fits = jax.device_get([fit(x) for x in fields(sweep, index, count, seed)])
+            scores = score(jax.tree.map(lambda *leaves: np.stack(leaves), *fits), truth)
+            if not 0.08 < scores["plain"] < 0.2:
+                break
+        found.append(scores)
+    return found
+
+
+def table(results: dict[str, dict[str, list[Any]]]) -> str:
+    """Return the worst share that misleads, and those flagged at the first and third strength."""
+    names = list(dict.fromkeys(name for row in results.values() for name in row))
+    lines = ["| Design | " + " | ".join(names) + " |", "|---" * (len(names) + 1) + "|"]
+    for design, row in sorted(results.items()):
+        cells = [
+            f"{100 * max(s['plain'] for s in row[name]):.0f} "
+            f"({100 * row[name][0]['flagged']:.0f}, {100 * row[name][2]['flagged']:.0f})"
+            if name in row
+            else ""
+            for name in names
+        ]
+        lines.append(f"| {design} | {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="keeps the results; several runs can share it")
+    parser.add_argument("--estimators", nargs="*", help="default: all")
+    options = parser.parse_args()
+    options.folder.mkdir(exist_ok=True)
+    results: dict[str, dict[str, list[Any]]] = {}
+    for sweep in (sweep for ndim in SHAPES for sweep in sweeps(ndim)):
+        design = f"{len(sweep.shape)}-D {sweep.name}"
+        for name, estimator in estimators(sweep).items():
+            path = options.folder / f"{design} {name}.json"
+            if not path.exists() and name in (options.estimators or [name]):
+                path.touch()
+                path.write_text(json.dumps(measure(sweep, estimator, FIELDS[len(sweep.shape)])))
+                jax.clear_caches()
+            if path.exists() and path.read_text():
+                results.setdefault(design, {})[name] = json.loads(path.read_text())
+    print(table(results))

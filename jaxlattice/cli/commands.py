@@ -15,6 +15,7 @@ import jaxlattice as jl
 from jaxlattice.cli.choices import choose_estimator, model_file, take_grid, take_model, take_values
 from jaxlattice.io.grid import Grid
 from jaxlattice.io.writer import SUFFIXES, write_fields
+from jaxlattice.lattice.status import is_sound
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import write_atomically
 from jaxlattice.numerics.text import align, format_number
@@ -36,7 +37,7 @@ def fill(options: argparse.Namespace) -> None:
     grid = take_grid(options)
     result, lines, record = _fit(options, grid)
     filled, gaps = jl.krige(result.spectrum, grid, trend=options.trend), np.isnan(grid.values)
-    if not filled.converged:
+    if not is_sound(int(filled.status)):
         raise ValueError(f"the kriging did not converge, so {options.output} was not written")
     fields = {
         grid.name: np.where(gaps, filled.mean, grid.values),
@@ -149,12 +150,13 @@ def _fit(options: argparse.Namespace, grid: Grid) -> tuple[jl.Fit, list[str], di
     found = None
     if options.model is None and not options.fix:
         # A nugget that the data do not show ends on the boundary, and is then left out.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with warnings.catch_warnings(record=True) as held:
+            warnings.simplefilter("always", RuntimeWarning)
             found = attempt("exponential + white_noise")
-    if found and found[0].status == jl.Status.APPROXIMATE:
-        warnings.warn(jl.Status.APPROXIMATE.message, RuntimeWarning, stacklevel=1)
-    elif not (found and found[0].converged):
+    if found and (is_sound(int(found[0].status)) or found[0].status == jl.Status.APPROXIMATE):
+        for warning in held:
+            warnings.warn(warning.message, stacklevel=1)
+    else:
         found = attempt(options.model or "exponential")
     result, name, reason = found
     trend = result.trend

@@ -73,7 +73,7 @@ def debiased_whittle(
         take_search(optimizer, max_iterations),
     )
     arrays = take_taper(taper, field.shape), take_initial(model, initial)
-    return report(_fit(model, field, design, *arrays, options=options))
+    return report(_fit(model, field, design, *arrays, options=options), field, design)
 
 
 class _Options(NamedTuple):
@@ -104,7 +104,14 @@ def _fit(
         taper_status(taper), status, wrap_status(spectrum, field.shape, options.torus, 1e-3)
     )
     trend_cov = trend_covariance(spectrum, data, options.torus)
-    estimate = Estimate(vector[None], cov, information * data.nobs / 2, trend_cov, status)
+    estimate = Estimate(
+        vector[None],
+        cov,
+        information * data.nobs / 2,
+        trend_cov,
+        status,
+        doubt=problem.trend_status(vector),
+    )
     details = (
         ("Standard errors", "sandwich, Gaussian formula" if options.probes else "not computed"),
     )

@@ -23,7 +23,7 @@ from jaxlattice.fitting.start import take_initial
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape
-from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
@@ -73,7 +73,7 @@ def fit(
             result = method(model, field, design, given, torus, restricted, announce)
             if _known(result.status) != Status.LONG_RANGE:
                 break
-    return report(result)
+    return report(result, field, design)
 
 
 def _known(value: Array) -> float | None:
@@ -121,7 +121,7 @@ def _checked_vecchia(
     while True:
         options = vecchia.Options(restricted, Search(settles=True))
         result = vecchia.maximize(model, field, design, plan, start, options, announce)
-        if _known(result.status):
+        if _known(is_sound(result.status)) is False:
             move, check = jnp.zeros(()), "none, since the status is not OK"
             break
         announce(f"checking against {2 * count} neighbours")
@@ -137,7 +137,8 @@ def _checked_vecchia(
         if not _affordable(plan):
             break
         count, start = 2 * count, lax.stop_gradient(result.params)
-    status = first_failure(result.status, failed_if(~(move <= _TOO_FAR), Status.APPROXIMATE))
+    too_far = is_sound(result.status) & ~(move <= _TOO_FAR)
+    status = first_failure(failed_if(too_far, Status.APPROXIMATE), result.status)
     return _explained(
         dataclasses.replace(result, status=status),
         ("Chosen because", "the exact likelihood is slow at this size"),

@@ -60,7 +60,7 @@ def maximum_likelihood(
         take_search(optimizer, max_iterations),
     )
     arrays = take_gaps(field), take_initial(model, initial)
-    return report(maximize(model, field, design, *arrays, options=options))
+    return report(maximize(model, field, design, *arrays, options=options), field, design)
 
 
 class Options(NamedTuple):

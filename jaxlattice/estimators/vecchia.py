@@ -90,7 +90,7 @@ def vecchia(
         pilot = pilot_fit(*lax.stop_gradient((model, field, design, given)))
         plan = plan_fit(model, field, design, pilot, count, torus, announce)
         result = maximize(model, field, design, plan, pilot, options, announce)
-    return report(result)
+    return report(result, field, design)
 
 
 class Options(NamedTuple):

@@ -15,6 +15,7 @@ from jaxlattice.fitting.covariance import (
     trend_covariance,
 )
 from jaxlattice.fitting.derivative import compile_estimator, solve
+from jaxlattice.fitting.doubts import LARGE_BIAS, in_errors, unreliable_if
 from jaxlattice.fitting.optimize import Local, Search, take_search
 from jaxlattice.fitting.quasi_likelihood import SampledModel, value_and_slopes
 from jaxlattice.fitting.result import Fit
@@ -104,7 +105,8 @@ def weighted_least_squares(
         kind, schedule, half, loss == "robust", take_search(optimizer, max_iterations)
     )
     arrays = given, take_taper(taper, field.shape), take_initial(model, initial)
-    return report(_fit(model, field, design, *arrays, options=options))
+    whole = not (options.robust or half.band or kind == "given")
+    return report(_fit(model, field, design, *arrays, options=options), field, design, whole)
 
 
 class _Options(NamedTuple):
@@ -214,9 +216,39 @@ def _fit(
         )
     details = [("Weights", kind), ("Refits", str(len(schedule) - 1)), describe_errors(model)]
     details += [("Band", "{:g} to {:g} radians per cell".format(*half.band))] if half.band else []
-    estimate = Estimate(path, cov, information, trend_covariance(spectrum, problem.data), status)
+    kernels = influence * (sampled.weights / density)[None]
+    doubt = first_failure(
+        problem.trend_status(last.vector),
+        without_gradient(lambda: _leakage_status(problem, taper, last.vector, kernels, cov)),
+    )
+    trend_cov = trend_covariance(spectrum, problem.data)
+    estimate = Estimate(path, cov, information, trend_cov, status, doubt=doubt)
     method = "Robust weighted least squares" if robust else "Weighted least squares"
     return conclude(method, tuple(details), model, design, problem.data, estimate)
+
+
+def _expected(problem: WhittleProblem, taper: Taper, vector: Array) -> Array:
+    shape = problem.half.shape
+    covariances = field_covariances(problem.spectrum(vector), shape, tuple(2 * n for n in shape))
+    expected = expected_periodogram(covariances, window_correlation(taper, shape))
+    return problem.half.flatten(expected) / problem.unit**2
+
+
+def _leakage_status(
+    problem: WhittleProblem, taper: Taper, vector: Array, kernels: Array, cov: Array
+) -> Array:
+    """Return whether leakage moves the estimate, which is `kernels` times the periodogram.
+
+    Leakage hides the troughs that would show it, so the fitted model's own is not the only sign.
+    The other is that a light taper changes more than it could by chance.
+    """
+    bias = dot(kernels, _expected(problem, taper, vector) - problem.sampled.density(vector))
+    leaks = in_errors(bias, cov) > LARGE_BIAS
+    if not taper:
+        light = take_taper("tukey", problem.half.shape)
+        change = dot(kernels, problem.periodogram(light) - problem.periodogram())
+        leaks |= in_errors(change + bias, cov) > 3 * jnp.sqrt(variance_inflation(light) - 1) + 0.05
+    return unreliable_if(leaks)
 
 
 def _leakage_floor(problem: WhittleProblem, taper: Taper, vector: Array) -> Array:
@@ -224,10 +256,7 @@ def _leakage_floor(problem: WhittleProblem, taper: Taper, vector: Array) -> Arra
 
     Errors from leakage add up over the frequencies, so it counts √side times its size.
     """
-    shape = problem.half.shape
-    covariances = field_covariances(problem.spectrum(vector), shape, tuple(2 * n for n in shape))
-    expected = expected_periodogram(covariances, window_correlation(taper, shape))
-    expected = problem.half.flatten(expected) / problem.unit**2
+    shape, expected = problem.half.shape, _expected(problem, taper, vector)
     leakage = jnp.abs(expected - problem.sampled.density(vector))
     return min(shape) ** 0.5 * leakage + 16 * jnp.finfo(leakage.dtype).eps * expected.max()
 

@@ -9,6 +9,8 @@ from jaxlattice.fitting.covariance import (
     describe_errors,
 )
 from jaxlattice.fitting.derivative import compile_estimator
+from jaxlattice.fitting.doubts import LARGE_BIAS, in_errors, unreliable_if
+from jaxlattice.fitting.finite_size import QuadraticForms
 from jaxlattice.fitting.optimize import Search, take_search
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial
@@ -39,7 +41,8 @@ def whittle(
     """Minimise Q_D(θ; I), the mean of log f + I/f over the Fourier frequencies.
 
     In two or more dimensions its edge bias is as large as its standard error or larger. A taper
-    trades most of that bias for variance, and `modified_whittle` removes it.
+    trades most of that bias for variance, and `modified_whittle` removes it. Without a taper the
+    status ignores the bias; the summary and a plain call say when it exceeds a standard error.
 
     Args:
         taper: as in `periodogram`. A tapered fit has no log-likelihood.
@@ -58,9 +61,8 @@ def whittle(
     """
     field, design = take_problem(model, x, trend)
     arrays = take_taper(taper, field.shape), take_initial(model, initial)
-    return report(
-        _whittle(model, field, design, *arrays, options=take_search(optimizer, max_iterations))
-    )
+    search = take_search(optimizer, max_iterations)
+    return report(_whittle(model, field, design, *arrays, options=search), field, design)
 
 
 @compile_estimator
@@ -74,9 +76,14 @@ def _whittle(
     estimate = problem.estimate(
         vector[None], moments, first_failure(taper_status(taper), status), taper
     )
-    if not taper:
+    if taper:
+        assert estimate.cov is not None
+        forms = QuadraticForms(model, vector, field.shape, design.has_constant)
+        biased = unreliable_if(in_errors(forms.periodogram_bias(taper), estimate.cov) > LARGE_BIAS)
+        estimate = estimate._replace(doubt=first_failure(estimate.doubt, biased))
+    else:
         constant = (model.ndim + 1) * np.log(2 * np.pi).item() + 2 * jnp.log(field.unit)
         deviance = moments.log_density + moments.ratio + constant
-        estimate = estimate._replace(log_likelihood=-field.size / 2 * deviance)
-    method = "Tapered Whittle" if taper else "Whittle"
-    return conclude(method, (describe_errors(model),), model, design, problem.data, estimate)
+        estimate = estimate._replace(log_likelihood=-field.size / 2 * deviance, doubt=None)
+    method, details = "Tapered Whittle" if taper else "Whittle", (describe_errors(model),)
+    return conclude(method, details, model, design, problem.data, estimate)

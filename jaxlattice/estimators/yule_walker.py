@@ -10,6 +10,7 @@ from jax import Array
 from jaxlattice.fitting.conclude import Estimate, conclude, report, take_problem
 from jaxlattice.fitting.covariance import diluted_cumulant, sandwich, trend_covariance
 from jaxlattice.fitting.derivative import compile_estimator, solve_implicitly
+from jaxlattice.fitting.doubts import at_actual_size
 from jaxlattice.fitting.optimize import Local, Search, minimize
 from jaxlattice.fitting.quasi_likelihood import value_and_slopes
 from jaxlattice.fitting.result import Fit
@@ -17,6 +18,7 @@ from jaxlattice.fitting.start import candidates, least
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
+from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import Lag, as_flag
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.trends import Design, Detrended, detrend
@@ -64,7 +66,9 @@ def yule_walker(
         raise ValueError(
             f"no cell of a field of shape {field.shape} has all its neighbours at these lags"
         )
-    return report(_fit(model, field, design, options=_Options(part, lags, closed_form)))
+    return report(
+        _fit(model, field, design, options=_Options(part, lags, closed_form)), field, design
+    )
 
 
 class _Options(NamedTuple):
@@ -121,15 +125,25 @@ def _fit(model: Model, field: Field, design: Design, options: _Options) -> Fit:
     )
     spectrum = model.bind(model.layout.unpack(vector))
     information = jnp.diag(1 / jnp.diagonal(cov))
-    estimate = Estimate(vector[None], cov, information, trend_covariance(spectrum, data), status)
+    doubt = jnp.int32(0)
+    if options.part == "ar" and _uses_covariances(data):
+        # These are modified Whittle's equations, and they share its edge terms.
+        reach = longest_lags(field.shape)
+        cov, doubt = at_actual_size(model, vector, cov, field.shape, design.has_constant, reach)
+    trend_cov = trend_covariance(spectrum, data)
+    estimate = Estimate(vector[None], cov, information, trend_cov, status, doubt=doubt)
     details = (("Standard errors", "allow for non-Gaussian innovations"),)
     method = "Yule-Walker, closed form" if options.closed_form else "Yule-Walker"
     return conclude(method, details, model, design, data, estimate)
 
 
+def _uses_covariances(data: Detrended) -> bool:
+    return data.mask is None and data.values.ndim == 1
+
+
 def _autoregression(data: Detrended, lags: tuple[Lag, ...]) -> tuple[Array, Array, Array, Array]:
     cells = Neighbourhoods(data.values, data.mask, lags)
-    if data.mask is None and data.values.ndim == 1:
+    if _uses_covariances(data):
         steps = np.array([(0,) * data.values.ndim, *lags])
         reach = np.ptp(steps, axis=0)
         covariances = sample_covariances(data.values, tuple(reach.tolist()), unbiased=True)

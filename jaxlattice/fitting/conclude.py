@@ -7,9 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlattice.fitting.result import Fit
+from jaxlattice.fitting.cautions import variance_cautions
+from jaxlattice.fitting.doubts import (
+    LARGE_SHARE,
+    boundary_probes,
+    claims_nothing,
+    is_large_trend,
+    mean_share,
+    unreliable_if,
+)
+from jaxlattice.fitting.result import Fit, cautions_of, note
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
+from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure, is_sound
 from jaxlattice.lattice.trends import Design, Detrended, make_trend, take_field_and_trend
 from jaxlattice.models.model import Model, require_model
 from jaxlattice.numerics.linalg import invert_positive, safe_sqrt
@@ -20,6 +29,8 @@ class Estimate(NamedTuple):
     """What an estimator found. The last row of `path` is the estimate.
 
     `information` is the inverse of the covariance that a Gaussian field would give.
+    `doubt` is the estimator's own verdict on its standard errors, to which the shared ones are
+    added. With None they are not judged.
     """
 
     path: Array
@@ -28,6 +39,7 @@ class Estimate(NamedTuple):
     trend_cov: Array
     status: Array
     log_likelihood: Array | None = None
+    doubt: Array | None = None
 
 
 def take_problem(
@@ -60,7 +72,7 @@ def conclude(
     """Judge an estimate and pack it. What cannot be trusted at all becomes NaN."""
     layout, shape = model.layout, data.values.shape
     identified = invert_positive(lax.stop_gradient(estimate.information))[1]
-    error, doubt = _judge(*lax.stop_gradient((model, estimate)), identified)
+    error, doubt = _judge(*lax.stop_gradient((model, estimate)), identified, design, data)
     too_few = failed_if(data.nobs <= layout.size + len(data.weights), Status.TOO_FEW_CELLS)
     error = first_failure(too_few, data.status, error)
     # The estimate depends on `error` alone, so a caller who reads nothing else pays for no more.
@@ -87,13 +99,34 @@ def conclude(
     )
 
 
-def _judge(model: Model, estimate: Estimate, identified: Array) -> tuple[Array, Array]:
+def _doubt_errors(
+    model: Model, estimate: Estimate, design: Design, data: Detrended, clear: Array
+) -> Array:
+    """Return the doubts that all estimators with a least-squares trend share."""
+    assert estimate.doubt is not None and estimate.cov is not None
+    vector = estimate.path[-1]
+    spectrum = model.bind(model.layout.unpack(vector))
+    share = mean_share(spectrum, data.values.shape, design.kind, estimate.trend_cov)
+    too_long = (share > LARGE_SHARE) & ~claims_nothing(model, vector, estimate.cov)
+    return first_failure(
+        failed_if(is_large_trend(len(data.weights) - 1, data.nobs), Status.LARGE_TREND),
+        estimate.doubt,
+        unreliable_if(too_long | ~clear),
+    )
+
+
+def _judge(
+    model: Model, estimate: Estimate, identified: Array, design: Design, data: Detrended
+) -> tuple[Array, Array]:
     """Return a status that leaves no estimate, and one that only casts doubt on it."""
     vector, precision = estimate.path[-1], jnp.diagonal(estimate.information)
     # A minimum can sit on the boundary with a zero gradient, as a moving average's unit root
     # does. Look a hundredth of a standard error to either side.
     nudges = jnp.diag(0.01 * lax.rsqrt(jnp.where(precision > 0, precision, jnp.inf)))
-    inside = jax.vmap(model.allows)(vector[None] + jnp.concatenate([nudges, -nudges])).all()
+    points = [vector[None] + nudges, vector[None] - nudges]
+    if estimate.doubt is not None and estimate.cov is not None:
+        points.append(boundary_probes(model, vector, estimate.cov))
+    inside, clear = jnp.split(jax.vmap(model.allows)(jnp.concatenate(points)), [2 * len(vector)])
     status = estimate.status
     probe = model.family.probe(model.fixed | model.layout.unpack(vector))
     finite = jnp.isfinite(estimate.information).all() & jnp.isfinite(vector).all()
@@ -103,9 +136,9 @@ def _judge(model: Model, estimate: Estimate, identified: Array) -> tuple[Array, 
         jnp.where(probe == Status.INVALID_DENSITY.value, 0, probe),
         failed_if(~finite & ~explained, Status.INVALID_DENSITY),
     )
-    return error, first_failure(
+    doubt = first_failure(
         jnp.where(status >= Status.NO_ROOT.value, status, 0),
-        failed_if((status == Status.BOUNDARY.value) | ~inside, Status.BOUNDARY),
+        failed_if((status == Status.BOUNDARY.value) | ~inside.all(), Status.BOUNDARY),
         failed_if(~identified, Status.NOT_IDENTIFIED),
         status,
         # Negative between the lattice's frequencies: the estimate has crossed an undeclared edge.
@@ -115,13 +148,23 @@ def _judge(model: Model, estimate: Estimate, identified: Array) -> tuple[Array, 
             Status.NOT_IDENTIFIED,
         ),
     )
+    if len(points) > 2:
+        doubt = first_failure(doubt, _doubt_errors(model, estimate, design, data, clear.all()))
+    return error, doubt
 
 
-def report(fit: Fit) -> Fit:
-    """Return `fit`; in a plain call, first raise or warn as its status asks."""
-    if not is_traced(fit) and (status := Status(int(fit.status))) != Status.OK:
-        message = f"{fit.method} of {fit.model.name}: {status.message}"
-        if status >= FIRST_ERROR:
-            raise ValueError(message)
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+def report(fit: Fit, field: Field, design: Design, whole: bool = True) -> Fit:
+    """Return `fit`; in a plain call, first raise or warn as its status and its cautions ask.
+
+    Unless the fit is of the `whole` spectrum, it need not explain the field's variance.
+    """
+    if is_traced(fit):
+        return fit
+    status, subject = Status(int(fit.status)), f"{fit.method} of {fit.model.name}"
+    if status >= FIRST_ERROR:
+        raise ValueError(f"{subject}: {status.message}")
+    if whole and is_sound(status):
+        note(fit, variance_cautions(fit.model, fit.params, field, design))
+    if texts := [caution.text for caution in cautions_of(fit) if caution.loud]:
+        warnings.warn(f"{subject}: {'. Also, '.join(texts)}", RuntimeWarning, stacklevel=3)
     return fit

@@ -20,6 +20,7 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import first_padding, torus_around
 from jaxlattice.numerics.linalg import dot, gram, invert_positive, joint_sums
 from jaxlattice.numerics.tracing import hoist_invariants
+from jaxlattice.spectral.expectation import window_correlation
 from jaxlattice.spectral.whitening import whiten
 
 _FEWEST_FOR_KURTOSIS = 100
@@ -115,23 +116,41 @@ def trend_covariance(spectrum: Spectrum, data: Detrended, torus: Shape | None = 
     shape = data.values.shape
     if not len(data.weights):
         return data.weights
-    if data.columns is None and data.mask is None and torus is None and spectrum.has_density:
-        return _variance_of_mean(spectrum, shape).reshape(1, 1)
+    if data.columns is None and data.mask is None and (torus is None or spectrum.has_covariance):
+        return variance_of_mean(spectrum, shape).reshape(1, 1)
     matrix = toeplitz(field_covariances(spectrum, shape, torus or torus_around(shape)))
     regressors = data.observed(data.regressors) / data.nobs
     flat = lambda fields: fields.reshape(len(fields), -1)
     return dot(data.weights, flat(regressors), flat(matrix.times(regressors)).T, data.weights.T)
 
 
-def _variance_of_mean(spectrum: Spectrum, shape: Shape) -> Array:
-    """The usual case needs no FFT: the density is weighted by Fejér's kernel."""
-    # Only the longest lags wrap, and on a long side they have almost no weight.
-    padding = [max(first_padding(len(shape)), min(side, 256)) for side in shape]
-    torus = [side + side % 2 for side in torus_around(shape, padding)]
+def field_variance(spectrum: Spectrum, shape: Shape) -> Array:
+    """Return the variance; that of a density as far as a field of this shape resolves it."""
+    longest = round(2 ** (18 / len(shape)))
+    grid = [min(max(side + side % 2, 8), longest) for side in shape]
+    if spectrum.has_covariance or not spectrum.has_density:
+        zero, shifts = (0,) * len(shape), (0.5,) * len(shape)
+        return spectrum.raw_covariances(zero, tuple(grid), shifts).real.sum()
+    return _density_between_frequencies(spectrum, grid)[0].mean() * (2 * np.pi) ** len(shape)
+
+
+def _density_between_frequencies(spectrum: Spectrum, torus: list[int]) -> tuple[Array, list[Any]]:
+    """Return the density on half of a grid that avoids zero, and the grid's axes."""
     axes = [2 * np.pi * (np.arange(side) + 0.5) / side - np.pi for side in torus]
     axes[-1] = axes[-1][torus[-1] // 2 :]
     freq = along_axes(axes)
-    density = hoist_invariants(lambda own: own.raw_density(freq), spectrum)(spectrum)
+    return hoist_invariants(lambda own: own.raw_density(freq), spectrum)(spectrum), axes
+
+
+def variance_of_mean(spectrum: Spectrum, shape: Shape) -> Array:
+    """This needs no FFT: covariances are weighted by a triangle, a density by Fejér's kernel."""
+    if spectrum.has_covariance or not spectrum.has_density:
+        covariances = field_covariances(spectrum, shape, torus_around(shape))
+        return (covariances * window_correlation((), shape)).sum() / math.prod(shape)
+    # Only the longest lags wrap, and on a long side they have almost no weight.
+    padding = [max(first_padding(len(shape)), min(side, 256)) for side in shape]
+    torus = [side + side % 2 for side in torus_around(shape, padding)]
+    density, axes = _density_between_frequencies(spectrum, torus)
     fejer = along_axes(
         [(np.sin(n * a / 2) / (n * np.sin(a / 2))) ** 2 for n, a in zip(shape, axes, strict=True)]
     )

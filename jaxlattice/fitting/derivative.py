@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxlattice.fitting.optimize import Objective, Search, minimize
 from jaxlattice.fitting.profile import Profile
 from jaxlattice.fitting.result import Fit
-from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
 from jaxlattice.numerics.linalg import dot, invert
 from jaxlattice.numerics.tracing import linearize_moving, open_closure, quick_jit, without_gradient
 
@@ -85,7 +85,7 @@ def _isolate_failure(fit: Callable[[], Fit]) -> Fit:
     def rule(arrays: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fit, Fit]:
         result, linear, moving = linearize_moving(opened, arrays, tangents)
         values = {i: arrays[i] for i in moving}
-        ok = result.converged
+        ok = is_sound(result.status)
 
         def spoil(tangent: Array) -> Array:
             solve = lambda _, b: jnp.where(ok | (b == 0), jnp.zeros_like(b), jnp.nan)

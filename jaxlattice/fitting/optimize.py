@@ -17,7 +17,7 @@ from jaxlattice.numerics.tracing import any_lane
 
 # The steps that may pass without progress.
 _PATIENCE = 4
-_SLIDE_EVERY = 6
+_SLIDE_EVERY, _MOST_SLIDES = 6, 12
 
 
 class Local(NamedTuple):
@@ -121,10 +121,8 @@ class _Loop(NamedTuple):
     blocked: Array
     stalled: Array
     iteration: Array
-
-
-def _is_stuck(loop: _Loop) -> Array:
-    return loop.blocked & (loop.shrink < 0.02) & jnp.isfinite(loop.point.value)
+    # The turns along a wall that are left.
+    slides: Array
 
 
 def _retreat(layout: Layout, free: Array, attempt: Array) -> Array:
@@ -231,25 +229,28 @@ def minimize(
             ~valid | (loop.blocked & (loop.shrink < 1)),
             jnp.where(accepted, stalled, loop.stalled),
             loop.iteration + 1,
+            loop.slides,
         )
 
-    def slide(loop: _Loop) -> _Loop:
-        point = loop.point
+    def turn(point: _Point) -> Array:
         allowed = lambda free: allows(layout.constrain(free))
         step = step_along_wall(point.local.gradient, point.local.curvature, allowed, point.free)
-        step /= jnp.maximum(1, jnp.abs(step).max() / (2 * search.reach))
-        worthwhile = -dot(point.local.gradient, step) * count > 1e-2
-        turned = loop._replace(
-            point=point._replace(step=step), shrink=jnp.ones(()), stalled=jnp.int32(0)
-        )
-        return jax.tree.map(lambda new, old: jnp.where(worthwhile, new, old), turned, loop)
+        return step / jnp.maximum(1, jnp.abs(step).max() / (2 * search.reach))
 
-    def advance_and_slide(loop: _Loop) -> _Loop:
-        loop = advance(loop)
-        # Finding a wall is dear, so the lanes of a batch do it in the same few iterations.
-        due = _is_stuck(loop) & (loop.iteration % _SLIDE_EVERY == 0)
-        slid = lax.cond(any_lane(due), slide, lambda loop: loop, loop)
-        return jax.tree.map(lambda new, old: jnp.where(due, new, old), slid, loop)
+    def advance_and_slide(before: _Loop) -> _Loop:
+        loop = advance(before)
+        point = loop.point
+        stuck = loop.blocked & (loop.shrink < 0.02) & jnp.isfinite(point.value)
+        # Finding a wall is dear, so the lanes of a batch that still run do it at the same times.
+        due = stuck & (loop.slides > 0) & (loop.iteration % _SLIDE_EVERY == 0) & unfinished(before)
+        step = lax.cond(any_lane(due), turn, lambda point: point.step, point)
+        turns = due & (-dot(point.local.gradient, step) * count > 0.1)
+        return loop._replace(
+            point=point._replace(step=jnp.where(turns, step, point.step)),
+            shrink=jnp.where(turns, 1, loop.shrink),
+            stalled=jnp.where(turns, 0, loop.stalled),
+            slides=jnp.where(due, turns * (loop.slides - 1), loop.slides),
+        )
 
     def unfinished(loop: _Loop) -> Array:
         moving = (
@@ -273,7 +274,9 @@ def minimize(
         Local(infinite, jnp.zeros_like(free), jnp.eye(len(free)), jnp.zeros(())),
     )
     body = advance_and_slide if search.slides and scoring and len(free) > 1 else advance
-    end = lax.while_loop(unfinished, body, _Loop(first, jnp.ones(()), no, zero, zero))
+    end = lax.while_loop(
+        unfinished, body, _Loop(first, jnp.ones(()), no, zero, zero, zero + _MOST_SLIDES)
+    )
     point = end.point
     # The step from a converged point is too short to need a trial, and gains several digits.
     polish = (point.decrement <= tight) & (jnp.abs(point.step).max() < 1e-3) & scoring

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlattice.fitting.optimize import Local
 from jaxlattice.fitting.profile import Profile
@@ -98,15 +98,27 @@ class SampledModel(Profile):
         logs, ratios = logs + jnp.log(factors), ratios / factors
         return jnp.where(jax.vmap(self.allows)(vectors), logs, jnp.nan), ratios
 
+    def rounding(self, vector: Array) -> Array | float:
+        """Return the typical relative error of a density that comes from an FFT in float32.
+
+        An FFT spreads the rounding of its largest entries over all of them.
+        """
+        if self.freq is not None or vector.dtype != np.float32:
+            return 0.0
+        density = lax.stop_gradient(self._profile(self._profile_part(vector)))
+        squares = (density / density.mean()) ** 2
+        return jnp.finfo(np.float32).eps / 2 * jnp.sqrt(squares.mean() * (1 / squares).mean())
+
     def objective(self, vector: Array, power: Array) -> Local:
         """Return Q_D, with the scale concentrated out if it is not in `layout`."""
-        m = self.moments(vector, power)
+        m, noise = self.moments(vector, power), self.rounding(vector)
         if not self.is_concentrated:
-            return Local(m.log_density + m.ratio, -m.equations, m.information)
+            return Local(m.log_density + m.ratio, -m.equations, m.information, noise)
         return Local(
             m.log_density + jnp.log(m.ratio),
             m.score - m.weighted_score / m.ratio,
             m.information - jnp.outer(m.score, m.score),
+            noise,
         )
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.fitting.cautions import Caution, likelihood_cautions, whittle_cautions
 from jaxlattice.fitting.summary import Row, summarize
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape, as_flag, format_shape, normal_quantile
@@ -71,7 +72,7 @@ class Fit:
 
     @property
     def converged(self) -> Array:
-        """Whether `status` is OK: converged, inside the valid region and identified."""
+        """Whether `status` is OK: converged, identified, and with errors that are not in doubt."""
         return self.status == Status.OK.value
 
     @property
@@ -114,8 +115,8 @@ class Fit:
                 "batch with jax.tree.map(lambda leaf: leaf[i], fits)"
             )
         status = Status(int(self.status))
-        warning = None if status == Status.OK else status.message
-        return summarize(self.method, self._facts(status), self._rows(level), level, warning)
+        texts = [caution.text for caution in cautions_of(self)]
+        return summarize(self.method, self._facts(status), self._rows(level), level, texts)
 
     def _facts(self, status: Status) -> list[tuple[str, str]]:
         scores = {"Log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
@@ -146,6 +147,29 @@ class Fit:
         values, errors = self.trend.coefficients, self.trend.stderr
         reach = normal_quantile(level) * errors
         return [estimates, rows(self.trend.names, values, errors, values - reach, values + reach)]
+
+
+def cautions_of(fit: Fit) -> list[Caution]:
+    """Return what has to be said of one finished fit."""
+    status, found = Status(int(fit.status)), []
+    # Inside a transformation too, these are computed at once.
+    with jax.core.eval_context():
+        if status != Status.OK:
+            found = [Caution(status.message)]
+        elif fit.method == "Whittle":
+            found = whittle_cautions(
+                fit.model, fit.params, fit.cov, fit.trend, fit.shape, int(fit.nobs)
+            )
+        elif fit.method.startswith(("Maximum likelihood", "Vecchia")):
+            kind = dict(fit.details)["Trend"]
+            found = likelihood_cautions(fit.model, fit.params, fit.trend, kind, fit.shape)
+    return found + vars(fit).get("_noted", [])
+
+
+def note(fit: Fit, cautions: list[Caution]) -> None:
+    """Keep cautions that needed the data with this object, for its summary."""
+    # A new leaf or detail would change the structure that stored studies and stacked fits rely on.
+    vars(fit)["_noted"] = cautions
 
 
 def retake_field(fit: Fit, x: Any, mask: Any, trend: Any) -> tuple[Field, Design]:

@@ -37,7 +37,7 @@ def summarize(
     facts: Sequence[tuple[str, str]],
     sections: Sequence[Sequence[Row]],
     level: float,
-    warning: str | None,
+    warnings: Sequence[str],
 ) -> Text:
     """Return the facts, and below them the sections of one table."""
     tail = (1 - level) / 2
@@ -53,6 +53,6 @@ def summarize(
         lines += ["-" * width, *table[: len(section)]]
         table = table[len(section) :]
     lines.append("=" * width)
-    if warning:
+    for warning in warnings:
         lines += textwrap.wrap(f"Warning: {warning}.", width)
     return Text("\n".join(lines))

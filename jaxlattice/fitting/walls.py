@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxlattice.numerics.linalg import dot, invert_positive
 
 # The logarithms of the least and the greatest distance at which a wall is looked for.
-_NEAREST, _FURTHEST = -36.0, 2.0
-_BISECTIONS = 14
+_NEAREST, _FURTHEST = -30.0, 2.0
+_BISECTIONS = 11
 
 
 def wall_normal(allowed: Callable[[Array], Array], point: Array) -> Array:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxlattice.fitting.conclude import Estimate
 from jaxlattice.fitting.covariance import fourth_cumulant, trend_covariance, whittle_covariance
 from jaxlattice.fitting.derivative import solve
+from jaxlattice.fitting.doubts import is_large_trend, leaked_freedom
 from jaxlattice.fitting.optimize import Search
 from jaxlattice.fitting.quasi_likelihood import Evaluate, Moments, SampledModel
 from jaxlattice.fitting.start import given_values, thin_frequencies, whittle_starts
@@ -15,7 +16,7 @@ from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum
 from jaxlattice.lattice.lags import longest_lags, resize_lags
 from jaxlattice.lattice.options import Shape
-from jaxlattice.lattice.status import FIRST_ERROR, Status
+from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
 from jaxlattice.lattice.tapers import Taper, apply_taper, variance_inflation
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.kernel import field_covariances, listed_density
@@ -26,6 +27,8 @@ from jaxlattice.models.torus import torus_around
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
 from jaxlattice.spectral.statistics import half_periodogram, lagged_products
 
+_MOST_ROUNDING = 0.03
+
 
 class WhittleProblem:
     """Whittle's objective, which compares a periodogram with the model's density."""
@@ -34,7 +37,7 @@ class WhittleProblem:
         self, model: Model, field: Field, design: Design, half: HalfSpectrum | None = None
     ) -> None:
         self.model, self.unit = model, field.unit
-        self.data = detrend(field, design)
+        self.data, self.has_covariates = detrend(field, design), bool(design.covariates)
         self.half = half or HalfSpectrum(field.shape, skip_zero=design.has_constant)
         self.sampled = SampledModel(model, *self._expectation(), self.half.weights(), field.unit)
         self.profile = self.sampled.concentrated()
@@ -65,6 +68,13 @@ class WhittleProblem:
         truncated = self.spectrum(vector).is_truncated(self.half.shape)
         return jnp.where(truncated & (status < FIRST_ERROR.value), Status.LONG_RANGE.value, status)
 
+    def trend_status(self, vector: Array) -> Array:
+        """Return whether least squares leaves so much of the covariates that it biases the fit."""
+        if not self.has_covariates:
+            return jnp.int32(0)
+        leaked = leaked_freedom(self.sampled, self.half, vector, self.data)
+        return failed_if(is_large_trend(leaked, self.data.nobs), Status.LARGE_TREND)
+
     def minimize(self, power: Array, initial: Params, search: Search) -> tuple[Array, Array]:
         """Return the minimiser of Q_D(θ; power), and a status."""
         vector, status = solve(
@@ -74,6 +84,8 @@ class WhittleProblem:
             search,
             self.half.count,
         )
+        spoiled = failed_if(self.profile.rounding(vector) > _MOST_ROUNDING, Status.SINGULAR)
+        status = jnp.where(status < FIRST_ERROR.value, first_failure(spoiled, status), status)
         return self.profile.with_scale(vector, power), status
 
     def estimate(self, path: Array, moments: Moments, status: Array, taper: Taper = ()) -> Estimate:
@@ -84,7 +96,8 @@ class WhittleProblem:
         )
         cov = whittle_covariance(moments, cumulant, count) * variance_inflation(taper)
         information, status = moments.information * (count / 2), self.judge(path[-1], status)
-        return Estimate(path, cov, information, trend_covariance(spectrum, self.data), status)
+        trend_cov, doubt = trend_covariance(spectrum, self.data), self.trend_status(path[-1])
+        return Estimate(path, cov, information, trend_cov, status, doubt=doubt)
 
 
 class DebiasedProblem(WhittleProblem):

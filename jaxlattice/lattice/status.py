@@ -12,7 +12,7 @@ class Status(enum.IntEnum):
 
     With codes below 20 there is an estimate, and a plain call warns. From 20 up the estimate is
     NaN, and a plain call raises `ValueError`. The numbers are stored in checkpoints and never
-    change.
+    change. Codes 8 to 10 doubt only the standard errors: the estimate and its derivatives hold.
     """
 
     OK = 0
@@ -25,9 +25,7 @@ class Status(enum.IntEnum):
     APPROXIMATE = 7
     UNRELIABLE_ERRORS = 8
     LARGE_TREND = 9
-    VARIANCE_MISMATCH = 10
-    NEAR_BOUNDARY = 11
-    INEXACT_VARIANCE = 12
+    INEXACT_VARIANCE = 10
     NONFINITE_FIELD = 20
     CONSTANT_FIELD = 21
     TOO_FEW_CELLS = 22
@@ -88,16 +86,6 @@ _MESSAGES = {
         "fitting this trend by least squares biases the estimates, and the standard errors do not "
         "hold; use fit, which estimates the trend jointly and by REML"
     ),
-    Status.VARIANCE_MISMATCH: (
-        "the fitted standard deviation is more than twice, or less than half, the data's, so the "
-        "standard errors do not hold; the model does not suit the field, or the dependence reaches "
-        "far beyond it: try a trend (trend=) or another model"
-    ),
-    Status.NEAR_BOUNDARY: (
-        "the data cannot tell the estimate from the boundary of the valid parameters, such as a "
-        "unit root or an endless range, and there normal intervals cover too little; the estimate "
-        "itself is sound"
-    ),
     Status.INEXACT_VARIANCE: (
         "the predictions are right, but their standard deviations may be off by more than 5%; add "
         "white_noise to a very smooth model, raise draws=, or turn on float64 if it is off"
@@ -139,6 +127,12 @@ _MESSAGES = {
 def failed_if(condition: Any, status: Status) -> Array:
     """Return `status` where `condition` holds, and OK elsewhere."""
     return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
+
+
+def is_sound(status: Any) -> Any:
+    """Return whether the estimate is the estimator's own, whatever is said of its errors."""
+    first, last = Status.UNRELIABLE_ERRORS.value, Status.INEXACT_VARIANCE.value
+    return (status == 0) | ((status >= first) & (status <= last))
 
 
 def first_failure(*statuses: Array) -> Array:

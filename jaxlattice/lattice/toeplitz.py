@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlattice.lattice.frequencies import fast_length
 from jaxlattice.lattice.lags import fold_lags
@@ -28,6 +28,25 @@ class Toeplitz(NamedTuple):
     def times(self, fields: Array) -> Array:
         transform = self.transform(fields)
         return self.restore(transform * jnp.broadcast_to(self.eigenvalues, transform.shape))
+
+
+class LevelledToeplitz(NamedTuple):
+    """The same matrix, as a constant plus the rest.
+
+    An FFT's rounding is that of the largest entry. With a range far beyond the field, all entries
+    are nearly one, and it would swamp their differences.
+    """
+
+    rest: Toeplitz
+    level: Array
+
+    @classmethod
+    def of(cls, covariances: Array) -> "LevelledToeplitz":
+        level = lax.stop_gradient(jnp.maximum(covariances.min(), 0))
+        return cls(toeplitz(covariances - level), level)
+
+    def times(self, field: Array) -> Array:
+        return self.rest.times(field) + self.level * field.sum()
 
 
 def toeplitz(covariances: Array) -> Toeplitz:

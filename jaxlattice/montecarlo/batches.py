@@ -43,7 +43,8 @@ def replicate(
     Args:
         batch_size: the replications that run at once on one device. The default bounds memory.
         progress: whether to show a progress bar; by default, once a run has taken two seconds.
-        mesh: the devices to share the replications between; by default all, on every host.
+        mesh: the devices to share the replications between; by default those of `jax.set_mesh`,
+            or else all, on every host.
         checkpoint: a folder in which results are saved as they come. The same call then resumes
             an interrupted run, or extends a finished one to more replications. A checkpoint of
             anything else is refused and left as it is.
@@ -79,18 +80,26 @@ def run_replications(
     if progress is not None:
         as_flag(progress, "progress")
     mesh = take_mesh(mesh)
-    program, arrays, result = trace(fn, key)
-    size = _batch_size(program, batch_size, count, mesh)
     notice = None
     if not in_plain_call():
         if checkpoint is not None:
             raise ValueError(
                 "checkpoint= writes files, so it cannot be used under jit, vmap or grad"
             )
+        program, arrays, result = trace(fn, key)
+        size = _batch_size(program, batch_size, count, mesh)
         leaves = _loop_in_trace(program, mesh, key, arrays, count, size)
     else:
-        store = None if checkpoint is None else Checkpoint(checkpoint, key, result, design, notes)
-        leaves = _loop_on_host(HostRunner(program, mesh, key, arrays, size), count, progress, store)
+        # The batches have a mesh of their own, on the same devices as one that is set.
+        with jax.set_mesh(None):
+            program, arrays, result = trace(fn, key)
+            runner = HostRunner(
+                program, mesh, key, arrays, _batch_size(program, batch_size, count, mesh)
+            )
+            store = (
+                None if checkpoint is None else Checkpoint(checkpoint, key, result, design, notes)
+            )
+            leaves = _loop_on_host(runner, count, progress, store)
         if notice := store.notice if store else None:
             warnings.warn(f"in {checkpoint}, {notice}", RuntimeWarning, stacklevel=3)
     shapes, structure = jax.tree.flatten(result)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.fitting.result import Fit
+from jaxlattice.lattice.status import is_sound
 from jaxlattice.montecarlo import storage
 from jaxlattice.montecarlo.editions import (
     Edition,
@@ -21,6 +23,7 @@ from jaxlattice.montecarlo.editions import (
 )
 from jaxlattice.montecarlo.study import is_fit, path_name
 from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.prediction.result import Prediction
 
 # The first replications are run again and compared. Counts and flags often agree by chance, so
 # results with no real numbers need more of them.
@@ -156,7 +159,9 @@ class Checkpoint:
         trees = [jax.tree.unflatten(self.structure, side) for side in (saved, fresh)]
         for old, new in zip(*(jax.tree.leaves(tree, is_fit) for tree in trees), strict=True):
             if is_fit(old):
-                failed |= ((old.status != 0) & (new.status != 0)).reshape(len(failed), -1).any(1)
+                failed |= (
+                    (~is_sound(old.status) & ~is_sound(new.status)).reshape(len(failed), -1).any(1)
+                )
         compared = ~failed | failed.all()
         of_latest = self.editions[numbers] == self.editions.max()
         changed = []
@@ -199,15 +204,17 @@ class Checkpoint:
 
 
 def _errors(result: Any) -> list[bool]:
-    """Return, for each leaf, whether it is a fit's standard error, covariance or status."""
+    """Return, for each leaf, whether it is the error or the status of a fit or a prediction."""
+
+    has_errors = lambda node: isinstance(node, Fit | Prediction)
 
     def of_fit(path: tuple[Any, ...]) -> bool:
         attributes = {getattr(entry, "name", None) for entry in path}
-        return bool(attributes & {"stderr", "cov", "status"})
+        return bool(attributes & {"stderr", "cov", "status", "variance"})
 
     return [
-        is_fit(node) and of_fit(path)
-        for node in jax.tree.leaves(result, is_fit)
+        has_errors(node) and of_fit(path)
+        for node in jax.tree.leaves(result, has_errors)
         for path, _ in jax.tree.leaves_with_path(node)
     ]
 

@@ -41,6 +41,11 @@ CORRECTIONS: tuple[Correction, ...] = (
             and (not fit.model.family.has_covariance or fit.cov.dtype == np.float32)
         ),
     ),
+    Correction(
+        "finite-size",
+        "errors that do not hold at the field's size are corrected, or get a status",
+        lambda fit: not fit.method.startswith(("Whittle", "Maximum likelihood", "Vecchia")),
+    ),
 )
 
 

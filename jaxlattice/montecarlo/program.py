@@ -12,6 +12,8 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxlattice.numerics.tracing import in_plain_call
+
 # The largest array of a batch. On a CPU, batches are fastest when they stay in the cache.
 _BATCH_BYTES = {"cpu": 3 * 2**20}
 _ACCELERATOR_BATCH_BYTES = 2**27
@@ -140,9 +142,13 @@ def run_batch(
 
 
 def take_mesh(mesh: Any) -> Mesh | None:
-    """Return one axis over the mesh's devices, or over all; None for the only device there is."""
+    """Return one axis over the mesh's devices, or over all; None if there is nothing to share."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-    if jax.device_count() == 1:
+    is_set = not jax.sharding.get_abstract_mesh().empty
+    # In a traced program the mesh that is set rules, and no other may be laid over it.
+    if jax.device_count() == 1 or (is_set and not in_plain_call()):
         return None
+    if mesh is None and is_set:
+        mesh = jax.sharding.get_mesh()
     return Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), ("replications",))

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.status import Status, failed_if, first_failure
-from jaxlattice.lattice.toeplitz import toeplitz
+from jaxlattice.lattice.toeplitz import LevelledToeplitz
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import Torus, exact_covariances
@@ -42,7 +42,10 @@ class Kriging:
         self.variance = covariances[solver.torus.max_lag]
         self.correlations = covariances / self.variance
         self.nugget = 0.0 if include_nugget else spectrum.nugget() / self.variance
-        self.matrix, self.mask = toeplitz(self.correlations), jnp.asarray(field.mask).reshape(-1)
+        self.matrix, self.mask = (
+            LevelledToeplitz.of(self.correlations),
+            jnp.asarray(field.mask).reshape(-1),
+        )
         self.pyramid = Pyramid(self.mask.reshape(self.shape))
         self.vecchia = local_kriging(
             self.pyramid,

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import Shape
-from jaxlattice.lattice.toeplitz import toeplitz
+from jaxlattice.lattice.toeplitz import LevelledToeplitz
 from jaxlattice.models.kernel import Kernel, field_covariances
 from jaxlattice.numerics.linalg import by_precision
 from jaxlattice.numerics.tracing import evaluate_now, local_jit
@@ -67,9 +67,7 @@ class _Whitened:
         covariances, centre = field_covariances(spectrum, shape, shape), longest_lags(shape)
         self.variance, self.noise = covariances[centre], noise
         self.correlations = covariances / self.variance
-        # The FFT's rounding is that of the largest entry, so a common level is kept out of it.
-        self.level = lax.stop_gradient(self.correlations.min())
-        self.matrix = toeplitz(self.correlations - self.level)
+        self.matrix = LevelledToeplitz.of(self.correlations)
         self.bases, overlaps = [], []
         for axis, side in enumerate(shape):
             line = lax.stop_gradient(self.correlations)[(*centre[:axis], ..., *centre[axis + 1 :])]
@@ -80,12 +78,11 @@ class _Whitened:
         totals = _along_axes(
             [basis.sum(0)[None] ** 2 for basis in self.bases], jnp.ones((1,) * len(shape))
         )
-        variances = _along_axes(overlaps, self.correlations - self.level) + self.level * totals
+        variances = (
+            _along_axes(overlaps, self.correlations - self.matrix.level)
+            + self.matrix.level * totals
+        )
         self.scales = lax.stop_gradient(lax.rsqrt(jnp.abs(variances) + self.noise))
-
-    def times(self, field: Array) -> Array:
-        """Multiply by Σ."""
-        return self.matrix.times(field) + self.level * field.sum()
 
     def coefficients(self, field: Array) -> Array:
         return _along_axes(self.bases, field)
@@ -95,7 +92,7 @@ class _Whitened:
         return _along_axes([basis.T for basis in self.bases], self.scales * coefficients)
 
     def __call__(self, coefficients: Array) -> Array:
-        pushed = self.scales * self.coefficients(self.times(self.spread(coefficients)))
+        pushed = self.scales * self.coefficients(self.matrix.times(self.spread(coefficients)))
         return pushed + self.noise * self.scales**2 * coefficients
 
 
@@ -104,7 +101,7 @@ def colour(spectrum: Kernel, noise: Array, root: Polynomial) -> Array:
     whitened = _Whitened(spectrum, noise.shape, root.noise)
     # Taking the noise to the basis and back makes the signs of its vectors cancel.
     coefficients = root.apply(whitened, whitened.coefficients(noise))
-    return jnp.sqrt(whitened.variance) * whitened.times(whitened.spread(coefficients))
+    return jnp.sqrt(whitened.variance) * whitened.matrix.times(whitened.spread(coefficients))
 
 
 @local_jit(static_argnums=1)
@@ -134,7 +131,7 @@ def _error(spectrum: Kernel, shape: Shape, root: Polynomial) -> Array:
     column = whitened.correlations[tuple(slice(side - 1, None) for side in shape)]
     once = whitened.scales * whitened.coefficients(column)
     twice = lax.fori_loop(0, 2, lambda _, vector: root.apply(whitened, vector), once)
-    return jnp.abs(whitened.times(whitened.spread(twice)) - column).max()
+    return jnp.abs(whitened.matrix.times(whitened.spread(twice)) - column).max()
 
 
 def choose_root(spectrum: Kernel, shape: Shape, tolerance: float) -> Polynomial | None:

@@ -1,0 +1,94 @@
+"""What a summary and a plain call say of a fit whose status stays OK.
+
+Plain Whittle's bias is the subject of the papers, and a likelihood's estimate is the best there
+is, so neither counts as a failure. Nor does a model that suits the data badly.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlattice.fitting.covariance import field_variance
+from jaxlattice.fitting.doubts import LARGE_SHARE, in_errors, is_large_trend, mean_share
+from jaxlattice.fitting.finite_size import QuadraticForms
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.status import Status
+from jaxlattice.lattice.trends import Design, Trend, detrend
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+from jaxlattice.numerics.tracing import quick_jit
+
+_LOUD_SHARE = 0.25
+# A ratio of standard deviations.
+_FAR = 2
+
+
+class Caution(NamedTuple):
+    """A summary prints `text`, and if it is `loud` a plain call warns."""
+
+    text: str
+    loud: bool = True
+
+
+def whittle_cautions(
+    model: Model, params: Params, cov: Array, trend: Trend, shape: Shape, nobs: int
+) -> list[Caution]:
+    found, terms = [], len(trend.names)
+    if (bias := float(_whittle_bias(model, params, cov, shape, terms > 0))) > 1:
+        found.append(
+            Caution(
+                f"the edge bias is likely to be {bias:.1f} standard errors or more, so the "
+                "intervals do not hold; use fit"
+            )
+        )
+    return found + [Caution(Status.LARGE_TREND.message)] * is_large_trend(terms - 1, nobs)
+
+
+def likelihood_cautions(
+    model: Model, params: Params, trend: Trend, kind: str, shape: Shape
+) -> list[Caution]:
+    share = float(_share(model, params, trend.cov, kind, shape))
+    if not share > LARGE_SHARE:
+        return []
+    text = (
+        f"the dependence reaches so far that the field is worth {1 / share:.1f} independent cells "
+        "for its mean. Ranges and variances tend to come out too small then, and their intervals "
+        "cover too little"
+    )
+    return [Caution(text, share > _LOUD_SHARE)]
+
+
+def variance_cautions(model: Model, params: Params, field: Field, design: Design) -> list[Caution]:
+    with jax.core.eval_context():
+        fitted, observed = map(float, _deviations(model, params, field, design))
+    if not (fitted > _FAR * observed or fitted < observed / _FAR):
+        return []
+    text = (
+        f"the fitted standard deviation is {fitted:.3g} and the data's is {observed:.3g}, so the "
+        "standard errors may not hold. The model does not suit the field, or its dependence "
+        "reaches far beyond it; try a trend (trend=) or another model"
+    )
+    return [Caution(text)]
+
+
+@quick_jit()
+def _deviations(model: Model, params: Params, field: Field, design: Design) -> tuple[Array, Array]:
+    data = detrend(field, design)
+    observed = (data.values**2).sum() / (data.nobs - len(data.weights))
+    return jnp.sqrt(field_variance(model.bind(params), field.shape)), field.unit * jnp.sqrt(
+        observed
+    )
+
+
+@quick_jit(static_argnums=(3, 4))
+def _whittle_bias(model: Model, params: Params, cov: Array, shape: Shape, skip_zero: bool) -> Array:
+    forms = QuadraticForms(model, model.layout.pack(params), shape, skip_zero)
+    return jnp.nan_to_num(in_errors(forms.periodogram_bias(), cov))
+
+
+@quick_jit(static_argnums=(3, 4))
+def _share(model: Model, params: Params, trend_cov: Array, kind: str, shape: Shape) -> Array:
+    return mean_share(model.bind(params), shape, kind, trend_cov)
