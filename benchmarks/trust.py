@@ -24,8 +24,9 @@ SHAPES = {1: (200,), 2: (32, 30), 3: (12, 10, 10)}
 # The share of the way to the boundary.
 STRENGTHS = (0.3, 0.6, 0.8, 0.9, 0.98, 0.995)
 LENGTHS = {1: (1, 3, 8, 20, 50, 150), 2: (1, 2, 4, 8, 16, 32), 3: (1, 1.5, 2.5, 4, 8, 12)}
+PADDING = {2: 64, 3: 16}
 # The fields of a design, and those of its second measurement.
-FIELDS = {1: (400, 2000), 2: (200, 1000), 3: (200, 1000)}
+FIELDS = {1: (400, 2000), 2: (150, 600), 3: (150, 600)}
 QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
 
 
@@ -63,25 +64,37 @@ def sweeps(ndim: int) -> Iterator[Sweep]:
 
 def estimators(sweep: Sweep) -> dict[str, Callable[..., jl.Fit]]:
     found: dict[str, Callable[..., jl.Fit]] = {
-        # On the lattices `fit` would be exact, which takes seconds for each field.
-        "likelihood": jl.fit if len(sweep.shape) == 1 else jl.vecchia,
+        "fit": jl.fit,
         "whittle": jl.whittle,
         "tapered": functools.partial(jl.whittle, taper=("tukey", 0.4)),
         "modified": jl.modified_whittle,
         "debiased": jl.debiased_whittle,
         "least squares": jl.weighted_least_squares,
     }
+    if len(sweep.shape) > 1:
+        # At this size `fit` takes seconds for each field, and Vecchia's likelihood is as good.
+        found["fit"] = functools.partial(
+            jl.vecchia, neighbours=12, padding=PADDING[len(sweep.shape)]
+        )
     return found | ({"Yule-Walker": jl.yule_walker} if sweep.name[:2] in ("AR", "MA") else {})
+
+
+def covariances(spectrum: jl.Spectrum, sweep: Sweep) -> np.ndarray:
+    if len(sweep.shape) < 3 or sweep.name == "Matérn":
+        return np.asarray(spectrum.autocovariance([side - 1 for side in sweep.shape]))
+    # No torus that fits gives these to 1e-6. What wraps around on this one is nearly constant.
+    freq = np.ix_(*[2 * np.pi * np.fft.fftfreq(256)] * 2, 2 * np.pi * np.fft.rfftfreq(256))
+    wrapped = (2 * np.pi) ** 3 * np.fft.irfftn(spectrum.density(freq))
+    return wrapped[np.ix_(*(np.arange(1 - side, side) for side in sweep.shape))]
 
 
 def fields(sweep: Sweep, index: int, count: int, seed: int) -> np.ndarray:
     """Draw from a dense factor, so that the sweep does not rest on the library's simulator."""
-    spectrum = sweep.model(sigma=1.0, **sweep.truths[index])
-    covariances = np.asarray(spectrum.autocovariance([side - 1 for side in sweep.shape]))
+    table = covariances(sweep.model(sigma=1.0, **sweep.truths[index]), sweep)
     cells = np.indices(sweep.shape).reshape(len(sweep.shape), -1)
     lags = cells[:, :, None] - cells[:, None] + np.reshape(sweep.shape, (-1, 1, 1)) - 1
     noise = np.random.default_rng([seed, index]).standard_normal((count, cells.shape[1]))
-    return (noise @ np.linalg.cholesky(covariances[tuple(lags)]).T).reshape(count, *sweep.shape)
+    return (noise @ np.linalg.cholesky(table[tuple(lags)]).T).reshape(count, *sweep.shape)
 
 
 def score(fits: jl.Fit, truth: dict[str, Any]) -> dict[str, float]:
@@ -105,7 +118,12 @@ def measure(sweep: Sweep, estimator: Callable[..., jl.Fit], counts: tuple[int, i
     found = []
     for index, truth in enumerate(sweep.truths):
         for seed, count in enumerate(counts):
-            fits = jax.device_get([fit(x) for x in fields(sweep, index, count, seed)])
+            fits = []
+            for x in fields(sweep, index, count, seed):
+                fits.append(jax.device_get(fit(x)))
+                # Were a tenth of the fits OK, so many in a row would hardly all be flagged.
+                if len(fits) == 50 and all(done.status for done in fits):
+                    break
             scores = score(jax.tree.map(lambda *leaves: np.stack(leaves), *fits), truth)
             if not 0.08 < scores["plain"] < 0.2:
                 break

@@ -17,13 +17,14 @@ from jaxlattice.fitting.whittle_problem import DebiasedProblem
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import PerAxis, Shape
+from jaxlattice.lattice.tapers import take_taper
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import torus_around
 
 _PADDING = {1: 8192, 2: 100, 3: 24}
-_MOST_STARTS = 4
+_MOST_STARTS = 6
 
 
 def maximum_likelihood(
@@ -83,8 +84,13 @@ def maximize(
     problem = GaussianProblem(model, gaussian, field.unit, options.restricted)
 
     def starts() -> Array:
-        power = debiased.periodogram()
-        return shortlist(debiased.profile, power, debiased.starts(power, initial), _MOST_STARTS)
+        rows = debiased.starts(debiased.periodogram(), initial)
+        if len(rows) <= _MOST_STARTS:
+            return rows
+        # Without a taper, leakage would hide the troughs that tell the valleys apart.
+        taper = take_taper("tukey", field.shape)
+        tapered = DebiasedProblem(model, field, design, taper, debiased.torus)
+        return shortlist(tapered.profile, tapered.periodogram(), rows, _MOST_STARTS)
 
     estimate, data = problem.estimate(debiased.data, starts, options.search)
     method = "Maximum likelihood" + " (REML)" * options.restricted

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxlattice.fitting.conclude import Estimate, conclude, report, take_problem
+from jaxlattice.fitting.conclude import conclude, report, take_problem
 from jaxlattice.fitting.covariance import describe_errors
 from jaxlattice.fitting.derivative import compile_estimator
-from jaxlattice.fitting.doubts import at_actual_size, in_errors, unreliable_if
-from jaxlattice.fitting.finite_size import QuadraticForms, is_mild
+from jaxlattice.fitting.edge_errors import truncated_errors
 from jaxlattice.fitting.grid_search import GridSearch, search_grid, take_grid
 from jaxlattice.fitting.optimize import Search, take_search
 from jaxlattice.fitting.quasi_likelihood import SampledModel
@@ -26,11 +25,8 @@ from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import dot, invert_positive
-from jaxlattice.numerics.tracing import any_lane, without_gradient
+from jaxlattice.numerics.tracing import without_gradient
 from jaxlattice.spectral.statistics import half_truncated_periodogram
-
-# In standard errors.
-_SURPRISING = 2.5
 
 
 def modified_whittle(
@@ -163,37 +159,10 @@ def _modified_whittle(
         ("Start", options.start),
         describe_errors(model),
     )
-    estimate = _at_actual_size(problem, problem.estimate(path, moments, status), options)
+    estimate = problem.estimate(path, moments, status)
+    if options.steps:
+        estimate = truncated_errors(problem, estimate, options.max_lag, options.start == "Whittle")
     return conclude("Modified Whittle", details, model, design, problem.data, estimate)
-
-
-def _at_actual_size(problem: WhittleProblem, estimate: Estimate, options: _Options) -> Estimate:
-    """Correct the errors for edges and long lags, unless the field is too mild to need it."""
-    model, half, sampled, vector = problem.model, problem.half, problem.sampled, estimate.path[-1]
-    if (usual := estimate.cov) is None or not options.steps:
-        return estimate
-
-    def correct() -> tuple[Array, Array]:
-        cov, doubt = at_actual_size(
-            model, vector, usual, half.shape, half.skip_zero, options.max_lag
-        )
-        if options.start != "Whittle":
-            return cov, doubt
-        # Large edge terms can throw the steps to a mild model, which then sees nothing wrong. But
-        # the start is not where that model's own bias would put it.
-        bias = QuadraticForms(model, vector, half.shape, half.skip_zero).periodogram_bias()
-        surprise = in_errors(estimate.path[0] - vector - bias, cov) - in_errors(bias, cov) / 2
-        return cov, first_failure(doubt, unreliable_if(surprise > _SURPRISING))
-
-    mild = without_gradient(
-        lambda: is_mild(model, half.shape, sampled.density(vector), sampled.weights)
-    )
-    mild &= all(
-        3 * lag >= min(side, 48) for lag, side in zip(options.max_lag, half.shape, strict=True)
-    )
-    cov, doubt = lax.cond(any_lane(~mild), correct, lambda: (usual, jnp.int32(0)))
-    doubt = first_failure(estimate.doubt, jnp.where(mild, 0, doubt))
-    return estimate._replace(cov=jnp.where(mild, usual, cov), doubt=doubt)
 
 
 def _start(problem: WhittleProblem, values: Params, options: _Options) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from jaxlattice.fitting.covariance import (
     trend_covariance,
 )
 from jaxlattice.fitting.derivative import compile_estimator, solve
-from jaxlattice.fitting.doubts import LARGE_BIAS, in_errors, unreliable_if
+from jaxlattice.fitting.edge_errors import leakage_status
 from jaxlattice.fitting.optimize import Local, Search, take_search
 from jaxlattice.fitting.quasi_likelihood import SampledModel, value_and_slopes
 from jaxlattice.fitting.result import Fit
@@ -34,13 +34,12 @@ from jaxlattice.lattice.tapers import (
     variance_inflation,
 )
 from jaxlattice.lattice.trends import Design
-from jaxlattice.models.kernel import Filter, field_covariances
+from jaxlattice.models.kernel import Filter
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.numerics.tracing import without_gradient
-from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
 from jaxlattice.spectral.statistics import half_periodogram
 
 # The share of the mean level that is added to both sides to find a start.
@@ -219,7 +218,7 @@ def _fit(
     kernels = influence * (sampled.weights / density)[None]
     doubt = first_failure(
         problem.trend_status(last.vector),
-        without_gradient(lambda: _leakage_status(problem, taper, last.vector, kernels, cov)),
+        without_gradient(lambda: leakage_status(problem, taper, last.vector, kernels, cov)),
     )
     trend_cov = trend_covariance(spectrum, problem.data)
     estimate = Estimate(path, cov, information, trend_cov, status, doubt=doubt)
@@ -227,36 +226,12 @@ def _fit(
     return conclude(method, tuple(details), model, design, problem.data, estimate)
 
 
-def _expected(problem: WhittleProblem, taper: Taper, vector: Array) -> Array:
-    shape = problem.half.shape
-    covariances = field_covariances(problem.spectrum(vector), shape, tuple(2 * n for n in shape))
-    expected = expected_periodogram(covariances, window_correlation(taper, shape))
-    return problem.half.flatten(expected) / problem.unit**2
-
-
-def _leakage_status(
-    problem: WhittleProblem, taper: Taper, vector: Array, kernels: Array, cov: Array
-) -> Array:
-    """Return whether leakage moves the estimate, which is `kernels` times the periodogram.
-
-    Leakage hides the troughs that would show it, so the fitted model's own is not the only sign.
-    The other is that a light taper changes more than it could by chance.
-    """
-    bias = dot(kernels, _expected(problem, taper, vector) - problem.sampled.density(vector))
-    leaks = in_errors(bias, cov) > LARGE_BIAS
-    if not taper:
-        light = take_taper("tukey", problem.half.shape)
-        change = dot(kernels, problem.periodogram(light) - problem.periodogram())
-        leaks |= in_errors(change + bias, cov) > 3 * jnp.sqrt(variance_inflation(light) - 1) + 0.05
-    return unreliable_if(leaks)
-
-
 def _leakage_floor(problem: WhittleProblem, taper: Taper, vector: Array) -> Array:
     """Return the level below which the periodogram shows the leakage |E I − f|, and not f.
 
     Errors from leakage add up over the frequencies, so it counts √side times its size.
     """
-    shape, expected = problem.half.shape, _expected(problem, taper, vector)
+    shape, expected = problem.half.shape, problem.expected(vector, taper)
     leakage = jnp.abs(expected - problem.sampled.density(vector))
     return min(shape) ** 0.5 * leakage + 16 * jnp.finfo(leakage.dtype).eps * expected.max()
 

@@ -107,7 +107,7 @@ def _doubt_errors(
     vector = estimate.path[-1]
     spectrum = model.bind(model.layout.unpack(vector))
     share = mean_share(spectrum, data.values.shape, design.kind, estimate.trend_cov)
-    too_long = (share > LARGE_SHARE) & ~claims_nothing(model, vector, estimate.cov)
+    too_long = (share > LARGE_SHARE) & ~claims_nothing(model, vector, estimate.cov, share)
     return first_failure(
         failed_if(is_large_trend(len(data.weights) - 1, data.nobs), Status.LARGE_TREND),
         estimate.doubt,

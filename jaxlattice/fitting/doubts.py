@@ -82,10 +82,13 @@ def mean_share(spectrum: Spectrum, shape: Shape, trend: str, trend_cov: Array) -
     return of_mean / field_variance(spectrum, shape) - 1 / cells
 
 
-def claims_nothing(model: Model, vector: Array, cov: Array) -> Array:
-    """Return whether every positive parameter is within two standard errors of zero."""
+def claims_nothing(model: Model, vector: Array, cov: Array, share: Array) -> Array:
+    """Return whether a range far beyond the field has errors so large that they cannot mislead.
+
+    It is a range that comes out too short whose intervals miss.
+    """
     positive = model.layout.magnitudes
-    return (vector**2 < 4 * jnp.diagonal(cov))[positive].all() & positive.any()
+    return (vector**2 < 4 * jnp.diagonal(cov))[positive].all() & (share > 0.75)
 
 
 def is_large_trend(lost: Any, count: Any) -> Any:

@@ -99,7 +99,7 @@ def whittle_starts(
             values = _drop_invalid_leaders(sampled, vectors, values)
         if _has_one_valley(sampled.model, given):
             return least(values)[None]
-        return _ranked(values)[: 3 - len(guesses) if len(guesses) <= 3 else 2]
+        return _ranked(values)[: 3 - len(guesses) if len(guesses) <= 3 else 3]
 
     if sampled.scale is not None:
         starts = vectors[best(logs + jnp.log(ratios))]
@@ -127,9 +127,7 @@ def whittle_starts(
 
 
 def shortlist(sampled: SampledModel, power: Array, starts: Array, most: int) -> Array:
-    """Return at most `most` starts for a dear objective, in the best distinct valleys here."""
-    if len(starts) <= most:
-        return starts
+    """Return `most` starts for a dear objective, in the best distinct valleys here."""
     count, search = 2 * len(power), Search(max_iterations=60, settles=True)
     objective = lambda vector: sampled.objective(vector, power)
     descend = lambda row: minimize(objective, sampled.layout, sampled.allows, row, search, count)

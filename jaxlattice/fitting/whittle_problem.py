@@ -50,6 +50,13 @@ class WhittleProblem:
     def periodogram(self, taper: Taper = ()) -> Array:
         return self.half.flatten(half_periodogram(apply_taper(self.data.values, taper)))
 
+    def expected(self, vector: Array, taper: Taper) -> Array:
+        """Return the expectation of `periodogram(taper)` for a complete field."""
+        shape = self.half.shape
+        covariances = field_covariances(self.spectrum(vector), shape, tuple(2 * n for n in shape))
+        expected = expected_periodogram(covariances, window_correlation(taper, shape))
+        return self.half.flatten(expected) / self.unit**2
+
     def spectrum(self, vector: Array) -> Spectrum:
         return self.model.bind(self.model.layout.unpack(vector))
 

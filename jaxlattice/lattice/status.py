@@ -60,8 +60,7 @@ _MESSAGES = {
     ),
     Status.NO_ROOT: (
         "no stationary, invertible root of the equations was found, and the estimate is only the "
-        "nearest point; the field is small or close to the boundary, so try maximum_likelihood or "
-        "debiased_whittle"
+        "nearest point; the field is small or close to the boundary, so use fit"
     ),
     Status.LONG_RANGE: (
         "the fitted dependence reaches further than the covariances were computed, so the "

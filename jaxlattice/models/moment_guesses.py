@@ -112,6 +112,10 @@ def _with_pairs(regression: _Regression, ar: np.ndarray, ma: np.ndarray, roots: 
     if roots == 2:
         is_peak = gains == lax.reduce_window(gains, -jnp.inf, lax.max, (5,), (1,), "SAME")
         places = jnp.argsort(jnp.where(is_peak, -gains, jnp.inf))[:_COMPLEX_PAIRS]
+    moduli = moduli[places]
+    if roots == 1 and len(ar) + len(ma):
+        # The lower order is only rough, and may show a peak where there is a trough.
+        places, moduli = jnp.tile(places, 2), jnp.concatenate([moduli, moduli[:, ::-1]])
 
     def times_factor(polynomial: Array, modulus: Array, place: Array) -> Array:
         real = modulus * jnp.cos(2 * np.pi / length * place)
@@ -119,7 +123,7 @@ def _with_pairs(regression: _Regression, ar: np.ndarray, ma: np.ndarray, roots: 
         return jnp.convolve(jnp.append(1, polynomial), jnp.array(factor), precision="highest")[1:]
 
     each = jax.vmap(times_factor, (None, 0, 0))
-    return [-each(-ar_part, moduli[places, 0], places), each(ma_part, moduli[places, 1], places)]
+    return [-each(-ar_part, moduli[:, 0], places), each(ma_part, moduli[:, 1], places)]
 
 
 def moment_guesses(

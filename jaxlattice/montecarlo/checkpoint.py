@@ -1,6 +1,7 @@
 """Resuming a study, and refusing to resume another."""
 
 import json
+import math
 import os
 import time
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from jaxlattice.lattice.status import is_sound
 from jaxlattice.montecarlo import storage
 from jaxlattice.montecarlo.editions import (
     Edition,
+    are_cheap,
     corrections_of,
     describe_corrections,
     describe_outdated,
@@ -28,6 +30,7 @@ from jaxlattice.prediction.result import Prediction
 # The first replications are run again and compared. Counts and flags often agree by chance, so
 # results with no real numbers need more of them.
 _WITNESSES = {True: 32, False: 2048}
+_MOST_CELLS_TO_RERUN = 2**21
 SECONDS_BETWEEN_SAVES = (1.0, 60.0)
 
 Rerun = Callable[[np.ndarray], list[np.ndarray]]
@@ -64,7 +67,9 @@ class Checkpoint:
                 facts = [node.method, node.model.name, *map(": ".join, node.details)]
                 notes = notes | {f"estimator {path_name(path)}".strip(): "; ".join(facts)}
         description: dict[str, Any] = {"design": design, "results": results, "notes": notes}
-        self.edition = Edition(0, corrections_of(filter(is_fit, jax.tree.leaves(result, is_fit))))
+        fits = list(filter(is_fit, jax.tree.leaves(result, is_fit)))
+        self.edition = Edition(0, corrections_of(fits))
+        self.cells = sum(math.prod(fit.shape) for fit in fits)
         description["corrections"] = self.edition.corrections
         self.description = json.loads(json.dumps(description, default=lambda array: array.tolist()))
         self.manifest: dict[str, Any] | None = None
@@ -88,10 +93,21 @@ class Checkpoint:
         latest = np.flatnonzero(self.editions == self.editions.max())[: _WITNESSES[varied]]
         first = np.arange(min(self.saved, _WITNESSES[varied]))
         numbers = np.union1d(first, latest)
+        if _on_first_process(self._is_worth_proving):
+            numbers = np.arange(self.saved)
         saved, fresh = [leaf[numbers] for leaf in leaves], rerun(numbers)
         number = _on_first_process(lambda: self._compare(numbers, saved, fresh))
         self.edition = self.edition._replace(number=number)
         return self.saved
+
+    @property
+    def _declared(self) -> list[str]:
+        """The corrections that this release and the latest saved replications do not share."""
+        return sorted({*self.latest.corrections} ^ {*self.edition.corrections})
+
+    def _is_worth_proving(self) -> bool:
+        small = self.saved * self.cells <= _MOST_CELLS_TO_RERUN
+        return bool(self._declared) and are_cheap(self._declared) and small
 
     @property
     def notice(self) -> str | None:
@@ -106,7 +122,10 @@ class Checkpoint:
 
     def save(self, leaves: list[np.ndarray], done: int) -> None:
         if self.owner and done > self.saved:
-            storage.write_chunk(self.folder, leaves, self.saved, done, self.edition)
+            usual = self.edition == storage.first_edition(self.manifest or self.description)
+            storage.write_chunk(
+                self.folder, leaves, self.saved, done, None if usual else self.edition
+            )
         self.saved, self.last_save = done, time.monotonic()
 
     def _read(self, leaves: list[np.ndarray]) -> int:
@@ -135,7 +154,8 @@ class Checkpoint:
                 editions.append(chunk.edition(self.manifest))
                 self.editions[done : chunk.stop] = editions[-1].number
                 done = min(chunk.stop, count)
-        self.latest = max(editions, default=storage.first_edition(self.manifest))
+        first = storage.first_edition(self.manifest)
+        self.latest = max(reversed(editions), key=lambda edition: edition.number, default=first)
         if not done and self.latest != self.edition:
             self.edition = self.edition._replace(number=1, change="the study was begun earlier")
         return done
@@ -181,14 +201,14 @@ class Checkpoint:
                 raise self._refusal(
                     "another estimator or spectrum", [*self._differences("notes"), values]
                 )
-        declared = sorted({*self.latest.corrections} ^ {*self.edition.corrections})
+        declared = [] if self._is_worth_proving() and not changed else self._declared
         changes = describe_corrections(declared) + ([f"see {', '.join(changed)}"] * bool(changed))
         if changes:
             self.edition = Edition(
                 self._next_number(), self.edition.corrections, "; ".join(changes)
             )
         else:
-            self.edition = self.latest
+            self.edition = self.latest._replace(corrections=self.edition.corrections)
         return self.edition.number
 
     def _next_number(self) -> int:

@@ -16,11 +16,15 @@ from jaxlattice.fitting.result import Fit
 
 
 class Correction(NamedTuple):
-    """A change to the errors or statuses of some fits. Checkpoints store `name`: keep it."""
+    """A change to the errors or statuses of some fits. Checkpoints store `name`: keep it.
+
+    If those fits are `cheap`, a small study is run again whole, to see whether it is affected.
+    """
 
     name: str
     text: str
     applies: Callable[[Fit], bool]
+    cheap: bool = False
 
 
 CORRECTIONS: tuple[Correction, ...] = (
@@ -45,6 +49,7 @@ CORRECTIONS: tuple[Correction, ...] = (
         "finite-size",
         "errors that do not hold at the field's size are corrected, or get a status",
         lambda fit: not fit.method.startswith(("Whittle", "Maximum likelihood", "Vecchia")),
+        cheap=True,
     ),
 )
 
@@ -60,6 +65,10 @@ class Edition(NamedTuple):
 def corrections_of(fits: Iterable[Fit]) -> list[str]:
     """Return the names of the corrections that this release makes to these fits."""
     return sorted({entry.name for fit in fits for entry in CORRECTIONS if entry.applies(fit)})
+
+
+def are_cheap(names: Iterable[str]) -> bool:
+    return {*names} <= {entry.name for entry in CORRECTIONS if entry.cheap}
 
 
 def describe_corrections(names: Iterable[str]) -> list[str]:

@@ -121,7 +121,7 @@ def write_chunk(
     folder: Path, leaves: list[np.ndarray], start: int, stop: int, edition: Edition | None = None
 ) -> None:
     parts = [leaf[start:stop] for leaf in leaves]
-    tag: Any = {"edition": json.dumps(edition._asdict())} if edition and edition.number else {}
+    tag: Any = {"edition": json.dumps(edition._asdict())} if edition else {}
     _write(folder / f"{start:010}-{stop:010}.npz", lambda file: np.savez(file, *parts, **tag))
 
 

@@ -227,7 +227,8 @@ def test_trends_and_their_covariance(trend):
 
 
 def test_the_error_of_the_mean_along_a_short_side():
-    fit = jl.whittle(arma(ar=[(1, 0)]).fix(ar=0.9), X[:5])
+    with pytest.warns(RuntimeWarning, match="edge bias"):
+        fit = jl.whittle(arma(ar=[(1, 0)]).fix(ar=0.9), X[:5])
     column = np.mean(0.9 ** abs(np.subtract.outer(range(5), range(5)))) / 0.19
     assert_allclose(fit.trend.stderr, fit.params["sigma"] * np.sqrt(column / 11), rtol=0.015)
 

@@ -156,3 +156,27 @@ def test_a_changed_cause_of_failure_is_noticed(tmp_path):
     run(jl.Status.BOUNDARY.value)
     with pytest.warns(RuntimeWarning, match="see status"):
         run(jl.Status.LONG_RANGE.value)
+
+
+def test_a_small_study_is_run_again_to_see_whether_a_correction_touches_it(tmp_path, monkeypatch):
+    for name in "small", "large":
+        study(tmp_path / name, 40)
+    cheap = editions.Correction("cheap", "a few fits are flagged", lambda fit: True, cheap=True)
+    monkeypatch.setattr(editions, "CORRECTIONS", (cheap,))
+    assert "Warning" not in study(tmp_path / "small", 44).summary()
+    monkeypatch.setattr("jaxlattice.montecarlo.checkpoint._MOST_CELLS_TO_RERUN", 0)
+    assert "Warning" not in study(tmp_path / "small", 48).summary()
+    with pytest.warns(RuntimeWarning, match="0 to 39 keep.*a few fits are flagged"):
+        study(tmp_path / "large", 44)
+
+
+def test_a_corrected_kriging_variance_resumes_with_a_notice(tmp_path):
+    def run(factor):
+        def predict(key):
+            return jl.Prediction(jax.random.normal(key, (2,)), factor * jnp.ones(2), jnp.int32(0))
+
+        return jl.replicate(KEY, predict, 8, checkpoint=tmp_path)
+
+    run(1.0)
+    with pytest.warns(RuntimeWarning, match="see variance"):
+        assert_array_equal(run(2.0).variance, 1)

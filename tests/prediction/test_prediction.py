@@ -159,3 +159,22 @@ def test_a_covariate_may_be_missing_in_a_gap(predictor):
     covariate[0, 0] = np.nan
     with pytest.raises(ValueError, match="covariates have missing"):
         predictor(white_noise(2)(sigma=1), x, trend=covariate[..., None])
+
+
+def test_a_smooth_field_in_a_large_hole_has_the_dense_deviations_or_says_not():
+    mask = np.hypot(*(np.indices((37, 34)) - np.array([18, 16])[:, None, None])) > 12
+    spectrum, seen = jl.models.matern(2)(length=40, nu=2.5, sigma=1), mask.ravel()
+    scaled = 5**0.5 * ref.distances(np.ones(mask.shape, bool)) / 40
+    matrix = (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
+    cross = matrix[seen][:, ~seen]
+    expected = np.sqrt(1 - (cross * np.linalg.solve(matrix[seen][:, seen], cross)).sum(0))
+    error = lambda found: np.sqrt(np.mean((found.std[~mask] / expected - 1) ** 2))
+    x = np.zeros(mask.shape)
+    found = jl.krige(spectrum, x, mask=mask, trend="none", draws=16)
+    assert found.converged
+    assert error(found) < 0.01
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="may be off by more than 5%"):
+        single = jl.krige(
+            jl.models.matern(2)(length=40, nu=2.5, sigma=1), x, mask=mask, trend="none", draws=16
+        )
+    assert single.status == jl.Status.INEXACT_VARIANCE

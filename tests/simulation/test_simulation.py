@@ -105,4 +105,35 @@ def test_bad_arguments(monkeypatch):
         jl.simulate(KEY, car(1)(rho=[0.2], sigma=1), 5, innovations="uniform")
     monkeypatch.setattr("jaxlattice.models.torus.MAX_CELLS", 2000)
     with pytest.raises(ValueError, match="reaches too far"):
-        jl.simulate(KEY, arma(ar=[1])(ar=[0.9999], sigma=1), 5)
+        jl.simulate(KEY, arma(ar=[1])(ar=[0.9999], sigma=1), 5, innovations="uniform")
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "shape"),
+    [
+        (lambda: jl.models.exponential(3)(length=300, sigma=2), (5, 4, 3)),
+        pytest.param(
+            lambda: jl.models.matern(2, anisotropy="rotated")(
+                length=[900, 400], angle=0.5, nu=2.5, sigma=2
+            ),
+            (9, 6),
+            marks=pytest.mark.extended,
+        ),
+        pytest.param(
+            lambda: jl.models.separable(arma(ar=[1]), arma(ar=[1]))(
+                ar_1=0.99999, ar_2=-0.999, sigma=1
+            ),
+            (9, 6),
+            marks=pytest.mark.extended,
+        ),
+    ],
+)
+def test_a_range_that_no_torus_holds_has_its_covariances(spectrum, shape, monkeypatch):
+    monkeypatch.setattr("jaxlattice.models.torus.MAX_CELLS", 1)
+    spectrum, size = spectrum(), np.prod(shape)
+    noise = np.array([jax.random.normal(jax.random.key(i), shape) for i in range(2 * size)])
+    fields = np.array([jl.simulate(jax.random.key(i), spectrum, shape) for i in range(2 * size)])
+    # A field is linear in its noise, so a regression gives the root of its covariance exactly.
+    root = np.linalg.lstsq(noise.reshape(-1, size), fields.reshape(-1, size))[0]
+    expected = ref.covariance_matrix(spectrum.autocovariance([n - 1 for n in shape]), shape)
+    assert_allclose(root.T @ root, expected, rtol=0, atol=1e-8 * expected.max())
