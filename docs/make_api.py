@@ -12,9 +12,9 @@ from typing import Any
 import jaxlattice as jl
 from jaxlattice.estimators.likelihood import Likelihood
 from jaxlattice.fitting.model_checks import GoodnessOfFit
-from jaxlattice.io.grid import Grid
 from jaxlattice.lattice import aliases
-from jaxlattice.lattice.trends import Trend
+from jaxlattice.lattice.fitted_trend import Trend
+from jaxlattice.lattice.grid import Grid
 from jaxlattice.models.kernel import Kernel
 from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.montecarlo.saved import SavedStudy
@@ -43,7 +43,7 @@ SECTIONS = {
     "Inference": (jl, "likelihood residuals goodness_of_fit hac_covariance"),
     "Prediction and simulation": (jl, "predict krige simulate simulate_conditional"),
     "Monte Carlo": (jl, "replicate monte_carlo read_study"),
-    "Data": (jl, "read_grid grid_points"),
+    "Data": (jl, "read_grid write_grid grid_points"),
     "Pictures, `jl.plot`": (jl.plot, " ".join(jl.plot.__all__)),
 }
 RESULTS = (
@@ -62,7 +62,8 @@ RESULTS = (
 )
 # The package's own interface, which architecture.md describes.
 INTERNAL = {*vars(Kernel), "family", "layout", "scale", "bind", "allows", "canonical"} - {"ndim"}
-INTERNAL |= {"details", "plane"}
+INTERNAL |= {"details", "plane", "notes", "source", "metadata", "terms", "centres", "freedom"}
+INTERNAL |= {"had_covariates"}
 
 
 def opening(value: Any) -> str:
@@ -87,7 +88,7 @@ def members(kind: type) -> Iterator[str]:
 def accepted() -> Iterator[tuple[str, str]]:
     for first, second in itertools.pairwise(ast.parse(inspect.getsource(aliases)).body):
         if isinstance(first, ast.AnnAssign):
-            yield f"`{first.target.id}`", second.value.value
+            yield f"`{first.target.id}`", " ".join(second.value.value.split())
 
 
 def table(title: str, heads: list[str], rows: Any) -> str:

@@ -15,6 +15,7 @@ from jaxlattice.fitting.model_checks import goodness_of_fit
 from jaxlattice.fitting.result import Fit
 from jaxlattice.io.points import grid_points
 from jaxlattice.io.reader import read_grid
+from jaxlattice.io.writer import write_grid
 from jaxlattice.lattice.frequencies import fourier_frequencies
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.define import from_covariance, from_density, from_transfer
@@ -80,5 +81,6 @@ __all__ = [
     "vecchia",
     "weighted_least_squares",
     "whittle",
+    "write_grid",
     "yule_walker",
 ]

@@ -150,3 +150,9 @@ def vecchia_precision(matrix, neighbours):
             matrix[i, i] - weights @ matrix[near, i]
         )
     return root.T @ root
+
+
+@jl.from_density(ndim=1, params={"ar": jl.Interval(-1, 1), "sigma": jl.Positive()}, scale="sigma")
+def AR1_BY_DENSITY(freq, ar, sigma):
+    """Unlike the catalogue's, its covariances come from a torus."""
+    return sigma**2 / (2 * np.pi) / (1 - 2 * ar * jax.numpy.cos(freq[0]) + ar**2)

@@ -9,23 +9,27 @@ import jaxlattice as jl
 from jaxlattice.cli import commands
 from jaxlattice.cli.choices import ESTIMATORS
 from jaxlattice.io.layouts import LAYOUTS
+from jaxlattice.io.writer import SUFFIXES
 
 _MODEL = (
     "a catalogue name, perhaps with arguments, or file.py:name; join terms with +. Lengths are in "
-    f"cells. The catalogue: {', '.join(name for name in jl.models.__all__ if name != 'separable')}"
+    f"cells. The catalogue: {', '.join(jl.models.__all__)}"
 )
 _EXAMPLES = {
     "fit": """
   jaxlattice fit wheat.csv --value grain --model sar
   jaxlattice fit wheat.csv --value grain --model 'arma(ar=[(1,0),(0,1)])' --json
   jaxlattice fit dem.tif --model 'matern(anisotropy="rotated")' --trend linear --plot fit.png
+  jaxlattice fit trial.csv --value yield --factor variety --output means.csv --plot trial.png
+  jaxlattice fit rain.nc --value pr --model 'separable(arma(ar=[1]), exponential)'
   jaxlattice fit waves.txt --model mine.py:swell""",
     "spectrum": """
   jaxlattice spectrum sunspots.csv --plot spectrum.png
   jaxlattice spectrum wheat.csv --value grain --method periodogram --half-width 3 --json""",
     "fill": """
   jaxlattice fill cotton.csv --output filled.csv
-  jaxlattice fill rain.nc --value pr --slice time=6 --output july.npz --plot july.png""",
+  jaxlattice fill scene.tif --covariate 2 dem.tif --output filled.tif --plot filled.png
+  jaxlattice fill rain.nc --value pr --slice time=1999-07 lat=33.5:36.0 --output july.nc""",
     "study": """
   jaxlattice study
   jaxlattice study --model sar --truth rho=0.2,0.1 sigma=1 --shape 30 20 --plot study.png
@@ -71,7 +75,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     for sub in fit, fill:
         sub.add_argument(
-            "--model", help=f"{_MODEL}. Default: exponential, with a nugget if the data show one"
+            "--model",
+            help=f"{_MODEL}. Default: exponential, or separable_ar for a trial with a --factor, "
+            "with a nugget if the data show one",
         )
         sub.add_argument(
             "--estimator", choices=ESTIMATORS, help="default: fit, unless the density vanishes"
@@ -80,7 +86,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             "--fix", nargs="+", default=[], metavar="NAME=VALUE", help="hold parameters"
         )
     fill.add_argument(
-        "--output", "-o", type=Path, required=True, metavar="FILE", help=".csv, .tsv or .npz"
+        "--output", "-o", type=Path, required=True, metavar="FILE", help=", ".join(SUFFIXES)
+    )
+    fit.add_argument(
+        "--output",
+        "-o",
+        type=Path,
+        metavar="FILE",
+        help="save the trend's coefficients, means and contrasts (.csv, .tsv)",
     )
     spectrum.add_argument("--method", choices=("ar", "periodogram"), default="ar")
     spectrum.add_argument("--order", type=int, help="of the autoregression; default: from the data")
@@ -105,10 +118,21 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _add_reading(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("file", type=Path, help="a table, .npy, .npz, NetCDF, GeoTIFF or ESRI ASCII")
+    sub.add_argument(
+        "file", type=Path, help="a table, .npy, .npz, NetCDF, Zarr, GeoTIFF or ESRI ASCII"
+    )
     sub.add_argument(
         "--trend", choices=("constant", "none", "linear", "quadratic"), default="constant"
     )
+    for flag, kind in ("--covariate", "numbers"), ("--factor", "labels"):
+        sub.add_argument(
+            flag,
+            nargs="+",
+            action="extend",
+            default=[],
+            metavar="NAME",
+            help=f"{kind} in the trend: another column, band or variable, or FILE, or FILE:NAME",
+        )
     group = sub.add_argument_group("reading the file")
     group.add_argument("--value", help="the column, array, variable or band")
     group.add_argument(
@@ -124,7 +148,9 @@ def _add_reading(sub: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--slice",
         nargs="+",
+        action="extend",
         default=[],
-        metavar="AXIS=INDEX",
-        help="keep one slice, counted from 0",
+        metavar="AXIS=WHICH",
+        help="read only an index from 0 (time=6), a coordinate (level=500.0, time=1999-07, site=A) "
+        "or a range of either (lat=33.5:36.0)",
     )

@@ -2,18 +2,19 @@
 
 import argparse
 import ast
-import dataclasses
 import inspect
+import operator
 import re
 import runpy
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxlattice as jl
-from jaxlattice.io.grid import Grid, choose_name
+from jaxlattice.lattice.grid import Grid, relative_spacing
 
 ESTIMATORS = (
     *("fit", "vecchia", "whittle", "modified_whittle", "debiased_whittle"),
@@ -45,22 +46,60 @@ def take_model(text: str, ndim: int) -> jl.Model:
         ) from None
 
 
-def _build(node: ast.expr, ndim: int) -> jl.Model:
+class _NoDimension(ValueError):
+    """A model needs `ndim`, and its place in the expression does not give it."""
+
+
+def _build(node: ast.expr, ndim: int | None) -> jl.Model:
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-        return _build(node.left, ndim) + _build(node.right, ndim)
+        return operator.add(*_build_two(node.left, node.right, ndim, lambda found: found))
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
-    name, known = ast.unparse(call.func), sorted(set(jl.models.__all__) - {"separable"})
+    if isinstance(call.func, ast.Attribute) and call.func.attr == "fix":
+        return _build(call.func.value, ndim).fix(**_literals(call, "fix")[1])
+    name, known = (
+        re.sub(r"^((jl|jaxlattice)\.)?models\.", "", ast.unparse(call.func)),
+        jl.models.__all__,
+    )
     if name not in known:
         raise ValueError(f"unknown model {name!r}; use file.py:name, or one of {', '.join(known)}")
+    if name == "separable":
+        return _separable(call, ndim)
+    factory, (arguments, keywords) = getattr(jl.models, name), _literals(call, name)
+    if "ndim" in inspect.signature(factory).parameters and not arguments and "ndim" not in keywords:
+        if ndim is None:
+            raise _NoDimension(f"give {name} its number of axes, as in {name}(1)")
+        keywords["ndim"] = ndim
+    return factory(*arguments, **keywords)
+
+
+def _build_two(
+    first: ast.expr, second: ast.expr, ndim: int | None, other: Callable[[int], int | None]
+) -> tuple[jl.Model, jl.Model]:
+    """Build two models. The dimension of either gives that of the `other`."""
     try:
-        arguments = [ast.literal_eval(argument) for argument in call.args]
+        one = _build(first, ndim)
+    except _NoDimension:
+        two = _build(second, ndim)
+        return _build(first, other(two.ndim)), two
+    return one, _build(second, other(one.ndim))
+
+
+def _separable(call: ast.Call, ndim: int | None) -> jl.Model:
+    parts = dict(zip(("first", "second"), call.args, strict=False))
+    parts |= {str(keyword.arg): keyword.value for keyword in call.keywords}
+    if parts.keys() != {"first", "second"} or len(call.args) + len(call.keywords) != 2:
+        raise ValueError("separable takes two models, as in separable(arma(ar=[1]), exponential)")
+    rest = lambda found: None if ndim is None else max(ndim - found, 1)
+    each = 1 if ndim == 2 else None
+    return jl.models.separable(*_build_two(parts["first"], parts["second"], each, rest))
+
+
+def _literals(call: ast.Call, name: str) -> tuple[list[Any], dict[str, Any]]:
+    try:
         keywords = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+        return list(map(ast.literal_eval, call.args)), keywords
     except ValueError:
         raise ValueError(f"the arguments of {name} must be numbers, lists or quoted text") from None
-    factory = getattr(jl.models, name)
-    if "ndim" in inspect.signature(factory).parameters and not arguments:
-        keywords.setdefault("ndim", ndim)
-    return factory(*arguments, **keywords)
 
 
 def take_values(words: list[str]) -> dict[str, Any]:
@@ -84,21 +123,14 @@ def choose_estimator(model: jl.Model, grid: Grid) -> tuple[str, str]:
     return "fit", "the likelihood is the most precise"
 
 
-def take_grid(options: argparse.Namespace) -> Grid:
-    """Read the file, and keep the slice that was asked for."""
-    names = ("axes", "layout", "missing", "decimal", "encoding", "sheet")
-    grid = jl.read_grid(
-        options.file, options.value, **{name: getattr(options, name) for name in names}
-    )
-    for name, index in take_values(options.slice).items():
-        axis = choose_name(name, list(grid.axes), "axis")
-        if index.ndim or index not in range(grid.shape[axis]) or grid.ndim == 1:
-            raise ValueError(
-                f"--slice {name} takes one index below {grid.shape[axis]}, and needs two axes"
-            )
-        rest = {
-            part: getattr(grid, part)[:axis] + getattr(grid, part)[axis + 1 :]
-            for part in ("axes", "coordinates", "spacing")
-        }
-        grid = dataclasses.replace(grid, values=grid.values.take(int(index), axis), **rest)
-    return grid
+def default_model(grid: Grid, options: argparse.Namespace) -> tuple[str, list[str]]:
+    """Return the model to use if none is named, and what to say of it."""
+    fixed = take_values(options.fix)
+    if options.model is not None or "length" in fixed:
+        return "exponential", []
+    if options.factor and grid.ndim == 2 and not grid.crs and not grid.metadata.transform:
+        return "separable_ar", ["Taking the field for a trial, since it has a factor."]
+    if (sides := relative_spacing(grid)) is None:
+        return "exponential", []
+    note = "The cells are oblong, so `length` is in sides of a square cell of the same area."
+    return f"exponential(spacing={sides})", [note]

@@ -1,52 +1,67 @@
 """What each command does."""
 
 import argparse
-import json
-import math
 import warnings
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 import jaxlattice as jl
-from jaxlattice.cli.choices import choose_estimator, model_file, take_grid, take_model, take_values
-from jaxlattice.io.grid import Grid
-from jaxlattice.io.writer import SUFFIXES, write_fields
+from jaxlattice.cli.choices import choose_estimator, default_model, take_model, take_values
+from jaxlattice.cli.inputs import take_field
+from jaxlattice.cli.output import (
+    check_outputs,
+    factor_lines,
+    factor_records,
+    factors_of,
+    finish,
+    write_trend,
+)
+from jaxlattice.io.writer import require_writable
+from jaxlattice.lattice.grid import Grid, axis_unit
 from jaxlattice.lattice.status import is_sound
-from jaxlattice.numerics.extras import require
-from jaxlattice.numerics.files import write_atomically
 from jaxlattice.numerics.text import align, format_number
+from jaxlattice.plot.results import trial
+from jaxlattice.plot.spectra import name_axes
 
 
 def fit(options: argparse.Namespace) -> None:
     """Fit a model to a file, and print the estimates with their standard errors."""
-    _check_outputs(options)
-    grid = take_grid(options)
-    result, lines, record = _fit(options, grid)
-    _finish(options, lines, record, lambda: jl.plot.diagnostics(result, grid))
+    if options.output and options.output.suffix.lower() not in (".csv", ".tsv"):
+        raise ValueError("--output is a table here, and must end in .csv or .tsv")
+    check_outputs(options)
+    grid, trend = take_field(options)
+    result, lines, record = _fit(options, grid, trend)
+    lines += factor_lines(result.trend)
+    record["trend"] |= factor_records(result.trend)
+    if options.output:
+        write_trend(options.output, result.trend)
+        lines.append(f"Wrote {options.output}.")
+    draw = trial if factors_of(result.trend) else jl.plot.diagnostics
+    finish(options, lines, record, lambda: draw(result, grid, trend=trend))
 
 
 def fill(options: argparse.Namespace) -> None:
     """Fit a model, fill the missing cells by kriging, and write values and standard deviations."""
-    if options.output.suffix.lower() not in SUFFIXES:
-        raise ValueError(f"--output must end in {', '.join(SUFFIXES)}")
-    _check_outputs(options, options.output)
-    grid = take_grid(options)
-    result, lines, record = _fit(options, grid)
-    filled, gaps = jl.krige(result.spectrum, grid, trend=options.trend), np.isnan(grid.values)
+    check_outputs(options)
+    require_writable(options.output)
+    grid, trend = take_field(options)
+    require_writable(options.output, grid)
+    result, lines, record = _fit(options, grid, trend)
+    filled = jl.krige(result, grid, trend=trend)
     if not is_sound(int(filled.status)):
         raise ValueError(f"the kriging did not converge, so {options.output} was not written")
-    fields = {
-        grid.name: np.where(gaps, filled.mean, grid.values),
-        f"{grid.name}_std": np.asarray(filled.std),
-    }
-    write_fields(options.output, grid, fields)
-    lines.append(f"Filled {gaps.sum():,} cells and wrote {options.output}.")
-    record |= {"filled": gaps.sum(), "output": str(options.output)}
-    _finish(options, lines, record, lambda: jl.plot.prediction(filled, grid))
+    jl.write_grid(options.output, filled)
+    left = int(np.isnan(filled.mean).sum())
+    count = int(np.isnan(grid.values).sum()) - left
+    lines.append(f"Filled {count:,} cells and wrote {options.output}.")
+    if left:
+        warnings.warn(
+            f"{left:,} cells lack a covariate too, and stay empty", RuntimeWarning, stacklevel=1
+        )
+    record |= {"filled": count, "output": str(options.output)}
+    finish(options, lines, record, lambda: jl.plot.prediction(filled, grid))
 
 
 def spectrum(options: argparse.Namespace) -> None:
@@ -55,12 +70,12 @@ def spectrum(options: argparse.Namespace) -> None:
         raise ValueError(
             "--order goes with --method ar, and --half-width with --method periodogram"
         )
-    _check_outputs(options)
-    grid = take_grid(options)
+    check_outputs(options)
+    grid, trend = take_field(options)
     record = _describe(options, grid) | {"method": options.method}
     estimate: Any
     if options.method == "ar":
-        estimate = jl.ar_spectrum(grid, order=options.order, trend=options.trend)
+        estimate = jl.ar_spectrum(grid, order=options.order, trend=trend)
         record |= {
             name: getattr(estimate, name)
             for name in ("lags", "coefficients", "stderr", "innovation_variance")
@@ -77,7 +92,7 @@ def spectrum(options: argparse.Namespace) -> None:
             f"Innovation variance: {estimate.innovation_variance:.6g}",
         ]
     else:
-        estimate = jl.smoothed_periodogram(grid, half_width=options.half_width, trend=options.trend)
+        estimate = jl.smoothed_periodogram(grid, half_width=options.half_width, trend=trend)
         record |= {name: getattr(estimate, name) for name in ("half_width", "degrees_of_freedom")}
         table = [f"Degrees of freedom: {estimate.degrees_of_freedom:.1f}"]
     freq = np.linspace(0, np.pi, 257)
@@ -90,17 +105,17 @@ def spectrum(options: argparse.Namespace) -> None:
             f"Peak along {name}: frequency {peak:.3f}"
             + (f", period {2 * np.pi / peak:.1f} cells" if peak else "")
         )
-    _finish(
+    finish(
         options,
         [f"Read {grid}.", repr(estimate), *table],
         record,
-        lambda: jl.plot.spectrum(estimate),
+        lambda: name_axes(jl.plot.spectrum(estimate), grid),
     )
 
 
 def study(options: argparse.Namespace) -> None:
     """Compare estimators by simulation; by default, on Robinson & Vidal Sanz's Table 2."""
-    _check_outputs(options)
+    check_outputs(options)
     if options.truth is None and options.model != "symmetric_ma":
         raise ValueError(
             "give the model's true values with --truth, as in --truth rho=0.2,0.1 sigma=1"
@@ -124,7 +139,7 @@ def study(options: argparse.Namespace) -> None:
         "seed": options.seed,
     }
     record["results"] = result.to_frame().reset_index().to_dict("records")
-    _finish(options, [repr(truth), result.summary()], record, lambda: jl.plot.study(result))
+    finish(options, [repr(truth), result.summary()], record, lambda: jl.plot.study(result))
 
 
 def _describe(options: argparse.Namespace, grid: Grid) -> dict[str, Any]:
@@ -134,10 +149,13 @@ def _describe(options: argparse.Namespace, grid: Grid) -> dict[str, Any]:
         "axes": grid.axes,
         "shape": grid.shape,
         "spacing": grid.spacing,
+        "units": [axis_unit(grid, axis) for axis in range(grid.ndim)],
     }
 
 
-def _fit(options: argparse.Namespace, grid: Grid) -> tuple[jl.Fit, list[str], dict[str, Any]]:
+def _fit(
+    options: argparse.Namespace, grid: Grid, trend: Any
+) -> tuple[jl.Fit, list[str], dict[str, Any]]:
     def attempt(text: str) -> tuple[jl.Fit, str, str]:
         model = take_model(text, grid.ndim).fix(**take_values(options.fix))
         name, reason = (
@@ -145,21 +163,23 @@ def _fit(options: argparse.Namespace, grid: Grid) -> tuple[jl.Fit, list[str], di
             if options.estimator
             else choose_estimator(model, grid)
         )
-        return getattr(jl, name)(model, grid, trend=options.trend), name, reason
+        return getattr(jl, name)(model, grid, trend=trend), name, reason
 
-    found = None
+    found, (usual, notes) = None, default_model(grid, options)
     if options.model is None and not options.fix:
         # A nugget that the data do not show ends on the boundary, and is then left out.
         with warnings.catch_warnings(record=True) as held:
             warnings.simplefilter("always", RuntimeWarning)
-            found = attempt("exponential + white_noise")
+            found = attempt(f"{usual} + white_noise")
     if found and (is_sound(int(found[0].status)) or found[0].status == jl.Status.APPROXIMATE):
         for warning in held:
             warnings.warn(warning.message, stacklevel=1)
     else:
-        found = attempt(options.model or "exponential")
+        found = attempt(options.model or usual)
     result, name, reason = found
-    trend = result.trend
+    for caution in result.notes.cautions:
+        if options.json and not caution.loud:
+            warnings.warn(caution.text, RuntimeWarning, stacklevel=1)
     record = _describe(options, grid) | {
         "model": result.model.name,
         "estimator": name,
@@ -170,46 +190,9 @@ def _fit(options: argparse.Namespace, grid: Grid) -> tuple[jl.Fit, list[str], di
             for part in ("converged", "nobs", "params", "stderr", "names", "cov")
         },
         **{part: getattr(result, part) for part in ("log_likelihood", "aic", "bic")},
-        "trend": {"names": trend.names, "coefficients": trend.coefficients, "stderr": trend.stderr},
+        "trend": {
+            part: getattr(result.trend, part) for part in ("names", "coefficients", "stderr")
+        },
     }
-    return result, [f"Read {grid}.", f"Using {name}, because {reason}.", result.summary()], record
-
-
-def _check_outputs(options: argparse.Namespace, *outputs: Path) -> None:
-    """Refuse, before any work, a file that cannot be written or would replace an input."""
-    source = model_file(getattr(options, "model", None))
-    taken = [path for path in (getattr(options, "file", None), source and source[0]) if path]
-    if options.plot:
-        require("matplotlib", "plot", "--plot").use("Agg")
-        if options.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-            raise ValueError("--plot must end in .png, .pdf, .svg or .jpg")
-    for path in filter(None, (*outputs, options.plot)):
-        if path.is_dir() or not path.resolve().parent.is_dir():
-            raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
-        if path.exists() and any(other.exists() and path.samefile(other) for other in taken):
-            raise ValueError(f"{path} is an input, and is never overwritten; name another file")
-
-
-def _finish(
-    options: argparse.Namespace, lines: list[str], record: dict[str, Any], draw: Callable[[], Any]
-) -> None:
-    print(
-        json.dumps(_plain(record), indent=2, allow_nan=False) if options.json else "\n".join(lines),
-        flush=True,
-    )
-    if options.plot:
-        figure = np.ravel(draw())[0].figure
-        write_atomically(
-            options.plot,
-            lambda file: figure.savefig(file, format=options.plot.suffix[1:].lower(), dpi=120),
-        )
-
-
-def _plain(item: Any) -> Any:
-    """Return what JSON can hold, with null for NaN."""
-    item = item.tolist() if hasattr(item, "tolist") else item
-    if isinstance(item, dict):
-        return {key: _plain(value) for key, value in item.items()}
-    if isinstance(item, list | tuple):
-        return list(map(_plain, item))
-    return None if isinstance(item, float) and not math.isfinite(item) else item
+    lines = [f"Read {grid}.", *notes, f"Using {name}, because {reason}.", result.summary()]
+    return result, lines, record

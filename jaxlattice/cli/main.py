@@ -17,7 +17,7 @@ from jaxlattice.cli.arguments import parse
 
 # The library's messages name its keywords, and these are their flags.
 _KEYWORD = re.compile(
-    r"\b(value|axes|layout|missing|decimal|encoding|sheet|trend|order|half_width)=(?:'([^']*)'|\[([^\]]*)\])?"
+    r"\b(value|axes|layout|missing|decimal|encoding|sheet|select|trend|order|half_width)=(?:'([^']*)'|\[([^\]]*)\])?"
 )
 
 
@@ -60,7 +60,7 @@ def say(message: Any) -> None:
 
     def flag(match: re.Match[str]) -> str:
         given = match[2] if match[2] is not None else match[3]
-        return f"--{match[1].replace('_', '-')}" + (
+        return f"--{match[1].replace('_', '-').replace('select', 'slice')}" + (
             "" if given is None else f"='{given.strip(chr(39))}'"
         )
 

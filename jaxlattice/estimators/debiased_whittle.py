@@ -72,7 +72,7 @@ def debiased_whittle(
         as_integer(probes, "probes"),
         take_search(optimizer, max_iterations),
     )
-    arrays = take_taper(taper, field.shape), take_initial(model, initial)
+    arrays = take_taper(taper, field.shape, field.labels), take_initial(model, initial)
     return report(_fit(model, field, design, *arrays, options=options), field, design)
 
 

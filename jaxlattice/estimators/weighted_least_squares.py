@@ -103,7 +103,7 @@ def weighted_least_squares(
     options = _Options(
         kind, schedule, half, loss == "robust", take_search(optimizer, max_iterations)
     )
-    arrays = given, take_taper(taper, field.shape), take_initial(model, initial)
+    arrays = given, take_taper(taper, field.shape, field.labels), take_initial(model, initial)
     whole = not (options.robust or half.band or kind == "given")
     return report(_fit(model, field, design, *arrays, options=options), field, design, whole)
 

@@ -60,7 +60,7 @@ def whittle(
     0.6
     """
     field, design = take_problem(model, x, trend)
-    arrays = take_taper(taper, field.shape), take_initial(model, initial)
+    arrays = take_taper(taper, field.shape, field.labels), take_initial(model, initial)
     search = take_search(optimizer, max_iterations)
     return report(_whittle(model, field, design, *arrays, options=search), field, design)
 
@@ -77,7 +77,7 @@ def _whittle(
         vector[None], moments, first_failure(taper_status(taper), status), taper
     )
     if taper:
-        assert estimate.cov is not None
+        assert estimate.cov is not None and estimate.doubt is not None
         forms = QuadraticForms(model, vector, field.shape, design.has_constant)
         biased = unreliable_if(in_errors(forms.periodogram_bias(taper), estimate.cov) > LARGE_BIAS)
         estimate = estimate._replace(doubt=first_failure(estimate.doubt, biased))

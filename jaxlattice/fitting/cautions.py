@@ -14,9 +14,10 @@ from jaxlattice.fitting.covariance import field_variance
 from jaxlattice.fitting.doubts import LARGE_SHARE, in_errors, is_large_trend, mean_share
 from jaxlattice.fitting.finite_size import QuadraticForms
 from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.fitted_trend import Trend
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status
-from jaxlattice.lattice.trends import Design, Trend, detrend
+from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.tracing import quick_jit

@@ -1,5 +1,6 @@
 """From an estimate to a `Fit`: its status, and what a plain call makes of it."""
 
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -12,11 +13,13 @@ from jaxlattice.fitting.doubts import (
     LARGE_SHARE,
     boundary_probes,
     claims_nothing,
+    is_clear,
     is_large_trend,
     mean_share,
     unreliable_if,
 )
-from jaxlattice.fitting.result import Fit, cautions_of, note
+from jaxlattice.fitting.result import Fit, Notes, cautions_of
+from jaxlattice.fitting.units import describe_grid, oblong_cautions
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure, is_sound
 from jaxlattice.lattice.trends import Design, Detrended, make_trend, take_field_and_trend
@@ -89,7 +92,7 @@ def conclude(
         stderr=layout.unpack(safe_sqrt(jnp.diagonal(cov))),
         cov=cov,
         path=layout.unpack(path),
-        trend=make_trend(design.names(shape), coefficients, trend_cov),
+        trend=make_trend(design, shape, data.mask, coefficients, trend_cov),
         status=status,
         nobs=jnp.int32(data.values.size) if data.mask is None else data.mask.sum(dtype=jnp.int32),
         log_likelihood=None if likelihood is None else jnp.where(exists, likelihood, jnp.nan),
@@ -149,7 +152,7 @@ def _judge(
         ),
     )
     if len(points) > 2:
-        doubt = first_failure(doubt, _doubt_errors(model, estimate, design, data, clear.all()))
+        doubt = first_failure(doubt, _doubt_errors(model, estimate, design, data, is_clear(clear)))
     return error, doubt
 
 
@@ -163,8 +166,13 @@ def report(fit: Fit, field: Field, design: Design, whole: bool = True) -> Fit:
     status, subject = Status(int(fit.status)), f"{fit.method} of {fit.model.name}"
     if status >= FIRST_ERROR:
         raise ValueError(f"{subject}: {status.message}")
+    cautions, facts = [], []
     if whole and is_sound(status):
-        note(fit, variance_cautions(fit.model, fit.params, field, design))
+        cautions = variance_cautions(fit.model, fit.params, field, design)
+    if field.labels is not None:
+        cautions += oblong_cautions(field.labels.grid, fit.model)
+        facts = describe_grid(field.labels.grid, fit.model, fit.params)
+    fit = dataclasses.replace(fit, notes=Notes(tuple(cautions), tuple(facts)))
     if texts := [caution.text for caution in cautions_of(fit) if caution.loud]:
         warnings.warn(f"{subject}: {'. Also, '.join(texts)}", RuntimeWarning, stacklevel=3)
     return fit

@@ -56,10 +56,11 @@ def at_actual_size(
 
 
 def boundary_probes(model: Model, vector: Array, cov: Array) -> Array:
-    """Return points on the edge of a confidence region, which must all be allowed.
+    """Return the points that `is_clear` judges by.
 
-    They are those at which a parameter, or a sum of them, is furthest out. A scale or a length
-    stays as it is, since its interval is formed on its logarithm.
+    The first has half as much dependence again. The others are on the edge of a confidence region,
+    where a parameter, or a sum of them, is furthest out. A scale or a length stays as it is, since
+    its interval is formed on its logarithm.
     """
     moving = ~model.layout.magnitudes
     normals = jnp.eye(len(vector))[moving]
@@ -67,7 +68,13 @@ def boundary_probes(model: Model, vector: Array, cov: Array) -> Array:
         normals = jnp.concatenate([normals, jnp.stack([jnp.sign(vector) * moving, 1.0 * moving])])
     steps = dot(normals, cov)
     steps *= _CLEARANCE / safe_sqrt((steps * normals).sum(1))[:, None] * moving[None]
-    return vector[None] + jnp.nan_to_num(jnp.concatenate([steps, -steps]), posinf=0, neginf=0)
+    steps = jnp.concatenate([(vector * moving / 2)[None], steps, -steps])
+    return vector[None] + jnp.nan_to_num(steps, posinf=0, neginf=0)
+
+
+def is_clear(allowed: Array) -> Array:
+    """Return whether the boundary is far, in standard errors or beside the dependence itself."""
+    return allowed[0] | allowed[1:].all()
 
 
 def mean_share(spectrum: Spectrum, shape: Shape, trend: str, trend_cov: Array) -> Array:

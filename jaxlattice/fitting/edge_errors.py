@@ -66,9 +66,11 @@ def leakage_status(
     Leakage hides the troughs that would show it, so the fitted model's own is not the only sign.
     The other is that a light taper changes more than it could by chance.
     """
-    bias = dot(kernels, problem.expected(vector, taper) - problem.sampled.density(vector))
-    # A series leaks through two cells alone, so it often leaks twice what is expected.
-    leaks = in_errors(bias, cov) > LARGE_BIAS * (0.4 if len(problem.half.shape) == 1 else 1)
+    expected, density = problem.expected(vector, taper), problem.sampled.density(vector)
+    bias = dot(kernels, expected - density)
+    # A series leaks through two cells alone, so a trough often gets twice what is expected.
+    erratic = (len(problem.half.shape) == 1) & (expected > 1.15 * density).any()
+    leaks = in_errors(bias, cov) > LARGE_BIAS * jnp.where(erratic, 0.4, 1)
     if not taper:
         light = take_taper("tukey", problem.half.shape)
         change = dot(kernels, problem.periodogram(light) - problem.periodogram())

@@ -69,7 +69,7 @@ class QuadraticForms:
     def _to_frequencies(self, lags: Array) -> Array:
         return self.half.flatten(jnp.fft.rfftn(lags).real)
 
-    def _bias(self, lag_weights: Array) -> Array:
+    def _bias(self, lag_weights: Array | float) -> Array:
         leakage = self._to_frequencies(self._to_lags(self.density) * (lag_weights - 1))
         return dot(self.kernels, leakage * self.weights)
 

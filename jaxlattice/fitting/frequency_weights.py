@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.field import as_real_array
+from jaxlattice.lattice.arrays import as_real_array
 from jaxlattice.lattice.frequencies import HalfSpectrum, fourier_frequencies, whole_spectrum
 from jaxlattice.lattice.options import Shape, is_sequence
 from jaxlattice.numerics.linalg import working_dtype

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxlattice.fitting.quasi_likelihood import SampledModel
 from jaxlattice.fitting.start import least
 from jaxlattice.lattice.aliases import Numbers
-from jaxlattice.lattice.field import as_real_array
+from jaxlattice.lattice.arrays import as_real_array
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.models.model import Model

@@ -1,7 +1,7 @@
 """The one result type."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,24 @@ from jax import Array
 from jaxlattice.fitting.cautions import Caution, likelihood_cautions, whittle_cautions
 from jaxlattice.fitting.summary import Row, summarize
 from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.fitted_trend import Trend
 from jaxlattice.lattice.options import Shape, as_flag, format_shape, normal_quantile
 from jaxlattice.lattice.status import Status
-from jaxlattice.lattice.trends import Design, Trend, take_field_and_trend
+from jaxlattice.lattice.trends import Design, take_field_and_trend
 from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
 from jaxlattice.models.ranges import Layout, Params, around
 from jaxlattice.numerics.text import Text
-from jaxlattice.numerics.tracing import STATIC, is_traced
+from jaxlattice.numerics.tracing import LOOSE, STATIC, is_traced, register_with_loose_fields
 
 
-@jax.tree_util.register_dataclass
+class Notes(NamedTuple):
+    """What a summary says that needed the data, and that only a plain call can know."""
+
+    cautions: tuple[Caution, ...] = ()
+    facts: tuple[tuple[str, str], ...] = ()
+
+
+@register_with_loose_fields
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
     """What an estimator returns: a pytree that does not hold the data.
@@ -30,7 +38,7 @@ class Fit:
         stderr: their standard errors, in the same structure.
         cov: their covariance matrix, with rows as in `names`.
         path: the iterates, in the structure of `params`, on a leading axis. The last is `params`.
-        trend: the trend's `names`, `coefficients`, `stderr` and `cov`.
+        trend: the trend's `names`, `coefficients`, `stderr` and `cov`, and tables of them.
         status: a `Status` code.
         nobs: the number of cells used.
         log_likelihood: the log-likelihood, or None if the method has none.
@@ -48,6 +56,7 @@ class Fit:
     method: str = dataclasses.field(metadata=STATIC)
     shape: Shape = dataclasses.field(metadata=STATIC)
     details: tuple[tuple[str, str], ...] = dataclasses.field(metadata=STATIC)
+    notes: Notes = dataclasses.field(default=Notes(), metadata=LOOSE)
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of a dict. Restore the model's order, which `cov` follows.
@@ -68,7 +77,8 @@ class Fit:
     @property
     def spectrum(self) -> ParametricSpectrum:
         """The model at the estimates."""
-        return self.model.bind(self.params)
+        had_covariates = dict(self.details).get("Trend") == "covariates"
+        return dataclasses.replace(self.model.bind(self.params), had_covariates=had_covariates)
 
     @property
     def converged(self) -> Array:
@@ -124,6 +134,7 @@ class Fit:
             ("Model", self.model.name),
             *([("Fixed", describe_params(self.model.fixed))] if self.model.fixed else []),
             ("Lattice", format_shape(self.shape)),
+            *self.notes.facts,
             ("No. observations", str(int(self.nobs))),
             *self.details,
             *((name, f"{float(value):.3f}") for name, value in scores.items() if value is not None),
@@ -163,19 +174,36 @@ def cautions_of(fit: Fit) -> list[Caution]:
         elif fit.method.startswith(("Maximum likelihood", "Vecchia")):
             kind = dict(fit.details)["Trend"]
             found = likelihood_cautions(fit.model, fit.params, fit.trend, kind, fit.shape)
-    return found + vars(fit).get("_noted", [])
+    return found + list(fit.notes.cautions)
 
 
-def note(fit: Fit, cautions: list[Caution]) -> None:
-    """Keep cautions that needed the data with this object, for its summary."""
-    # A new leaf or detail would change the structure that stored studies and stacked fits rely on.
-    vars(fit)["_noted"] = cautions
+def own_trend(fit: Fit, trend: Any) -> Any:
+    """Return the `trend=` that repeats a fit's. `trend` is None, or has its covariates again."""
+    kind, names = dict(fit.details)["Trend"], [term.name for term in fit.trend.terms]
+    if kind != "covariates":
+        if trend is not None and not (isinstance(trend, str) and trend == kind):
+            raise ValueError(
+                f"the fit has the trend {kind!r}, so leave trend= out; for another, "
+                "pass fit.spectrum"
+            )
+        return kind
+    if trend is None or isinstance(trend, str):
+        listed = ", ".join(names or fit.trend.names[1:])
+        raise ValueError(f"a fit does not hold its covariates ({listed}); pass them as trend=")
+    if names and hasattr(trend, "keys"):
+        keys = {str(key): key for key in trend.keys()}  # noqa: SIM118
+        if absent := [name for name in names if name not in keys]:
+            raise ValueError(f"the fit has the covariate {absent[0]!r}, and trend= lacks it")
+        if others := [key for key in keys if key not in names]:
+            raise ValueError(f"trend= has {others[0]!r}, and the fit has only {', '.join(names)}")
+        return {name: trend[keys[name]] for name in names}
+    return trend
 
 
 def retake_field(fit: Fit, x: Any, mask: Any, trend: Any) -> tuple[Field, Design]:
     """Check that a field and a trend, by default the fit's own, can be those of this fit."""
-    if trend is None and (trend := dict(fit.details)["Trend"]) == "covariates":
-        raise ValueError("a fit does not hold its covariates; pass them as trend=")
+    if trend is None or fit.trend.terms:
+        trend = own_trend(fit, trend)
     field, design = take_field_and_trend(x, trend, fit.model.ndim, gaps=True, mask=mask)
     if (field.shape, design.names(field.shape)) != (fit.shape, fit.trend.names):
         raise ValueError(

@@ -1,165 +1,141 @@
-"""Files that hold arrays: NumPy's, NetCDF, GeoTIFF and ESRI ASCII."""
+"""NumPy's files, and choosing among the arrays that a file holds."""
 
+import contextlib
+import functools
 import math
-import warnings
 import zipfile
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from jaxlattice.io.cells import is_number
-from jaxlattice.io.coordinates import axis_rank, labelled_grid
-from jaxlattice.io.grid import Grid, choose_name, require_size
-from jaxlattice.lattice.field import as_real_array
+from jaxlattice.io.selection import Stored, in_memory
+from jaxlattice.lattice.axes import axis_rank, direction
+from jaxlattice.lattice.grid import choose_name, require_size
+from jaxlattice.lattice.labelled import Labelled, simply_labelled
 from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.extras import require
+
+_NO_PICKLE = "it holds Python objects, and no pickle is ever loaded; save an array of numbers"
 
 
-def _choose(value: Any, shapes: dict[str, Shape], kind: str) -> str:
-    """Return the name of the array asked for, or of the only one with the most axes."""
-    names = list(shapes)
+def choose_array(
+    arrays: Sequence[Stored], value: str | None, kind: str, taken: Collection[int] = ()
+) -> int:
+    """Return the place of the array asked for, or of the only field that is not `taken`."""
+    names = [array.name for array in arrays]
     if value is None:
-        most = max(map(len, shapes.values()), default=0)
-        names = [name for name in names if len(shapes[name]) == most]
-        names = [name for name in names if axis_rank(name) is None] or names
-        if len(names) != 1:
+        free = [k for k in range(len(arrays)) if k not in taken]
+        most = max((len(arrays[k].shape) for k in free), default=0)
+        fields = [k for k in free if len(arrays[k].shape) == most]
+        if len(fields) > 1:
+            fields = [k for k in fields if not arrays[k].auxiliary()] or fields
+        if len(fields) != 1:
+            listed = ", ".join(names[k] for k in fields)
+            by_number = ", by its number if need be" * (kind == "band")
             raise ValueError(
-                f"it holds {len(names)} fields ({', '.join(names)}); name one with value="
+                f"it holds {len(fields)} fields ({listed}); name one with value={by_number}"
             )
-    name = names[0 if value is None else choose_name(str(value), names, kind)]
-    require_size(shapes[name])
-    if not shapes[name] or not math.prod(shapes[name]):
-        raise ValueError(f"{name} has shape {shapes[name]}, and is no field")
-    return name
+        found = fields[0]
+    elif kind == "band" and value.isdigit() and 1 <= int(value) <= len(arrays):
+        found = int(value) - 1
+    elif kind == "band" and names.count(value) > 1:
+        raise ValueError(f"there are {names.count(value)} bands named {value!r}; give its number")
+    else:
+        inside_groups = [name.rpartition("/")[2] for name in names]
+        is_unique = value not in names and inside_groups.count(value) == 1
+        spelled = value.lstrip("/") if kind == "variable" else value
+        found = inside_groups.index(value) if is_unique else choose_name(spelled, names, kind)
+    if not arrays[found].shape or not math.prod(arrays[found].shape):
+        raise ValueError(f"{names[found]} has shape {arrays[found].shape}, and is no field")
+    return found
 
 
-def _header_shape(file: IO[bytes]) -> Shape:
-    major, _ = np.lib.format.read_magic(file)
-    read = (
-        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+def is_coordinate(array: Stored) -> bool:
+    """Return whether an array has a coordinate's name, and runs one way along some axis."""
+    name, ndim = array.name.rpartition("/")[2], len(array.shape)
+    on_a_map = direction(name, {}) or (direction(name.rpartition("_")[2], {}) and "_l" in name)
+    if not (on_a_map or (ndim == 1 and axis_rank(name) is not None)):
+        return False
+    require_size(array.shape)
+    values = array.load((slice(None),) * ndim).values
+    if values.dtype.kind not in "iuf":
+        return values.dtype.kind in "MUS"
+    steps = [np.diff(values.astype(float), axis=axis) for axis in range(ndim)]
+    # A longitude jumps once in a row.
+    return any(
+        abs(np.sign(s).sum()) >= s.size - 2 * (np.abs(s) > 180).sum() * bool(on_a_map)
+        for s in steps
     )
+
+
+def _header(file: IO[bytes]) -> Shape:
+    major, _ = np.lib.format.read_magic(file)
+    formats = np.lib.format
+    read = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
     return read(file)[0]
 
 
-def _read_array(file: IO[bytes]) -> np.ndarray:
+@contextlib.contextmanager
+def _no_pickle() -> Iterator[None]:
     try:
-        return np.lib.format.read_array(file, allow_pickle=False)
+        yield
     except ValueError as error:
-        if "pickle" in str(error):
-            raise ValueError(
-                "it holds Python objects, and no pickle is ever loaded; save an array of numbers"
-            ) from None
+        if "pickle" in str(error) or "Python objects" in str(error):
+            raise ValueError(_NO_PICKLE) from None
         raise
 
 
-def read_npy(path: Path, value: Any) -> Grid:
-    if value is not None:
-        raise ValueError("a .npy file holds one array with no name; leave value= out")
+def _unlabelled(shape: Shape) -> list[tuple[str, Any]]:
+    return [(f"axis{axis}", None) for axis in range(len(shape))]
+
+
+@contextlib.contextmanager
+def open_npy(path: Path) -> Iterator[list[Stored]]:
     with path.open("rb") as file:
-        _choose(None, {"the array": _header_shape(file)}, "array")
-        file.seek(0)
-        values = as_real_array(_read_array(file), "the array")
-    return labelled_grid(values, [(f"axis{axis}", None) for axis in range(values.ndim)], "value")
+        shape = _header(file)
+    labels = _unlabelled(shape)
+
+    def load(slices: tuple[slice, ...]) -> Labelled:
+        with _no_pickle():
+            values = np.load(path, mmap_mode="r", allow_pickle=False)
+        return simply_labelled(np.array(values[slices]), labels, "value")
+
+    yield [Stored("the array", tuple(dict(labels)), shape, lambda dim: None, load)]
 
 
-def read_npz(path: Path, value: Any) -> Grid:
-    """A vector with the name of a coordinate and the length of an axis labels that axis."""
+@contextlib.contextmanager
+def open_npz(path: Path) -> Iterator[list[Stored]]:
+    """A vector that is a coordinate and has the length of an axis labels that axis."""
     with zipfile.ZipFile(path) as archive:
+        shapes = {}
+        for member in filter(lambda name: name.endswith(".npy"), archive.namelist()):
+            with archive.open(member) as file:
+                shapes[member[:-4]] = _header(file)
 
-        def read(name: str, reader: Any) -> Any:
-            with archive.open(f"{name}.npy") as file:
-                return reader(file)
+        @functools.lru_cache(maxsize=8)
+        def read(name: str) -> np.ndarray:
+            require_size(shapes[name])
+            with archive.open(f"{name}.npy") as file, _no_pickle():
+                return np.lib.format.read_array(file, allow_pickle=False)
 
-        shapes = {
-            n[:-4]: read(n[:-4], _header_shape) for n in archive.namelist() if n.endswith(".npy")
-        }
-        name = _choose(value, shapes, "array")
-        vectors = [
-            n for n in shapes if n != name and len(shapes[n]) == 1 and axis_rank(n) is not None
-        ]
-        vectors.sort(key=lambda n: axis_rank(n) or 0)
-        labels: list[tuple[str, Any]] = []
-        for axis, side in enumerate(shapes[name]):
-            match = next((n for n in vectors if shapes[n] == (side,)), None)
-            vectors = [n for n in vectors if n != match]
-            labels.append((match, read(match, _read_array)) if match else (f"axis{axis}", None))
-        return labelled_grid(as_real_array(read(name, _read_array), name), labels, name)
+        def stored(name: str, labels: list[tuple[str, Any]]) -> Stored:
+            whole = lambda: simply_labelled(read(name), labels, name)
+            load = lambda slices: in_memory(whole()).load(slices)
+            coordinate = simply_labelled(np.empty(0), labels, name).metadata.coords.get
+            array = Stored(name, tuple(dict(labels)), shapes[name], coordinate, load)
+            return array._replace(auxiliary=lambda: is_coordinate(array))
 
+        vectors = [name for name, shape in shapes.items() if len(shape) == 1]
+        vectors = [name for name in vectors if stored(name, [("axis0", None)]).auxiliary()]
+        vectors.sort(key=lambda name: axis_rank(name) or 0)
 
-def read_netcdf(path: Path, value: Any) -> Grid:
-    xarray, netcdf = (require(module, "io", "reading NetCDF") for module in ("xarray", "netCDF4"))
-    # Indexes would load every coordinate before the size is known.
-    options = {"decode_timedelta": False, "create_default_indexes": False}
-    with xarray.open_dataset(path.resolve(), engine="netcdf4", **options) as dataset:
-        name = _choose(
-            value,
-            {
-                str(n): a.shape
-                for n, a in dataset.data_vars.items()
-                if not str(n).endswith(("bnds", "bounds"))
-            },
-            "variable",
-        )
-        array = dataset[name].squeeze()
-        labels = [
-            (str(d), _netcdf_labels(array[d].to_numpy()) if d in array.coords else None)
-            for d in array.dims
-        ]
-    # netCDF4 also masks the default fill value and the valid range, which xarray does not.
-    with netcdf.Dataset(path.resolve()) as dataset:
-        values = as_real_array(dataset[name][...], name).reshape(array.shape)
-    return labelled_grid(values, labels, name)
+        def labels_of(name: str) -> list[tuple[str, Any]]:
+            labels, free = _unlabelled(shapes[name]), [v for v in vectors if v != name]
+            for axis, side in enumerate(shapes[name]):
+                if match := next((v for v in free if shapes[v] == (side,)), None):
+                    labels[axis] = match, read(match)
+                    free.remove(match)
+            return labels
 
-
-def _netcdf_labels(labels: np.ndarray) -> np.ndarray | None:
-    """Labels that are text, or dates of a model's calendar, only count the cells."""
-    return labels if labels.dtype.kind in "iufM" else None
-
-
-def read_raster(path: Path, value: Any, driver: str) -> Grid:
-    """Read one band. The driver is named, so that a file cannot point to another source."""
-    rasterio = require("rasterio", "io", "reading GeoTIFF or ESRI ASCII")
-    with warnings.catch_warnings(), rasterio.Env(AAIGRID_DATATYPE="Float64"):
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        warnings.filterwarnings(
-            "ignore", module="rasterio|affine", category=PendingDeprecationWarning
-        )
-        with rasterio.open(path.resolve(), driver=driver) as raster:
-            names = [text or f"band{number}" for number, text in enumerate(raster.descriptions, 1)]
-            if str(value).isdigit() and 1 <= int(value) <= len(names):
-                value = names[int(value) - 1]
-            band = names.index(_choose(value, dict.fromkeys(names, raster.shape), "band"))
-            values = as_real_array(raster.read(band + 1, masked=True), names[band])
-            values, shift = values * raster.scales[band] + raster.offsets[band], raster.transform
-    if driver == "AAIGrid":
-        _require_all_cells(path, values.size)
-    if shift.b or shift.d:
-        raise ValueError(
-            "the raster is rotated, so its axes have no coordinates of their own; warp it north up"
-        )
-    rows, columns = (np.arange(side) + 0.5 for side in values.shape)
-    return labelled_grid(
-        values, [("y", shift.f + shift.e * rows), ("x", shift.c + shift.a * columns)], names[band]
-    )
-
-
-def _require_all_cells(path: Path, size: int) -> None:
-    """GDAL reads text in an ASCII grid as zero, and ignores numbers beyond the last cell."""
-    count = 0
-    with path.open(encoding="latin-1") as file:
-        for line, text in enumerate(file, 1):
-            cells = text.split()
-            if (
-                not count
-                and len(cells) == 2
-                and cells[0][0].isalpha()
-                and cells[0].lower() != "nan"
-            ):
-                continue
-            for cell in cells:
-                if not is_number(cell) and cell.lower() != "nan":
-                    raise ValueError(f"line {line}: {cell!r} is not a number")
-            count += len(cells)
-    if count != size:
-        raise ValueError(f"its header promises {size:,} cells, and it holds {count:,}")
+        yield [stored(name, labels_of(name)) for name in shapes]

@@ -1,12 +1,13 @@
 """From the text of a table's cells to numbers."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxlattice.io.coordinates import axis_rank
+from jaxlattice.lattice.axes import TIME, axis_rank
+from jaxlattice.lattice.dates import DATE, parse_dates
 
 MISSING = {
     *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil"),
@@ -27,14 +28,18 @@ MISSING = {
         "*",
     ),
 }
-_CODES = (-999, -999.9, -999.99, -9999, -99999, -32768, -32767, 9999, 99999)
 _NUMBER = re.compile(
     r"[-+−]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([.,'’ \u00a0\u202f\u2009])\d{3}(\3\d{3})*([.,]\d*)?)"
     r"([eE][-+−]?\d+)?",
     re.ASCII,
 )
-_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,"}
+_THOUSANDS = {
+    decimal: re.compile(
+        rf"[-+]?[1-9]\d{{0,2}}([{group}'’ \u00a0\u202f\u2009]\d{{3}})+(\{decimal}\d*)?"
+    )
+    for decimal, group in (".,", ",.")
+}
 
 
 def is_missing(cell: str) -> bool:
@@ -42,12 +47,16 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """Return whether a cell looks like a number in some convention, or like an ISO date."""
-    return bool(_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell))
+    """Return whether a cell looks like a number in some convention, or like a date."""
+    return bool(_NUMBER.fullmatch(cell) or DATE.fullmatch(cell))
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
-    """Return the decimal mark that the cells show, given with their lines."""
+def is_date(cell: str) -> bool:
+    return bool(DATE.fullmatch(cell))
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str | None:
+    """Return the decimal mark that the cells show, if any. They come with their lines."""
     doubtful = None
     for line, cell in cells:
         marks = [c for c in cell if c in ".,"]
@@ -65,74 +74,45 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
             f"line {doubtful[0]}: {doubtful[1]!r} may have a decimal mark or a thousands "
             "separator; say which with decimal='.' or decimal=','"
         )
-    return "."
+    return None
 
 
-def parse_column(
+def parse_cells(
     cells: Sequence[str],
-    lines: Sequence[int],
+    line: Callable[[int], str],
     name: str,
     decimal: str,
     missing: Sequence[Any] | None,
 ) -> np.ndarray:
-    """Return a column's numbers, with NaN for the missing ones, or its dates."""
+    """Return the numbers that cells spell, with NaN for the missing ones, or else their dates."""
     absent = MISSING | {str(entry).casefold() for entry in missing or ()}
-    group = "," if decimal == "." else "."
-    grouped = re.compile(
-        rf"[-+]?[1-9]\d{{0,2}}([{group}'’ \u00a0\u202f\u2009]\d{{3}})+(\{decimal}\d*)?"
-    )
-    is_date = bool(_DATE.fullmatch(next((c for c in cells if c.casefold() not in absent), "")))
-    known: dict[str, Any] = {}
-
-    def parse(cell: str, line: int) -> Any:
-        if cell.casefold() in absent:
-            return np.datetime64("NaT") if is_date else np.nan
-        text = cell.replace("−", "-")
-        if grouped.fullmatch(text):
-            text = re.sub(rf"[^-+\d{decimal}]", "", text)
-        try:
-            if is_date and _DATE.fullmatch(cell):
-                return np.datetime64(cell.rstrip("Z"))
-            if not is_date and group not in text and _NUMBER.fullmatch(text):
-                return float(text.replace(",", "."))
-        except ValueError:
-            pass
-        wanted = f"a number with the decimal mark {decimal!r}"
-        if is_date or axis_rank(name) == 0:
-            wanted = "a date such as 2024-01-31"
-        raise ValueError(
-            f"line {line}: {cell!r} in column {name!r} is not {wanted}; correct it, or if it means "
-            f"a missing value pass missing=[{cell!r}]"
-        )
-
-    for cell, line in zip(cells, lines, strict=True):
-        if cell not in known:
-            known[cell] = parse(cell, line)
-    return np.array([known[cell] for cell in cells])
-
-
-def apply_missing(
-    values: np.ndarray, missing: Sequence[Any] | None, lines: Any = None
-) -> np.ndarray:
-    """Turn the user's codes into NaN. With none given, refuse a value that looks like a code."""
-    if missing is not None:
-        codes = [
-            float(entry)
-            for entry in missing
-            if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", str(entry)) and str(entry).strip(".")
-        ]
-        return np.where(np.isin(values, codes), np.nan, values) if codes else values
-    suspects = np.isin(values, _CODES)
-    if suspects.any() and (others := values[~suspects & np.isfinite(values)]).size:
-        far = suspects & (
-            np.abs(values - np.clip(values, others.min(), others.max())) > np.ptp(others) / 2
-        )
-        if far.any():
-            first = np.argwhere(far)[0]
-            place = f"cell {tuple(first.tolist())}" if lines is None else f"line {lines[first[0]]}"
-            code = f"{values[tuple(first)]:g}"
+    present = np.array([cell.casefold() not in absent for cell in cells], bool)
+    texts = np.array(cells, object)[present]
+    if dated := bool(len(texts)) and is_date(texts[0]):
+        parsed = parse_dates(texts)
+    else:
+        parsed = np.array([_number(text, decimal) for text in texts], float)
+    if (wrong := np.isnan(parsed)).any():
+        cell, where = texts[wrong.argmax()], line(np.flatnonzero(present)[wrong.argmax()])
+        if dated or axis_rank(name) == TIME:
             raise ValueError(
-                f"{place}: {code} looks like a code for a missing value; pass missing=[{code}] if "
-                "it is one, or missing=[] if it is not"
+                f"{where}: {cell!r} in column {name!r} is not a date such as 2024-01-31"
             )
+        raise ValueError(
+            f"{where}: {cell!r} in column {name!r} is not a number with the decimal mark "
+            f"{decimal!r}; correct it, or if it means a missing value pass missing=[{cell!r}]"
+        )
+    values = np.full(len(present), "NaT" if dated else np.nan, parsed.dtype)
+    values[present] = parsed
     return values
+
+
+def _number(cell: str, decimal: str) -> float:
+    text, group = cell.replace("−", "-"), "," if decimal == "." else "."
+    if _THOUSANDS[decimal].fullmatch(text):
+        text = re.sub(rf"[^-+\d{decimal}]", "", text)
+    try:
+        valid = group not in text and _NUMBER.fullmatch(text)
+        return float(text.replace(",", ".")) if valid else np.nan
+    except ValueError:
+        return np.nan

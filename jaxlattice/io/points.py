@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxlattice.io.grid import Grid, require_size
 from jaxlattice.lattice.aliases import LengthsLike, Numbers
-from jaxlattice.lattice.field import as_real_array
+from jaxlattice.lattice.arrays import as_real_array
+from jaxlattice.lattice.grid import Grid, require_size
 from jaxlattice.lattice.options import PerAxis, per_axis, per_axis_numbers
 
 

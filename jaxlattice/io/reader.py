@@ -1,26 +1,34 @@
 """`read_grid`: choosing the reader for a file."""
 
-import dataclasses
+import contextlib
+import functools
 import os
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import ParseError
 
-from jaxlattice.io import arrays
-from jaxlattice.io.cells import apply_missing
-from jaxlattice.io.grid import Grid
-from jaxlattice.io.layouts import LAYOUTS, table_grid
-from jaxlattice.io.rows import decode, text_rows, workbook_rows
-from jaxlattice.io.tables import Table
+from jaxlattice.io.arrays import choose_array, open_npy, open_npz
+from jaxlattice.io.blocks import Block, find_encoding, text_blocks
+from jaxlattice.io.datasets import is_zarr, open_dataset
+from jaxlattice.io.layouts import LAYOUTS, Request, table_grids
+from jaxlattice.io.missing import unpack
+from jaxlattice.io.rasters import open_raster
+from jaxlattice.io.rows import find_delimiter, split_rows, workbook_rows
+from jaxlattice.io.selection import read_selected
+from jaxlattice.io.tables import Sieve, Table
+from jaxlattice.lattice.arrays import as_real_array
+from jaxlattice.lattice.grid import Grid
+from jaxlattice.lattice.labelled import place
 
 
 def read_grid(
     path: str | os.PathLike[str],
     value: str | int | None = None,
     *,
+    select: Mapping[str, object] | None = None,
     axes: Sequence[str] | None = None,
     layout: str | None = None,
     missing: Sequence[str | float] | None = None,
@@ -30,13 +38,19 @@ def read_grid(
 ) -> Grid:
     """Read a field with its coordinates. The format is known by the file's content.
 
-    It reads tables (CSV, TSV, white space, xlsx), `.npy`, `.npz`, NetCDF, GeoTIFF and ESRI ASCII.
-    What is ambiguous raises `ValueError`, naming the line and the option that settles it.
+    It reads tables (CSV, TSV, white space, xlsx), `.npy`, `.npz`, NetCDF, Zarr, GeoTIFF and ESRI
+    ASCII. What is ambiguous raises `ValueError`, naming the line and the option that settles it.
 
     Args:
-        value: the column, array, variable or band, if there are several.
-        axes: a long table's columns of coordinates, in axis order. By default they are found by
-            their names, and ordered as time, height, row (y), column (x).
+        value: the column, array, variable or band, if there are several. A variable in a group
+            is `"group/name"`.
+        select: what to keep of each axis, or of any column of a table, chosen before reading. An
+            integer is an index from 0, and a float, text or a date is a coordinate; either takes
+            the axis away. A `slice` of indices or of coordinates, both ends included for the
+            latter, keeps a range. Integers that can only be coordinates are taken so.
+        axes: a long table's columns of coordinates, in axis order. By default they are the
+            fewest of those with a coordinate's name that tell the lines apart, ordered as time,
+            height, row (y), column (x).
         layout: `"long"` for one line for each cell, `"matrix"` for a matrix with any labels that
             it has, or `"plain"` for a matrix in which every number is a value.
         missing: more words or numbers that mean a missing value.
@@ -48,37 +62,113 @@ def read_grid(
         raise ValueError(f"layout must be None or one of {', '.join(LAYOUTS)}, not {layout!r}")
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    axes = [axes] if isinstance(axes, str) else axes
-    missing = [missing] if isinstance(missing, str | int | float) else missing
-    file = Path(path)
+    if select is not None and not isinstance(select, Mapping):
+        raise TypeError(f"select must be a dict such as {{'time': 0}}, not {select!r}")
+    options = Reading(
+        {str(name): wanted for name, wanted in (select or {}).items()},
+        [axes] if isinstance(axes, str) else axes,
+        layout,
+        [missing] if isinstance(missing, str | int | float) else missing,
+        decimal,
+        encoding,
+        sheet,
+    )
+    return read_grids(Path(path), [Request(None if value is None else str(value))], options)[0]
+
+
+class Reading(NamedTuple):
+    """The options of `read_grid`. If `lenient`, the file may lack some axes of `select`."""
+
+    select: Mapping[str, Any] = {}
+    axes: Sequence[str] | None = None
+    layout: str | None = None
+    missing: Sequence[Any] | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    lenient: bool = False
+
+
+def read_grids(file: Path, requests: Sequence[Request], options: Reading) -> list[Grid]:
+    """Read several fields of one file. If the first is unnamed, it is none of the rest."""
     try:
         kind = _format(file)
-        if sheet is not None and kind != "workbook":
+        if options.sheet is not None and kind != "workbook":
             raise ValueError("sheet= is for a workbook")
-        if kind == "workbook":
-            table = Table(workbook_rows(file, sheet), "", decimal, missing)
-        elif kind == "text":
-            table = Table(
-                *text_rows(decode(file.read_bytes(), encoding), decimal), decimal, missing
-            )
-        elif any(option is not None for option in (axes, layout, decimal, encoding)):
+        if kind in ("workbook", "text"):
+            return _read_table(file, kind, requests, options)
+        if any(
+            x is not None for x in (options.axes, options.layout, options.decimal, options.encoding)
+        ):
             raise ValueError("axes=, layout=, decimal= and encoding= are for tables")
-        else:
-            grid = _READERS[kind](file, value)
-            return dataclasses.replace(grid, values=apply_missing(grid.values, missing))
-        return table_grid(table, None if value is None else str(value), axes, layout)
+        return _read_arrays(file, kind, requests, options)
     except (zipfile.BadZipFile, zlib.error, EOFError, ParseError) as error:
         raise ValueError(f"{file}: it is damaged ({error})") from None
     except (ValueError, TypeError) as error:
         raise ValueError(f"{file}: {error}") from None
 
 
-_READERS: dict[str, Any] = {
-    "npy": arrays.read_npy,
-    "npz": arrays.read_npz,
-    "netcdf": arrays.read_netcdf,
-    "geotiff": lambda path, value: arrays.read_raster(path, value, "GTiff"),
-    "ascii": lambda path, value: arrays.read_raster(path, value, "AAIGrid"),
+def _read_table(file: Path, kind: str, requests: Sequence[Request], options: Reading) -> list[Grid]:
+    def grids(read: Callable[[Sieve | None], Table]) -> list[Grid]:
+        return table_grids(
+            read, requests, options.axes, options.layout, options.select, options.lenient
+        )
+
+    def from_text(encoding: str, errors: str, sieve: Sieve | None) -> Table:
+        with contextlib.closing(text_blocks(file, encoding, errors)) as blocks:
+            head = next(blocks, Block(1, "")).text
+            delimiter = find_delimiter(head, options.decimal)
+            rows = split_rows(head, delimiter)
+            return Table(rows, blocks, delimiter, options.decimal, options.missing, sieve)
+
+    if kind == "workbook":
+        rows = workbook_rows(file, options.sheet)
+        return grids(functools.partial(Table, rows, (), "", options.decimal, options.missing))
+    encoding = find_encoding(file, options.encoding)
+    try:
+        return grids(functools.partial(from_text, encoding or "utf-8", "strict"))
+    except UnicodeError:
+        if encoding:
+            raise ValueError(
+                f"this is not a table of text in {encoding}, nor a format that is known"
+            ) from None
+    # Digits are the same in every legacy code page; only names differ.
+    return grids(functools.partial(from_text, "cp1252", "replace"))
+
+
+def _read_arrays(
+    file: Path, kind: str, requests: Sequence[Request], options: Reading
+) -> list[Grid]:
+    noun, opener = _OPENERS[kind]
+    if kind == "npy" and any(request.name for request in requests):
+        raise ValueError("a .npy file holds one array with no name; leave value= out")
+    grids = []
+    with opener(file) as arrays:
+        others = [choose_array(arrays, request.name, noun) for request in requests[1:]]
+        if (first := choose_array(arrays, requests[0].name, noun, others)) in others:
+            raise ValueError(f"{arrays[first].name!r} is both the value and a term of the trend")
+        for k, request in zip([first, *others], requests, strict=True):
+            stored, lenient = arrays[k], options.lenient or k != first
+            array = read_selected(stored, options.select, lenient)
+            for dim, side in zip(stored.dims, stored.shape, strict=True):
+                if noun == "variable" and side == 1 and dim in array.dims:
+                    array = array.take(dim, 0)
+            if not array.dims:
+                raise ValueError(f"{stored.name} has one cell, and is no field")
+            array = unpack(array, options.missing)
+            if not request.is_factor:
+                array = array._replace(values=as_real_array(array.values, stored.name))
+            grids.append(place(array).grid)
+    return grids
+
+
+_OPENERS: dict[str, tuple[str, Any]] = {
+    "npy": ("array", open_npy),
+    "npz": ("array", open_npz),
+    "netcdf": ("variable", functools.partial(open_dataset, engine="netcdf4")),
+    "zarr": ("variable", functools.partial(open_dataset, engine="zarr")),
+    "geotiff": ("band", functools.partial(open_raster, driver="GTiff")),
+    "ascii": ("band", functools.partial(open_raster, driver="AAIGrid")),
 }
 _SIGNATURES = {
     "npy": (b"\x93NUMPY",),
@@ -95,7 +185,13 @@ _REFUSED = {
 }
 
 
+def is_table(path: Path) -> bool:
+    return _format(path) in ("workbook", "text")
+
+
 def _format(path: Path) -> str:
+    if is_zarr(path):
+        return "zarr"
     with path.open("rb") as file:
         head = file.read(64)
     for signature, reason in _REFUSED.items():

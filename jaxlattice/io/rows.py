@@ -1,6 +1,5 @@
 """From a text file or a workbook to rows of cells."""
 
-import codecs
 import collections
 import csv
 import datetime
@@ -11,15 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxlattice.io.cells import is_missing, is_number
-from jaxlattice.io.grid import require_size
+from jaxlattice.lattice.grid import require_size
 from jaxlattice.numerics.extras import require
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_DECLARED = r'(?i)"?sep=(.)"?[;,]*\n'
 
 
 class Row(NamedTuple):
@@ -27,30 +21,10 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def decode(raw: bytes, encoding: str | None) -> str:
-    """Return a file's text. Digits are the same in every legacy code page; only names differ."""
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200]:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeError:
-        if encoding:
-            raise ValueError(
-                f"this is not a table of text in {encoding}, nor a format that is known"
-            ) from None
-        text = raw.decode("cp1252", "replace")
-    except LookupError:
-        raise ValueError(f"unknown encoding {encoding!r}") from None
-    if "\0" in text:
-        raise ValueError("this is not a table of text, nor a format that is known")
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
-
-
-def text_rows(text: str, decimal: str | None) -> tuple[list[Row], str]:
-    """Return the rows without comments, and the delimiter that best makes a table of numbers."""
-    if declared := re.match(r'"?sep=(.)"?[;,]*\n', text, re.IGNORECASE):
-        return _split(text, declared[1])[1:], declared[1]
+def find_delimiter(text: str, decimal: str | None) -> str:
+    """Return the delimiter that best makes a table of numbers of a file's first lines."""
+    if declared := re.match(_DECLARED, text):
+        return declared[1]
     sample = "\n".join(text.split("\n", 300)[:300])
     # A newline as the delimiter leaves one column.
     delimiters = [d for d in ("\t", ";", "|", ",", " ", "\n") if d != decimal]
@@ -58,7 +32,7 @@ def text_rows(text: str, decimal: str | None) -> tuple[list[Row], str]:
     best = max(delimiters, key=lambda d: round(scores[d], 1))
     if best == "," and scores["\n"] >= 0.9:
         # Every line is one number with a decimal comma, or two without.
-        line, first = next(row for row in _split(sample, ",") if any(row.cells))
+        line, first = next(row for row in split_rows(sample, ",") if any(row.cells))
         if decimal is None and all(map(is_number, first)):
             raise ValueError(
                 f"line {line}: {','.join(first)!r} may be one number or two; say which with "
@@ -66,14 +40,17 @@ def text_rows(text: str, decimal: str | None) -> tuple[list[Row], str]:
             )
         names = [
             row.cells
-            for row in _split(sample, ",")
+            for row in split_rows(sample, ",")
             if any(row.cells) and not any(map(is_number, row.cells))
         ]
         best = "\n" if decimal is None and all(len(cells) == 1 for cells in names) else best
-    return _split(text, best), best
+    return best
 
 
-def _split(text: str, delimiter: str) -> list[Row]:
+def split_rows(text: str, delimiter: str, first_line: int = 1) -> list[Row]:
+    """Return the rows without comments."""
+    if first_line == 1 and (declared := re.match(_DECLARED, text)):
+        text, first_line = text[declared.end() :], 2
     text = re.sub(r"(?m)^ +$", "", text)
     if delimiter == " ":
         text = "\n".join(line.strip().replace("\t", " ") for line in text.split("\n"))
@@ -83,9 +60,13 @@ def _split(text: str, delimiter: str) -> list[Row]:
         skipinitialspace=True,
     )
     try:
-        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        rows = [
+            Row(first_line - 1 + reader.line_num, [cell.strip() for cell in cells])
+            for cells in reader
+        ]
     except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}; is a quote left open?") from None
+        line = first_line - 1 + reader.line_num
+        raise ValueError(f"line {line}: {error}; is a quote left open?") from None
     return [
         row
         for row in rows
@@ -96,7 +77,7 @@ def _split(text: str, delimiter: str) -> list[Row]:
 def _score(sample: str, delimiter: str) -> float:
     """Return the share of rows that have the usual width and some number."""
     try:
-        rows = [row.cells for row in _split(sample, delimiter) if any(row.cells)]
+        rows = [row.cells for row in split_rows(sample, delimiter) if any(row.cells)]
     except ValueError:
         return 0
     widths = collections.Counter(len(cells) for cells in rows if any(map(is_number, cells)))

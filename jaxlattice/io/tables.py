@@ -1,80 +1,229 @@
-"""Telling a table's header from its body."""
+"""The columns of a table in a file.
 
-import collections
+Its first lines are read cell by cell, to learn its form. pandas reads the rest in blocks, and the
+few lines around anything irregular are again read cell by cell, so an error names its line.
+"""
+
+import contextlib
+import itertools
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlattice.io.cells import decimal_mark, is_missing, is_number, parse_column
-from jaxlattice.io.coordinates import axis_rank
-from jaxlattice.io.rows import Row
+from jaxlattice.io.blocks import SMALL, Block, Column, Texts, as_texts, narrowed, read_regular
+from jaxlattice.io.cells import MISSING, decimal_mark, is_date, is_missing, is_number, parse_cells
+from jaxlattice.io.headers import split_head
+from jaxlattice.io.rows import Row, split_rows
+from jaxlattice.lattice.long_form import Columns
+
+# A level may well be called "none".
+_NO_LEVEL = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", ".", "?", "*"}
 
 
-class Table:
-    """Rows of one width, without titles, notes and empty margins. `header` may be None."""
+class Piece(NamedTuple):
+    """Some rows of a table, with the numbers of their lines."""
+
+    lines: np.ndarray | range
+    columns: list[Column]
+
+    def take(self, rows: np.ndarray) -> "Piece":
+        def taken(column: Column) -> Column:
+            if isinstance(column, Texts):
+                used, codes = np.unique(column.codes[rows], return_inverse=True)
+                return Texts(codes, column.distinct[used])
+            return column[rows]
+
+        return Piece(np.asarray(self.lines)[rows], list(map(taken, self.columns)))
+
+
+Sieve = Callable[["Table", Piece], Piece]
+
+
+class Table(Columns):
+    """Rows of one width, without titles, notes and empty margins.
+
+    It is made of its first rows and any further blocks of text. Each piece passes the `sieve`.
+    """
 
     def __init__(
-        self, rows: list[Row], delimiter: str, decimal: str | None, missing: Sequence[Any] | None
+        self,
+        rows: list[Row],
+        blocks: Iterable[Block],
+        delimiter: str,
+        decimal: str | None,
+        missing: Sequence[Any] | None,
+        sieve: Sieve | None = None,
     ) -> None:
+        super().__init__()
         self.delimiter, self.decimal, self.missing = delimiter, decimal, missing
-        has_number = lambda row: any(map(is_number, row.cells))
-        widths = collections.Counter(len(row.cells) for row in rows[:1000] if has_number(row))
-        if not widths:
-            raise ValueError("there is no table of numbers in it")
-        width = widths.most_common(1)[0][0]
-        start = _body_start(rows, width)
-        self.header = _choose_header(rows[:start], width)
-        body = rows[start:]
-        # A note under the table is a row with one cell of text.
-        while not any(body[-1].cells[1:]) and (
-            not any(body[-1].cells) or (width > 1 and not is_number(body[-1].cells[0]))
-        ):
-            if width == 1 and body[-1].cells:
-                break
-            body.pop()
-        is_blank = lambda row: not any(row.cells) and (width > 1 or not row.cells)
-        self.blank_lines = [
-            row.line for row in body if is_blank(row) and (width == 1 or len(row.cells) > 1)
+        self.header, body, self.width = split_head(rows)
+        self.blank_lines: list[int] = []
+        self.pieces: list[Piece] = []
+        self._notes: list[Row] = []
+        first = self._by_cells(body)
+        self._sample = [
+            column.distinct[column.codes[:1000]] for column in map(as_texts, first.columns)
         ]
-        body = [row for row in body if not is_blank(row)]
-        if self.header is None and len(body[0].cells) == width - 1:
-            body[0].cells.insert(0, "")
-        for line, cells in body:
+        self._seen = first
+        self._worded = [k for k, cells in enumerate(self._sample) if _is_worded(cells, missing)]
+        self._exact = any(re.search(r"\d[\d.,]{16}", " ".join(cells)) for cells in self._sample)
+        pieces = itertools.chain([first], itertools.chain.from_iterable(map(self._read, blocks)))
+        self.pieces = [sieve(self, piece) if sieve else piece for piece in pieces]
+        self.pieces = [piece for piece in self.pieces if len(piece.lines)]
+        self.height = sum(len(piece.lines) for piece in self.pieces)
+        if not self.height:
+            raise ValueError("no line has all that select= asks for")
+        self.top = [cells[0] for cells in self._sample]
+        for end in 0, -1:
+            while self._is_margin(end):
+                for each in (
+                    self._sample,
+                    self.top,
+                    self.header or [""],
+                    *(p.columns for p in self.pieces),
+                ):
+                    each.pop(end)
+                self.width -= 1
+
+    def _is_margin(self, column: int) -> bool:
+        def is_empty(cells: Column) -> bool:
+            return (
+                not any(cells.distinct) if isinstance(cells, Texts) else bool(np.isnan(cells).all())
+            )
+
+        named = self.header and self.header[column]
+        return not named and all(is_empty(piece.columns[column]) for piece in self.pieces)
+
+    def _by_cells(self, rows: list[Row]) -> Piece:
+        """Return checked rows. Those at the end that may be notes wait for what follows them."""
+        rows, width = self._notes + rows, self.width
+        is_blank = lambda row: not any(row.cells) and (width > 1 or not row.cells)
+        is_note = lambda row: width > 1 and not any(row.cells[1:]) and not is_number(row.cells[0])
+        end = len(rows)
+        while end and (is_blank(rows[end - 1]) or is_note(rows[end - 1])):
+            end -= 1
+        rows, self._notes = rows[:end], rows[end:]
+        self.blank_lines += [
+            r.line for r in rows if is_blank(r) and (width == 1 or len(r.cells) > 1)
+        ]
+        rows = [row for row in rows if not is_blank(row)]
+        for line, cells in rows:
             if len(cells) < width or any(cells[width:]):
                 raise ValueError(
                     f"line {line} has {len(cells)} cells, and the other lines have {width}"
                 )
-        self.lines = [row.line for row in body]
-        self.columns = list(zip(*(row.cells[:width] for row in body), strict=True))
-        for end in 0, -1:
-            while not any(self.columns[end]) and not (self.header and self.header[end]):
-                self.columns.pop(end)
-                self.header = self.header and (self.header[1:] if end == 0 else self.header[:-1])
+        columns = zip(*(row.cells[:width] for row in rows), strict=True)
+        return Piece(np.array([row.line for row in rows], int), list(map(as_texts, columns)))
 
-    def name(self, column: int) -> str:
-        return (
-            self.header[column] if self.header and self.header[column] else f"column {column + 1}"
-        )
+    def _read(self, block: Block) -> Iterator[Piece]:
+        if not self._notes and (columns := self._regular(block.text)) is not None:
+            count = len(columns[0].codes if isinstance(columns[0], Texts) else columns[0])
+            yield Piece(range(block.line, block.line + count), columns)
+        elif len(block.text) > SMALL and (halves := block.halves()):
+            for half in halves:
+                yield from self._read(half)
+        elif len(
+            (piece := self._by_cells(split_rows(block.text, self.delimiter, block.line))).lines
+        ):
+            self._seen = piece
+            yield piece
+
+    def _regular(self, text: str) -> list[Column] | None:
+        if self.decimal is None:
+            try:
+                self.decimal = self._shown_mark([self._seen])
+            except ValueError:
+                return None
+        if self.decimal is None and self.delimiter == ";" and re.search(r"\d[.,]\d", text):
+            return None
+        words = [str(word) for word in self.missing or () if not is_number(str(word))]
+        words += [form(word) for word in MISSING for form in (str, str.upper, str.title)]
+        absent = [word for word in (*words, "NaN", "\\N") if word != self.delimiter]
+        form = self.delimiter, self.decimal or ".", self.width, self._worded, absent, self._exact
+        columns = read_regular(text, *form)
+        if columns is not None and self.decimal is None and re.search(r"\d\.\d", text):
+            self.decimal = "."
+        return columns
+
+    def _shown_mark(self, pieces: list[Piece]) -> str | None:
+        def cells(piece: Piece, column: int) -> Iterable[tuple[int, str]]:
+            if not isinstance(texts := piece.columns[column], Texts):
+                return ()
+            first = np.unique(texts.codes, return_index=True)[1]
+            return zip(np.asarray(piece.lines)[first].tolist(), texts.distinct, strict=True)
+
+        numeric = filter(self.is_numeric, range(self.width))
+        every = (pair for k in numeric for piece in pieces for pair in cells(piece, k))
+        return decimal_mark(every, self.delimiter)
+
+    def line(self, row: int) -> str:
+        for piece in self.pieces:
+            if row < len(piece.lines):
+                break
+            row -= len(piece.lines)
+        return f"line {piece.lines[row]}"
 
     def is_numeric(self, column: int) -> bool:
-        cells = [cell for cell in self.columns[column][:1000] if not is_missing(cell)]
+        cells = [cell for cell in self._sample[column] if not is_missing(cell)]
+        if cells:
+            return sum(map(is_number, cells)) > len(cells) / 2
+        # The first lines may all be gaps.
+        for piece in self.pieces:
+            if isinstance(later := piece.columns[column], Texts):
+                cells += [cell for cell in later.distinct if not is_missing(cell)]
+            elif not np.isnan(later).all():
+                return True
         return sum(map(is_number, cells)) > len(cells) / 2
 
-    def numbers(self, column: int, first_row: int = 0) -> np.ndarray:
-        return self.parse(
-            self.columns[column][first_row:], self.lines[first_row:], self.name(column)
-        )
+    def parse(self, cells: Sequence[str], line: Callable[[int], str], name: str) -> np.ndarray:
+        self.decimal = self.decimal or self._shown_mark(self.pieces) or "."
+        return parse_cells(cells, line, name, self.decimal, self.missing)
 
-    def parse(self, cells: Sequence[str], lines: Sequence[int], name: str) -> np.ndarray:
-        if self.decimal is None:
-            numeric = filter(self.is_numeric, range(len(self.columns)))
-            every = (
-                pair for k in numeric for pair in zip(self.lines, self.columns[k], strict=True)
+    def numbers(self, column: int, first_row: int = 0) -> np.ndarray:
+        parts = [(piece.lines, piece.columns[column]) for piece in self.pieces]
+        if first_row:
+            lines, cells = parts[0]
+            rest = Piece(lines, [cells]).take(np.arange(first_row, len(lines)))
+            parts[0] = rest.lines, rest.columns[0]
+        worded = [(lines, cells) for lines, cells in parts if isinstance(cells, Texts)]
+        # All at once, since any one date may show whether days or months come first.
+        every = as_texts(np.concatenate([np.empty(0, object), *(t.distinct for _, t in worded)]))
+        ends = np.cumsum([len(texts.distinct) for _, texts in worded], dtype=int)
+        codes = np.split(every.codes, ends[:-1])
+
+        def line(entry: int) -> str:
+            found = (
+                np.asarray(lines)[own[t.codes] == entry]
+                for (lines, t), own in zip(worded, codes, strict=True)
             )
-            self.decimal = decimal_mark(every, self.delimiter)
-        return parse_column(cells, lines, name, self.decimal, self.missing)
+            return f"line {next(lines[0] for lines in found if len(lines))}"
+
+        parsed, own = (
+            narrowed(self.parse(every.distinct.tolist(), line, self.name(column))),
+            iter(codes),
+        )
+        arrays = [parsed[next(own)][c.codes] if isinstance(c, Texts) else c for _, c in parts]
+        if len({array.dtype.kind == "M" for array in arrays}) > 1:
+            raise ValueError(f"the column {self.name(column)!r} has both dates and numbers")
+        return np.concatenate(arrays)
+
+    def labels(self, column: int) -> np.ndarray:
+        """Return a column as numbers or dates if it can be, and else as text. Gaps are NaN."""
+        if self.is_numeric(column):
+            with contextlib.suppress(ValueError):
+                return self.numbers(column)
+        absent = _NO_LEVEL | {str(entry).casefold() for entry in self.missing or ()}
+        parts = []
+        for codes, distinct in (as_texts(piece.columns[column]) for piece in self.pieces):
+            texts = [
+                str(entry).removesuffix(".0" * (distinct.dtype != object)) for entry in distinct
+            ]
+            parts.append(
+                np.array([np.nan if t.casefold() in absent else t for t in texts], object)[codes]
+            )
+        return np.concatenate(parts)
 
     def require_no_blank_rows(self) -> None:
         """Without coordinates, an empty row may be missing cells or nothing."""
@@ -85,60 +234,7 @@ class Table:
             )
 
 
-def _body_start(rows: list[Row], width: int) -> int:
-    """Return the first row of data. A title may hold a number, but not fill the table with them."""
-
-    def is_data(cells: list[str]) -> bool:
-        numbers, absent = sum(map(is_number, cells)), sum(map(is_missing, cells))
-        fits = len(cells) >= width - 1 and (
-            numbers + absent >= len(cells) - 1 or 2 * numbers >= len(cells)
-        )
-        return (
-            fits
-            and numbers > 0
-            and (numbers > 1 or len(cells) - absent <= 2 >= width or numbers + absent == len(cells))
-        )
-
-    if width == 1:
-        return _series_start(rows)
-    first = next((i for i, row in enumerate(rows) if is_data(row.cells)), len(rows))
-    # Once there is a header, whatever has a number is data, so that a slip in it is reported.
-    full = (
-        i
-        for i, row in enumerate(rows[:first])
-        if sum(map(bool, row.cells)) >= max(width - 1, 2) and not any(map(is_number, row.cells))
-    )
-    after = max(full, default=first)
-    start = next(
-        (i for i in range(after, len(rows)) if i == first or any(map(is_number, rows[i].cells))),
-        None,
-    )
-    if start is None:
-        raise ValueError("there is no table of numbers in it")
-    return start
-
-
-def _series_start(rows: list[Row]) -> int:
-    """Return the row after a single column's name. Text that is no name is a slip in the data."""
-    first = next(i for i, row in enumerate(rows) if len(row.cells) == 1 and is_number(row.cells[0]))
-    texts = [i for i in range(first) if not all(map(is_missing, rows[i].cells))]
-    while len(texts) > 1 and re.search(
-        r"^#|^[-+]?inf|(^|\W)\d", rows[texts[-1]].cells[0], re.IGNORECASE
-    ):
-        texts.pop()
-    return next(i for i in range(texts[-1] + 1 if texts else 0, first + 1) if rows[i].cells)
-
-
-def _choose_header(rows: list[Row], width: int) -> list[str] | None:
-    """Return the row above the data that names its columns best, not a title or a row of units."""
-    candidates = []
-    for _, cells in rows:
-        while len(cells) > width and not cells[-1]:
-            cells = cells[:-1]
-        filled = sum(map(bool, cells))
-        if len(cells) in (width, width - 1) and filled and (filled > 1 or len(cells) <= 2):
-            units = sum(bool(re.fullmatch(r"[(\[].*[)\]]", cell)) for cell in cells)
-            known = sum(axis_rank(cell) is not None for cell in cells)
-            # R leaves out the name of its column of row names.
-            candidates.append(((known, filled - units), [""] * (width - len(cells)) + cells))
-    return max(reversed(candidates), key=lambda pair: pair[0])[1] if candidates else None
+def _is_worded(cells: np.ndarray, missing: Sequence[Any] | None) -> bool:
+    """Return whether a column holds text or dates. Its first cell may be a matrix's corner."""
+    is_gap = lambda cell: is_missing(cell) or cell in (missing or ())
+    return any(is_date(cell) or not (is_number(cell) or is_gap(cell)) for cell in set(cells[1:]))

@@ -1,15 +1,72 @@
-"""Writing fields with their coordinates."""
+"""`write_grid`: choosing the writer for a file, and the two plain formats."""
 
+import os
 import zipfile
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from jaxlattice.io.grid import Grid
+from jaxlattice.io import datasets, rasters
+from jaxlattice.lattice.aliases import FieldLike
+from jaxlattice.lattice.dates import format_label
+from jaxlattice.lattice.grid import Grid, Layer, own_labels
+from jaxlattice.lattice.labels import as_grid
+from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import write_atomically
+from jaxlattice.prediction.result import Prediction, filled_layers
 
-SUFFIXES = (".csv", ".tsv", ".npz")
+_ENGINES = {".nc": "netcdf4", ".nc4": "netcdf4", ".zarr": "zarr"}
+_RASTERS = (".tif", ".tiff")
+SUFFIXES = (".csv", ".tsv", ".npz", *_RASTERS, *_ENGINES)
+
+
+def write_grid(path: str | os.PathLike[str], grid_or_result: FieldLike | Prediction) -> None:
+    """Write a field or a prediction with its labels, in the format that the suffix names.
+
+    GeoTIFF (`.tif`), NetCDF (`.nc`) and Zarr (`.zarr`) keep the projection, the transform, the
+    coordinates, the units and the calendar, as far as each can hold them. `.csv` and `.tsv` are in
+    long form, and `.npz` has a vector for each axis. A prediction is written as `name` and
+    `name_std`, which are bands 1 and 2 of a GeoTIFF. The file appears whole or not at all.
+
+    >>> import tempfile, pandas as pd, jaxlattice as jl
+    >>> rain = pd.Series([1.5, 2, 4], pd.to_datetime(["2024-02-28", "2024-02-29", "2024-03-02"]))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_grid(f"{folder}/rain.csv", rain)
+    ...     print(jl.read_grid(f"{folder}/rain.csv").values)
+    [1.5 2.  nan 4. ]
+    """
+    if isinstance(grid_or_result, Prediction):
+        grid, layers = filled_layers(grid_or_result)
+    else:
+        grid = as_grid(grid_or_result)
+        layers = [Layer(grid.name, grid.values, grid.metadata.attrs)]
+    file = Path(path)
+    suffix = require_writable(file)
+    if suffix in _RASTERS:
+        rasters.write_raster(file, grid, layers)
+    elif suffix in _ENGINES:
+        datasets.write_dataset(file, grid, layers, _ENGINES[suffix])
+    else:
+        _write_plain(file, grid, layers)
+
+
+def require_writable(path: Path, grid: Grid | None = None) -> str:
+    """Return the suffix, or refuse before any work what could not be written."""
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise ValueError(f"cannot write {path}: its name must end in {', '.join(SUFFIXES)}")
+    if suffix in _ENGINES:
+        datasets.require_engine(_ENGINES[suffix])
+    if suffix in _RASTERS:
+        require("rasterio", "io", "GeoTIFF")
+        if grid is not None:
+            rasters.require_map(grid)
+    if suffix == ".zarr" and path.exists() and not datasets.is_zarr(path):
+        raise ValueError(f"cannot write {path}: it exists and is no Zarr store")
+    if (suffix != ".zarr" and path.is_dir()) or not path.resolve().parent.is_dir():
+        raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
+    return suffix
 
 
 def as_text(name: str) -> str:
@@ -17,31 +74,41 @@ def as_text(name: str) -> str:
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
-def write_fields(path: Path, grid: Grid, fields: dict[str, np.ndarray]) -> None:
-    """Write fields on the lattice of `grid`: as a table in long form, or as an archive."""
+def _write_plain(path: Path, grid: Grid, layers: list[Layer]) -> None:
     names: list[str] = []
-    for name in (*grid.axes, *fields):
+    for name in (*grid.axes, *(layer.name for layer in layers)):
         while name in names:
             name += "_"
         names.append(name)
+    labels = [_plain_labels(grid, axis) for axis in range(grid.ndim)]
+    fields = [layer.values for layer in layers]
     if path.suffix.lower() == ".npz":
-        arrays = dict(zip(names, (*grid.coordinates, *fields.values()), strict=True))
+        arrays = dict(zip(names, (*labels, *fields), strict=True))
         write_atomically(path, lambda file: _write_archive(file, arrays))
         return
     import pandas as pd
 
-    whole = lambda c: (
-        c.astype(np.int64)
-        if c.dtype.kind == "f" and (c == c.round()).all() and abs(c).max() < 2**53
-        else c
-    )
-    columns = (*np.meshgrid(*map(whole, grid.coordinates), indexing="ij"), *fields.values())
+    def shortest(points: np.ndarray) -> np.ndarray:
+        if points.dtype.kind == "U":
+            return np.array(list(map(as_text, points)))
+        is_whole = points.dtype.kind == "f" and (points == points.round()).all()
+        return points.astype(np.int64) if is_whole and abs(points).max() < 2**53 else points
+
+    columns = (*np.meshgrid(*map(shortest, labels), indexing="ij"), *fields)
     table = pd.DataFrame({i: np.ravel(column) for i, column in enumerate(columns)})
     separator = "\t" if path.suffix.lower() == ".tsv" else ","
     header = [as_text(name) for name in names]
     write_atomically(
         path, lambda file: table.to_csv(file, sep=separator, index=False, header=header)
     )
+
+
+def _plain_labels(grid: Grid, axis: int) -> np.ndarray:
+    labels = own_labels(grid, axis)
+    labels = np.asarray(grid.coordinates[axis]) if labels is None else labels
+    if labels.dtype.kind == "O":
+        return np.array(list(map(format_label, labels)))
+    return labels.astype(float) if labels.dtype.kind in "iuf" else labels
 
 
 def _write_archive(file: IO[bytes], arrays: dict[str, np.ndarray]) -> None:

@@ -17,13 +17,16 @@ Numbers: TypeAlias = Array | np.ndarray | SupportsArray | Sequence["float | Numb
 """A JAX, NumPy or masked array, a pandas or xarray object, a grid, or nested lists."""
 
 FieldLike: TypeAlias = Numbers
-"""`Numbers` whose axis i is lattice dimension i. NaN and masked entries are gaps."""
+"""`Numbers` whose axis i is lattice dimension i. NaN, masked and skipped cells are gaps."""
 
 MaskLike: TypeAlias = Numbers
 """Booleans of the field's shape, True where a cell is observed."""
 
-TrendLike: TypeAlias = Literal["constant", "none", "linear", "quadratic"] | Numbers
-"""`"constant"`, `"none"`, `"linear"`, `"quadratic"`, or covariates of shape `x.shape + (k,)`."""
+TrendLike: TypeAlias = (
+    Literal["constant", "none", "linear", "quadratic"] | Numbers | Mapping[str, Numbers | Sequence]
+)
+"""`"constant"`, `"none"`, `"linear"`, `"quadratic"`, covariates of shape `x.shape + (k,)`, or a
+dict of covariates and factors of the field's shape."""
 
 TaperLike: TypeAlias = Literal["cosine", "tukey"] | tuple[Literal["tukey"], float] | Numbers
 """`"cosine"`, `"tukey"`, `("tukey", fraction)`, or weights of the field's shape."""

@@ -12,12 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.lattice.arrays import as_real_array
+from jaxlattice.lattice.labelled import Placed
+from jaxlattice.lattice.labels import align, take_labels
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.linalg import working_dtype
-from jaxlattice.numerics.tracing import is_traced, local_jit
+from jaxlattice.numerics.tracing import LOOSE, is_traced, local_jit, register_with_loose_fields
 
 
-@jax.tree_util.register_dataclass
+@register_with_loose_fields
 @dataclasses.dataclass(frozen=True)
 class Field:
     """The data `offset + unit * values`, where `values` lies in [−1, 1].
@@ -30,6 +33,7 @@ class Field:
     offset: Array
     unit: Array
     mask: Any = None
+    labels: Placed | None = dataclasses.field(default=None, metadata=LOOSE)
 
     @property
     def shape(self) -> Shape:
@@ -48,40 +52,6 @@ class Field:
     def window(self) -> tuple[Array, ...]:
         """The mask as a taper."""
         return () if self.mask is None else (self.mask.astype(float),)
-
-
-def as_real_array(x: Any, name: str) -> Any:
-    """Return `x` as a JAX float array if it is one or is traced, and else as host float64.
-
-    Masked entries and the missing values of pandas become NaN.
-    """
-    if is_traced(x):
-        x = jnp.asarray(x)
-    elif hasattr(x, "isna") and hasattr(x, "to_numpy"):
-        missing = np.asarray(x.isna())
-        x = np.where(missing, np.nan, x.to_numpy(dtype=object)) if missing.any() else x.to_numpy()
-    if isinstance(x, jax.Array):
-        if jnp.issubdtype(x.dtype, jnp.floating):
-            return x if x.dtype == working_dtype() else x.astype(working_dtype())
-        if is_traced(x) and (jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == bool):
-            return x.astype(working_dtype())
-        if is_traced(x) or jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
-            raise TypeError(f"{name} must hold real numbers, not {x.dtype}")
-    try:
-        array = np.ma.asanyarray(x)
-    except ValueError:
-        raise ValueError(f"{name} is ragged: its rows must all have one length") from None
-    if array.dtype == object:
-        for cell in array.compressed():
-            if cell is not None and (isinstance(cell, str | bytes) or not _is_real(cell)):
-                raise TypeError(f"{name} must hold real numbers, but it holds {cell!r}")
-    elif array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
-    return np.asarray(array.astype(np.float64, copy=False).filled(np.nan))
-
-
-def _is_real(cell: Any) -> bool:
-    return hasattr(cell, "__float__") and not np.iscomplexobj(cell)
 
 
 def standardize(array: Any, center: bool, axis: tuple[int, ...] | None = None) -> tuple[Any, ...]:
@@ -115,7 +85,8 @@ def take_field(
     x: Any, ndim: int | None, *, center: bool, gaps: bool = False, mask: Any = None
 ) -> Field:
     """Check a field and bring it to unit size. Bad cells raise unless they are traced."""
-    array = as_real_array(x, "the field")
+    labels = take_labels(x, ndim)
+    array = as_real_array(x, "the field") if labels is None else labels.grid.values
     if array.size == 0:
         raise ValueError(f"the field is empty: its shape is {array.shape}")
     if array.ndim == 0:
@@ -126,7 +97,7 @@ def take_field(
             f"the field has {array.ndim} dimensions (shape {array.shape}) but the model has "
             f"ndim={ndim}; {advice}build the model with ndim={array.ndim}"
         )
-    mask = _observed_cells(array, mask) if gaps else None
+    mask = _observed_cells(array, _aligned_mask(mask, labels)) if gaps else None
     with np.errstate(all="ignore"):
         if mask is None:
             field = Field(*standardize(array, center))
@@ -138,10 +109,26 @@ def take_field(
         offset, unit = float(field.offset), float(field.unit)
         if not (math.isfinite(offset) and is_representable(unit)):
             cells = np.asarray(array)
-            raise ValueError(
-                _describe_bad_cells(cells if mask is None else np.where(mask, cells, 0))
-            )
-    return field
+            message = _describe_bad_cells(cells if mask is None else np.where(mask, cells, 0))
+            if labels is not None and labels.skipped and not gaps:
+                message += (
+                    f". The labels skip {labels.skipped:,} of them; to take the cells as "
+                    "consecutive, pass a bare array (.to_numpy())"
+                )
+            raise ValueError(message)
+    return dataclasses.replace(field, labels=labels)
+
+
+def _aligned_mask(mask: Any, labels: Placed | None) -> Any:
+    if mask is None or labels is None:
+        return mask
+    mask = align(mask, labels, "mask")
+    if is_traced(mask) or mask.shape != labels.grid.shape or mask.dtype.kind not in "fO":
+        return mask
+    mask = np.asarray(as_real_array(mask, "mask"))
+    if (lacking := np.isnan(mask) & ~np.isnan(labels.grid.values)).any():
+        raise ValueError(f"mask has no value in {lacking.sum():,} of the field's cells")
+    return np.nan_to_num(mask)
 
 
 def is_representable(unit: Any) -> Any:

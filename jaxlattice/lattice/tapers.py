@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.field import as_real_array
+from jaxlattice.lattice.arrays import as_real_array
+from jaxlattice.lattice.labelled import Placed
+from jaxlattice.lattice.labels import align
 from jaxlattice.lattice.options import Shape, as_number
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.numerics.linalg import working_dtype
@@ -31,14 +33,14 @@ def tukey_window(side: int, fraction: float) -> np.ndarray:
     return np.sin(np.pi / 2 * ramp) ** 2
 
 
-def take_taper(taper: Any, shape: Shape) -> Taper:
+def take_taper(taper: Any, shape: Shape, labels: Placed | None = None) -> Taper:
     """Check a `taper=` argument and return its factors."""
     if taper is None:
         return ()
     if isinstance(taper, str) or (isinstance(taper, tuple) and taper and isinstance(taper[0], str)):
         windows = [tukey_window(side, _fraction(taper)).astype(working_dtype()) for side in shape]
         return tuple(np.meshgrid(*windows, indexing="ij", sparse=True))
-    window = as_real_array(taper, "taper")
+    window = as_real_array(align(taper, labels, "taper"), "taper")
     if window.shape != shape:
         raise ValueError(f"taper has shape {window.shape}, not {shape}; it must be {_CHOICES}")
     if not is_traced(window):

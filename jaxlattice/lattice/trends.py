@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,22 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.lattice.arrays import as_real_array
+from jaxlattice.lattice.covariates import Term, as_named, take_named
 from jaxlattice.lattice.field import (
     Field,
-    as_real_array,
     fill_gaps,
     is_representable,
     standardize,
     take_field,
 )
+from jaxlattice.lattice.fitted_trend import Trend
 from jaxlattice.lattice.frequencies import along_axes
+from jaxlattice.lattice.labels import align
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.numerics.linalg import dot, invert_positive, safe_sqrt
 from jaxlattice.numerics.tracing import STATIC, is_traced
 
 _DEGREES = {"none": 0, "constant": 0, "linear": 1, "quadratic": 2}
-_CHOICES = "'constant', 'none', 'linear', 'quadratic', or covariates of shape x.shape + (k,)"
+_CHOICES = (
+    "'constant', 'none', 'linear', 'quadratic', covariates of shape x.shape + (k,), or a dict of "
+    "covariates and factors"
+)
 
 
 @jax.tree_util.register_dataclass
@@ -33,41 +40,39 @@ _CHOICES = "'constant', 'none', 'linear', 'quadratic', or covariates of shape x.
 class Design:
     """A checked `trend=` argument. `covariates` is what `standardize` gives for them.
 
-    For a predictor, `known` is where the covariates are all there.
+    For a predictor, `known` is where the covariates are all there. `terms` has their names, if the
+    user gave any.
     """
 
     kind: str = dataclasses.field(metadata=STATIC)
     covariates: tuple[Array, ...] = ()
     known: Any = None
+    terms: tuple[Term, ...] = dataclasses.field(default=(), metadata=STATIC)
 
     @property
     def has_constant(self) -> bool:
         return self.kind != "none"
 
     def names(self, shape: Shape) -> tuple[str, ...]:
-        if self.covariates:
+        if self.terms:
+            others = [name for term in self.terms for name in term.names]
+        elif self.covariates:
             others = [f"x{k}" for k in range(len(self.covariates[0]))]
         else:
             others = [_monomial_name(axes) for axes in _monomials(self.kind, shape)]
         return ("const", *others) if self.has_constant else ()
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Trend:
-    """A fitted trend, with standard errors that allow for the dependence.
-
-    Polynomials are in the cell index, counted from the centre of the field.
-    """
-
-    names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
-    coefficients: Array
-    stderr: Array
-    cov: Array
-
-
-def make_trend(names: tuple[str, ...], coefficients: Array, cov: Array) -> Trend:
-    return Trend(names, coefficients, safe_sqrt(jnp.diagonal(cov)), cov)
+def make_trend(design: Design, shape: Shape, mask: Any, coefficients: Array, cov: Array) -> Trend:
+    trend = Trend(design.names(shape), coefficients, safe_sqrt(jnp.diagonal(cov)), cov)
+    if not design.terms:
+        return trend
+    columns, offsets, units = design.covariates
+    weights = (jnp.ones(shape) if mask is None else jnp.asarray(mask, float)).reshape(-1)
+    count = weights.sum()
+    centres = offsets + units * dot(columns.reshape(len(units), -1), weights) / count
+    freedom = count - len(trend.names)
+    return dataclasses.replace(trend, terms=design.terms, centres=centres, freedom=freedom)
 
 
 class Detrended(NamedTuple):
@@ -109,24 +114,31 @@ def take_field_and_trend(
 ) -> tuple[Field, Design]:
     """Check a field and its `trend=` argument. Covariates may be missing where the field is."""
     field = take_field(x, ndim, center=not is_none(trend), gaps=gaps, mask=mask)
-    return field, take_trend(trend, field.shape, field.mask)
+    return field, take_trend(trend, field)
 
 
 def is_none(trend: Any) -> bool:
     return isinstance(trend, str) and trend == "none"
 
 
-def take_trend(trend: Any, shape: Shape, needed: Any = None, elsewhere: bool = False) -> Design:
-    """Check a `trend=` argument. Covariates must be finite where `needed`, or everywhere.
+def take_trend(trend: Any, field: Field, elsewhere: bool = False) -> Design:
+    """Check a `trend=` argument. Covariates must be finite where the field is observed.
 
     With `elsewhere` they are kept in the other cells too, as far as they are finite.
     """
+    shape, needed = field.shape, field.mask
     if trend is None or isinstance(trend, str):
         if trend not in _DEGREES:
             raise ValueError(f"unknown trend {trend!r}; it must be {_CHOICES}")
-        design = Design(trend)
+        design = Design(str(trend))
     else:
-        covariates = as_real_array(trend, "trend")
+        if (named := as_named(trend, field.labels)) is not None:
+            terms, covariates = take_named(named, shape, field.labels, needed)
+        else:
+            terms, covariates = (
+                (),
+                as_real_array(align(trend, field.labels, "trend", True), "trend"),
+            )
         if covariates.shape[:-1] != shape or covariates.size == 0:
             raise ValueError(
                 f"trend has shape {covariates.shape} and the field {shape}; it must be {_CHOICES}"
@@ -138,9 +150,8 @@ def take_trend(trend: Any, shape: Shape, needed: Any = None, elsewhere: bool = F
         columns = columns if needed is None else fill_gaps(columns, needed)
         if not is_traced(columns) and not np.isfinite(columns).all():
             raise ValueError("the trend's covariates have missing or infinite values")
-        design = Design(
-            "covariates", standardize(columns, True, tuple(range(1, columns.ndim))), known
-        )
+        standardized = standardize(columns, True, tuple(range(1, columns.ndim)))
+        design = Design("covariates", standardized, known, terms)
     if len(design.names(shape)) > np.prod(shape):
         raise ValueError(f"the trend has more terms than a field of shape {shape} has cells")
     return design
@@ -162,17 +173,20 @@ def _monomial_name(axes: tuple[int, ...]) -> str:
     return "*".join(f"axis{axis}" for axis in axes)
 
 
+def polynomial_terms(kind: str, shape: Shape) -> dict[str, Array]:
+    """Return the terms of a polynomial trend but its constant, by name."""
+    index = along_axes([np.arange(side) - (side - 1) / 2 for side in shape])
+    return {
+        _monomial_name(axes): math.prod((index[axis] for axis in axes), start=jnp.ones(shape))
+        for axes in _monomials(kind, shape)
+    }
+
+
 def _regressors(design: Design, shape: Shape) -> tuple[Array, ...]:
     """Return standardised columns with their offsets and units; nothing for a constant alone."""
     if design.covariates:
         return design.covariates
-    index = along_axes([np.arange(side) - (side - 1) / 2 for side in shape])
-    terms = []
-    for axes in _monomials(design.kind, shape):
-        term = jnp.ones(shape)
-        for axis in axes:
-            term = term * index[axis]
-        terms.append(term)
+    terms = list(polynomial_terms(design.kind, shape).values())
     return standardize(jnp.stack(terms), True, tuple(range(1, len(shape) + 1))) if terms else ()
 
 

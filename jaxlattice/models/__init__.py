@@ -3,7 +3,14 @@
 from jaxlattice.models.distances import exponential, matern, squared_exponential
 from jaxlattice.models.lag_polynomials import arma
 from jaxlattice.models.model import separable
-from jaxlattice.models.neighbours import car, sar, spacetime_ma, symmetric_ma, white_noise
+from jaxlattice.models.neighbours import (
+    car,
+    sar,
+    separable_ar,
+    spacetime_ma,
+    symmetric_ma,
+    white_noise,
+)
 from jaxlattice.models.physical import (
     aki_omega_cube,
     aki_omega_square,
@@ -25,6 +32,7 @@ __all__ = [
     "pierson_moskowitz",
     "sar",
     "separable",
+    "separable_ar",
     "slutsky_gaussian",
     "spacetime_ma",
     "squared_exponential",

@@ -14,7 +14,7 @@ from jax import Array
 from jaxlattice.lattice.frequencies import Frequencies, whole_spectrum
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import first_failure
-from jaxlattice.models.family import Family
+from jaxlattice.models.family import Family, Length
 from jaxlattice.models.kernel import Shifts
 from jaxlattice.models.ranges import Layout, Params
 
@@ -28,6 +28,12 @@ class Part(NamedTuple):
     def params(self, whole: Params) -> Params:
         ones = dict.fromkeys(self.family.layout.ranges, jnp.ones(()))
         return ones | {own: whole[outer] for own, outer in self.names}
+
+    def lengths(self, first_axis: int = 0) -> list[Length]:
+        return [
+            own._replace(name=dict(self.names)[own.name], first_axis=own.first_axis + first_axis)
+            for own in self.family.lengths()
+        ]
 
     def outward(self, own: Params) -> Params:
         return {outer: own[name] for name, outer in self.names if name in own}
@@ -89,6 +95,9 @@ class Sum(_Composite):
     def lags(self) -> tuple[Lag, ...]:
         return tuple(lag for part in self.parts for lag in part.family.lags())
 
+    def lengths(self) -> list[Length]:
+        return [length for part in self.parts for length in part.lengths()]
+
     def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}
         for family, names in self.parts:
@@ -144,6 +153,10 @@ class Product(_Composite):
         first, second = (part.family for part in self.parts)
         leading = [lag + (0,) * second.ndim for lag in first.lags()]
         return (*leading, *((0,) * first.ndim + lag for lag in second.lags()))
+
+    def lengths(self) -> list[Length]:
+        first, second = self.parts
+        return first.lengths() + second.lengths(first.family.ndim)
 
     def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
         first, second = self.parts

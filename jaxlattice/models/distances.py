@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxlattice.lattice.aliases import LengthsLike
 from jaxlattice.lattice.options import as_integer, per_axis_numbers
-from jaxlattice.models.family import Family
+from jaxlattice.models.family import Family, Length
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Interval, Layout, Magnitude, Params, Positive, Real
 from jaxlattice.numerics.linalg import by_precision, safe_sqrt
@@ -161,5 +161,6 @@ def _family(
         scale="sigma",
         isotropic=not anisotropy and len(set(spacing)) == 1,
         meanings=(("length", tuple(range(ndim))),) if anisotropy == "axes" else (),
+        length=Length("length", spacing, anisotropy == "rotated"),
         canonical_fn=_longer_first if (anisotropy, ndim) == ("rotated", 2) else None,
     )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,15 @@ from jaxlattice.numerics.linalg import scattered_points, squared_modulus, workin
 def summed_lags(ndim: int) -> int:
     """Return the lags on each axis over which a covariance is summed to a density, at first."""
     return {1: 4096, 2: 256, 3: 40, 4: 14}.get(ndim, 6)
+
+
+class Length(NamedTuple):
+    """A parameter that is a distance, on axes whose cells are `spacing` apart in its unit."""
+
+    name: str
+    spacing: tuple[float, ...]
+    is_turned: bool = False
+    first_axis: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +68,7 @@ class Family:
     vanishes: bool = False
     # A density with no formula is summed over this many times the usual number of lags.
     reach: int = 1
+    length: Length | None = None
 
     @property
     def has_density(self) -> bool:
@@ -84,6 +94,9 @@ class Family:
         entries = (entry for _, entries in self.meanings for entry in entries)
         return tuple(lag for entry in entries if not isinstance(entry, int) for lag in entry)
 
+    def lengths(self) -> list[Length]:
+        return [self.length] if self.length else []
+
     def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
         """Return words for the entries of parameters, with this many axes around the model's."""
 
@@ -100,7 +113,9 @@ class Family:
         return self if self.has_density else dataclasses.replace(self, reach=factor)
 
     def as_simulated(self) -> "Family":
-        return dataclasses.replace(self, recursion_fn=None)
+        if self.autoregression is None or self.moving_average is not None:
+            return dataclasses.replace(self, recursion_fn=None)
+        return dataclasses.replace(self, recursion_fn=None, covariance_fn=None)
 
     def canonical(self, params: Params) -> Params:
         return params | (self.canonical_fn(**params) if self.canonical_fn else {})

@@ -19,7 +19,14 @@ from jaxlattice.models.kernel import Filter, Shifts
 from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import MAX_CELLS
-from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced, local_jit
+from jaxlattice.numerics.tracing import (
+    LOOSE,
+    STATIC,
+    evaluate_now,
+    is_traced,
+    local_jit,
+    register_with_loose_fields,
+)
 
 
 def describe_params(params: Params) -> str:
@@ -34,13 +41,14 @@ def describe_params(params: Params) -> str:
     return ", ".join(f"{name}={text(value)}" for name, value in params.items())
 
 
-@jax.tree_util.register_dataclass
+@register_with_loose_fields
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class ParametricSpectrum(Spectrum):
     """A model with values bound. `params` holds them all, the fixed ones too."""
 
     family: Family = dataclasses.field(metadata=STATIC)
     params: Params
+    had_covariates: bool = dataclasses.field(default=False, metadata=LOOSE)
 
     def __repr__(self) -> str:
         return f"Spectrum({self.family.name}: {describe_params(self.params)})"
@@ -81,7 +89,10 @@ class ParametricSpectrum(Spectrum):
 
     def resolved(self) -> "ParametricSpectrum":
         spectrum, factor = self, 1
-        while not self.has_density and evaluate_now(spectrum.is_truncated):
+        while not self.has_density:
+            truncated: Any = evaluate_now(spectrum.is_truncated)
+            if not truncated:
+                break
             factor *= 2
             if (2 * factor * summed_lags(self.ndim)) ** self.ndim > 2 * MAX_CELLS:
                 raise ValueError(

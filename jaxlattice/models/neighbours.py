@@ -62,6 +62,19 @@ def car(ndim: int) -> Model:
     return Model(_car(as_integer(ndim, "ndim", 1)))
 
 
+def separable_ar(ndim: int) -> Model:
+    """Return AR1 × AR1 × ..., the covariance σ² Π_i ρ_i^|lag_i|, as usual in field trials.
+
+    `rho` has the correlation of neighbours along each axis, and `sigma` is the standard deviation
+    of a cell. Add `white_noise` for a nugget.
+
+    >>> print(separable_ar(2)(rho=[0.5, -0.2], sigma=2).autocovariance(1)[1:, 1:].round(3))
+    [[ 4.  -0.8]
+     [ 2.  -0.4]]
+    """
+    return Model(_separable_ar(as_integer(ndim, "ndim", 1)))
+
+
 def _family(name: str, ndim: int, rho: Interval | None, **functions: Any) -> Family:
     ranges = (("sigma", Positive()),) if rho is None else (("rho", rho), ("sigma", Positive()))
     if rho is not None and rho.shape:
@@ -204,4 +217,43 @@ def _car(ndim: int) -> Family:
     series = _car_series if ndim == 1 else None
     return _family(
         "car", ndim, rho, density_fn=_car_density, recursion_fn=series, valid=_cross_is_positive
+    )
+
+
+def _powers(rho: Array, lags: Array) -> Array:
+    """Return ρ^|lag|, with the right first two derivatives at ρ = 0 too."""
+    lags = jnp.abs(lags)
+    far = jnp.where(rho == 0, 0, jnp.where(rho == 0, 1, jnp.abs(rho)) ** lags)
+    far *= jnp.where((rho < 0) & (lags % 2 == 1), -1, 1)
+    return jnp.select([lags == 0, lags == 1, lags == 2], [1, rho, rho**2], far)
+
+
+def _separable_covariance(lags: tuple[Array, ...], rho: Array, sigma: Array) -> Array:
+    return sigma**2 * math.prod(_powers(rho[i], axis) for i, axis in enumerate(lags))
+
+
+def _innovation_std(rho: Array, sigma: Array) -> Array:
+    return sigma * jnp.sqrt((1 - rho) * (1 + rho)).prod()
+
+
+def _separable_transfer(freq: Frequencies, rho: Array, sigma: Array) -> Array:
+    polynomial = math.prod(1 - rho[i] * jnp.exp(-1j * axis) for i, axis in enumerate(freq))
+    return _innovation_std(rho, sigma) / polynomial
+
+
+def _separable_stencil(rho: Array, sigma: Array) -> Stencil:
+    corners = tuple(itertools.product((0, 1), repeat=len(rho)))
+    weights = jnp.where(np.array(corners, bool), -rho[None], 1).prod(1)
+    return Stencil(tuple((lag,) for lag in corners), weights / _innovation_std(rho, sigma))
+
+
+@functools.cache
+def _separable_ar(ndim: int) -> Family:
+    return _family(
+        "separable_ar",
+        ndim,
+        Interval(-1, 1, ndim),
+        transfer_fn=_separable_transfer,
+        covariance_fn=_separable_covariance,
+        autoregression=_separable_stencil,
     )

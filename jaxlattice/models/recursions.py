@@ -90,7 +90,7 @@ def autoregression_covariances(coefficients: Array, max_lag: int) -> Array:
             unexplained * (1 - partial) * (1 + partial),
         ), None
 
-    start = jnp.zeros(size), jnp.zeros(size), jnp.ones(())
+    start: tuple[Array, ...] = jnp.zeros(size), jnp.zeros(size), jnp.ones(())
     terms = jnp.arange(size), to_partials(coefficients)
     _, first, unexplained = lax.scan(step, start, terms)[0]
     later = _continue(coefficients, first[::-1], max(max_lag - size, 0))

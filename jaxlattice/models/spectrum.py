@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.lattice.aliases import FrequenciesLike
-from jaxlattice.lattice.field import as_real_array
+from jaxlattice.lattice.arrays import as_real_array
 from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.lattice.options import PerAxis, per_axis
 from jaxlattice.models.kernel import Kernel

@@ -2,9 +2,10 @@
 
 import contextlib
 import os
+import shutil
 import stat
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,13 +14,21 @@ UNFINISHED = ".unfinished"
 
 def write_atomically(path: Path, fill: Callable[[IO[bytes]], Any]) -> None:
     """Let `fill` write a new file beside `path`, and then move it there."""
-    unfinished = path.with_name(uuid.uuid4().hex + UNFINISHED)
+    with replacing_file(path) as unfinished, unfinished.open("wb") as file:
+        fill(file)
+
+
+@contextlib.contextmanager
+def replacing_file(path: Path) -> Iterator[Path]:
+    """Yield an empty file beside `path`, which takes its place if all goes well."""
+    unfinished = _beside(path)
     try:
         with unfinished.open("xb") as file:
-            _inherit_access(path, unfinished)
-            fill(file)
-            file.flush()
+            # A file that replaces a read-only one must be written first.
+            _inherit_access(path, unfinished, stat.S_IRUSR | stat.S_IWUSR)
+            yield unfinished
             os.fsync(file.fileno())
+        _inherit_access(path, unfinished)
         unfinished.replace(path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
@@ -27,11 +36,35 @@ def write_atomically(path: Path, fill: Callable[[IO[bytes]], Any]) -> None:
         unfinished.unlink(missing_ok=True)
 
 
-def _inherit_access(old: Path, new: Path) -> None:
+@contextlib.contextmanager
+def replacing_folder(path: Path) -> Iterator[Path]:
+    """Yield the name for a new folder, which takes the place of `path` if all goes well."""
+    private = _beside(path)
+    new, old = private / "new", private / "old"
+    try:
+        private.mkdir(0o700)
+        yield new
+        _inherit_access(path, new)
+        if path.exists():
+            path.rename(old)
+        new.rename(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        if os.path.lexists(old) and not path.exists():
+            old.rename(path)
+        shutil.rmtree(private, ignore_errors=True)
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(uuid.uuid4().hex + UNFINISHED)
+
+
+def _inherit_access(old: Path, new: Path, more: int = 0) -> None:
     """Give a file the mode and the group of the one that it replaces, before it holds anything."""
     with contextlib.suppress(FileNotFoundError):
         found = old.stat()
-        mode = stat.S_IMODE(found.st_mode)
+        mode = stat.S_IMODE(found.st_mode) | more
         if new.stat().st_gid != found.st_gid:
             try:
                 os.chown(new, -1, found.st_gid)

@@ -31,7 +31,9 @@ def on_any_mesh(fn: Callable[..., T]) -> Callable[..., T]:
             return fn(*args, **kwargs)
 
         def of_arrays(arrays: dict[int, Array]) -> T:
-            args, kwargs = structure.unflatten(arrays.get(*pair) for pair in enumerate(leaves))
+            args, kwargs = jax.tree.unflatten(
+                structure, [arrays.get(*pair) for pair in enumerate(leaves)]
+            )
             return fn(*args, **kwargs)
 
         work = functools.partial(_as_unvarying, of_arrays) if mesh.manual_axes else of_arrays

@@ -1,5 +1,6 @@
 """Telling plain calls from transformed ones, and taking traced functions apart."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -18,6 +19,16 @@ T = TypeVar("T")
 
 # The metadata of a field of a registered dataclass that is no array.
 STATIC = {"static": True}
+# That of a field which only a plain call's own result has. A transformation resets it to its
+# default, so results stack and compile alike whatever it holds.
+LOOSE = {"loose": True}
+
+
+def register_with_loose_fields(kind: type[T]) -> type[T]:
+    """Register a dataclass with JAX, without its `LOOSE` fields."""
+    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
+    having = lambda metadata: [field.name for field in fields if field.metadata == metadata]
+    return jax.tree_util.register_dataclass(kind, having({}), having(STATIC), having(LOOSE))
 
 
 def is_traced(tree: Any) -> bool:

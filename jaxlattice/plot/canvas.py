@@ -1,5 +1,7 @@
 """Getting axes to draw on."""
 
+import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
@@ -30,3 +32,11 @@ def panels(ax: Any, rows: int = 1, columns: int = 1) -> np.ndarray:
 def plain(text: str) -> str:
     """Return a user's text so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
+
+
+def set_title(ax: Any, title: str, details: Sequence[str] = ()) -> None:
+    """Set a title that is wrapped to the panel's width, with any details on lines below it."""
+    inches = ax.get_position(original=True).width * ax.figure.get_figwidth()
+    width = max(int(11 * inches), 20)
+    wrap = lambda text: textwrap.wrap(text, width, max_lines=3, placeholder=" …")
+    ax.set_title(plain("\n".join([*wrap(title), *wrap(", ".join(details))])), fontsize="medium")

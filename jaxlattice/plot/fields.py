@@ -1,25 +1,23 @@
 """Pictures of fields."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from jaxlattice.io.coordinates import axis_rank
-from jaxlattice.io.grid import Grid
 from jaxlattice.lattice.aliases import FieldLike
-from jaxlattice.lattice.field import as_real_array
-from jaxlattice.plot.canvas import AxesLike, panels, plain, pyplot
+from jaxlattice.lattice.dates import format_label
+from jaxlattice.lattice.grid import Grid, own_labels, slice_places
+from jaxlattice.lattice.labels import as_grid, take_labels
+from jaxlattice.plot.canvas import AxesLike, panels, pyplot, set_title
+from jaxlattice.plot.coordinates import label_axis, lay_out, positions
 from jaxlattice.prediction.result import Prediction
 
 
-def as_grid(x: Any) -> Grid:
-    if isinstance(x, Grid):
-        return x
-    values = np.asarray(as_real_array(x, "the field"))
-    if not values.ndim or not values.size:
-        raise ValueError(f"there is nothing to draw in an array of shape {values.shape}")
-    names = tuple(f"axis {axis}" for axis in range(values.ndim))
-    return Grid(values, names, tuple(map(np.arange, values.shape)), (1.0,) * values.ndim, "")
+def describe_values(grid: Grid) -> str:
+    """Return the name of the values with their unit, or nothing if they have neither."""
+    unit = grid.metadata.attrs.get("units")
+    return f"{grid.name} ({unit})" if unit else grid.name * (grid.name != "value")
 
 
 def field(
@@ -31,50 +29,38 @@ def field(
 ) -> AxesLike:
     """Draw a series as a line, or a field as an image with its gaps in grey.
 
-    Above two dimensions, `index` picks the slice on the leading axes; by default the middle one.
+    A labelled field keeps its names and coordinates, and a map has north up. Above two dimensions,
+    `index` picks the slice on the axes that are not drawn; by default the middle one.
     `style` goes to matplotlib's `plot` or `pcolormesh`.
     """
     grid = as_grid(x)
-    return draw(panels(ax)[0], grid, grid.values, grid.name, index, **style)
+    return draw(panels(ax)[0], grid, grid.values, describe_values(grid), index, **style)
 
 
 def draw(ax: Any, grid: Grid, values: Any, title: str, index: Any = None, **style: Any) -> Any:
     """Draw values on the lattice of `grid`."""
+    places = slice_places(grid)
     if grid.ndim == 1:
-        ax.plot(grid.coordinates[0], values, **({"linewidth": 0.9} | style))
-        ax.set(xlabel=plain(grid.axes[0]), title=plain(title))
+        ax.plot(positions(grid, 0), values, **({"linewidth": 0.9} | style))
+        label_axis(ax.xaxis, grid, 0)
+        set_title(ax, title, places)
         return ax
+    view = lay_out(grid)
+    others = [axis for axis in range(grid.ndim) if axis not in view.axes]
     index = (
-        tuple(side // 2 for side in grid.shape[:-2])
-        if index is None
-        else tuple(np.ravel(index).astype(int))
+        [grid.shape[axis] // 2 for axis in others] if index is None else np.ravel(index).astype(int)
     )
-    if len(index) != grid.ndim - 2:
-        raise ValueError(f"index must have one entry for each of the {grid.ndim - 2} leading axes")
-    where = [
-        f"{name} = {str(labels[i])[:10]}"
-        for name, labels, i in zip(grid.axes, grid.coordinates, index, strict=False)
-    ]
-    rows, columns = grid.coordinates[-2:]
+    if len(index) != len(others):
+        raise ValueError(f"index must have one entry for each of the {len(others)} leading axes")
+    for axis, i in zip(others, index, strict=True):
+        labels = own_labels(grid, axis)
+        places.append(f"{grid.axes[axis]} = {i if labels is None else format_label(labels[i])}")
+    image = np.transpose(values, [*others, *view.axes])[tuple(index)]
     colours = pyplot().get_cmap(style.pop("cmap", None)).with_extremes(bad="0.85")
-    mesh = ax.pcolormesh(
-        columns, rows, np.asarray(values)[index], cmap=colours, rasterized=True, **style
-    )
+    mesh = ax.pcolormesh(view.across, view.up, image, cmap=colours, rasterized=True, **style)
     ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
-    # Rows count downwards, as in a matrix; a map's coordinate rises upwards.
-    if (
-        axis_rank(grid.axes[-2]) is None or grid.axes[-2].casefold().startswith("row")
-    ) and not ax.yaxis_inverted():
-        ax.invert_yaxis()
-    if "M" not in (rows.dtype.kind, columns.dtype.kind):
-        ax.locator_params(nbins=5 if np.abs(columns).max() < 1e4 else 3)
-        if np.ptp(columns) / 4 <= np.ptp(rows) <= 4 * np.ptp(columns):
-            ax.set_aspect("equal")
-    ax.set(
-        xlabel=plain(grid.axes[-1]),
-        ylabel=plain(grid.axes[-2]),
-        title=plain(", ".join(filter(None, [title, *where]))),
-    )
+    view.dress(ax)
+    set_title(ax, title, places)
     return ax
 
 
@@ -88,26 +74,29 @@ def prediction(
 ) -> AxesLike:
     """Draw a prediction: a series with its interval, or a field beside its standard deviation.
 
-    `x` is the field that was filled. It is drawn too, and gives its coordinates.
+    `x` is the field that was filled. It is drawn too.
     """
     if not isinstance(result, Prediction):
         raise TypeError(f"expected the result of krige or predict, not {type(result).__name__}")
     grid = as_grid(result.mean if x is None else x)
+    if result.source is not None and result.source.shape == grid.shape and take_labels(x) is None:
+        grid = dataclasses.replace(result.source, values=grid.values)
     if grid.shape != result.mean.shape:
         raise ValueError(f"x has shape {grid.shape}, and the prediction {result.mean.shape}")
+    name = describe_values(grid)
     if grid.ndim == 1:
         ax = panels(ax)[0]
         ax.fill_between(
-            grid.coordinates[0],
+            positions(grid, 0),
             *result.conf_int(level),
             color="C1",
             alpha=0.3,
             linewidth=0,
             label=f"{100 * level:g}% interval",
         )
-        draw(ax, grid, result.mean, grid.name, color="C1", label="prediction")
+        draw(ax, grid, result.mean, name, color="C1", label="prediction")
         if x is not None:
-            draw(ax, grid, grid.values, grid.name, color="C0", label="observed")
+            draw(ax, grid, grid.values, name, color="C0", label="observed")
         ax.legend()
         return ax
     axes, limits = (
@@ -115,7 +104,15 @@ def prediction(
         np.array([np.nanmin(result.mean), np.nanmax(result.mean)]),
     )
     if x is not None:
-        draw(axes[0], grid, grid.values, "observed", index, vmin=limits[0], vmax=limits[1])
+        draw(
+            axes[0],
+            grid,
+            grid.values,
+            f"observed {name}".strip(),
+            index,
+            vmin=limits[0],
+            vmax=limits[1],
+        )
     draw(axes[-2], grid, result.mean, "prediction", index, vmin=limits[0], vmax=limits[1])
     draw(axes[-1], grid, result.std, "standard deviation", index, cmap="magma", vmin=0)
     return axes

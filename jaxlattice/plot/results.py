@@ -9,13 +9,14 @@ import numpy as np
 from jaxlattice.fitting.result import Fit, retake_field
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.frequencies import whole_spectrum
+from jaxlattice.lattice.labels import as_grid
 from jaxlattice.lattice.tapers import apply_taper
 from jaxlattice.lattice.trends import detrend
 from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.torus import torus_around
 from jaxlattice.montecarlo.study import Study, is_fit, path_name
-from jaxlattice.plot.canvas import AxesLike, panels, plain
-from jaxlattice.plot.fields import as_grid, draw
+from jaxlattice.plot.canvas import AxesLike, panels, plain, pyplot, set_title
+from jaxlattice.plot.fields import describe_values, draw
 from jaxlattice.plot.spectra import label_frequencies, radial_means
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
 from jaxlattice.spectral.statistics import half_periodogram
@@ -39,19 +40,20 @@ def diagnostics(
         raise TypeError(f"expected a Fit, not {type(fit).__name__}")
     field, design = retake_field(fit, x, mask, trend)
     power, expected = jax.device_get(_ordinates(fit, field, design))
-    axes, grid, ratio = panels(ax, 2, 2), as_grid(x), power / expected
+    grid = field.labels.grid if field.labels else as_grid(x)
+    axes, ratio = panels(ax, 2, 2), power / expected
     draw(
         axes[0],
         grid,
         grid.values if field.mask is None else np.where(field.mask, grid.values, np.nan),
-        grid.name or "field",
+        describe_values(grid) or "field",
     )
 
     bins = min(max(field.shape) // 2, 60)
     axes[1].semilogy(*radial_means(power, bins), ".", label="periodogram")
     axes[1].semilogy(*radial_means(expected, bins), label="expected under the fit")
     label_frequencies(axes[1], "length of the frequency (radians per cell)")
-    axes[1].set_title(plain(fit.model.name), fontsize="medium")
+    set_title(axes[1], fit.model.name)
     axes[1].legend()
 
     # Each ratio stands twice, with its mirror image. The largest are drawn one by one.
@@ -77,6 +79,28 @@ def diagnostics(
     axes[3].locator_params("x", integer=True)
     axes[3].legend()
     return axes.reshape(2, 2)
+
+
+def trial(fit: Fit, x: FieldLike, *, trend: TrendLike) -> AxesLike:
+    """Draw each factor's adjusted means in order, with their intervals, above the diagnostics."""
+    factors = [term.name for term in fit.trend.terms if term.levels]
+    rows = [*([f"means {k}"] * 2 for k in range(len(factors))), ["a", "b"], ["c", "d"]]
+    size = 9.6, 3.1 * len(rows)
+    axes = list(pyplot().subplot_mosaic(rows, figsize=size, layout="constrained")[1].values())
+    for ax, factor in zip(axes, factors, strict=False):
+        means = fit.trend.means(factor).sort_values("estimate", ascending=False)
+        places, reach = np.arange(len(means)), means["upper"] - means["estimate"]
+        ax.errorbar(places, means["estimate"], reach, fmt="o", markersize=3, elinewidth=1)
+        step = len(means) // 90 + 1
+        names = [plain(str(level)[:24]) for level in means.index[::step]]
+        crowded = {"rotation": 90, "fontsize": 7} if len("  ".join(names)) > 80 else {}
+        ax.set_xticks(places[::step], names, **crowded)
+        ax.set(
+            xlabel=plain(factor), ylabel=plain(describe_values(as_grid(x))), xlim=(-1, len(means))
+        )
+        set_title(ax, "adjusted means, with 95% intervals")
+    diagnostics(fit, x, trend=trend, ax=np.array(axes[-4:]))
+    return np.array(axes)
 
 
 @jax.jit

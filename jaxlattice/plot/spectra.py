@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxlattice.lattice.frequencies import fourier_frequencies
+from jaxlattice.lattice.grid import Grid, axis_unit, map_axes
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.extras import require
-from jaxlattice.plot.canvas import AxesLike, panels
+from jaxlattice.plot.canvas import AxesLike, panels, plain
 
 _TICKS = {-np.pi: "−π", -np.pi / 2: "−π/2", 0: "0", np.pi / 2: "π/2", np.pi: "π"}
 
@@ -56,6 +57,22 @@ def spectrum(spectrum: Spectrum, *, ax: AxesLike | None = None, **style: object)
         _ticks(panel.yaxis)
     axes[0].figure.colorbar(mesh, ax=list(axes), label="density", shrink=0.85)
     return axes if len(axes) > 1 else axes[0]
+
+
+def name_axes(drawn: Any, grid: Grid) -> AxesLike:
+    """Give the picture of a spectrum the names of its field's axes, and north up for a map."""
+    pairs = itertools.combinations(range(grid.ndim), 2)
+    for panel, (i, j) in zip(np.ravel(drawn), pairs, strict=False):
+        panel.set_ylabel(plain(f"frequency along {grid.axes[i]}"))
+        panel.set_xlabel(plain(f"frequency along {grid.axes[j]}"))
+        if map_axes(grid) == (i, j) and grid.coordinates[i][0] < grid.coordinates[i][-1]:
+            panel.invert_yaxis()
+    if grid.ndim == 1:
+        step = f"{grid.spacing[0]:g} {axis_unit(grid, 0)}".strip()
+        np.ravel(drawn)[0].set_xlabel(
+            plain(f"frequency along {grid.axes[0]} (radians per step of {step})")
+        )
+    return drawn
 
 
 def radial(spectrum: Spectrum, *, ax: AxesLike | None = None, **style: object) -> AxesLike:

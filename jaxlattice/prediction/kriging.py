@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import longest_lags
@@ -18,14 +19,14 @@ from jaxlattice.models.torus import covariance_torus
 from jaxlattice.numerics.linalg import by_precision, working_dtype
 from jaxlattice.numerics.tracing import is_traced, quick_jit
 from jaxlattice.prediction.equations import Kriging, Solver
-from jaxlattice.prediction.result import Prediction, finish, take_gaps
+from jaxlattice.prediction.result import OWN_TREND, Prediction, finish, take_gaps, with_labels
 from jaxlattice.prediction.variances import simple_variances
 from jaxlattice.simulation.fields import Plan, draw, plan_simulation
 from jaxlattice.simulation.innovations import take_key
 
 
 def krige(
-    spectrum: Spectrum,
+    spectrum: Spectrum | Fit,
     x: FieldLike,
     *,
     mask: MaskLike | None = None,
@@ -34,7 +35,7 @@ def krige(
     tolerance: float | None = None,
     max_iterations: int = 1000,
     padding: PerAxis | None = None,
-    trend: TrendLike = "constant",
+    trend: TrendLike = OWN_TREND,
 ) -> Prediction:
     """Fill the gaps of a field by universal kriging. To go beyond an edge, pad it with NaN.
 
@@ -46,6 +47,8 @@ def krige(
     error of the trend and are never negative.
 
     Args:
+        spectrum: a spectrum, or a `Fit`. A fit brings its trend, and `trend` then only gives its
+            covariates again, for the gaps too.
         mask: True where a cell is observed. In a plain call, NaN and masked cells are gaps too.
         include_nugget: True predicts what would be observed, so an observed cell keeps its value
             and has variance zero. False predicts the field without its `white_noise` terms.
@@ -62,7 +65,7 @@ def krige(
     >>> print(filled.mean.round(3), filled.variance.round(3))
     [1. 2. 4.] [0.  0.8 0. ]
     """
-    field, design = take_gaps(spectrum, x, mask, trend)
+    spectrum, field, design = take_gaps(spectrum, x, mask, trend)
     solver = _take_solver(spectrum, field, tolerance, max_iterations, padding)
     draws = (
         int(np.clip(2**20 // field.size, 16, 128)) if draws is None else as_integer(draws, "draws")
@@ -71,19 +74,19 @@ def krige(
         spectrum, field, design, solver, as_flag(include_nugget, "include_nugget"), draws
     )
     _report(prediction)
-    return prediction
+    return with_labels(prediction, field)
 
 
 def simulate_conditional(
     key: Array,
-    spectrum: Spectrum,
+    spectrum: Spectrum | Fit,
     x: FieldLike,
     *,
     mask: MaskLike | None = None,
     tolerance: float | None = None,
     max_iterations: int = 1000,
     padding: PerAxis | None = None,
-    trend: TrendLike = "constant",
+    trend: TrendLike = OWN_TREND,
 ) -> Array:
     """Draw the gaps of a Gaussian field given its observed cells, the trend's error included.
 
@@ -91,7 +94,8 @@ def simulate_conditional(
     draws, `vmap` over keys: the preconditioner is then built once. The options are as in `krige`.
     Under a transformation, a draw whose solve did not converge is NaN.
     """
-    key, (field, design) = take_key(key), take_gaps(spectrum, x, mask, trend)
+    key = take_key(key)
+    spectrum, field, design = take_gaps(spectrum, x, mask, trend)
     solver = _take_solver(spectrum, field, tolerance, max_iterations, padding)
     plan = plan_simulation(spectrum, field.shape, "gaussian", tolerance or 1e-6, padding)
     result = _simulate(key, spectrum, field, design, solver, plan)

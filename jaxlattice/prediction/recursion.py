@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, OrderLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags
@@ -20,7 +21,14 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
 from jaxlattice.numerics.linalg import dot
 from jaxlattice.numerics.tracing import is_traced, quick_jit
-from jaxlattice.prediction.result import Prediction, data_status, finish, take_gaps
+from jaxlattice.prediction.result import (
+    OWN_TREND,
+    Prediction,
+    data_status,
+    finish,
+    take_gaps,
+    with_labels,
+)
 from jaxlattice.spectral.autoregression import Autoregression, factor_grid
 from jaxlattice.spectral.factorization import choose_order, factor_in, raise_unless_factorizable
 
@@ -29,12 +37,12 @@ _MARGINS = {1: 64, 2: 12, 3: 4}
 
 
 def predict(
-    spectrum: Spectrum,
+    spectrum: Spectrum | Fit,
     x: FieldLike,
     *,
     order: OrderLike | None = None,
     mask: MaskLike | None = None,
-    trend: TrendLike = "constant",
+    trend: TrendLike = OWN_TREND,
 ) -> Prediction:
     """Fill the gaps of a field by a one-sided recursion. To go beyond an edge, pad it with NaN.
 
@@ -44,7 +52,8 @@ def predict(
 
     An `ar_spectrum` or a `factorize` result is used as it is in its own half-plane, which wins
     ties. Any other spectrum is factorised at `order`, as in `factorize`. The variance is that of
-    the recursion (Theorem 4), with the spectrum and the trend taken as known.
+    the recursion (Theorem 4), with the spectrum and the trend taken as known. A `Fit` brings its
+    trend, as in `krige`.
 
     >>> import jaxlattice as jl
     >>> ar1, gap = jl.models.arma(ar=[1])(ar=[0.5], sigma=1), float("nan")
@@ -52,7 +61,7 @@ def predict(
     >>> print(forecast.mean.round(3), forecast.variance.round(3))
     [1. 4. 2. 1.] [0.   0.   1.   1.25]
     """
-    field, design = take_gaps(spectrum, x, mask, trend)
+    spectrum, field, design = take_gaps(spectrum, x, mask, trend)
     spectrum = spectrum.resolved()
     if isinstance(spectrum, Autoregression) and order is None:
         box = tuple((int(np.abs(spectrum.lags).max()),) * 2 for _ in field.shape)
@@ -61,7 +70,7 @@ def predict(
     prediction = _predict(spectrum, field, design, tuple((max(pair),) * 2 for pair in box))
     if not is_traced(prediction):
         raise_unless_factorizable(prediction.status)
-    return prediction
+    return with_labels(prediction, field)
 
 
 def _half_planes(first: HalfPlane) -> list[HalfPlane]:

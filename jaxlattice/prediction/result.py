@@ -1,23 +1,28 @@
 """What the predictors return, and what they take."""
 
 import dataclasses
-from typing import Any
+import warnings
+from typing import TYPE_CHECKING, Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.fitting.result import Fit, own_trend
 from jaxlattice.lattice.field import Field, take_field
+from jaxlattice.lattice.grid import Grid, Layer, as_dataset, bare_grid
 from jaxlattice.lattice.options import normal_quantile
 from jaxlattice.lattice.status import FIRST_ERROR, Status
 from jaxlattice.lattice.trends import Design, Detrended, is_none, take_trend
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.linalg import safe_sqrt
-from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.numerics.tracing import LOOSE, is_traced, register_with_loose_fields
+
+if TYPE_CHECKING:
+    import xarray
 
 
-@jax.tree_util.register_dataclass
+@register_with_loose_fields
 @dataclasses.dataclass(frozen=True, eq=False)
 class Prediction:
     """A filled field.
@@ -31,6 +36,7 @@ class Prediction:
     mean: Array
     variance: Array
     status: Array
+    source: Grid | None = dataclasses.field(default=None, repr=False, metadata=LOOSE)
 
     @property
     def std(self) -> Array:
@@ -47,22 +53,79 @@ class Prediction:
         reach = normal_quantile(level) * self.std
         return self.mean - reach, self.mean + reach
 
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the mean and the standard deviation, as `name` and `name_std`, with the labels."""
+        return as_dataset(*filled_layers(self))
 
-def take_gaps(spectrum: Spectrum, x: Any, mask: Any, trend: Any) -> tuple[Field, Design]:
+
+class _Default(str):
+    """A default that can be told from the same word given by the user."""
+
+
+OWN_TREND: Any = _Default("constant")
+
+
+def take_gaps(
+    spectrum: Spectrum | Fit, x: Any, mask: Any, trend: Any
+) -> tuple[Spectrum, Field, Design]:
     """Check the arguments that all predictors share. A gap needs covariates to be predicted."""
-    field = take_field(
-        x, require_spectrum(spectrum).ndim, center=not is_none(trend), gaps=True, mask=mask
-    )
+    fit = spectrum if isinstance(spectrum, Fit) else None
+    if fit is not None:
+        trend = own_trend(fit, None if trend is OWN_TREND else trend)
+    elif trend is OWN_TREND and getattr(spectrum, "had_covariates", False):
+        warnings.warn(
+            "this spectrum was fitted with covariates, and the prediction has only a mean; pass "
+            "the fit and its covariates as trend=, or say trend='constant'",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    spectrum = require_spectrum(spectrum if fit is None else fit.spectrum)
+    field = take_field(x, spectrum.ndim, center=not is_none(trend), gaps=True, mask=mask)
     if field.mask is None:
         field = dataclasses.replace(field, mask=np.ones(field.shape, bool))
-    design = take_trend(trend, field.shape, field.mask, elsewhere=True)
+    design = take_trend(trend, field, elsewhere=True)
+    if fit is not None and design.covariates:
+        _require_same_terms(fit, design, field)
     if design.known is not None and not is_traced((design.known, field.mask)):
         gaps = ~np.asarray(field.mask)
         if gaps.any() and not (gaps & design.known).any():
             raise ValueError(
                 "the trend's covariates have missing values in every gap, so none can be predicted"
             )
-    return field, design
+    return spectrum, field, design
+
+
+def _require_same_terms(fit: Fit, design: Design, field: Field) -> None:
+    """The coefficients are estimated again, so a factor's levels may differ from the fit's."""
+    kinds = lambda terms: [term.levels is None for term in terms]
+    names = design.names(field.shape)
+    if fit.trend.terms and design.terms:
+        same = kinds(fit.trend.terms) == kinds(design.terms)
+    else:
+        same = len(names) == len(fit.trend.names)
+    if not same:
+        raise ValueError(f"the fit has the trend {fit.trend.names}, and trend= gives {names}")
+
+
+def with_labels(prediction: Prediction, field: Field) -> Prediction:
+    return dataclasses.replace(prediction, source=field.labels.grid if field.labels else None)
+
+
+def filled_layers(prediction: Prediction) -> tuple[Grid, list[Layer]]:
+    """Return a prediction's lattice, and its values and standard deviations."""
+    if is_traced(prediction) or np.ndim(prediction.status):
+        raise ValueError("this takes one finished prediction, outside jit and vmap")
+    mean, std = np.asarray(prediction.mean, float), np.asarray(prediction.std, float)
+    grid = prediction.source or bare_grid(np.full(mean.shape, np.nan))
+    # The data keep their own digits, whatever the precision.
+    known = ~np.isnan(grid.values) & (std == 0)
+    attrs = grid.metadata.attrs
+    of_errors = {key: attrs[key] for key in ("units", "scale_factor") if key in attrs}
+    of_errors["long_name"] = f"standard deviation of the prediction of {grid.name}"
+    return grid, [
+        Layer(grid.name, np.where(known, grid.values, mean), attrs),
+        Layer(f"{grid.name}_std", std, of_errors),
+    ]
 
 
 def data_status(data: Detrended) -> Array:

@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from jaxlattice.lattice.aliases import FieldLike, LengthsLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.fitted_trend import Trend
 from jaxlattice.lattice.lags import lag_axes, longest_lags
 from jaxlattice.lattice.options import per_axis_numbers
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.lattice.trends import (
     Design,
-    Trend,
     detrend,
     make_trend,
     require_usable,
@@ -60,9 +60,8 @@ def hac_covariance(
     if bandwidth is not None:
         bandwidth = per_axis_numbers(bandwidth, len(field.shape), "bandwidth")
     coefficients, cov, status = _sandwich(field, design, bandwidth)
-    return make_trend(
-        design.names(field.shape), *(require_usable(a, status) for a in (coefficients, cov))
-    )
+    coefficients, cov = require_usable(coefficients, status), require_usable(cov, status)
+    return make_trend(design, field.shape, field.mask, coefficients, cov)
 
 
 @local_jit()

@@ -136,7 +136,7 @@ def smoothed_periodogram(
     (40, 30)
     """
     field, design = take_field_and_trend(x, trend)
-    window = take_taper(taper, field.shape)
+    window = take_taper(taper, field.shape, field.labels)
     if half_width is None:
         half_width = _choose_half_width(field, design, window)
     reach = per_axis(half_width, len(field.shape), "half_width")

@@ -48,7 +48,9 @@ def periodogram(
     [0. 0. 4. 0.]
     """
     field, design = take_field_and_trend(x, trend)
-    return require_usable(*_periodogram(field, design, take_taper(taper, field.shape)))
+    return require_usable(
+        *_periodogram(field, design, take_taper(taper, field.shape, field.labels))
+    )
 
 
 def truncated_periodogram(

@@ -7,12 +7,14 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import reference as ref
+import trials
 from numpy.testing import assert_allclose
 
 import jaxlattice as jl
 from jaxlattice.cli import cache
-from jaxlattice.cli.choices import choose_estimator
+from jaxlattice.cli.choices import choose_estimator, take_model
 from jaxlattice.cli.main import main
 
 X = ref.dependent_field(14, 11)
@@ -183,3 +185,95 @@ def test_a_replaced_file_keeps_its_mode(run, tmp_path):
     assert run("fill gaps.csv --model exponential --fix length=1 -o private.csv")[0] == 0
     assert (tmp_path / "private.csv").stat().st_mode & 0o777 == 0o600
     assert len(pd.read_csv("private.csv")) == X.size
+
+
+@pytest.mark.parametrize(
+    ("text", "ndim", "wanted"),
+    [
+        ("separable(arma(ar=[1]),arma(ar=[1]))", 2, "separable(arma(ar=[1]), arma(ar=[1]))"),
+        (
+            "separable(arma(ar=[1]), matern+white_noise)",
+            3,
+            "separable(arma(ar=[1]), matern(2) + white_noise(2))",
+        ),
+        ("separable(second=arma(ma=[1]), first=sar)", 3, "separable(sar(2), arma(ma=[1]))"),
+        (
+            "separable(exponential, car) + white_noise",
+            2,
+            "separable(exponential(1), car(1)) + white_noise(2)",
+        ),
+        (
+            "jl.models.matern(2).fix(nu=1.5) + separable_ar",
+            2,
+            "matern(2).fix(nu=1.5) + separable_ar(2)",
+        ),
+    ],
+)
+def test_any_model_of_the_catalogue_can_be_named(text, ndim, wanted):
+    assert repr(take_model(text, ndim)) == repr(eval(wanted, dict(vars(jl.models))))
+
+
+def test_a_trial_gives_means_and_contrasts(run, tmp_path):
+    yields, variety = trials.draw(np.random.default_rng(0), (0.7, 0.5), 0.3, 15, (10, 9))
+    row, column = np.indices(yields.shape).reshape(2, -1)
+    columns = {"row": row, "column": column, "variety": variety.ravel(), "yield": yields.ravel()}
+    pd.DataFrame(columns).sample(frac=1, random_state=0).to_csv("trial.csv", index=False)
+    status, out, err = run("fit trial.csv --factor variety -o tables.csv --plot trial.png")
+    assert (status, err) == (0, "")
+    assert "separable_ar(2) + white_noise(2)" in out
+    assert "Over all 105 pairs" in out
+    _, means, cov = trials.dense_reml(yields, variety)
+    table = pd.read_csv("tables.csv")
+    assert_allclose(table.query("kind == 'mean'")["estimate"], means, rtol=1e-4)
+    wanted = means[2] - means[7], (cov[2, 2] + cov[7, 7] - 2 * cov[2, 7]) ** 0.5
+    found = table.query("first == 'V02' and second == 'V07'")[["estimate", "stderr"]]
+    assert_allclose(np.ravel(found), wanted, rtol=1e-4)
+    record = json.loads(run("fit trial.csv --factor variety --json")[1])["trend"]
+    assert_allclose([entry["estimate"] for entry in record["means"]["variety"]], means, rtol=1e-4)
+    assert len(record["contrasts"]["variety"]) == 105
+
+
+def write_raster(name, bands, west=100, sides=(10, 10)):
+    count, height, width = np.shape(bands)
+    shift = rasterio.Affine(sides[1], 0, west, 0, -sides[0], 500)
+    with rasterio.open(
+        name, "w", "GTiff", width, height, count, "EPSG:32633", shift, "float64"
+    ) as file:
+        file.write(np.array(bands))
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_covariates_from_bands_and_files(run):
+    near, wide, soil = (
+        ref.noise(14, 11),
+        ref.noise(14, 15, seed=1),
+        np.arange(154).reshape(14, 11) % 3,
+    )
+    y = np.where(np.eye(14, 11), np.nan, X + 3 * near - wide[:, 2:13] + soil**2)
+    write_raster("scene.tif", [y, near, soil])
+    write_raster("dem.tif", [wide], west=80)
+    line = "fill scene.tif --model white_noise --covariate 2 dem.tif --factor 3 --trend linear"
+    status, out, _ = run(f"{line} --slice y=1: -o out.tif --plot out.png")
+    assert status == 0
+    assert all(name in out for name in ("band2", "dem", "band3[2]", "axis1"))
+    columns = np.stack(
+        [*np.indices(y.shape), near, wide[:, 2:13], *(soil == k for k in range(3))], -1
+    )[1:]
+    gaps = np.isnan(y[1:])
+    with rasterio.open("out.tif") as file:
+        assert file.transform == rasterio.Affine(10, 0, 100, 0, -10, 490)
+        wanted = columns[gaps] @ np.linalg.lstsq(columns[~gaps], y[1:][~gaps])[0]
+        assert_allclose(file.read(1)[gaps], wanted, rtol=1e-6)
+    assert "never overwritten" in run(f"{line} -o dem.tif")[2]
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_the_default_model_allows_for_oblong_cells(run):
+    write_raster("oblong.tif", [X], sides=(40, 10))
+    record = json.loads(run("fit oblong.tif --fix sigma=1 --json")[1])
+    in_metres = jl.fit(jl.models.exponential(2, spacing=(40, 10)).fix(sigma=1), X).params["length"]
+    assert_allclose(20 * record["params"]["length"], in_metres, rtol=1e-4)
+    assert f"{in_metres:.4g} m along y, x" in run("fit oblong.tif --fix sigma=1")[1]
+    _, out, err = run("fit oblong.tif --fix length=1 --json")
+    assert json.loads(out)["model"] == "exponential(2)"
+    assert "takes them as square" in err

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from reference import flat
 
 import jaxlattice as jl
-from jaxlattice.models import arma, exponential, sar, squared_exponential
+from jaxlattice.models import exponential, sar, squared_exponential
 
 MODEL, SHAPE = exponential(2), (13, 10)
 X = 5 + 2 * ref.gaussian_field(lambda r: np.exp(-r / 2), SHAPE)
@@ -75,7 +75,7 @@ def test_what_a_call_reads_does_not_grow_with_the_field():
 
 
 def test_a_value_that_cannot_be_computed_is_never_a_number():
-    loglik = jl.likelihood(arma(ar=[1]), ref.noise(50))
+    loglik = jl.likelihood(ref.AR1_BY_DENSITY, ref.noise(50))
     assert np.isfinite(loglik(ar=0.99, sigma=1))
     assert np.isnan(loglik(ar=0.99999, sigma=1))
     for method in "exact", "vecchia":

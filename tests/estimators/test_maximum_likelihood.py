@@ -53,7 +53,7 @@ def test_a_masked_field_with_a_trend_agrees_with_the_dense_likelihood():
 def test_a_torus_that_is_too_small_is_reported():
     x = signal.lfilter([1], [1, -0.9], ref.noise(60))
     with pytest.warns(RuntimeWarning, match="padding="):
-        jl.maximum_likelihood(arma(ar=[1]), x, padding=4)
+        jl.maximum_likelihood(ref.AR1_BY_DENSITY, x, padding=4)
 
 
 def test_a_large_field_is_refused_at_once():

@@ -145,7 +145,7 @@ def test_a_nearly_singular_covariance_is_fitted_or_named(estimator):
 def test_a_torus_that_is_too_small_is_reported():
     x = signal.lfilter([1], [1, -0.9], ref.noise(60))
     with pytest.warns(RuntimeWarning, match="padding="):
-        jl.vecchia(arma(ar=[1]), x, neighbours=3, padding=4)
+        jl.vecchia(ref.AR1_BY_DENSITY, x, neighbours=3, padding=4)
 
 
 @pytest.mark.parametrize("step", [1, -1])

@@ -66,3 +66,26 @@ def test_a_product_near_two_unit_roots_has_its_closed_form():
 def test_a_field_trial_is_not_long_range():
     model = separable(arma(ar=[1]), arma(ar=[1])) + jl.models.white_noise(2)
     assert jl.debiased_whittle(model, ref.field_trial("mercer_wheat.csv", "grain")).converged
+
+
+@pytest.mark.parametrize("rho", [(0.6, -0.3), (0.0, 0.999999)])
+def test_separable_ar_is_a_product_of_two_series(rho):
+    model, ar1 = jl.models.separable_ar(2), jl.models.arma(ar=[1])
+    spectrum, lags = model(rho=rho, sigma=2), np.abs(np.arange(-3, 4))
+    assert_allclose(spectrum.autocovariance(3), 4 * np.outer(rho[0] ** lags, rho[1] ** lags))
+    innovation = 2 * np.sqrt(np.prod(1 - np.square(rho)))
+    product = jl.models.separable(ar1, ar1)(ar_1=rho[0], ar_2=rho[1], sigma=innovation)
+    freq = jl.fourier_frequencies((5, 4))
+    assert_allclose(spectrum.density(freq), product.density(freq), rtol=1e-6)
+    slopes = jax.jacfwd(lambda rho: model(rho=rho, sigma=1).autocovariance(3)[3:, 3])(np.array(rho))
+    assert_allclose(slopes[:, 0], [0, 1, 2 * rho[0], 3 * rho[0] ** 2])
+    x = ref.noise(5, 4)
+    inner = x[1:, 1:] - rho[0] * x[:-1, 1:] - rho[1] * x[1:, :-1] + np.prod(rho) * x[:-1, :-1]
+    assert_allclose(jl.residuals(spectrum, x, trend="none")[1:, 1:], inner / innovation, rtol=1e-6)
+
+
+def test_separable_ar_is_simulated_with_its_covariances():
+    expected = np.kron(
+        *(r ** np.abs(np.subtract.outer(range(n), range(n))) for r, n in ((0.9, 4), (-0.5, 3)))
+    )
+    ref.assert_covariances(jl.models.separable_ar(2)(rho=[0.9, -0.5], sigma=1), (4, 3), expected)

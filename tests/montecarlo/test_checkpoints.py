@@ -1,3 +1,4 @@
+import contextlib
 import errno
 import json
 import os
@@ -74,7 +75,10 @@ def test_a_checkpoint_of_format_1_opens_and_extends(tmp_path):
     }
     for name, run in runs.items():
         folder = shutil.copytree(GOLDEN / "format-1" / name, tmp_path / name)
-        leaves = jax.tree.leaves(run(folder).results)
+        # Modified Whittle's errors on so small a field have been corrected since.
+        corrected = pytest.warns(RuntimeWarning, match="0 to 7 keep the standard errors")
+        with corrected if name == "moving-average" else contextlib.nullcontext():
+            leaves = jax.tree.leaves(run(folder).results)
         with np.load(min(folder.glob("*.npz"))) as saved:
             for leaf, stored in zip(leaves, saved.values(), strict=True):
                 assert_array_equal(leaf[: len(stored)], stored)

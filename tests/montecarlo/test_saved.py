@@ -15,6 +15,7 @@ from reference import KEY
 
 import jaxlattice as jl
 from jaxlattice.montecarlo import editions
+from jaxlattice.prediction.result import Prediction
 
 GOLDEN = Path(__file__).parents[1] / "checkpoints/format-1"
 MODEL = jl.models.white_noise(1)
@@ -173,7 +174,7 @@ def test_a_small_study_is_run_again_to_see_whether_a_correction_touches_it(tmp_p
 def test_a_corrected_kriging_variance_resumes_with_a_notice(tmp_path):
     def run(factor):
         def predict(key):
-            return jl.Prediction(jax.random.normal(key, (2,)), factor * jnp.ones(2), jnp.int32(0))
+            return Prediction(jax.random.normal(key, (2,)), factor * jnp.ones(2), jnp.int32(0))
 
         return jl.replicate(KEY, predict, 8, checkpoint=tmp_path)
 

@@ -1,7 +1,9 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import reference as ref
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxlattice as jl
@@ -35,3 +37,44 @@ def test_a_forecast_and_its_interval():
     assert_allclose(
         ax.collections[0].get_paths()[0].vertices[:, 1].min(), 1 - 1.959964 * 1.25**0.5, rtol=1e-5
     )
+
+
+def texts(axis):
+    axis.figure.canvas.draw()
+    return [label.get_text() for label in axis.get_ticklabels()]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_map_has_its_names_and_north_up(step):
+    coords = {
+        "lon": [358, 359, 0, 1],
+        "time": pd.date_range("2020", periods=3),
+        "lat": [59, 60, 61],
+    }
+    x = xr.DataArray(ref.noise(4, 3, 3), coords, name="tas", attrs={"units": "K"})[..., ::step]
+    ax = jl.plot.field(x, index=2)
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == (
+        "lon",
+        "lat",
+        "tas (K)\ntime = 2020-01-03",
+    )
+    assert_allclose([ax.get_xlim(), ax.get_ylim()], [(-2.5, 1.5), (58.5, 61.5)])
+    assert_allclose(ax.get_aspect(), 2)
+    assert_allclose(ax.collections[0].get_array(), x[:, 2].T)
+    assert jl.plot.field(ref.noise(3, 4)).yaxis_inverted()
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_a_prediction_keeps_its_dates(calendar):
+    times = xr.date_range("2020-02-01", periods=60, calendar=calendar)
+    x = xr.DataArray(ref.noise(60), {"day": times}).drop_isel(day=9)
+    ax = jl.plot.prediction(jl.krige(white_noise(1)(sigma=1), x))
+    assert ax.get_xlabel() == "day"
+    assert any(text == "Mar" or text.startswith("2020-03") for text in texts(ax.xaxis))
+
+
+def test_a_long_title_fits():
+    ax = jl.plot.field(xr.DataArray(ref.noise(9, 9), name="mean air temperature at 2 m " * 5))
+    ax.figure.canvas.draw()
+    box, page = ax.title.get_window_extent(), ax.figure.bbox
+    assert page.x0 <= box.x0 < box.x1 <= page.x1

@@ -1,0 +1,196 @@
+"""GeoTIFF and ESRI ASCII, through rasterio."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxlattice.io.cells import is_number
+from jaxlattice.io.selection import Stored
+from jaxlattice.lattice.dates import is_dates
+from jaxlattice.lattice.grid import Coordinate, Grid, Layer, Metadata, axis_unit, map_axes
+from jaxlattice.lattice.labelled import Labelled
+from jaxlattice.lattice.projections import Transform
+from jaxlattice.numerics.extras import require
+from jaxlattice.numerics.files import write_atomically
+
+
+@contextlib.contextmanager
+def _rasterio(**settings: str) -> Iterator[Any]:
+    rasterio = require("rasterio", "io", "GeoTIFF or ESRI ASCII")
+    with warnings.catch_warnings(), rasterio.Env(**settings):
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        warnings.filterwarnings(
+            "ignore", module="rasterio|affine", category=PendingDeprecationWarning
+        )
+        yield rasterio
+
+
+@contextlib.contextmanager
+def open_raster(path: Path, driver: str) -> Iterator[list[Stored]]:
+    """Yield the bands. The driver is named, so that a file cannot point to another source."""
+    with (
+        _rasterio(AAIGRID_DATATYPE="Float64") as rasterio,
+        rasterio.open(path.resolve(), driver=driver) as raster,
+    ):
+        if driver == "AAIGrid":
+            _require_all_cells(path, raster.height * raster.width)
+        transform = Transform(*raster.transform[:6])
+        dims = ("row", "col") if transform.is_rotated else ("y", "x")
+        alphas = [k for k, use in enumerate(raster.colorinterp, 1) if use.name == "alpha"]
+        coordinate = lambda dim: _coordinates(raster.crs, transform, *map(range, raster.shape)).get(
+            dim
+        )
+        yield [
+            Stored(
+                text or f"band{band}",
+                dims,
+                raster.shape,
+                coordinate,
+                functools.partial(_read_band, raster, band, dims, alphas),
+                functools.partial(alphas.__contains__, band),
+            )
+            for band, text in enumerate(raster.descriptions, 1)
+        ]
+
+
+def _coordinates(crs: Any, transform: Transform, rows: range, cols: range) -> dict[str, Coordinate]:
+    if transform.is_rotated:
+        return {}
+    y, x = transform.centres(rows, 0)[0], transform.centres(0, cols)[1]
+    attrs: list[dict[str, str]] = [{"axis": "Y"}, {"axis": "X"}]
+    if crs and crs.is_geographic:
+        attrs[0] |= {"standard_name": "latitude", "units": "degrees_north"}
+        attrs[1] |= {"standard_name": "longitude", "units": "degrees_east"}
+    elif crs and crs.is_projected:
+        unit = {"metre": "m", "meter": "m"}.get(crs.linear_units, crs.linear_units)
+        for own, letter in zip(attrs, "yx", strict=True):
+            own |= {"standard_name": f"projection_{letter}_coordinate", "units": unit}
+    return {"y": Coordinate(("y",), y, attrs[0]), "x": Coordinate(("x",), x, attrs[1])}
+
+
+def _read_band(
+    raster: Any, band: int, dims: tuple[str, ...], alphas: list[int], slices: tuple[slice, ...]
+) -> Labelled:
+    rows, cols = (range(side)[part] for side, part in zip(raster.shape, slices, strict=True))
+    window = (rows.start, rows.stop), (cols.start, cols.stop)
+    read = lambda k, **options: raster.read(k, window=window, **options)[:: rows.step, :: cols.step]
+    values = read(band, masked=True)
+    # GDAL applies an alpha band only if it holds unsigned integers.
+    for alpha in set(alphas) - {band}:
+        values = np.ma.masked_where(read(alpha) == 0, values)
+    attrs: dict[str, Any] = {"nodata": raster.nodatavals[band - 1]}
+    if (raster.scales[band - 1], raster.offsets[band - 1]) != (1, 0):
+        attrs["scale_factor"] = np.float64(raster.scales[band - 1])
+        attrs["add_offset"] = np.float64(raster.offsets[band - 1])
+    if unit := raster.units[band - 1] or raster.tags(band).get("units"):
+        attrs["units"] = unit
+    transform, crs = Transform(*raster.transform[:6]), raster.crs
+    coords = _coordinates(crs, transform, rows, cols)
+    metadata = Metadata(attrs, coords, crs.to_wkt() if crs else None, transform.window(rows, cols))
+    return Labelled(values, dims, raster.descriptions[band - 1] or f"band{band}", metadata)
+
+
+def _require_all_cells(path: Path, size: int) -> None:
+    """GDAL reads text in an ASCII grid as zero, and ignores numbers beyond the last cell."""
+    count = 0
+    with path.open(encoding="latin-1") as file:
+        for line, text in enumerate(file, 1):
+            cells = text.split()
+            is_setting = len(cells) == 2 and cells[0][0].isalpha() and cells[0].lower() != "nan"
+            if is_setting and not count:
+                continue
+            for cell in cells:
+                if not is_number(cell) and cell.lower() != "nan":
+                    raise ValueError(f"line {line}: {cell!r} is not a number")
+            count += len(cells)
+    if count != size:
+        raise ValueError(f"its header promises {size:,} cells, and it holds {count:,}")
+
+
+def require_map(grid: Grid) -> None:
+    if grid.ndim != 2 or any(map(is_dates, grid.coordinates)):
+        raise ValueError(
+            f"a GeoTIFF holds one map, and this grid has the axes {', '.join(grid.axes)}; write "
+            "NetCDF (.nc), or take one map with select="
+        )
+    is_placed = grid.metadata.transform or (
+        grid.crs and {*grid.axes} <= grid.metadata.coords.keys()
+    )
+    if not is_placed and any(c.values.ndim == 2 for c in grid.metadata.coords.values()):
+        raise ValueError("a GeoTIFF cannot hold a curvilinear grid; write NetCDF (.nc)")
+
+
+def _lay_out(grid: Grid) -> tuple[Transform, tuple[int, ...], tuple[slice, ...]]:
+    """Return a GeoTIFF's transform, and the order and the directions of the axes that it needs."""
+    require_map(grid)
+    own = grid.metadata.transform
+    forwards: tuple[slice, ...] = (slice(None),) * 2
+    if own and (own.is_rotated or not {*grid.axes} & grid.metadata.coords.keys()):
+        return own, (0, 1), forwards
+    order = map_axes(grid) or (0, 1)
+    y, x = (np.asarray(grid.coordinates[axis], float) for axis in order)
+    height, width = (grid.spacing[axis] for axis in order)
+    if own:
+        # The source's own numbers are kept to the last digit, if they still describe the cells.
+        own_y, own_x = own.centres(np.arange(len(y)), 0)[0], own.centres(0, np.arange(len(x)))[1]
+        if np.allclose(own_y, y, 0, 1e-4 * height) and np.allclose(own_x, x, 0, 1e-4 * width):
+            return own, order, forwards
+    if map_axes(grid):
+        # A map from any other source is turned north up, as GDAL itself does.
+        forwards = tuple(
+            slice(None, None, -1 if back else 1) for back in (y[0] < y[-1], x[0] > x[-1])
+        )
+        y, x = y[forwards[0]], x[forwards[1]]
+    down, across = (
+        np.ptp(labels) / (len(labels) - 1) * np.sign(labels[-1] - labels[0])
+        if len(labels) > 1
+        else step
+        for labels, step in ((y, -height), (x, width))
+    )
+    if (
+        max(
+            np.abs(np.diff(y) / down - 1).max(initial=0),
+            np.abs(np.diff(x) / across - 1).max(initial=0),
+        )
+        > 0.005
+    ):
+        message = "the axes are only nearly even, and a GeoTIFF makes them even; NetCDF keeps them"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return Transform(across, 0, x[0] - across / 2, 0, down, y[0] - down / 2), order, forwards
+
+
+def write_raster(path: Path, grid: Grid, layers: list[Layer]) -> None:
+    transform, order, directions = _lay_out(grid)
+    bands = np.stack([np.transpose(layer.values, order)[directions] for layer in layers])
+    in_degrees = map_axes(grid) and {axis_unit(grid, axis) for axis in order} == {"degrees"}
+    crs = grid.crs or ("EPSG:4326" if in_degrees else None)
+    # With no side file, what cannot be stored in the GeoTIFF is seen to be lost.
+    with _rasterio(GDAL_PAM_ENABLED="NO") as rasterio, rasterio.MemoryFile() as memory:
+        count, height, width = bands.shape
+        with memory.open(
+            "GTiff",
+            width,
+            height,
+            count,
+            crs,
+            rasterio.Affine(*transform),
+            "float64",
+            np.nan,
+            compress="deflate",
+            interleave="band",
+            BIGTIFF="IF_SAFER",
+        ) as raster:
+            raster.write(bands.astype(float, copy=False))
+            raster.descriptions = [layer.name for layer in layers]
+            raster.units = [str(layer.attrs.get("units", "")) for layer in layers]
+            raster.scales = [float(layer.attrs.get("scale_factor", 1)) for layer in layers]
+            raster.offsets = [float(layer.attrs.get("add_offset", 0)) for layer in layers]
+        with memory.open() as raster:
+            if crs and not raster.crs:
+                raise ValueError("a GeoTIFF cannot hold this map projection; write NetCDF (.nc)")
+        write_atomically(path, lambda file: file.write(memory.getbuffer()))
