@@ -62,7 +62,7 @@ def dense_reml(yields: np.ndarray, variety: np.ndarray) -> tuple[np.ndarray, ...
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=300)
+    parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--compared", type=int, default=10, help="trials also fitted densely")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -78,15 +78,18 @@ def main() -> None:
             covered.append(((pairs["lower"] < 0) & (pairs["upper"] > 0)).mean())
             statuses.append(jl.Status(int(found.status)).name)
             if number < options.compared:
-                _, means, cov = dense_reml(yields, layout)
+                params, means, cov = dense_reml(yields, layout)
                 ours = found.trend.means("variety").iloc[:, :2].to_numpy()
-                distances.append(np.abs(ours / np.c_[means, np.diag(cov) ** 0.5] - 1).max())
+                distance = np.abs(ours / np.c_[means, np.diag(cov) ** 0.5] - 1).max()
+                # At a unit root the likelihood has no maximum, and each search stops where it will.
+                at_root = np.abs([params[:2], found.params["rho"]]).max() > 0.999
+                distances.append("(unit root)" if at_root else f"{distance:.0e}")
         error = np.std(covered) / np.sqrt(len(covered))
         counts = {name: statuses.count(name) for name in sorted(set(statuses))}
         print(
             f"rho {rho}, nugget {nugget}: coverage {np.mean(covered):.3f} ± {error:.3f}, {counts}"
         )
-        print("  off the dense REML by", *(f"{distance:.0e}" for distance in distances), flush=True)
+        print("  off the dense REML by", *distances, flush=True)
 
 
 if __name__ == "__main__":

@@ -76,8 +76,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for sub in fit, fill:
         sub.add_argument(
             "--model",
-            help=f"{_MODEL}. Default: exponential, or separable_ar for a trial with a --factor, "
-            "with a nugget if the data show one",
+            help=f"{_MODEL}. Default: exponential, times an AR(1) in time for a cube, or "
+            "separable_ar for a trial with a --factor; with a nugget if the data show one",
         )
         sub.add_argument(
             "--estimator", choices=ESTIMATORS, help="default: fit, unless the density vanishes"

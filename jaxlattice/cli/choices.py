@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 
 import jaxlattice as jl
+from jaxlattice.lattice.axes import TIME, axis_rank
+from jaxlattice.lattice.dates import is_dates
 from jaxlattice.lattice.grid import Grid, relative_spacing
 
 ESTIMATORS = (
@@ -130,7 +132,15 @@ def default_model(grid: Grid, options: argparse.Namespace) -> tuple[str, list[st
         return "exponential", []
     if options.factor and grid.ndim == 2 and not grid.crs and not grid.metadata.transform:
         return "separable_ar", ["Taking the field for a trial, since it has a factor."]
-    if (sides := relative_spacing(grid)) is None:
-        return "exponential", []
+    sides = relative_spacing(grid)
     note = "The cells are oblong, so `length` is in sides of a square cell of the same area."
-    return f"exponential(spacing={sides})", [note]
+    notes = [note] if sides else []
+    in_space = lambda axes: f"exponential(spacing={sides[axes]})" if sides else "exponential"
+    is_time = lambda axis: is_dates(grid.coordinates[axis]) or axis_rank(grid.axes[axis]) == TIME
+    times = [axis for axis in range(grid.ndim) if is_time(axis)]
+    # A step in time is no distance, so it gets a correlation of its own.
+    if grid.ndim > 2 and times == [0]:
+        return f"separable(separable_ar(1), {in_space(slice(1, None))})", notes
+    if grid.ndim > 2 and times == [grid.ndim - 1]:
+        return f"separable({in_space(slice(-1))}, separable_ar(1))", notes
+    return in_space(slice(None)), notes

@@ -175,6 +175,9 @@ def _fit(
         for warning in held:
             warnings.warn(warning.message, stacklevel=1)
     else:
+        if found:
+            cause = jl.Status(int(found[0].status)).name
+            notes.append(f"The model has no nugget, since the fit with one ended as {cause}.")
         found = attempt(options.model or usual)
     result, name, reason = found
     for caution in result.notes.cautions:

@@ -12,7 +12,7 @@ from jaxlattice.fitting.exact_terms import ExactGaussian, take_gaps
 from jaxlattice.fitting.gaussian import GaussianProblem, take_restricted
 from jaxlattice.fitting.optimize import Search, take_search
 from jaxlattice.fitting.result import Fit
-from jaxlattice.fitting.start import shortlist, take_initial
+from jaxlattice.fitting.start import shortlist, take_initial, widened
 from jaxlattice.fitting.whittle_problem import DebiasedProblem
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
@@ -85,7 +85,10 @@ def maximize(
 
     def starts() -> Array:
         rows = debiased.starts(debiased.periodogram(), initial)
-        if len(rows) <= _MOST_STARTS:
+        if options.restricted and field.size < min(10 * len(design.names(field.shape)), 600):
+            # So large a trend leaves residuals whose periodogram is a poor guide.
+            rows = widened(model, problem.profile.layout, rows, initial, 8)
+        if len(rows) <= _MOST_STARTS or model.family.guesses is None:
             return rows
         # Without a taper, leakage would hide the troughs that tell the valleys apart.
         taper = take_taper("tukey", field.shape)

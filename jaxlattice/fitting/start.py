@@ -139,6 +139,16 @@ def shortlist(sampled: SampledModel, power: Array, starts: Array, most: int) -> 
     return jnp.where((found.status == 0)[:, None], found.vector, starts)[chosen]
 
 
+def widened(model: Model, layout: Layout, starts: Array, given: Params, most: int) -> Array:
+    """Return the starts, and up to `most` in all that are scattered about the first."""
+    if _has_one_valley(model, given) or given or len(starts) >= most:
+        return starts
+    points = scattered_points(most - len(starts) + 1, layout.size)[1:]
+    shifts = jnp.asarray(5 * (points - 0.5), working_dtype())
+    centre = jnp.clip(layout.unconstrain(starts[0]), -1.5, 1.5)
+    return jnp.concatenate([starts, jax.vmap(layout.constrain)(centre[None] + shifts)])
+
+
 def match_level(sampled: SampledModel, vector: Array, shift: Array) -> Array:
     """Return parameters that add `shift` to log f, changing its shape as little as they can."""
     target = dot(jnp.log(sampled.density(vector)), sampled.weights) + shift

@@ -56,8 +56,11 @@ def as_texts(cells: Column | tuple[str, ...]) -> Texts:
         return cells
     import pandas as pd
 
-    cells = cells if isinstance(cells, np.ndarray) else np.array(cells, object)
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    if isinstance(cells, tuple):
+        places: dict[str, int] = {}
+        found = [places.setdefault(cell, len(places)) for cell in cells]
+        return Texts(np.array(found, np.int32), np.array(list(places), object))
+    codes, distinct = pd.factorize(cells, use_na_sentinel=cells.dtype == object)
     return Texts(codes.astype(np.int32), np.asarray(distinct))
 
 
@@ -76,9 +79,9 @@ def find_encoding(path: Path, encoding: str | None) -> str | None:
 
 def text_blocks(path: Path, encoding: str, errors: str) -> Generator[Block, None, None]:
     """Yield a file's lines. The first block is small, but holds some numbers."""
-    line = 1
+    line, size = 1, SMALL
     with path.open(encoding=encoding, errors=errors, newline="") as file:
-        while text := file.read(SMALL if line == 1 else _LARGE):
+        while text := file.read(size):
             text += file.readline()
             lacks_numbers = lambda text: len(re.findall(r"(?m)^[^#\n]*\d", text)) < 20
             while (
@@ -88,7 +91,7 @@ def text_blocks(path: Path, encoding: str, errors: str) -> Generator[Block, None
                 and (more := file.read(len(text)))
             ):
                 text += more + file.readline()
-            for _ in range(100 * (text.count('"') % 2)):
+            for _ in range(100 * ('"' in text and text.count('"') % 2)):
                 text += (more := file.readline())
                 if more.count('"') % 2:
                     break
@@ -98,7 +101,17 @@ def text_blocks(path: Path, encoding: str, errors: str) -> Generator[Block, None
                 text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
                 text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
             yield Block(line, text.lstrip("\ufeff").rstrip("\x1a"))
-            line += text.count("\n")
+            line += _occurrences(text.encode(), "\n")
+            # Every block costs something for each column, so a wide table gets larger ones.
+            size = (
+                min(max(_LARGE, _LARGE * len(text) // (2**12 * line)), 8 * _LARGE)
+                if size == SMALL
+                else size
+            )
+
+
+def _occurrences(raw: bytes, character: str) -> int:
+    return int(np.count_nonzero(np.frombuffer(raw, np.uint8) == ord(character)))
 
 
 def read_regular(
@@ -108,44 +121,41 @@ def read_regular(
     width: int,
     worded: Collection[int],
     absent: list[str],
-    exact: bool,
 ) -> list[Column] | None:
-    """Return the columns, if every line has `width` cells and only those `worded` hold text.
-
-    Long numbers are `exact` to their last digit, which takes longer.
-    """
+    """Return the columns, if every line has `width` cells and only those `worded` hold text."""
     import pandas as pd
 
-    count = text.count("\n") + (not text.endswith("\n"))
+    raw = text.encode()
+    count = _occurrences(raw, "\n") + (not text.endswith("\n"))
     empty_row = f"\n{delimiter * (width - 1)}\n"
     if ("#" in text and re.search(r"(?m)^\s*#(?!N/A)", text)) or text.startswith(empty_row[1:]):
         return None
     words = dict.fromkeys(worded, object)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("error")
+            warnings.simplefilter("error", pd.errors.ParserWarning)
             frame = pd.read_csv(
-                io.BytesIO(text.encode()),
+                io.BytesIO(raw),
                 sep={" ": r"\s+", "\n": "\x1f"}.get(delimiter, delimiter),
                 header=None,
                 decimal=decimal,
                 dtype=words or None,
                 na_values={k: absent for k in range(width) if k not in words} if words else absent,
                 keep_default_na=False,
-                skipinitialspace=True,
+                skipinitialspace=" " in text,
                 low_memory=False,
-                float_precision="round_trip" if exact else None,
             )
-    except (ValueError, Warning):
+    except (ValueError, pd.errors.ParserWarning):
         return None
     if frame.shape != (count, width):
         return None
-    columns = [column.to_numpy() for _, column in frame.items()]
+    is_wide = width > 50 and all(dtype.kind in "if" for dtype in set(frame.dtypes))
+    columns = list(frame.to_numpy(float).T) if is_wide else [c.to_numpy() for _, c in frame.items()]
     numbers = [column for k, column in enumerate(columns) if k not in words]
     if any(column.dtype.kind not in "if" or np.isinf(column).any() for column in numbers):
         return None
     # pandas fills a short line up with missing values.
-    if pd.isna(columns[-1]).any() or (width - 1 in words and (columns[-1] == "").any()):
+    if (columns[-1] == "" if width - 1 in words else np.isnan(columns[-1])).any():
         cells = len(text.split()) if delimiter == " " else text.count(delimiter) + count
         if width > 1 and (cells != count * width or empty_row in text):
             return None

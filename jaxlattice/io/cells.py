@@ -33,6 +33,7 @@ _NUMBER = re.compile(
     r"([eE][-+−]?\d+)?",
     re.ASCII,
 )
+_PLAIN = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,"}
 _THOUSANDS = {
     decimal: re.compile(
@@ -108,6 +109,8 @@ def parse_cells(
 
 
 def _number(cell: str, decimal: str) -> float:
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
     text, group = cell.replace("−", "-"), "," if decimal == "." else "."
     if _THOUSANDS[decimal].fullmatch(text):
         text = re.sub(rf"[^-+\d{decimal}]", "", text)

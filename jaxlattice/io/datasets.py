@@ -65,6 +65,12 @@ def _stored(
         if found is not None and found.sizes.items() <= array.sizes.items():
             coords.setdefault(key, found)
     attrs = dict(array.attrs)
+    if (
+        isinstance(own := attrs.pop("_CRS", None), dict)
+        and "wkt" in own
+        and "grid_mapping" not in attrs
+    ):
+        coords[GRID_MAPPING] = xarray.Variable((), 0, {"crs_wkt": own["wkt"]})
     if engine == "netcdf4" and array.dtype.kind in "iuf" and array.dtype.itemsize > 1:
         # A cell that was never written has the library's default.
         defaults = require("netCDF4", "io", "NetCDF").default_fillvals
@@ -112,6 +118,9 @@ def write_dataset(path: Path, grid: Grid, layers: list[Layer], engine: str) -> N
             variable.encoding["_FillValue"] = None
         elif GRID_MAPPING in dataset.coords:
             variable.encoding["grid_mapping"] = GRID_MAPPING
+            if engine == "zarr" and grid.crs:
+                # GDAL looks for a Zarr array's projection here alone.
+                variable.attrs["_CRS"] = {"wkt": grid.crs}
     with warnings.catch_warnings():
         # xarray says so when a skipped time needs a finer unit or type, and then chooses one.
         warnings.filterwarnings("ignore", "Times can't be serialized|Variable .* has datetime type")

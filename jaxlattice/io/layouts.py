@@ -10,7 +10,7 @@ from jaxlattice.io.blocks import as_texts
 from jaxlattice.io.cells import is_number
 from jaxlattice.io.missing import apply_missing
 from jaxlattice.io.selection import choose, in_memory, read_selected
-from jaxlattice.io.tables import Piece, Sieve, Table
+from jaxlattice.io.tables import Piece, Sieve, Table, require_numbers
 from jaxlattice.lattice.axes import SCATTERED, Axis, axis_rank, find_axis
 from jaxlattice.lattice.grid import Coordinate, Grid
 from jaxlattice.lattice.labelled import Labelled, from_grid, place, simply_labelled
@@ -176,17 +176,9 @@ def _matrix(table: Table, labelled: bool, stated: bool) -> Labelled:
     if rows is None:
         table.require_no_blank_rows()
     columns = on_top(top[has_side:]) if has_top else None
-    values = np.empty((table.height - first, len(top) - has_side))
-    for k in range(has_side, len(top)):
-        values[:, k - has_side] = _require_numbers(table.numbers(k, first))
+    values = table.matrix(has_side, first)
     values = apply_missing(values, table.missing, lambda row: table.line(row + first))
     return simply_labelled(values, [("row", rows), ("col", columns)], "value")
-
-
-def _require_numbers(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind == "M":
-        raise ValueError("the values are dates; name a column of numbers with value=")
-    return values.astype(float, copy=False)
 
 
 def _long(
@@ -209,7 +201,7 @@ def _long(
     grids = []
     for column, request in zip([target, *others], requests, strict=True):
         values = (
-            table.labels(column) if request.is_factor else _require_numbers(table.numbers(column))
+            table.labels(column) if request.is_factor else require_numbers(table.numbers(column))
         )
         if values.dtype.kind == "M":
             values = np.where(np.isnat(values), "", np.datetime_as_string(values, "auto"))

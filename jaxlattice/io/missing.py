@@ -26,7 +26,7 @@ def apply_missing(
     if missing is not None:
         codes = _numbers(missing)
         return np.where(equals_any(values, codes), np.nan, values) if codes else values
-    suspects = np.abs(values) >= 999
+    suspects = (values >= 999) | (values <= -999)
     suspects[suspects] = equals_any(values[suspects], _USUAL_CODES + _HUGE_CODES)
     if suspects.any() and (others := values[~suspects & np.isfinite(values)]).size:
         distances = np.abs(values - np.clip(values, others.min(), others.max()))

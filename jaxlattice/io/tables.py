@@ -68,7 +68,6 @@ class Table(Columns):
         ]
         self._seen = first
         self._worded = [k for k, cells in enumerate(self._sample) if _is_worded(cells, missing)]
-        self._exact = any(re.search(r"\d[\d.,]{16}", " ".join(cells)) for cells in self._sample)
         pieces = itertools.chain([first], itertools.chain.from_iterable(map(self._read, blocks)))
         self.pieces = [sieve(self, piece) if sieve else piece for piece in pieces]
         self.pieces = [piece for piece in self.pieces if len(piece.lines)]
@@ -141,7 +140,7 @@ class Table(Columns):
         words = [str(word) for word in self.missing or () if not is_number(str(word))]
         words += [form(word) for word in MISSING for form in (str, str.upper, str.title)]
         absent = [word for word in (*words, "NaN", "\\N") if word != self.delimiter]
-        form = self.delimiter, self.decimal or ".", self.width, self._worded, absent, self._exact
+        form = self.delimiter, self.decimal or ".", self.width, self._worded, absent
         columns = read_regular(text, *form)
         if columns is not None and self.decimal is None and re.search(r"\d\.\d", text):
             self.decimal = "."
@@ -209,6 +208,28 @@ class Table(Columns):
             raise ValueError(f"the column {self.name(column)!r} has both dates and numbers")
         return np.concatenate(arrays)
 
+    def matrix(self, first_column: int, first_row: int) -> np.ndarray:
+        """Return the numbers in the columns and the rows from these on."""
+        values, start = np.empty((self.height, self.width - first_column)), 0
+        for piece in self.pieces:
+            columns, skip = piece.columns[first_column:], first_row * (not start)
+            stop = start + len(piece.lines)
+            if all(isinstance(column, np.ndarray) for column in columns):
+                values[start:stop] = require_numbers(np.array(columns)).T
+            else:
+                cells = np.stack([t.distinct[t.codes] for t in map(as_texts, columns)], axis=1)
+                texts = tuple(map(str, cells[skip:].flat))
+                try:
+                    numbers = require_numbers(self.parse(texts, str, ""))
+                except ValueError:
+                    # Column by column, the error names its place.
+                    for column in range(first_column, self.width):
+                        self.numbers(column, first_row)
+                    raise
+                values[start + skip : stop] = numbers.reshape(-1, len(columns))
+            start = stop
+        return values[first_row:]
+
     def labels(self, column: int) -> np.ndarray:
         """Return a column as numbers or dates if it can be, and else as text. Gaps are NaN."""
         if self.is_numeric(column):
@@ -238,3 +259,9 @@ def _is_worded(cells: np.ndarray, missing: Sequence[Any] | None) -> bool:
     """Return whether a column holds text or dates. Its first cell may be a matrix's corner."""
     is_gap = lambda cell: is_missing(cell) or cell in (missing or ())
     return any(is_date(cell) or not (is_number(cell) or is_gap(cell)) for cell in set(cells[1:]))
+
+
+def require_numbers(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "M":
+        raise ValueError("the values are dates; name a column of numbers with value=")
+    return values.astype(float, copy=False)

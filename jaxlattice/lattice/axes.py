@@ -87,15 +87,21 @@ def distinct_values(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct values, rising, and which of them each point has."""
     if (points[1:] > points[:-1]).all():
         return points, np.arange(len(points), dtype=np.int32)
-    if len(points) < 10_000 or points.dtype.kind not in "iuf":
+    if len(points) < 10_000 or points.dtype.kind not in "iufM":
         return np.unique(points, return_inverse=True)
     import pandas as pd
 
     # Hashing is far quicker than sorting, and a piece at a time needs less memory.
-    pieces = [points[start : start + 2**20] for start in range(0, len(points), 2**20)]
-    distinct = np.unique(np.concatenate([pd.unique(piece) for piece in pieces]))
-    index = pd.Index(distinct)
-    return distinct, np.concatenate([index.get_indexer(p).astype(np.int32) for p in pieces])
+    keys = points.view(np.int64) if points.dtype.kind == "M" else points
+    which, found = np.empty(len(points), np.int32), []
+    parts = [slice(start, start + 2**18) for start in range(0, len(points), 2**18)]
+    for part in parts:
+        which[part], own = pd.factorize(keys[part], size_hint=2**12)
+        found.append(own)
+    distinct = np.unique(np.concatenate(found))
+    for part, own in zip(parts, found, strict=True):
+        which[part] = np.searchsorted(distinct, own).take(which[part])
+    return distinct.view(points.dtype), which
 
 
 def find_axis(
@@ -135,7 +141,10 @@ def find_axis(
 
     places = (size - 1 - cells if falling else cells).astype(np.int32 if size < 2**31 else np.int64)
     spacing = float(f"{step / scale.per_unit:.12g}")
-    return Axis(name, places[which], size, spacing, labels, scale.unit, notice)
+    is_plain = np.array_equal(places, np.arange(len(places)))
+    return Axis(
+        name, which if is_plain else places[which], size, spacing, labels, scale.unit, notice
+    )
 
 
 def _scale(distinct: np.ndarray) -> Scale:

@@ -1,6 +1,7 @@
 """Showing that a long computation is alive."""
 
 import contextlib
+import sys
 import threading
 from collections.abc import Callable, Iterator
 
@@ -25,7 +26,10 @@ def stages(title: str, delay: float | None) -> Iterator[Announce]:
         with tqdm(bar_format="{desc} [{elapsed}]", desc=title, leave=False) as line:
             line.start_t -= delay
             while True:
-                line.set_description_str(f"{title}, step {len(names)}: {''.join(names[-1:])}")
+                text = f"{title}, step {len(names)}: {''.join(names[-1:])}"
+                # A log keeps every line that a terminal would overwrite.
+                if text != line.desc or sys.stderr.isatty() or "ipykernel" in sys.modules:
+                    line.set_description_str(text)
                 if finished.wait(0.5):
                     return
 

@@ -38,5 +38,9 @@ def set_title(ax: Any, title: str, details: Sequence[str] = ()) -> None:
     """Set a title that is wrapped to the panel's width, with any details on lines below it."""
     inches = ax.get_position(original=True).width * ax.figure.get_figwidth()
     width = max(int(11 * inches), 20)
-    wrap = lambda text: textwrap.wrap(text, width, max_lines=3, placeholder=" …")
-    ax.set_title(plain("\n".join([*wrap(title), *wrap(", ".join(details))])), fontsize="medium")
+    wrap = lambda text: textwrap.wrap(
+        text, width, max_lines=3, break_on_hyphens=False, placeholder=" …"
+    )
+    unbroken = ", ".join(detail.replace(" ", "\u00a0") for detail in details)
+    lines = [*wrap(title), *(line.replace("\u00a0", " ") for line in wrap(unbroken))]
+    ax.set_title(plain("\n".join(lines)), fontsize="medium")

@@ -38,8 +38,12 @@ def label_axis(drawn: Any, grid: Grid, axis: int) -> None:
     drawn.set_label_text(plain(f"{name} ({unit})" if unit not in ("", "degrees") else name))
     if labels.dtype.kind == "M":
         dates = require("matplotlib.dates", "plot", "plotting")
-        drawn.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
-        drawn.set_major_formatter(dates.ConciseDateFormatter(locator))
+        drawn.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=6))
+        formatter = dates.ConciseDateFormatter(locator)
+        # Months alone would leave the year to be guessed.
+        formatter.formats[1] = formatter.zero_formats[1] = "%Y-%m"
+        formatter.offset_formats[1] = ""
+        drawn.set_major_formatter(formatter)
     elif labels.dtype.kind == "O":
         date = lambda days: labels.min() + datetime.timedelta(days=float(days))
         length = 10 if np.ptp(positions(grid, axis)) > 3 else 16

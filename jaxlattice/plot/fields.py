@@ -10,7 +10,7 @@ from jaxlattice.lattice.dates import format_label
 from jaxlattice.lattice.grid import Grid, own_labels, slice_places
 from jaxlattice.lattice.labels import as_grid, take_labels
 from jaxlattice.plot.canvas import AxesLike, panels, pyplot, set_title
-from jaxlattice.plot.coordinates import label_axis, lay_out, positions
+from jaxlattice.plot.coordinates import View, label_axis, lay_out, positions
 from jaxlattice.prediction.result import Prediction
 
 
@@ -46,22 +46,27 @@ def draw(ax: Any, grid: Grid, values: Any, title: str, index: Any = None, **styl
         set_title(ax, title, places)
         return ax
     view = lay_out(grid)
-    others = [axis for axis in range(grid.ndim) if axis not in view.axes]
-    index = (
-        [grid.shape[axis] // 2 for axis in others] if index is None else np.ravel(index).astype(int)
-    )
-    if len(index) != len(others):
-        raise ValueError(f"index must have one entry for each of the {len(others)} leading axes")
-    for axis, i in zip(others, index, strict=True):
-        labels = own_labels(grid, axis)
-        places.append(f"{grid.axes[axis]} = {i if labels is None else format_label(labels[i])}")
-    image = np.transpose(values, [*others, *view.axes])[tuple(index)]
+    image, where = _slice(grid, view, values, index)
     colours = pyplot().get_cmap(style.pop("cmap", None)).with_extremes(bad="0.85")
     mesh = ax.pcolormesh(view.across, view.up, image, cmap=colours, rasterized=True, **style)
     ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     view.dress(ax)
-    set_title(ax, title, places)
+    set_title(ax, title, places + where)
     return ax
+
+
+def _slice(grid: Grid, view: View, values: Any, index: Any) -> tuple[np.ndarray, list[str]]:
+    """Return the image to draw, and words for where it is."""
+    others = [axis for axis in range(grid.ndim) if axis not in view.axes]
+    middle = [grid.shape[axis] // 2 for axis in others]
+    index = middle if index is None else np.ravel(index).astype(int)
+    if len(index) != len(others):
+        raise ValueError(f"index must have one entry for each of the {len(others)} leading axes")
+    where = []
+    for axis, i in zip(others, index, strict=True):
+        labels = own_labels(grid, axis)
+        where.append(f"{grid.axes[axis]} = {i if labels is None else format_label(labels[i])}")
+    return np.transpose(values, [*others, *view.axes])[tuple(index)], where
 
 
 def prediction(
@@ -99,20 +104,11 @@ def prediction(
             draw(ax, grid, grid.values, name, color="C0", label="observed")
         ax.legend()
         return ax
-    axes, limits = (
-        panels(ax, 1, 2 + (x is not None)),
-        np.array([np.nanmin(result.mean), np.nanmax(result.mean)]),
-    )
+    axes = panels(ax, 1, 2 + (x is not None))
+    shown = np.ma.masked_invalid(_slice(grid, lay_out(grid), np.asarray(result.mean), index)[0])
+    limits = {"vmin": shown.min(), "vmax": shown.max()} if shown.count() else {}
     if x is not None:
-        draw(
-            axes[0],
-            grid,
-            grid.values,
-            f"observed {name}".strip(),
-            index,
-            vmin=limits[0],
-            vmax=limits[1],
-        )
-    draw(axes[-2], grid, result.mean, "prediction", index, vmin=limits[0], vmax=limits[1])
+        draw(axes[0], grid, grid.values, f"observed {name}".strip(), index, **limits)
+    draw(axes[-2], grid, result.mean, "prediction", index, **limits)
     draw(axes[-1], grid, result.std, "standard deviation", index, cmap="magma", vmin=0)
     return axes

@@ -4,6 +4,7 @@ import collections
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlattice.fitting.result import Fit, retake_field
@@ -18,7 +19,11 @@ from jaxlattice.montecarlo.study import Study, is_fit, path_name
 from jaxlattice.plot.canvas import AxesLike, panels, plain, pyplot, set_title
 from jaxlattice.plot.fields import describe_values, draw
 from jaxlattice.plot.spectra import label_frequencies, radial_means
-from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
+from jaxlattice.spectral.expectation import (
+    expected_periodogram,
+    regression_effect,
+    window_correlation,
+)
 from jaxlattice.spectral.statistics import half_periodogram
 
 
@@ -32,9 +37,9 @@ def diagnostics(
 ) -> AxesLike:
     """Draw four panels: the field, its periodogram against the fit, and two checks of their ratio.
 
-    The periodogram is compared with its expectation, so edges and gaps are allowed for. Under the
-    right model the ratios are exponential and the residuals are uncorrelated. `trend` is the
-    fit's own, but covariates have to be given again.
+    The periodogram is compared with its expectation, so edges, gaps and covariates are allowed for.
+    Under the right model the ratios are exponential and the residuals are uncorrelated. `trend` is
+    the fit's own, but covariates have to be given again.
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"expected a Fit, not {type(fit).__name__}")
@@ -61,7 +66,8 @@ def diagnostics(
     ranks = np.unique(np.geomspace(1, len(falling), 200).round().astype(int))
     axes[2].plot(-np.log((ranks - 0.5) / len(falling)), falling[ranks - 1], ".")
     axes[2].axline((0, 0), slope=1, color="C1")
-    axes[2].set(xlabel="exponential quantile", ylabel="periodogram / expected", title="ratios")
+    axes[2].set(xlabel="exponential quantile", ylabel="periodogram / expected")
+    set_title(axes[2], "ratios")
 
     ratio.flat[0] = 1
     correlations = np.fft.ifftn(ratio).real / ratio.mean()
@@ -75,7 +81,8 @@ def diagnostics(
         )
     noise = 1.96 / np.sqrt(int(fit.nobs))
     axes[3].axhspan(-noise, noise, color="0.9", zorder=0)
-    axes[3].set(xlabel="lag", ylabel="correlation", title="residuals")
+    axes[3].set(xlabel="lag", ylabel="correlation")
+    set_title(axes[3], "residuals")
     axes[3].locator_params("x", integer=True)
     axes[3].legend()
     return axes.reshape(2, 2)
@@ -106,9 +113,16 @@ def trial(fit: Fit, x: FieldLike, *, trend: TrendLike) -> AxesLike:
 @jax.jit
 def _ordinates(fit: Fit, field: Any, design: Any) -> tuple[jax.Array, ...]:
     window = field.window
-    power = half_periodogram(apply_taper(detrend(field, design).values, window)) * field.unit**2
+    data = detrend(field, design)
+    power = half_periodogram(apply_taper(data.values, window)) * field.unit**2
     covariances = field_covariances(fit.spectrum, field.shape, torus_around(field.shape))
     expected = expected_periodogram(covariances, window_correlation(window, field.shape))
+    if design.covariates:
+        regressors = data.observed(data.regressors)
+        expected += regression_effect(covariances, regressors, data.observed, data.nobs)
+        # Where the trend takes all, such as a block's frequency, nothing is left to compare.
+        left = expected > 1e-6 * jnp.median(expected)
+        power, expected = (jnp.where(left, a, jnp.median(expected)) for a in (power, expected))
     return tuple(whole_spectrum(half, field.shape) for half in (power, expected))
 
 

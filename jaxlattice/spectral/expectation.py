@@ -1,13 +1,17 @@
 """The exact expectation of a periodogram on a finite, masked or tapered lattice."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.lags import grid_density, lag_axes, longest_lags
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.tapers import Taper
+from jaxlattice.lattice.toeplitz import toeplitz
+from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.spectral.statistics import lagged_products
 
 
@@ -26,3 +30,19 @@ def expected_periodogram(covariances: Array, correlation: Array) -> Array:
     """Return the transform of the covariances times the window's, at the frequencies of `rfftn`."""
     shape = tuple((side + 1) // 2 for side in covariances.shape)
     return grid_density(covariances * correlation, shape)
+
+
+def regression_effect(
+    covariances: Array, regressors: Array, observed: Callable[[Array], Array], count: Array
+) -> Array:
+    """Return what taking least-squares residuals adds to the expected periodogram.
+
+    With H the hat matrix, the residuals have the covariance Σ − HΣ − ΣH + HΣH.
+    """
+    flat = lambda fields: fields.reshape(len(fields), -1)
+    transform = lambda fields: jnp.fft.rfftn(fields, axes=range(1, fields.ndim))
+    duals = dot(invert_positive(dot(flat(regressors), flat(regressors).T))[0], flat(regressors))
+    spread = observed(toeplitz(covariances).times(duals.reshape(regressors.shape)))
+    fitted = dot(dot(duals, flat(spread).T), flat(regressors)).reshape(regressors.shape)
+    products = (jnp.conj(transform(regressors)) * transform(fitted - 2 * spread)).real
+    return products.sum(0) / (count * (2 * np.pi) ** covariances.ndim)

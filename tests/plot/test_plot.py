@@ -7,7 +7,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxlattice as jl
+from jaxlattice.fitting.result import retake_field
 from jaxlattice.models import arma, sar, white_noise
+from jaxlattice.plot.results import _ordinates
 
 
 def test_a_field_and_a_slice():
@@ -78,3 +80,17 @@ def test_a_long_title_fits():
     ax.figure.canvas.draw()
     box, page = ax.title.get_window_extent(), ax.figure.bbox
     assert page.x0 <= box.x0 < box.x1 <= page.x1
+
+
+def test_the_diagnostics_allow_for_a_large_trend():
+    shape, mask = (6, 5), ref.noise(6, 5, seed=1) > -1
+    trend = {"variety": np.random.default_rng(0).choice(list("ABCDEFGH"), shape)}
+    x = ref.dependent_field(*shape)
+    fit = jl.fit(jl.models.separable_ar(2).fix(rho=[0.7, 0.3]), x, mask=mask, trend=trend)
+    expected = _ordinates(fit, *retake_field(fit, x, mask, trend))[1]
+    cov = ref.covariance_matrix(np.asarray(fit.spectrum.autocovariance((5, 4))), shape)
+    columns = (trend["variety"][mask][:, None] == np.unique(trend["variety"][mask])).astype(float)
+    residual = np.eye(mask.sum()) - columns @ np.linalg.pinv(columns)
+    waves = np.fft.fft2(np.eye(30).reshape(30, *shape)).reshape(30, 30)[:, mask.ravel()] @ residual
+    dense = np.einsum("fi,ij,fj->f", waves, cov[np.ix_(*[mask.ravel()] * 2)], waves.conj()).real
+    assert_allclose(expected.ravel()[1:], dense[1:] / mask.sum() / (2 * np.pi) ** 2, rtol=1e-8)
