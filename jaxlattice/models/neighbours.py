@@ -225,7 +225,7 @@ def _powers(rho: Array, lags: Array) -> Array:
     lags = jnp.abs(lags)
     far = jnp.where(rho == 0, 0, jnp.where(rho == 0, 1, jnp.abs(rho)) ** lags)
     far *= jnp.where((rho < 0) & (lags % 2 == 1), -1, 1)
-    return jnp.select([lags == 0, lags == 1, lags == 2], [1, rho, rho**2], far)
+    return jnp.where(lags == 0, 1, jnp.where(lags == 1, rho, jnp.where(lags == 2, rho**2, far)))
 
 
 def _separable_covariance(lags: tuple[Array, ...], rho: Array, sigma: Array) -> Array:
