@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import errno
+import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from jaxlattice.io.layouts import Request
 from jaxlattice.io.reader import Reading, is_table, read_grids
+from jaxlattice.io.writer import SUFFIXES
 from jaxlattice.lattice.covariates import Factor
 from jaxlattice.lattice.dates import DATE
 from jaxlattice.lattice.grid import Grid, own_labels
@@ -36,6 +39,8 @@ def take_terms(options: argparse.Namespace) -> list[Term]:
                 if is_file(before)
                 else (None, word)
             )
+            if not file and Path(word).suffix.lower() in SUFFIXES:
+                raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), word)
             terms.append(Term(Path(file) if file else None, Request(name, is_factor)))
     return terms
 

@@ -16,6 +16,8 @@ from jaxlattice.lattice.grid import choose_name, require_size
 from jaxlattice.lattice.labelled import Labelled, simply_labelled
 from jaxlattice.lattice.options import Shape
 
+# How an archive's comment starts if it names the vectors of the axes, one on each line.
+AXES_COMMENT = b"axes:\n"
 _NO_PICKLE = "it holds Python objects, and no pickle is ever loaded; save an array of numbers"
 
 
@@ -113,6 +115,9 @@ def open_npz(path: Path) -> Iterator[list[Stored]]:
             with archive.open(member) as file:
                 shapes[member[:-4]] = _header(file)
 
+        listed = archive.comment.partition(AXES_COMMENT)[2].decode(errors="replace")
+        declared = listed.split("\n") if listed else []
+
         @functools.lru_cache(maxsize=8)
         def read(name: str) -> np.ndarray:
             require_size(shapes[name])
@@ -124,11 +129,13 @@ def open_npz(path: Path) -> Iterator[list[Stored]]:
             load = lambda slices: in_memory(whole()).load(slices)
             coordinate = simply_labelled(np.empty(0), labels, name).metadata.coords.get
             array = Stored(name, tuple(dict(labels)), shapes[name], coordinate, load)
-            return array._replace(auxiliary=lambda: is_coordinate(array))
+            return array._replace(auxiliary=lambda: name in declared or is_coordinate(array))
 
         vectors = [name for name, shape in shapes.items() if len(shape) == 1]
         vectors = [name for name in vectors if stored(name, [("axis0", None)]).auxiliary()]
-        vectors.sort(key=lambda name: axis_rank(name) or 0)
+        vectors.sort(
+            key=lambda name: declared.index(name) if name in declared else axis_rank(name) or 0
+        )
 
         def labels_of(name: str) -> list[tuple[str, Any]]:
             labels, free = _unlabelled(shapes[name]), [v for v in vectors if v != name]

@@ -57,7 +57,7 @@ def as_texts(cells: Column | tuple[str, ...]) -> Texts:
     import pandas as pd
 
     if isinstance(cells, tuple):
-        places: dict[str, int] = {}
+        places: dict[object, int] = {}
         found = [places.setdefault(cell, len(places)) for cell in cells]
         return Texts(np.array(found, np.int32), np.array(list(places), object))
     codes, distinct = pd.factorize(cells, use_na_sentinel=cells.dtype == object)

@@ -12,7 +12,8 @@ import numpy as np
 from jaxlattice.io.arrays import is_coordinate
 from jaxlattice.io.selection import Stored
 from jaxlattice.lattice.grid import GRID_MAPPING, Coordinate, Grid, Layer, as_dataset
-from jaxlattice.lattice.labelled import Labelled, from_xarray
+from jaxlattice.lattice.labelled import Labelled
+from jaxlattice.lattice.sources import from_xarray
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import replacing_file, replacing_folder
 
@@ -87,7 +88,15 @@ def _stored(
         part = lambda variable: variable.isel(window, missing_dims="ignore")
         labels = {key: _decoded(xarray, part(variable)) for key, variable in coords.items()}
         values = part(array.variable).to_numpy()
-        return from_xarray(xarray.DataArray(values, labels, array.dims, name, attrs))
+        found = from_xarray(xarray.DataArray(values, labels, array.dims, name, attrs))
+        if (transform := found.metadata.transform) and len(slices) > 1:
+            spans = (
+                range(side)[part] for side, part in zip(array.shape[-2:], slices[-2:], strict=True)
+            )
+            found = found._replace(
+                metadata=found.metadata._replace(transform=transform.window(*spans))
+            )
+        return found
 
     full_name = str(group / name).lstrip("/")
     stored = Stored(full_name, tuple(map(str, array.dims)), array.shape, coordinate, load)

@@ -201,7 +201,7 @@ def _long(
     grids = []
     for column, request in zip([target, *others], requests, strict=True):
         values = (
-            table.labels(column) if request.is_factor else require_numbers(table.numbers(column))
+            table.levels(column) if request.is_factor else require_numbers(table.numbers(column))
         )
         if values.dtype.kind == "M":
             values = np.where(np.isnat(values), "", np.datetime_as_string(values, "auto"))

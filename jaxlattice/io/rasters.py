@@ -12,9 +12,17 @@ import numpy as np
 from jaxlattice.io.cells import is_number
 from jaxlattice.io.selection import Stored
 from jaxlattice.lattice.dates import is_dates
-from jaxlattice.lattice.grid import Coordinate, Grid, Layer, Metadata, axis_unit, map_axes
+from jaxlattice.lattice.grid import (
+    Coordinate,
+    Grid,
+    Layer,
+    Metadata,
+    axis_attrs,
+    axis_unit,
+    map_axes,
+)
 from jaxlattice.lattice.labelled import Labelled
-from jaxlattice.lattice.projections import Transform
+from jaxlattice.lattice.projections import Transform, transform_through
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import write_atomically
 
@@ -134,41 +142,33 @@ def _lay_out(grid: Grid) -> tuple[Transform, tuple[int, ...], tuple[slice, ...]]
         return own, (0, 1), forwards
     order = map_axes(grid) or (0, 1)
     y, x = (np.asarray(grid.coordinates[axis], float) for axis in order)
-    height, width = (grid.spacing[axis] for axis in order)
-    if own:
-        # The source's own numbers are kept to the last digit, if they still describe the cells.
-        own_y, own_x = own.centres(np.arange(len(y)), 0)[0], own.centres(0, np.arange(len(x)))[1]
-        if np.allclose(own_y, y, 0, 1e-4 * height) and np.allclose(own_x, x, 0, 1e-4 * width):
-            return own, order, forwards
-    if map_axes(grid):
+    if map_axes(grid) and not own:
         # A map from any other source is turned north up, as GDAL itself does.
-        forwards = tuple(
-            slice(None, None, -1 if back else 1) for back in (y[0] < y[-1], x[0] > x[-1])
-        )
+        backwards = y[0] < y[-1], x[0] > x[-1]
+        forwards = tuple(slice(None, None, -1 if back else 1) for back in backwards)
         y, x = y[forwards[0]], x[forwards[1]]
-    down, across = (
-        np.ptp(labels) / (len(labels) - 1) * np.sign(labels[-1] - labels[0])
-        if len(labels) > 1
-        else step
-        for labels, step in ((y, -height), (x, width))
-    )
-    if (
-        max(
-            np.abs(np.diff(y) / down - 1).max(initial=0),
-            np.abs(np.diff(x) / across - 1).max(initial=0),
-        )
-        > 0.005
-    ):
+    if any(len(c) > 2 and np.ptp(np.diff(c)) > 0.005 * abs(c[1] - c[0]) for c in (y, x)):
         message = "the axes are only nearly even, and a GeoTIFF makes them even; NetCDF keeps them"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return Transform(across, 0, x[0] - across / 2, 0, down, y[0] - down / 2), order, forwards
+    return transform_through(y, x, own), order, forwards
+
+
+def _is_geographic(grid: Grid) -> bool:
+    """Return whether the axes are true latitude and longitude, not those of a rotated pole."""
+    is_true = lambda axis: (
+        not (
+            grid.axes[axis].startswith("rl")
+            or "grid" in axis_attrs(grid, axis).get("standard_name", "")
+        )
+    )
+    axes = map_axes(grid)
+    return axes is not None and all(axis_unit(grid, k) == "degrees" and is_true(k) for k in axes)
 
 
 def write_raster(path: Path, grid: Grid, layers: list[Layer]) -> None:
     transform, order, directions = _lay_out(grid)
     bands = np.stack([np.transpose(layer.values, order)[directions] for layer in layers])
-    in_degrees = map_axes(grid) and {axis_unit(grid, axis) for axis in order} == {"degrees"}
-    crs = grid.crs or ("EPSG:4326" if in_degrees else None)
+    crs = grid.crs or ("EPSG:4326" if _is_geographic(grid) else None)
     # With no side file, what cannot be stored in the GeoTIFF is seen to be lost.
     with _rasterio(GDAL_PAM_ENABLED="NO") as rasterio, rasterio.MemoryFile() as memory:
         count, height, width = bands.shape

@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlattice.lattice.axes import Axis, UnevenError, counting_axis, find_axis, is_longitude
+from jaxlattice.lattice.axes import (
+    Axis,
+    UnevenError,
+    counting_axis,
+    direction,
+    find_axis,
+    is_longitude,
+)
 from jaxlattice.lattice.dates import format_label, is_dates, parse_dates
 from jaxlattice.lattice.grid import Coordinate, choose_name, require_size
 from jaxlattice.lattice.labelled import Labelled
@@ -46,7 +53,10 @@ def read_selected(stored: Stored, select: Mapping[str, Any], lenient: bool = Fal
     chosen: dict[str, Index] = {}
     for name, wanted in select.items():
         if lenient and name.casefold() not in map(str.casefold, stored.dims):
-            continue
+            alike = [dim for dim in stored.dims if _is_alike(stored, dim, name, wanted)]
+            if len(alike) != 1:
+                continue
+            name = alike[0]
         axis = choose_name(name, list(stored.dims), "axis")
         dim, side = stored.dims[axis], stored.shape[axis]
         require_size((side,))
@@ -66,6 +76,18 @@ def read_selected(stored: Stored, select: Mapping[str, Any], lenient: bool = Fal
     if not array.dims and not lenient:
         raise ValueError("select= leaves one cell, which is no field; keep an axis or a range")
     return array
+
+
+def _is_alike(stored: Stored, dim: str, name: str, wanted: Any) -> bool:
+    """Return whether a coordinate of another file's axis `name` is meant for this axis."""
+    coordinate, end = stored.coordinate(dim), getattr(wanted, "start", wanted)
+    if coordinate is None or isinstance(end, int):
+        return False
+    if is_dates(coordinate.values):
+        return is_dates(np.array([end]))
+    return direction(name, {}) is not None and direction(name, {}) == direction(
+        dim, coordinate.attrs
+    )
 
 
 def _span(index: Index) -> range:
@@ -95,13 +117,14 @@ def choose(
     labels = None if coordinate is None else coordinate.values
     if is_even and is_dates(dates := axis.labels()[0]):
         labels = dates[axis.cells]
-    found = np.zeros(0, int)
-    if labels is not None and coordinate is not None:
-        wraps, reach = is_longitude(name, coordinate.attrs), axis.spacing / 2 * is_even
+    found, reach = np.zeros(0, int), axis.spacing / 2 * is_even
+    wraps = coordinate is not None and is_longitude(name, coordinate.attrs)
+    if labels is not None:
         found = np.flatnonzero(_matches(labels, ends, wraps, reach))
     if all(end is None or isinstance(end, int | np.integer) for end in ends):
         indices = _by_index(axis, wanted)
         beyond = any(end is not None and abs(end) > axis.size for end in ends)
+        beyond |= is_range and (wanted.start or 0) < 0 < (wanted.stop or 0)
         if len(indices) and not (len(found) and (beyond or by_value)):
             if len(found) and not np.array_equal(found, indices) and ends != [None, None]:
                 _notice_index(name, labels, ends, found, indices)
@@ -109,7 +132,9 @@ def choose(
     if not len(found):
         raise ValueError(_describe_choices(name, labels, axis, wanted))
     if is_range:
-        return found[:: wanted.step]
+        if wraps and labels is not None and wanted.start is not None:
+            found = found[np.argsort((labels[found] - float(wanted.start) + reach) % 360)]
+        return np.sort(found[:: wanted.step])
     return found if len(found) > 1 and labels is not None and is_dates(labels) else int(found[0])
 
 
@@ -159,7 +184,7 @@ def _matches(labels: np.ndarray, ends: list[Any], wraps: bool, reach: float) -> 
         return (distances == distances.min()) & (distances <= max(reach * 0.999, slack))
     if wraps and np.isfinite(high - low):
         return (numbers - low + slack) % 360 <= (
-            high - low if high > low else high - low + 360
+            high - low if high >= low else high - low + 360
         ) + 2 * slack
     return (numbers >= min(low, high) - slack) & (numbers <= max(low, high) + slack)
 

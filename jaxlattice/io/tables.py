@@ -7,6 +7,7 @@ few lines around anything irregular are again read cell by cell, so an error nam
 import contextlib
 import itertools
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -230,11 +231,28 @@ class Table(Columns):
             start = stop
         return values[first_row:]
 
+    def levels(self, column: int) -> np.ndarray:
+        """Return a factor's column. Spellings of one number, such as 1.1 and 1.10, stay apart."""
+        values = self.labels(column)
+        if values.dtype.kind in "if" and all(
+            isinstance(p.columns[column], Texts) for p in self.pieces
+        ):
+            texts = self._texts(column)
+            present = ~np.isnan(values)
+            if len(set(texts[present])) > len(np.unique(values[present])):
+                message = f"{self.name(column)!r} spells a number in two ways, which are two levels"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                return np.where(present, texts, np.nan)
+        return values
+
     def labels(self, column: int) -> np.ndarray:
         """Return a column as numbers or dates if it can be, and else as text. Gaps are NaN."""
         if self.is_numeric(column):
             with contextlib.suppress(ValueError):
                 return self.numbers(column)
+        return self._texts(column)
+
+    def _texts(self, column: int) -> np.ndarray:
         absent = _NO_LEVEL | {str(entry).casefold() for entry in self.missing or ()}
         parts = []
         for codes, distinct in (as_texts(piece.columns[column]) for piece in self.pieces):

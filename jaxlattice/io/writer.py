@@ -1,6 +1,7 @@
 """`write_grid`: choosing the writer for a file, and the two plain formats."""
 
 import os
+import warnings
 import zipfile
 from pathlib import Path
 from typing import IO
@@ -8,6 +9,7 @@ from typing import IO
 import numpy as np
 
 from jaxlattice.io import datasets, rasters
+from jaxlattice.io.arrays import AXES_COMMENT
 from jaxlattice.lattice.aliases import FieldLike
 from jaxlattice.lattice.dates import format_label
 from jaxlattice.lattice.grid import Grid, Layer, own_labels
@@ -76,7 +78,10 @@ def as_text(name: str) -> str:
 
 def _write_plain(path: Path, grid: Grid, layers: list[Layer]) -> None:
     names: list[str] = []
-    for name in (*grid.axes, *(layer.name for layer in layers)):
+    # A column called "index" would be read as the numbers of the lines.
+    has_own = lambda axis: not np.array_equal(grid.coordinates[axis], np.arange(grid.shape[axis]))
+    axes = ["t" if name == "index" and has_own(k) else name for k, name in enumerate(grid.axes)]
+    for name in (*axes, *(layer.name for layer in layers)):
         while name in names:
             name += "_"
         names.append(name)
@@ -84,7 +89,7 @@ def _write_plain(path: Path, grid: Grid, layers: list[Layer]) -> None:
     fields = [layer.values for layer in layers]
     if path.suffix.lower() == ".npz":
         arrays = dict(zip(names, (*labels, *fields), strict=True))
-        write_atomically(path, lambda file: _write_archive(file, arrays))
+        write_atomically(path, lambda file: _write_archive(file, arrays, names[: grid.ndim]))
         return
     import pandas as pd
 
@@ -107,13 +112,17 @@ def _plain_labels(grid: Grid, axis: int) -> np.ndarray:
     labels = own_labels(grid, axis)
     labels = np.asarray(grid.coordinates[axis]) if labels is None else labels
     if labels.dtype.kind == "O":
+        if calendar := getattr(labels[0], "calendar", None):
+            message = f"only NetCDF and Zarr can say that the dates are in the {calendar} calendar"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         return np.array(list(map(format_label, labels)))
     return labels.astype(float) if labels.dtype.kind in "iuf" else labels
 
 
-def _write_archive(file: IO[bytes], arrays: dict[str, np.ndarray]) -> None:
+def _write_archive(file: IO[bytes], arrays: dict[str, np.ndarray], axes: list[str]) -> None:
     # `np.savez` takes the names as keywords, and a user's column may be called `file`.
     with zipfile.ZipFile(file, "w") as archive:
+        archive.comment = AXES_COMMENT + "\n".join(axes).encode()
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)

@@ -123,8 +123,7 @@ def find_axis(
     scale = _scale(distinct)
     cells, start, step, notice = _fit_lattice(name, scale.numbers, distinct)
     size = int(cells[-1]) + 1
-    rise = np.sign(np.diff(which)).sum() if wraps else which[-1] - which[0]
-    falling = keep_direction and bool(rise < 0)
+    falling = keep_direction and bool(np.sign(np.diff(which)).sum() < 0)
 
     def labels() -> tuple[np.ndarray, np.ndarray]:
         # The source's own coordinates are kept, and only absent ones are computed.
@@ -154,6 +153,9 @@ def _scale(distinct: np.ndarray) -> Scale:
         second = np.timedelta64(1, "s")
         restore = lambda seconds: (seconds * 1e9).round().astype("m8[ns]")
         return Scale(distinct / second, restore, "days", 86_400)
+    if distinct.dtype.kind in "iu" and distinct[0] > 1e12:
+        # Counts since an epoch differ only in digits that a float would lose.
+        return Scale((distinct - distinct[0]).astype(float), lambda numbers: numbers + distinct[0])
     return Scale(distinct.astype(float), lambda numbers: numbers)
 
 

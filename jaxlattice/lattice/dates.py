@@ -105,6 +105,13 @@ def without_zone(index: Any) -> np.ndarray:
     return _one_clock(index.tz_convert(None).to_numpy(), lambda: index.tz_localize(None).to_numpy())
 
 
+def in_utc(dates: np.ndarray, zone: Any) -> np.ndarray:
+    import pandas as pd
+
+    index = pd.DatetimeIndex(dates).tz_localize(zone, np.ones(len(dates), bool), "shift_forward")
+    return index.tz_convert(None).to_numpy()
+
+
 def _one_clock(universal: np.ndarray, local: Callable[[], np.ndarray]) -> np.ndarray:
     """Return UTC, unless only the local clock is even, as for days across a change of time."""
     steps = np.diff(np.unique(universal))

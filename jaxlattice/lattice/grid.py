@@ -35,6 +35,7 @@ class Metadata(NamedTuple):
 
     `attrs` are those of the values. `units` are those of the spacing of dates, by axis.
     `resorted` names the axes that the source had in rising order, and the lattice has not.
+    `zones` has the time zone whose clock an axis's dates show, if the source had any.
     """
 
     attrs: Mapping[str, Any] = {}
@@ -43,6 +44,7 @@ class Metadata(NamedTuple):
     transform: Transform | None = None
     units: Mapping[str, str] = {}
     resorted: tuple[str, ...] = ()
+    zones: Mapping[str, Any] = {}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -190,6 +192,12 @@ def as_data_array(grid: Grid, layer: Layer) -> Any:
             coords[key] = metadata.coords.get(key, Coordinate((key,), labels))._replace(
                 values=labels
             )
+    if metadata.transform and metadata.transform.is_rotated:
+        # With these, a later cut or transposition cannot leave the transform stale unnoticed.
+        centres = metadata.transform.centres(*np.indices(grid.shape[-2:]))
+        coords |= {
+            key: Coordinate(grid.axes[-2:], c) for key, c in zip(("yc", "xc"), centres, strict=True)
+        }
     if metadata.crs or metadata.transform:
         given = coords[GRID_MAPPING].attrs if GRID_MAPPING in coords else {}
         mapping = grid_mapping(metadata.crs, metadata.transform, given)

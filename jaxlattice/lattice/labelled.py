@@ -9,25 +9,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlattice.lattice.arrays import pandas_values
 from jaxlattice.lattice.axes import (
+    ACROSS,
+    DOWN,
     SCATTERED,
+    TIME,
     Axis,
     UnevenError,
+    axis_rank,
     counting_axis,
+    direction,
     find_axis,
     in_degrees,
 )
-from jaxlattice.lattice.dates import DATE, is_dates, parse_dates, without_zone
+from jaxlattice.lattice.dates import is_dates
 from jaxlattice.lattice.grid import (
-    GRID_MAPPING,
     Coordinate,
     Grid,
     Metadata,
+    map_axes,
     own_labels,
     require_size,
 )
-from jaxlattice.lattice.projections import is_grid_mapping, read_grid_mapping
+from jaxlattice.lattice.projections import (
+    Transform,
+    transform_through,
+)
 
 FILL_VALUES = ("_FillValue", "missing_value", "nodata", "nodatavals")
 _BY_POSITION = "to take the cells as consecutive, pass a bare array (.to_numpy())"
@@ -112,75 +119,6 @@ def from_grid(grid: Grid) -> Labelled:
     return Labelled(grid.values, grid.axes, grid.name, grid.metadata._replace(coords=coords))
 
 
-def from_pandas(x: Any) -> Labelled:
-    """Return a Series, or a DataFrame as the matrix that it is."""
-    dims: list[str] = []
-    labels, loose, consecutive = [], [], []
-    for index, usual in zip(x.axes, ("index",) if x.ndim == 1 else ("row", "col"), strict=True):
-        labels.append(index_labels(index))
-        unnamed = index.name in (None, "", *dims)
-        dims.append(
-            ("time" if is_dates(labels[-1]) and not dims else usual) if unnamed else index.name
-        )
-        loose += [dims[-1]] * unnamed
-        consecutive += [dims[-1]] * _has_own_calendar(index)
-    name = "value" if x.ndim > 1 or x.name is None else str(x.name)
-    found = simply_labelled(pandas_values(x), list(zip(map(str, dims), labels, strict=True)), name)
-    return found._replace(loose=tuple(loose), consecutive=tuple(map(str, consecutive)))
-
-
-def _has_own_calendar(index: Any) -> bool:
-    frequency = getattr(index, "freq", None)
-    if hasattr(index, "to_timestamp") or frequency is None:
-        return False
-    return any(word in type(frequency).__name__ for word in ("Business", "Semi", "Of", "FY"))
-
-
-def index_labels(index: Any) -> np.ndarray:
-    """Return a pandas index as numbers, dates or text."""
-    if index.nlevels > 1:
-        return index.to_flat_index().to_numpy()
-    if index.dtype.name == "category":
-        index = index.astype(index.categories.dtype)
-    if index.dtype.name.startswith("period"):
-        index = index.to_timestamp()
-    elif index.dtype.name.startswith("interval"):
-        index = index.mid
-    elif index.inferred_type in ("date", "datetime"):
-        import pandas as pd
-
-        index = pd.DatetimeIndex(index)
-    if index.dtype.kind == "M":
-        return without_zone(index)
-    labels = np.asarray(index.infer_objects())
-    if len(labels) and isinstance(labels[0], str) and DATE.fullmatch(labels[0]):
-        texts, which = np.unique(labels.astype(str), return_inverse=True)
-        dates = parse_dates(texts)[which]
-        return labels if np.isnat(dates).any() else dates
-    return labels
-
-
-def from_xarray(x: Any) -> Labelled:
-    coords, crs, transform, consecutive = {}, None, None, []
-    for key, coordinate in x.coords.items():
-        name, attrs = str(key), {k: v for k, v in coordinate.attrs.items() if k != "bounds"}
-        if is_grid_mapping(attrs) and not coordinate.ndim:
-            name, (crs, transform) = GRID_MAPPING, read_grid_mapping(attrs)
-        values = coordinate.to_numpy()
-        if coordinate.dims == (key,) and key in x.xindexes:
-            index = x.indexes[key]
-            values = index_labels(index) if values.dtype.kind in "MO" else values
-            consecutive += [name] * _has_own_calendar(index)
-        kept = {"units", "calendar", "dtype"} if is_dates(values) else set()
-        encoding = {k: v for k, v in coordinate.encoding.items() if k in kept}
-        coords[name] = Coordinate(tuple(map(str, coordinate.dims)), values, attrs, encoding)
-    attrs = {k: v for k, v in x.attrs.items() if k not in ("grid_mapping", "coordinates")}
-    metadata = Metadata(attrs, coords, crs, transform)
-    name = "value" if x.name is None else str(x.name)
-    dims = tuple(map(str, x.dims))
-    return Labelled(x.to_numpy(), dims, name, metadata, consecutive=tuple(consecutive))
-
-
 def equals_any(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     """Return where values are one of the codes, in double precision or in single."""
     numbers = np.array(codes, float)
@@ -231,11 +169,32 @@ def place(source: Labelled, insist: bool = True) -> Placed:
         resorted = [a.name for a in axes if not rising(a.cells) and rising(source.labels(a.name))]
         metadata = metadata._replace(coords=others, resorted=tuple(resorted))
     grid = assemble(axes, np.ix_(*cells) if moved else None, source.values, source.name, metadata)
-    transform = metadata.transform
-    if transform and transform.is_rotated and grid.ndim == 2:
-        sides = math.hypot(transform.b, transform.e), math.hypot(transform.a, transform.d)
-        grid = dataclasses.replace(grid, spacing=sides)
+    if metadata.transform:
+        grid = _with_current_transform(grid, metadata.transform)
     return Placed(grid, cells, loose=source.loose)
+
+
+def _with_current_transform(grid: Grid, stored: Transform) -> Grid:
+    """xarray keeps a transform through any cut or reordering, so the coordinates have the say."""
+    coords, last = grid.metadata.coords, grid.axes[-2:]
+    transform: Transform | None = stored
+    if all(key in coords and set(coords[key].dims) == set(last) for key in ("yc", "xc")):
+        y, x = (c.values if c.dims == last else c.values.T for c in (coords["yc"], coords["xc"]))
+        transform = transform_through(y, x, stored)
+    elif grid.ndim < 2 or (not stored.is_rotated and coords.keys() & set(last)):
+        is_upright = map_axes(grid) == (grid.ndim - 2, grid.ndim - 1) and not grid.metadata.resorted
+        transform = (
+            transform_through(grid.coordinates[-2], grid.coordinates[-1], stored)
+            if is_upright
+            else None
+        )
+    spacing = grid.spacing
+    if transform and (transform.is_rotated or 1 in grid.shape[-2:]):
+        sides = math.hypot(transform.b, transform.e), math.hypot(transform.a, transform.d)
+        spacing = (*spacing[:-2], *sides)
+    return dataclasses.replace(
+        grid, spacing=spacing, metadata=grid.metadata._replace(transform=transform)
+    )
 
 
 def _axis(source: Labelled, dim: str, side: int, insist: bool) -> Axis:
@@ -246,12 +205,23 @@ def _axis(source: Labelled, dim: str, side: int, insist: bool) -> Axis:
     if dim in source.consecutive:
         return counting._replace(labels=lambda: (labels, labels))
     numbered = dim in source.loose and labels.dtype.kind in "iu"
-    steps = np.diff(labels.astype(np.int64)) if numbered else labels[:0]
-    if numbered and not ((steps > 0).all() or (steps < 0).all()):
+    attrs = source.metadata.coords[dim].attrs
+    in_order = (labels[1:] > labels[:-1]).all() or (labels[1:] < labels[:-1]).all()
+    if numbered and not in_order:
         # A table was sorted or joined, and these are the numbers that its rows had.
         return counting
+    if not insist and not in_order and labels.dtype.kind in "iu":
+        # Months that come round again, years of monthly data, or the numbers of stations.
+        is_place = (
+            direction(dim, attrs)
+            or axis_rank(dim) in (DOWN, ACROSS)
+            or dim.casefold() in ("year", "date")
+        )
+        if not is_place or (axis_rank(dim) == TIME and len(np.unique(labels)) < side):
+            notice = f"{dim!r} neither rises nor falls, so the cells are taken in the order given"
+            return counting._replace(notice=f"{notice}; sort them, or pass a bare array")
     try:
-        axis = find_axis(dim, labels, True, source.metadata.coords[dim].attrs)
+        axis = find_axis(dim, labels, True, attrs)
         if not insist and axis.size > max(100 * side, 1000):
             raise UnevenError(f"the coordinate {dim!r} fills under 1% of its lattice")
     except UnevenError as error:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from typing import Any
 
 import jax
@@ -10,19 +11,18 @@ import numpy as np
 
 from jaxlattice.lattice.arrays import as_real_array, pandas_values
 from jaxlattice.lattice.axes import TIME, axis_rank, direction, is_longitude
-from jaxlattice.lattice.dates import format_label, is_dates, seconds_since
+from jaxlattice.lattice.dates import format_label, in_utc, is_dates, seconds_since
 from jaxlattice.lattice.grid import Grid, bare_grid
 from jaxlattice.lattice.labelled import (
     Labelled,
     Placed,
     from_grid,
-    from_pandas,
-    from_xarray,
     place,
     without_fill_values,
 )
 from jaxlattice.lattice.long_form import pivot_frame, pivot_series
 from jaxlattice.lattice.projections import same_projection
+from jaxlattice.lattice.sources import from_pandas, from_xarray
 from jaxlattice.numerics.tracing import is_traced
 
 _BY_POSITION = "to go by position, pass a bare array"
@@ -43,6 +43,14 @@ def _source(x: Any, ndim: int | None = None, long_form: bool = True) -> Labelled
         return without_fill_values(from_xarray(x))
     if not is_pandas(x) or not x.size:
         return None
+    if x.index.nlevels > 1:
+        # A level that only says which site or variable this is, is no axis.
+        constant = [k for k, codes in enumerate(x.index.codes) if (codes == codes[0]).all()]
+        x = x.droplevel(
+            [k for k in constant if x.index.levels[k].dtype.kind not in "iufM"][
+                : x.index.nlevels - 1
+            ]
+        )
     if long_form and _has_a_level_for_each_axis(x, ndim):
         if x.ndim == 2 and x.shape[1] > 1:
             raise ValueError(
@@ -104,6 +112,19 @@ def align(other: Any, onto: Placed | None, what: str, stacked: bool = False) -> 
     source = from_grid(source.grid) if isinstance(source, Placed) else source
     target = from_grid(onto.grid)
     _require_same_place(source, target, what)
+    for dim in target.dims:
+        # A field that holds for all times often has the date of one.
+        only = source.metadata.coords.get(dim)
+        if (
+            only is not None
+            and not only.dims
+            and axis_rank(dim) != TIME
+            and not is_dates(only.values)
+        ):
+            raise ValueError(
+                f"{what} is only at {dim} = {format_label(only.values[()])}, and the field varies "
+                "along that axis; to repeat it, drop that coordinate"
+            )
     order = _match_axes(source, target, onto.loose, what, stacked)
     rest = [axis for axis in range(len(source.dims)) if axis not in order]
     values = source.values.transpose([axis for axis in order if axis is not None] + rest)
@@ -212,6 +233,9 @@ def _match_labels(
         target.values.shape[target.dims.index(dim)],
     )
     if labels is not None and wanted is not None:
+        zones = source.metadata.zones.get(own), target.metadata.zones.get(dim)
+        if all(zones) and str(zones[0]) != str(zones[1]):
+            labels, wanted = in_utc(labels, zones[0]), in_utc(wanted, zones[1])
         if labels.dtype.kind == wanted.dtype.kind and np.array_equal(labels, wanted[given]):
             return _inverse(given, side)
         attrs = target.metadata.coords[dim].attrs
@@ -220,9 +244,8 @@ def _match_labels(
             some.dtype.kind in "iuf" and np.array_equal(some, np.arange(len(some)))
         )
         # 0, 1, 2, ... is what pandas writes where there are no labels.
-        unlabelled = (own in source.loose and counts(labels)) or (
-            counts(wanted) and own in source.loose
-        )
+        unlabelled = own in source.loose and (counts(labels) or counts(wanted))
+        unlabelled &= size in (len(given), side)
         if (index[given] >= 0).all() or ((index >= 0).any() and not unlabelled):
             return index
         if not unlabelled:
@@ -230,6 +253,11 @@ def _match_labels(
             raise ValueError(
                 f"{what} has {dim!r} from {span(labels)}, and shares no coordinate with the field, "
                 f"which has {span(wanted)}; resample it, or {_BY_POSITION}"
+            )
+        if (index >= 0).any():
+            message = f"{what} has other labels than the field, and goes with it by position"
+            warnings.warn(
+                f"{message}; if that is meant, pass a bare array", RuntimeWarning, stacklevel=2
             )
     if size == len(given):
         return _inverse(given, side)

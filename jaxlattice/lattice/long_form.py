@@ -24,8 +24,9 @@ from jaxlattice.lattice.axes import (
 )
 from jaxlattice.lattice.dates import is_dates
 from jaxlattice.lattice.grid import MAX_CELLS, Coordinate, Metadata, choose_name
-from jaxlattice.lattice.labelled import Placed, assemble, index_labels, place, simply_labelled
+from jaxlattice.lattice.labelled import Placed, assemble, place, simply_labelled
 from jaxlattice.lattice.options import format_shape
+from jaxlattice.lattice.sources import index_labels
 
 _ROW_NUMBERS = ("", "id", "index", "unnamed: 0", "no", "no.", "plot")
 
@@ -296,7 +297,8 @@ def _coordinates_of(table: _Frame) -> list[str] | None:
         ranks = [axis_rank(name) for name in table.header]
         known = [k for k, rank in enumerate(ranks) if rank is not None]
         dated = is_dates(index_labels(table.frame.index[:1]))
-        if DOWN in ranks and ACROSS in ranks and table.width > 2 and not dated:
+        compass = {"south", "west"} & set(map(str.casefold, table.header))
+        if DOWN in ranks and ACROSS in ranks and table.width > 2 and not dated and not compass:
             return []
         if any(table.is_dense(k) and (identifies([k]) or ranks[k] == TIME) for k in known):
             return []

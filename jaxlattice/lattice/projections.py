@@ -38,6 +38,27 @@ class Transform(NamedTuple):
         )
 
 
+def transform_through(y: np.ndarray, x: np.ndarray, stored: Transform | None) -> Transform:
+    """Return the transform of cells with these centres, given on the axes or at every cell.
+
+    It is the `stored` one to the last digit, unless the cells have since been cut or reordered.
+    """
+    y, x = (y, x) if y.ndim == 2 else np.broadcast_arrays(y[:, None], x[None])
+    usual = stored or Transform(1, 0, 0, 0, -1, 0)
+    rows, cols = (side - 1 for side in y.shape)
+    b, e = (
+        ((x[-1, 0] - x[0, 0]) / rows, (y[-1, 0] - y[0, 0]) / rows) if rows else (usual.b, usual.e)
+    )
+    a, d = (
+        ((x[0, -1] - x[0, 0]) / cols, (y[0, -1] - y[0, 0]) / cols) if cols else (usual.a, usual.d)
+    )
+    found = Transform(*map(float, (a, b, x[0, 0] - (a + b) / 2, d, e, y[0, 0] - (d + e) / 2)))
+    corners = [0, 0, rows + 1], [0, cols + 1, 0]
+    tolerance = 1e-4 * min(np.hypot(a, d), np.hypot(b, e))
+    same = stored and np.allclose(stored.centres(*corners), found.centres(*corners), 0, tolerance)
+    return stored if stored and same else found
+
+
 def is_grid_mapping(attrs: Mapping[str, Any]) -> bool:
     return bool({"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"} & attrs.keys())
 

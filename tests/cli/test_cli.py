@@ -10,11 +10,14 @@ import pytest
 import rasterio
 import reference as ref
 import trials
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxlattice as jl
 from jaxlattice.cli import cache
+from jaxlattice.cli.arguments import parse
 from jaxlattice.cli.choices import choose_estimator, take_model
+from jaxlattice.cli.inputs import take_field
 from jaxlattice.cli.main import main
 
 X = ref.dependent_field(14, 11)
@@ -277,3 +280,27 @@ def test_the_default_model_allows_for_oblong_cells(run):
     _, out, err = run("fit oblong.tif --fix length=1 --json")
     assert json.loads(out)["model"] == "exponential(2)"
     assert "takes them as square" in err
+
+
+def test_levels_that_look_like_one_number_stay_apart(run):
+    table = pd.read_csv("whole.csv").assign(variety=np.resize(["1.1", "1.10", "2"], X.size))
+    table.to_csv("trial.csv", index=False)
+    _, out, err = run("fit trial.csv --model white_noise --factor variety --json")
+    assert [row["level"] for row in json.loads(out)["trend"]["means"]["variety"]] == [
+        "1.1",
+        "1.10",
+        "2",
+    ]
+    assert "two ways" in err
+
+
+def test_a_covariate_file_is_sliced_at_the_fields_coordinates(run):
+    days, cube = pd.date_range("2020", periods=4), ref.noise(4, 6, 5)
+    coords = {"y": np.arange(6.0), "x": np.arange(5.0)}
+    xr.DataArray(cube[1:] ** 3, {"time": days[1:]} | coords, name="v").to_netcdf("field.nc")
+    xr.DataArray(cube, {"valid_time": days} | coords, name="z").to_netcdf("other.nc")
+    grid, trend = take_field(
+        parse(["fit", "field.nc", "--slice", "time=1", "--covariate", "other.nc"])
+    )
+    assert_allclose([grid.values, trend["other"].values], [cube[2] ** 3, cube[2]])
+    assert "absent.nc: No such file" in run("fit field.nc --covariate absent.nc")[2]

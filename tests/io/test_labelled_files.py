@@ -214,6 +214,7 @@ def test_packed_values(tmp_path, attrs):
     ("select", "wanted"),
     [
         ({"level": 1, "time": -1}, lambda x: x[-1, 1]),
+        ({"level": 1, "time": 0, "lon": slice(-20, 20, 2)}, lambda x: x[0, 1][:, [34, 0, 2]]),
         ({"level": 500, "time": "2020-01-31"}, lambda x: x[42, 1]),
         ({"Level": 850.0, "time": "2020-02", "lat": 21.5}, lambda x: x[43:72, 2, 2]),
         ({"level": 0, "time": slice(2, 9, 3), "lon": -20.0}, lambda x: x[2:9:3, 0, :, 34]),

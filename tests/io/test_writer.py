@@ -138,3 +138,36 @@ def test_refusals_and_failures_leave_what_was_there(monkeypatch):
             jl.write_grid(name, 2 * VALUES)
         assert_array_equal(jl.read_grid(name).values, VALUES)
     assert sorted(os.listdir()) == ["a.nc", "a.zarr", "mine.zarr"]
+
+
+@pytest.mark.parametrize("transform", [NORTH_UP, TRANSFORMS[2]])
+@pytest.mark.parametrize("name", ["out.tif", "out.nc"])
+def test_a_cut_or_turned_map_does_not_keep_a_stale_transform(transform, name):
+    jl.write_grid("whole.nc", jl.read_grid(raster(transform)))
+    whole = jl.read_grid("whole.nc").to_xarray()
+    cut = jl.read_grid("whole.nc", select=dict.fromkeys(whole.dims, slice(2, None)))
+    for x in cut, whole[2:, 2:], whole[::-2, 1:], whole[3:4], whole.T:
+        jl.write_grid(name, x)
+        grid = jl.read_grid(name)
+        if grid.ndim == 2 and grid.metadata.transform:
+            y, x = grid.metadata.transform.centres(*np.argwhere(grid.values == VALUES[3, 4])[0])
+            assert_allclose([x, y], rasterio.transform.xy(transform, 3, 4), rtol=1e-12)
+        else:
+            assert name == "out.nc" and x is not cut
+
+
+def test_a_rotated_pole_is_not_taken_for_the_true_one():
+    coords = {
+        name: (name, np.arange(n), {"units": "degrees"}) for name, n in (("rlat", 6), ("rlon", 5))
+    }
+    jl.write_grid("out.tif", xr.DataArray(VALUES, coords))
+    assert jl.read_grid("out.tif").crs is None
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.csv"])
+def test_plain_formats_keep_each_value_at_its_coordinates(name):
+    square = xr.DataArray(VALUES[2:5, :3], {"lon": [10.0, 11, 12], "lat": [50.0, 51, 52]}, name="v")
+    jl.write_grid(name, square)
+    assert_array_equal(jl.read_grid(name).to_xarray().transpose("lon", "lat"), square)
+    jl.write_grid(name, pd.Series(VALUES[0], 3 + np.arange(5) / 2))
+    assert_array_equal(jl.read_grid(name).coordinates[0], 3 + np.arange(5) / 2)

@@ -212,3 +212,37 @@ def test_a_summary_gives_lengths_in_the_fields_units():
     text = jl.fit(jl.models.exponential(2, spacing=(2, 0.5)).fix(length=0.5), field).summary()
     assert "10 m along y, x" in text
     assert "Warning" not in text
+
+
+def test_labels_of_other_kinds_keep_their_order():
+    values = ref.noise(12)
+    for index in (
+        pd.MultiIndex.from_product([["a"], range(12)], names=["site", "t"]),
+        pd.Index(1_700_000_000_000_000 + 100 * np.arange(12)),
+        pd.Index(
+            [day.tz_localize("UTC").tz_convert(f"Etc/GMT-{k % 2}") for k, day in enumerate(DAYS)]
+        ),
+    ):
+        assert_array_equal(as_grid(pd.Series(values, index)).values, values)
+    for index, message in [
+        (pd.Index(np.roll(range(1, 13), 3), name="month"), "neither rises nor falls"),
+        (pd.Index(np.repeat([2020, 2021], 6), name="year"), "neither rises nor falls"),
+        (pd.CategoricalIndex([*range(11), None]), "missing or infinite"),
+        ([f"{month:02}/01/2020" for month in range(1, 13)], "day or its month first"),
+    ]:
+        with pytest.warns(RuntimeWarning, match=message):
+            assert_array_equal(as_grid(pd.Series(values, index)).values, values)
+
+
+def test_time_zones_align_by_the_instant():
+    hours = pd.Series(ref.noise(240), pd.date_range("2020", periods=240, freq="h", tz="Asia/Tokyo"))
+    days = pd.Series(X[0], hours.index[24:150:24])
+    for covariate in hours, hours.tz_convert("UTC"), hours[days.index].tz_convert("UTC"):
+        same_input((days, None, {"z": covariate}), (X[0], None, hours.to_numpy()[24:150:24, None]))
+
+
+def test_doubtful_alignments_are_not_silent():
+    with pytest.warns(RuntimeWarning, match="by position"):
+        jl.hac_covariance(pd.Series(X[0], range(2, 8)), {"z": pd.Series(Z[0])})
+    with pytest.raises(ValueError, match="only at y = 40"):
+        jl.hac_covariance(MAP, {"z": MAP[1]})
