@@ -33,6 +33,12 @@ def tables() -> Iterator[tuple[str, pd.DataFrame, dict[str, Any], tuple[int, ...
 
     yield "row, col, value", long(2450).round(4), {}, (2450, 2450)
     yield "the same with 17 digits", long(1920), {}, (1920, 1920)
+    yield (
+        "the first, shuffled",
+        long(2450).round(4).sample(frac=1, random_state=0),
+        {},
+        (2450, 2450),
+    )
     day, lat, lon = np.indices((40, 250, 300)).reshape(3, -1)
     dates = pd.date_range("2020", periods=40).strftime("%Y-%m-%d")
     columns = {"date": dates[day], "lat": 40 + lat / 10, "lon": lon / 10, "source": "model"}
@@ -56,8 +62,9 @@ if __name__ == "__main__":
         path = Path(folder, "table.csv")
         for name, table, options, shape in tables():
             table.to_csv(path, index=False)
-            theirs, ours = measure("pandas", path, {}), measure("ours", path, options)
-            assert tuple(ours[2]) == shape
+            runs = [(measure("pandas", path, {}), measure("ours", path, options)) for _ in range(3)]
+            assert tuple(runs[0][1][2]) == shape
+            theirs, ours = np.median([[run[:2] for run in pair] for pair in runs], axis=0)
             time, memory = (ours[k] / theirs[k] for k in (0, 1))
             cells = f"{ours[0]:.1f} | {time:.1f} | {ours[1]:.0f} | {memory:.1f}"
             print(f"| {name} | {path.stat().st_size / 1e6:.0f} | {cells} |", flush=True)

@@ -24,6 +24,7 @@ from jaxlattice.spectral.expectation import window_correlation
 
 _MOST_FREQUENCIES = 2**16
 # The lags across an edge that count, by the number of dimensions.
+_PARTS = 16
 _EDGE_DEPTH = {1: 48, 2: 16}
 
 
@@ -115,15 +116,22 @@ class QuadraticForms:
         if across.ndim > 2:
             across = jnp.fft.fftn(across, axes=range(2, across.ndim))
         across = across.reshape(depth, len(sequences), -1)
-        covariances = jnp.conj(across[:, :1])
+        # A few frequencies at a time, or these arrays would set the size of a study's batches.
+        count = across.shape[-1]
+        padded = jnp.pad(across, ((0, 0), (0, 0), (0, -count % min(count, _PARTS))))
+        parts = jnp.moveaxis(padded.reshape(depth, len(sequences), min(count, _PARTS), -1), 2, 0)
+        return lax.map(_hankel_traces, parts).sum(0) / count
 
-        def add_lag(row: Array, forms: Array) -> tuple[Array, Array]:
-            row = forms[None] * covariances + jnp.concatenate([row[1:], jnp.zeros_like(row[:1])])
-            return row, row
 
-        products = lax.scan(add_lag, jnp.zeros_like(across[:, 1:]), across[:, 1:], reverse=True)[1]
-        traces = jnp.einsum("staf,tsbf->ab", products, products, precision="highest")
-        return traces.real / across.shape[-1]
+def _hankel_traces(across: Array) -> Array:
+    covariances = jnp.conj(across[:, :1])
+
+    def add_lag(row: Array, forms: Array) -> tuple[Array, Array]:
+        row = forms[None] * covariances + jnp.concatenate([row[1:], jnp.zeros_like(row[:1])])
+        return row, row
+
+    products = lax.scan(add_lag, jnp.zeros_like(across[:, 1:]), across[:, 1:], reverse=True)[1]
+    return jnp.einsum("staf,tsbf->ab", products, products, precision="highest").real
 
 
 def is_mild(model: Model, shape: Shape, density: Array, weights: Array) -> Array:

@@ -3,7 +3,6 @@
 import codecs
 import io
 import re
-import warnings
 from collections.abc import Collection, Generator
 from pathlib import Path
 from typing import NamedTuple
@@ -132,20 +131,18 @@ def read_regular(
         return None
     words = dict.fromkeys(worded, object)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            frame = pd.read_csv(
-                io.BytesIO(raw),
-                sep={" ": r"\s+", "\n": "\x1f"}.get(delimiter, delimiter),
-                header=None,
-                decimal=decimal,
-                dtype=words or None,
-                na_values={k: absent for k in range(width) if k not in words} if words else absent,
-                keep_default_na=False,
-                skipinitialspace=" " in text,
-                low_memory=False,
-            )
-    except (ValueError, pd.errors.ParserWarning):
+        frame = pd.read_csv(
+            io.BytesIO(raw),
+            sep={" ": r"\s+", "\n": "\x1f"}.get(delimiter, delimiter),
+            header=None,
+            decimal=decimal,
+            dtype=words or None,
+            na_values={k: absent for k in range(width) if k not in words} if words else absent,
+            keep_default_na=False,
+            skipinitialspace=" " in text,
+            low_memory=False,
+        )
+    except ValueError:
         return None
     if frame.shape != (count, width):
         return None
@@ -170,11 +167,14 @@ def _words(column: np.ndarray) -> Column:
 
 
 def narrowed(numbers: np.ndarray) -> np.ndarray:
-    """Return whole numbers as small integers, which halves the memory of coordinates."""
+    """Return whole numbers as small integers, which cuts the memory of coordinates."""
     if numbers.dtype.kind == "M" or not len(numbers):
         return numbers
-    fits = numbers.min() > -(2**31) and numbers.max() < 2**31
-    is_whole = numbers.dtype.kind == "i" or (
-        fits and not numbers[0] % 1 and not (numbers % 1).any()
-    )
-    return numbers.astype(np.int32) if fits and is_whole else numbers
+    if numbers.dtype.kind == "f" and numbers[0] != np.round(numbers[0]):
+        return numbers
+    low, high = numbers.min(), numbers.max()
+    fits = low > -(2**31) and high < 2**31
+    is_whole = numbers.dtype.kind == "i" or (fits and not (numbers % 1).any())
+    if not (fits and is_whole):
+        return numbers
+    return numbers.astype(np.int16 if low > -(2**15) and high < 2**15 else np.int32)

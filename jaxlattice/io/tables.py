@@ -4,11 +4,14 @@ Its first lines are read cell by cell, to learn its form. pandas reads the rest 
 few lines around anything irregular are again read cell by cell, so an error names its line.
 """
 
+import collections
 import contextlib
 import itertools
+import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +22,7 @@ from jaxlattice.io.headers import split_head
 from jaxlattice.io.rows import Row, split_rows
 from jaxlattice.lattice.long_form import Columns
 
+_THREADS = min(os.cpu_count() or 1, 4)
 # A level may well be called "none".
 _NO_LEVEL = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", ".", "?", "*"}
 
@@ -69,7 +73,7 @@ class Table(Columns):
         ]
         self._seen = first
         self._worded = [k for k, cells in enumerate(self._sample) if _is_worded(cells, missing)]
-        pieces = itertools.chain([first], itertools.chain.from_iterable(map(self._read, blocks)))
+        pieces = itertools.chain([first], self._read_ahead(blocks))
         self.pieces = [sieve(self, piece) if sieve else piece for piece in pieces]
         self.pieces = [piece for piece in self.pieces if len(piece.lines)]
         self.height = sum(len(piece.lines) for piece in self.pieces)
@@ -117,8 +121,24 @@ class Table(Columns):
         columns = zip(*(row.cells[:width] for row in rows), strict=True)
         return Piece(np.array([row.line for row in rows], int), list(map(as_texts, columns)))
 
-    def _read(self, block: Block) -> Iterator[Piece]:
-        if not self._notes and (columns := self._regular(block.text)) is not None:
+    def _read_ahead(self, blocks: Iterable[Block]) -> Iterator[Piece]:
+        """Yield the pieces in order, while threads parse the next blocks."""
+        waiting: collections.deque[tuple[Block, Any]] = collections.deque()
+        with ThreadPoolExecutor(_THREADS) as pool:
+            for block in blocks:
+                if self.decimal is None:
+                    # No block can be parsed ahead until one has shown the decimal mark.
+                    yield from self._read(block)
+                    continue
+                waiting.append((block, pool.submit(self._regular, block.text)))
+                if len(waiting) > _THREADS:
+                    yield from self._read(*waiting.popleft())
+            while waiting:
+                yield from self._read(*waiting.popleft())
+
+    def _read(self, block: Block, parsed: Future | None = None) -> Iterator[Piece]:
+        columns = parsed.result() if parsed else self._regular(block.text)
+        if not self._notes and columns is not None:
             count = len(columns[0].codes if isinstance(columns[0], Texts) else columns[0])
             yield Piece(range(block.line, block.line + count), columns)
         elif len(block.text) > SMALL and (halves := block.halves()):
@@ -143,8 +163,10 @@ class Table(Columns):
         absent = [word for word in (*words, "NaN", "\\N") if word != self.delimiter]
         form = self.delimiter, self.decimal or ".", self.width, self._worded, absent
         columns = read_regular(text, *form)
-        if columns is not None and self.decimal is None and re.search(r"\d\.\d", text):
-            self.decimal = "."
+        if columns is not None and self.decimal is None:
+            # With commas between the cells, whole numbers settle it too.
+            is_shown = self.delimiter == "," or ("." in text and re.search(r"\d\.\d", text))
+            self.decimal = "." if is_shown else None
         return columns
 
     def _shown_mark(self, pieces: list[Piece]) -> str | None:

@@ -89,6 +89,13 @@ def distinct_values(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return points, np.arange(len(points), dtype=np.int32)
     if len(points) < 10_000 or points.dtype.kind not in "iufM":
         return np.unique(points, return_inverse=True)
+    if points.dtype == np.int16:
+        low = int(points.min())
+        offsets = (points - np.int16(low)).view(np.uint16)
+        present = np.zeros(int(offsets.max()) + 1, bool)
+        present[offsets] = True
+        places = (np.cumsum(present) - 1).astype(np.int16 if present.sum() < 2**15 else np.int32)
+        return (np.flatnonzero(present) + low).astype(np.int32), places[offsets]
     import pandas as pd
 
     # Hashing is far quicker than sorting, and a piece at a time needs less memory.

@@ -5,7 +5,6 @@ They are NumPy's `datetime64`, or for a model's calendar an array of cftime's ob
 
 import datetime
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -46,14 +45,15 @@ def iso_dates(texts: np.ndarray) -> np.ndarray | None:
     """Return the dates if all the texts are ISO 8601 with no zone, which NumPy reads at once."""
     if not _ISO.fullmatch(str(texts[0])):
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        try:
-            dates = texts.astype("M8")
-        except (ValueError, Warning):
-            return None
-    # NumPy takes any number for a year.
-    return None if min(map(len, texts)) < 7 or np.isnat(dates).any() else dates
+    # NumPy would warn of a zone, and takes any number for a year.
+    joined = "".join(texts)
+    hyphens = 2 * len(texts) if len(texts[0]) > 7 else len(texts)
+    if "+" in joined or "Z" in joined or joined.count("-") != hyphens:
+        return None
+    try:
+        return texts.astype("M8")
+    except ValueError:
+        return None
 
 
 def parse_dates(texts: np.ndarray) -> np.ndarray:

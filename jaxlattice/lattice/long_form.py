@@ -220,9 +220,13 @@ def pivot(
     axes = [table.axis(column) for column in chosen]
     if not keep_all:
         axes = [axis for axis in axes if axis.size > 1] or axes
-    if count_cells(axes) < table.height:
-        raise ValueError(_describe_duplicate(table, axes))
     shape = tuple(axis.size for axis in axes)
+    in_order = math.prod(shape) == table.height and all(
+        (axis.cells.reshape(shape) == places).all()
+        for axis, places in zip(axes, np.indices(shape, np.int32, sparse=True), strict=True)
+    )
+    if not in_order and count_cells(axes) < table.height:
+        raise ValueError(_describe_duplicate(table, axes))
     if not sparse and math.prod(shape) > max(100 * len(values), 1000):
         raise ValueError(
             f"its {len(values):,} points fill under 1% of a lattice of {format_shape(shape)}; "
@@ -230,7 +234,8 @@ def pivot(
         )
     coords = {axis.name: Coordinate((axis.name,), np.empty(0)) for axis in axes}
     cells = tuple(axis.cells for axis in axes)
-    return Placed(assemble(axes, cells, values, name, Metadata(coords=coords)), cells, lines)
+    laid = (None, values.reshape(shape)) if in_order else (cells, values)
+    return Placed(assemble(axes, *laid, name, Metadata(coords=coords)), cells, lines)
 
 
 def _describe_duplicate(table: Columns, axes: list[Axis]) -> str:

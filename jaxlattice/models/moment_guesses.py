@@ -65,8 +65,8 @@ def _near_past(shape: Shape, reach: np.ndarray) -> np.ndarray:
     return near & after
 
 
-def _best_pairs(residual: Array, length: int) -> tuple[Array, Array]:
-    """Return, at each frequency, what a pole and a zero there gain at best, and their moduli."""
+def _best_pairs(residual: Array, length: int, places: np.ndarray | None) -> tuple[Array, Array]:
+    """Return what a pole and a zero gain at best, and their moduli, at some frequencies or all."""
     widths = 2 * np.pi / length * np.array(_WIDTHS)
     gaps = np.minimum(np.stack([widths, _DEPTH * widths], 1), [0.2, 0.6])
     moduli = jnp.asarray(1 - np.concatenate([gaps, gaps[:, ::-1]]))
@@ -75,7 +75,12 @@ def _best_pairs(residual: Array, length: int) -> tuple[Array, Array]:
     )
     shapes = jnp.fft.rfft(distances[:, 0] / distances[:, 1]).real
     covariances = jnp.fft.irfft(residual, length)[: len(residual)]
-    left = jnp.fft.irfft(shapes * covariances[None], length)[:, : len(residual)]
+    if places is None:
+        left = jnp.fft.irfft(shapes * covariances[None], length)[:, : len(residual)]
+    else:
+        lags = np.arange(len(residual))
+        waves = np.cos(2 * np.pi / length * np.outer(places, lags)) * (2 - (2 * lags % length == 0))
+        left = dot(shapes[:, None] * jnp.asarray(waves, float)[None], covariances) / length
     return -left.min(0), moduli[left.argmin(0)]
 
 
@@ -107,12 +112,13 @@ class MomentGuesses:
 def _with_pairs(regression: _Regression, ar: np.ndarray, ma: np.ndarray, roots: int) -> list[Array]:
     """Return a lower order's estimate times the best factors with one real or two complex roots."""
     (length,), (ar_part, ma_part, residual) = regression.shape, regression.fit(ar, ma)
-    gains, moduli = _best_pairs(residual, length)
-    places = jnp.array([0, len(gains) - 1])
+    ends = np.array([0, len(residual) - 1])
+    gains, moduli = _best_pairs(residual, length, ends if roots == 1 else None)
+    places = jnp.asarray(ends)
     if roots == 2:
         is_peak = gains == lax.reduce_window(gains, -jnp.inf, lax.max, (5,), (1,), "SAME")
         places = jnp.argsort(jnp.where(is_peak, -gains, jnp.inf))[:_COMPLEX_PAIRS]
-    moduli = moduli[places]
+        moduli = moduli[places]
     if roots == 1 and len(ar) + len(ma):
         # The lower order is only rough, and may show a peak where there is a trough.
         places, moduli = jnp.tile(places, 2), jnp.concatenate([moduli, moduli[:, ::-1]])
