@@ -55,7 +55,7 @@ def likelihood_cautions(
     if not share > LARGE_SHARE:
         return []
     text = (
-        f"the dependence reaches so far that the field is worth {1 / share:.1f} independent cells "
+        f"the dependence reaches so far that the field is worth {max(1 / share, 1):.1f} independent cells "
         "for its mean. Ranges and variances tend to come out too small then, and their intervals "
         "cover too little"
     )

@@ -216,6 +216,7 @@ def test_any_model_of_the_catalogue_can_be_named(text, ndim, wanted):
     assert repr(take_model(text, ndim)) == repr(eval(wanted, dict(vars(jl.models))))
 
 
+@pytest.mark.extended
 def test_a_trial_gives_means_and_contrasts(run, tmp_path):
     yields, variety = trials.draw(np.random.default_rng(0), (0.7, 0.5), 0.3, 15, (10, 9))
     row, column = np.indices(yields.shape).reshape(2, -1)
@@ -246,6 +247,7 @@ def write_raster(name, bands, west=100, sides=(10, 10)):
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.extended
 def test_covariates_from_bands_and_files(run):
     near, wide, soil = (
         ref.noise(14, 11),
@@ -271,6 +273,7 @@ def test_covariates_from_bands_and_files(run):
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.extended
 def test_the_default_model_allows_for_oblong_cells(run):
     write_raster("oblong.tif", [X], sides=(40, 10))
     record = json.loads(run("fit oblong.tif --fix sigma=1 --json")[1])

@@ -50,6 +50,7 @@ def test_debiased_whittle_equals_its_dense_definition():
     assert_allclose(fit.trend.cov[0, 0], average @ matrix(best) @ average, rtol=1e-5)
 
 
+@pytest.mark.extended
 def test_a_rotated_fit_and_the_test_of_fit():
     model, mask = exponential(2, anisotropy="rotated"), ref.blobs((90, 75), 3)
     x = np.where(

@@ -86,14 +86,17 @@ def test_the_check_measures_the_move(always_vecchia, monkeypatch, work):
 
 @pytest.mark.extended
 def test_a_torus_grows_until_it_holds_the_dependence():
-    x, model = 30 + np.cumsum(ref.noise(200)), arma(ar=[1])
+    x, model = 30 + np.cumsum(ref.noise(200)), ref.AR1_BY_DENSITY
 
     def deviance(a):
         squares = (1 - a**2) * x[0] ** 2 + ((x[1:] - a * x[:-1]) ** 2).sum()
         return len(x) * np.log(squares) - np.log(1 - a**2)
 
     best = optimize.minimize_scalar(deviance, bounds=(0.9, 1), options={"xatol": 1e-12}).x
-    assert_allclose(1 - jl.fit(model, x, trend="none").params["ar"], 1 - best, rtol=1e-3)
+    with pytest.warns(RuntimeWarning, match="worth 1.0 independent cells"):
+        fit = jl.fit(model, x, trend="none")
+    assert fit.converged
+    assert_allclose(1 - fit.params["ar"], 1 - best, rtol=1e-3)
     with pytest.warns(RuntimeWarning, match="reaches further"):
         jl.maximum_likelihood(model, x, trend="none")
 

@@ -66,6 +66,7 @@ def test_sunspots_agree_with_statsmodels_where_plain_reweighting_cycles():
         jl.weighted_least_squares(AR2, x, steps=3)
 
 
+@pytest.mark.extended
 def test_the_robust_loss_resists_a_peak_and_is_consistent_without_one():
     fields = signal.lfilter([1], [1, -0.6, 0.3], ref.noise(200, 356))[:, 100:]
     wave = 3 * np.cos(2.0 * np.arange(256))

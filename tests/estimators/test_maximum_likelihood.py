@@ -11,6 +11,7 @@ import jaxlattice as jl
 from jaxlattice.models import arma, symmetric_ma
 
 
+@pytest.mark.extended
 def test_a_series_with_gaps_agrees_with_statsmodels():
     x = 5 + 2 * signal.lfilter([1, 0.4], [1, -0.6, 0.3], ref.noise(250))[100:]
     x[[5, 50, 51]] = np.nan

@@ -86,6 +86,7 @@ def test_a_long_season_is_found_and_an_autoregression_is_exact():
     assert_allclose(jl.vecchia(weekly, x, neighbours=16, trend="none").params["a"], best, atol=1e-6)
 
 
+@pytest.mark.extended
 def test_traced_masks_and_pilots_give_the_plain_result_and_a_bad_lane_stays_alone():
     model = exponential(2, anisotropy="axes")
     fit = lambda x, mask: jl.vecchia(model, x, mask=mask, neighbours=16)
@@ -109,6 +110,7 @@ def test_first_and_second_derivatives():
     assert_allclose(jax.jit(lambda t: jax.jvp(both, (t,), (1.0,))[1])(0.0), expected, rtol=1e-4)
 
 
+@pytest.mark.extended
 def test_a_sample_of_patterns_has_honest_errors_and_no_likelihood(monkeypatch):
     monkeypatch.setattr(vecchia, "MOST_WEIGHTS", 31 * 500)
     mask = ref.noise(60, 50) > -0.5
@@ -121,6 +123,7 @@ def test_a_sample_of_patterns_has_honest_errors_and_no_likelihood(monkeypatch):
     assert (abs(errors - flat(study.std)) < 4 * flat(study.std_se)).all()
 
 
+@pytest.mark.extended
 def test_float32_agrees_with_float64():
     model, x = MODEL + white_noise(2), 1e6 + X + ref.noise(*SHAPE, seed=2)
     double = jl.vecchia(model, x, neighbours=10)

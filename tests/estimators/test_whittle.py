@@ -134,6 +134,7 @@ def test_default_steps_follow_theorem_1():
     assert default_steps((4, 4096), False, False) == 3
 
 
+@pytest.mark.extended
 def test_a_series_agrees_with_statsmodels():
     x = signal.lfilter([1, 0.4], [1, -0.6, 0.3], ref.noise(3000))[200:] + 5
     exact = ARIMA(x, order=(2, 0, 1)).fit(cov_type="oim")

@@ -78,6 +78,7 @@ def test_other_estimators_in_reverse_mode_and_in_a_batch(name):
 
 
 @pytest.mark.extended
+@pytest.mark.filterwarnings("ignore:.*the standard errors do not hold")
 def test_derivatives_outside_jit_and_inside_vmap():
     rho = lambda x: jl.modified_whittle(MODEL, x).params["rho"]
     influence = jax.grad(rho)(X)
@@ -107,6 +108,7 @@ def test_gradient_at_a_zero_fourier_coefficient():
     assert_derivative(fn, jax.jit(jax.jacrev(fn)), x)
 
 
+@pytest.mark.extended
 def test_a_failed_fit_has_no_gradient_and_spoils_no_other():
     model = jl.from_density(ndim=1, params={"v": jl.Interval(0.01, 1)})(lambda freq, v: v)
     x = ref.noise(12)

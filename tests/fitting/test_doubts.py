@@ -75,12 +75,14 @@ def test_errors_on_short_sides_are_corrected():
     model, count = symmetric_ma(3), 2000
     fit = lambda x: jl.modified_whittle(model, x)
     study = jl.monte_carlo(KEY, model(rho=0.01, sigma=1), (7, 6, 6), fit, count, progress=False)
-    # The large-sample error is 0.85 of the spread here.
-    ratio = np.sqrt(np.mean(study.results.stderr["rho"] ** 2)) / study.std["rho"]
-    assert abs(ratio - 1) < 4 / np.sqrt(2 * count)
+    # With the large-sample errors, the fits that are OK cover 84% here.
+    fits = study.results
+    covered = (abs(fits.params["rho"] - 0.01) < 1.96 * fits.stderr["rho"])[fits.converged]
+    assert abs(covered.mean() - 0.95) < 4 * np.sqrt(0.95 * 0.05 / count)
     assert study.failures < 0.05 * count
 
 
+@pytest.mark.extended
 def test_a_doubt_names_fit_and_leaves_the_derivatives():
     x, direction = STRONG[0], ref.noise(500, seed=1)
     with pytest.warns(RuntimeWarning, match="do not hold.*use fit"):

@@ -24,6 +24,7 @@ def own(freq, ar, sigma):
 
 
 @pytest.mark.parametrize("model", [arma(ar=[1, 2]), own], ids=["catalogue", "a predicate"])
+@pytest.mark.extended
 def test_a_minimum_beside_the_boundary_is_reached(model):
     series = lfilter([1], [1, -1.8, 0.81], ref.noise(20, 3000))[:, 1000:]
     fit = jax.jit(lambda x: jl.whittle(model, x, taper="cosine"))

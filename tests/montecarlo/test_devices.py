@@ -92,6 +92,7 @@ def test_a_callback_would_be_found():
         callbacks(lambda t: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), t.dtype), t), 0.1)
 
 
+@pytest.mark.extended
 def test_a_float32_study_agrees_with_a_float64_one():
     def figures(double):
         with jax.enable_x64(double):

@@ -14,7 +14,7 @@ MODEL = jl.models.symmetric_ma(2)
 def work(x, sigma):
     """`sigma` is shared by the devices, so its gradient has to be summed over them."""
     rho = lambda x, sigma: jl.whittle(MODEL.fix(sigma=sigma), x).params["rho"]
-    return rho(x, sigma) + jl.ar_spectrum(x, 1).coefficients.sum()
+    return rho(x, sigma) + jl.ar_spectrum(x, order=1).coefficients.sum()
 
 
 def main():

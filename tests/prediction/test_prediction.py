@@ -29,6 +29,7 @@ def test_the_recursion_inside_and_beyond_each_edge():
     assert result.variance[15, 17] > result.variance[14, 17]
 
 
+@pytest.mark.extended
 def test_the_variance_is_that_of_the_errors_in_a_large_hole():
     mask = np.ones((16, 35), bool)
     mask[3:12, 5:19] = False

@@ -23,6 +23,7 @@ def test_wheat():
     assert_allclose(estimate.innovation_variance, 0.137571, atol=1e-6)
 
 
+@pytest.mark.extended
 def test_a_series_agrees_with_statsmodels():
     x = ref.dependent_field(200)
     exact, estimate = AutoReg(x, 3, trend="n").fit(), jl.ar_spectrum(x, order=3, trend="none")
