@@ -52,7 +52,7 @@ def test_a_fit_is_within_a_twentieth_of_its_error(estimator, model, x):
     [
         (jl.krige, lambda: exponential(2)(length=2000, sigma=250)),
         extended(jl.krige, lambda: (sar(2) + white_noise(2))(rho=[0.2, 0.2], sigma_1=4, sigma_2=1)),
-        extended(jl.predict, lambda: jl.ar_spectrum(GAPPY, 1)),
+        extended(jl.predict, lambda: jl.ar_spectrum(GAPPY, order=1)),
     ],
 )
 def test_a_prediction_is_within_a_twentieth_of_its_error(predictor, spectrum):

@@ -54,8 +54,9 @@ def likelihood_cautions(
     share = float(_share(model, params, trend.cov, kind, shape))
     if not share > LARGE_SHARE:
         return []
+    worth = max(1 / share, 1)
     text = (
-        f"the dependence reaches so far that the field is worth {max(1 / share, 1):.1f} independent cells "
+        f"the dependence reaches so far that the field is worth {worth:.1f} independent cells "
         "for its mean. Ranges and variances tend to come out too small then, and their intervals "
         "cover too little"
     )
