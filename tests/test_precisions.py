@@ -56,8 +56,11 @@ def test_a_fit_is_within_a_twentieth_of_its_error(estimator, model, x):
     ],
 )
 def test_a_prediction_is_within_a_twentieth_of_its_error(predictor, spectrum):
-    single, double = in_both(lambda: predictor(spectrum(), GAPPY))
-    gaps = np.isnan(GAPPY)
+    # In a hole `predict` picks its half-plane by random probes, which differ with the precision.
+    forecast = np.pad(FIELD, ((0, 2), (0, 0)), constant_values=np.nan)
+    x = forecast if predictor is jl.predict else GAPPY
+    single, double = in_both(lambda: predictor(spectrum(), x))
+    gaps = np.isnan(x)
     assert single.status == double.status == 0
     assert (abs(single.mean - double.mean) < double.std / 20)[gaps].all()
     assert np.mean((np.sqrt(single.variance / double.variance)[gaps] - 1) ** 2) < 0.05**2

@@ -234,8 +234,8 @@ def pivot(
         )
     coords = {axis.name: Coordinate((axis.name,), np.empty(0)) for axis in axes}
     cells = tuple(axis.cells for axis in axes)
-    laid = (None, values.reshape(shape)) if in_order else (cells, values)
-    return Placed(assemble(axes, *laid, name, Metadata(coords=coords)), cells, lines)
+    places, values = (None, values.reshape(shape)) if in_order else (cells, values)
+    return Placed(assemble(axes, places, values, name, Metadata(coords=coords)), cells, lines)
 
 
 def _describe_duplicate(table: Columns, axes: list[Axis]) -> str:
