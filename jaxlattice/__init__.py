@@ -26,6 +26,8 @@ from jaxlattice.montecarlo.batches import replicate
 from jaxlattice.montecarlo.experiment import monte_carlo
 from jaxlattice.montecarlo.saved import read_study
 from jaxlattice.montecarlo.study import Study
+from jaxlattice.prediction.cross_validation import cross_validate
+from jaxlattice.prediction.filling import fill
 from jaxlattice.prediction.kriging import krige, simulate_conditional
 from jaxlattice.prediction.recursion import predict
 from jaxlattice.simulation.fields import simulate
@@ -34,6 +36,7 @@ from jaxlattice.spectral.factorization import factorize
 from jaxlattice.spectral.hac import hac_covariance
 from jaxlattice.spectral.smoothing import smoothed_periodogram
 from jaxlattice.spectral.statistics import autocovariance, periodogram, truncated_periodogram
+from jaxlattice.spectral.variogram import variogram
 from jaxlattice.spectral.whitening import residuals
 
 __version__ = "0.1.0"
@@ -50,8 +53,10 @@ __all__ = [
     "Study",
     "ar_spectrum",
     "autocovariance",
+    "cross_validate",
     "debiased_whittle",
     "factorize",
+    "fill",
     "fit",
     "fourier_frequencies",
     "from_covariance",
@@ -78,6 +83,7 @@ __all__ = [
     "simulate_conditional",
     "smoothed_periodogram",
     "truncated_periodogram",
+    "variogram",
     "vecchia",
     "weighted_least_squares",
     "whittle",

@@ -14,9 +14,7 @@ from typing import Any
 import numpy as np
 
 import jaxlattice as jl
-from jaxlattice.lattice.axes import TIME, axis_rank
-from jaxlattice.lattice.dates import is_dates
-from jaxlattice.lattice.grid import Grid, relative_spacing
+from jaxlattice.lattice.grid import Grid, relative_spacing, time_axes
 
 ESTIMATORS = (
     *("fit", "vecchia", "whittle", "modified_whittle", "debiased_whittle"),
@@ -136,8 +134,7 @@ def default_model(grid: Grid, options: argparse.Namespace) -> tuple[str, list[st
     note = "The cells are oblong, so `length` is in sides of a square cell of the same area."
     notes = [note] if sides else []
     in_space = lambda axes: f"exponential(spacing={sides[axes]})" if sides else "exponential"
-    is_time = lambda axis: is_dates(grid.coordinates[axis]) or axis_rank(grid.axes[axis]) == TIME
-    times = [axis for axis in range(grid.ndim) if is_time(axis)]
+    times = time_axes(grid)
     # A step in time is no distance, so it gets a correlation of its own.
     if grid.ndim > 2 and times == [0]:
         return f"separable(separable_ar(1), {in_space(slice(1, None))})", notes

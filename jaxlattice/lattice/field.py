@@ -85,6 +85,8 @@ def take_field(
     x: Any, ndim: int | None, *, center: bool, gaps: bool = False, mask: Any = None
 ) -> Field:
     """Check a field and bring it to unit size. Bad cells raise unless they are traced."""
+    if isinstance(x, Field):
+        return x
     labels = take_labels(x, ndim)
     array = as_real_array(x, "the field") if labels is None else labels.grid.values
     if array.size == 0:
@@ -202,6 +204,6 @@ def _describe_bad_cells(array: np.ndarray) -> str:
         return (
             f"{count(np.isnan(array), 'missing (NaN or masked)')}, and this method needs a "
             "complete lattice; fit, debiased_whittle, yule_walker and ar_spectrum "
-            "take gaps, and krige and predict fill them"
+            "take gaps, and fill, krige and predict fill them"
         )
     return f"the squares of the field's values are beyond {working_dtype()}; rescale them"

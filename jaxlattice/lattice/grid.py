@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxlattice.lattice.axes import direction, in_degrees
-from jaxlattice.lattice.dates import format_label
+from jaxlattice.lattice.axes import TIME, axis_rank, direction, in_degrees
+from jaxlattice.lattice.dates import format_label, is_dates
 from jaxlattice.lattice.options import Shape, format_shape
 from jaxlattice.lattice.projections import Transform, grid_mapping
 from jaxlattice.numerics.extras import require
@@ -149,6 +149,15 @@ def map_axes(grid: Grid) -> tuple[int, int] | None:
     if found.count("north") != 1 or found.count("east") != 1:
         return None
     return found.index("north"), found.index("east")
+
+
+def time_axes(grid: Grid) -> list[int]:
+    """Return the axes that have dates, or a name such as `time`."""
+    return [
+        axis
+        for axis, name in enumerate(grid.axes)
+        if is_dates(grid.coordinates[axis]) or axis_rank(name) == TIME
+    ]
 
 
 def relative_spacing(grid: Grid) -> tuple[float, ...] | None:

@@ -182,7 +182,7 @@ def polynomial_terms(kind: str, shape: Shape) -> dict[str, Array]:
     }
 
 
-def _regressors(design: Design, shape: Shape) -> tuple[Array, ...]:
+def standard_regressors(design: Design, shape: Shape) -> tuple[Array, ...]:
     """Return standardised columns with their offsets and units; nothing for a constant alone."""
     if design.covariates:
         return design.covariates
@@ -200,7 +200,7 @@ def detrend(field: Field, design: Design) -> Detrended:
     if design.has_constant:
         mean = values.sum() / count
         surface, weights, sums = surface + mean, jnp.ones((1, 1)), mean[None]
-        if regressors := _regressors(design, field.shape):
+        if regressors := standard_regressors(design, field.shape):
             fitted, columns, weights, products, usable = _regress(
                 values - mean, observed, count, *regressors
             )

@@ -1,6 +1,7 @@
 """Sorting the cells, on the host, into groups that have one pattern of neighbours."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.lags import strides
+from jaxlattice.lattice.options import Shape
 from jaxlattice.neighbours.ordering import Window
 from jaxlattice.numerics.tracing import STATIC
 
@@ -53,6 +55,18 @@ def single_cells(mask: Array) -> Groups:
     members, loose = jnp.minimum(index, mask.size - 1), jnp.where(observed, index, -1)
     runs = jnp.zeros((0, RUN), jnp.int32)
     return Groups(members, observed.astype(jnp.int32), runs, runs[:, 0], loose, index, 0, False)
+
+
+def coarse_groups(groups: Groups, shape: Shape) -> Groups:
+    """Return the groups with only the cells whose indices are all even, in the same shapes."""
+
+    def is_kept(cells: Any) -> Any:
+        places = np.unravel_index(np.maximum(cells, 0), shape)
+        return functools.reduce(np.bitwise_or, places) % 2 == 0
+
+    runs, loose = (np.where(is_kept(cells), cells, -1) for cells in (groups.runs, groups.loose))
+    sizes = groups.sizes * is_kept(groups.members)
+    return dataclasses.replace(groups, sizes=sizes, runs=runs, loose=loose)  # type: ignore[arg-type]
 
 
 class _Kind(NamedTuple):

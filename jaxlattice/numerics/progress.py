@@ -3,8 +3,10 @@
 import contextlib
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeVar
 
+T = TypeVar("T")
 Announce = Callable[[str], None]
 
 
@@ -28,7 +30,7 @@ def stages(title: str, delay: float | None) -> Iterator[Announce]:
             while True:
                 text = f"{title}, step {len(names)}: {''.join(names[-1:])}"
                 # A log keeps every line that a terminal would overwrite.
-                if text != line.desc or sys.stderr.isatty() or "ipykernel" in sys.modules:
+                if text != line.desc or _is_watched():
                     line.set_description_str(text)
                 if finished.wait(0.5):
                     return
@@ -42,3 +44,14 @@ def stages(title: str, delay: float | None) -> Iterator[Announce]:
         finished.set()
         if delay is not None:
             clock.join()
+
+
+def counted(items: Sequence[T], title: str, unit: str) -> Iterable[T]:
+    """Return the items, with a bar on a terminal or in a notebook once they take five seconds."""
+    from tqdm import tqdm
+
+    return tqdm(items, title, unit=unit, delay=5, leave=False, disable=not _is_watched())
+
+
+def _is_watched() -> bool:
+    return sys.stderr.isatty() or "ipykernel" in sys.modules

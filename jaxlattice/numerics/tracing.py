@@ -43,6 +43,15 @@ def in_plain_call() -> bool:
     return get_opaque_trace_state() == outside
 
 
+def require_plain_call(name: str) -> None:
+    """Refuse to run, under a transformation, a function that works on the host."""
+    if not in_plain_call():
+        raise TypeError(
+            f"{name} runs on the host, so it cannot be used under jit, vmap or grad; fit and krige "
+            "can"
+        )
+
+
 def local_jit(**options: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Return `jax.jit` with these options, for a function that users may call under any mesh."""
     return lambda fn: on_any_mesh(jax.jit(fn, **options))

@@ -1,7 +1,7 @@
 """The best linear predictor from all observed cells, and conditional simulation."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +17,17 @@ from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import covariance_torus
 from jaxlattice.numerics.linalg import by_precision, working_dtype
-from jaxlattice.numerics.tracing import is_traced, quick_jit
+from jaxlattice.numerics.tracing import in_plain_call, is_traced, quick_jit
 from jaxlattice.prediction.equations import Kriging, Solver
+from jaxlattice.prediction.large import Patchwise
+from jaxlattice.prediction.patchwise import CollinearError
 from jaxlattice.prediction.result import OWN_TREND, Prediction, finish, take_gaps, with_labels
 from jaxlattice.prediction.variances import simple_variances
 from jaxlattice.simulation.fields import Plan, draw, plan_simulation
 from jaxlattice.simulation.innovations import take_key
+
+# The cells above which patches are tried first, and above which the whole solve is not.
+_LARGE, _TOO_LARGE = 2**17, 2**22
 
 
 def krige(
@@ -46,6 +51,12 @@ def krige(
     standard deviations may still be off by 5%, the status is `INEXACT_VARIANCE`. They include the
     error of the trend and are never negative.
 
+    In a plain call, a field of over 131,072 cells is instead kriged patch by patch, on the host,
+    from a few hundred cells along the rims of the gaps. That takes the memory of a few fields. A
+    check on some patches sees that the errors are within 2.5% of those from three times as many
+    cells. If not, the whole solve is used after all, or above four million cells the status is
+    `APPROXIMATE`. Passing `draws` or `tolerance` asks for the whole solve.
+
     Args:
         spectrum: a spectrum, or a `Fit`. A fit brings its trend, and `trend` then only gives its
             covariates again, for the gaps too.
@@ -66,15 +77,48 @@ def krige(
     [1. 2. 4.] [0.  0.8 0. ]
     """
     spectrum, field, design = take_gaps(spectrum, x, mask, trend)
-    solver = _take_solver(spectrum, field, tolerance, max_iterations, padding)
-    draws = (
-        int(np.clip(2**20 // field.size, 16, 128)) if draws is None else as_integer(draws, "draws")
+    options = Options(
+        as_flag(include_nugget, "include_nugget"),
+        None if draws is None else as_integer(draws, "draws"),
+        tolerance,
+        as_integer(max_iterations, "max_iterations", 1),
+        padding,
     )
-    prediction = _krige(
-        spectrum, field, design, solver, as_flag(include_nugget, "include_nugget"), draws
-    )
-    _report(prediction)
+    prediction = krige_cells(spectrum, field, design, None, options)
+    report(prediction)
     return with_labels(prediction, field)
+
+
+class Options(NamedTuple):
+    include_nugget: bool = True
+    draws: int | None = None
+    tolerance: float | None = None
+    max_iterations: int = 1000
+    padding: PerAxis | None = None
+
+
+def krige_cells(
+    spectrum: Spectrum,
+    field: Field,
+    design: Design,
+    wanted: np.ndarray | None,
+    options: Options | None = None,
+) -> Prediction:
+    """Predict at least the `wanted` cells, in the way that suits the size. Nothing is reported."""
+    include_nugget, draws, tolerance, max_iterations, padding = options or Options()
+    if field.size > _LARGE and tolerance is None and draws is None and in_plain_call():
+        if wanted is None:
+            wanted = ~np.asarray(field.mask) | (not include_nugget)
+        try:
+            patchwise = Patchwise(spectrum, field, design, wanted, include_nugget, padding)
+        except CollinearError:
+            nothing = jnp.full(field.shape, jnp.nan)
+            return Prediction(nothing, nothing, jnp.int32(Status.INVALID_TREND.value))
+        if patchwise.is_accurate or field.size > _TOO_LARGE:
+            return patchwise.predict()
+    solver = _take_solver(spectrum, field, tolerance, max_iterations, padding)
+    draws = int(np.clip(2**20 // field.size, 16, 128)) if draws is None else draws
+    return _krige(spectrum, field, design, solver, include_nugget, draws)
 
 
 def simulate_conditional(
@@ -99,7 +143,7 @@ def simulate_conditional(
     solver = _take_solver(spectrum, field, tolerance, max_iterations, padding)
     plan = plan_simulation(spectrum, field.shape, "gaussian", tolerance or 1e-6, padding)
     result = _simulate(key, spectrum, field, design, solver, plan)
-    _report(result)
+    report(result)
     return (
         result.mean * jnp.where(result.converged, 1, jnp.nan) if is_traced(result) else result.mean
     )
@@ -115,7 +159,8 @@ def _take_solver(
     return Solver(torus, tolerance, as_integer(max_iterations, "max_iterations", 1))
 
 
-def _report(prediction: Prediction) -> None:
+def report(prediction: Prediction) -> None:
+    """In a plain call, raise or warn as the status asks."""
     if is_traced(prediction) or (status := Status(int(prediction.status))) == Status.OK:
         return
     if status >= FIRST_ERROR:
@@ -125,7 +170,14 @@ def _report(prediction: Prediction) -> None:
         "covariance may be nearly singular or not positive definite: add white_noise to the model, "
         f"{'use float64, ' * (working_dtype() != np.float64)}or raise max_iterations"
     )
-    message = unsolved if status == Status.NOT_CONVERGED else status.message
+    local = (
+        "this large field was kriged patch by patch, and for this spectrum or trend more cells "
+        "would predict better; the variances are those of these predictions. tolerance= solves "
+        "for all cells at once, in memory of over 200 times the field's"
+    )
+    message = {Status.NOT_CONVERGED: unsolved, Status.APPROXIMATE: local}.get(
+        status, status.message
+    )
     warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 

@@ -66,9 +66,9 @@ OWN_TREND: Any = _Default("constant")
 
 
 def take_gaps(
-    spectrum: Spectrum | Fit, x: Any, mask: Any, trend: Any
+    spectrum: Spectrum | Fit, x: Any, mask: Any, trend: Any, predicts: bool = True
 ) -> tuple[Spectrum, Field, Design]:
-    """Check the arguments that all predictors share. A gap needs covariates to be predicted."""
+    """Check the arguments that all predictors share."""
     fit = spectrum if isinstance(spectrum, Fit) else None
     if fit is not None:
         trend = own_trend(fit, None if trend is OWN_TREND else trend)
@@ -81,18 +81,24 @@ def take_gaps(
         )
     spectrum = require_spectrum(spectrum if fit is None else fit.spectrum)
     field = take_field(x, spectrum.ndim, center=not is_none(trend), gaps=True, mask=mask)
+    field, design = take_design(field, trend, predicts)
+    if fit is not None and design.covariates:
+        _require_same_terms(fit, design, field)
+    return spectrum, field, design
+
+
+def take_design(field: Field, trend: Any, predicts: bool = True) -> tuple[Field, Design]:
+    """Give a field its mask, and check its trend. If the caller `predicts`, gaps need covariates."""
     if field.mask is None:
         field = dataclasses.replace(field, mask=np.ones(field.shape, bool))
     design = take_trend(trend, field, elsewhere=True)
-    if fit is not None and design.covariates:
-        _require_same_terms(fit, design, field)
-    if design.known is not None and not is_traced((design.known, field.mask)):
+    if predicts and design.known is not None and not is_traced((design.known, field.mask)):
         gaps = ~np.asarray(field.mask)
         if gaps.any() and not (gaps & design.known).any():
             raise ValueError(
                 "the trend's covariates have missing values in every gap, so none can be predicted"
             )
-    return spectrum, field, design
+    return field, design
 
 
 def _require_same_terms(fit: Fit, design: Design, field: Field) -> None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.aliases import FieldLike, TaperLike, TrendLike
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, TaperLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import along_axes, fast_length, whole_spectrum
 from jaxlattice.lattice.lags import central_lags, fold_lags, grid_density
@@ -20,17 +20,23 @@ from jaxlattice.numerics.tracing import local_jit
 
 
 def autocovariance(
-    x: FieldLike, max_lag: PerAxis, *, unbiased: bool = True, trend: TrendLike = "constant"
+    x: FieldLike,
+    max_lag: PerAxis,
+    *,
+    unbiased: bool = True,
+    mask: MaskLike | None = None,
+    trend: TrendLike = "constant",
 ) -> Array:
     """Return the sample autocovariances, with shape `2 * max_lag + 1` and lag zero at the centre.
 
     The sum of x_t x_{t+j} is divided by its number of terms (Guyon's c*), or with
-    `unbiased=False` by the number of cells (c), which shrinks it towards zero.
+    `unbiased=False` by the number of cells (c), which shrinks it towards zero. Only observed
+    cells count, and c* is NaN at a lag that no pair of them spans.
 
     >>> print(autocovariance([1, -1, 1, -1], 1, unbiased=False).round(2))
     [-0.75  1.   -0.75]
     """
-    field, design = take_field_and_trend(x, trend)
+    field, design = take_field_and_trend(x, trend, gaps=True, mask=mask)
     lags, unbiased = as_max_lag(max_lag, field.shape), as_flag(unbiased, "unbiased")
     return require_usable(*_autocovariance(field, design, lags, unbiased))
 
@@ -69,7 +75,12 @@ def _autocovariance(
     field: Field, design: Design, max_lag: Lag, unbiased: bool
 ) -> tuple[Array, Array]:
     data = detrend(field, design)
-    return sample_covariances(data.values, max_lag, unbiased) * field.unit**2, data.status
+    if data.mask is None:
+        found = sample_covariances(data.values, max_lag, unbiased)
+    else:
+        products = lagged_products(data.values, max_lag)
+        found = per_pair(products, data.mask, max_lag) if unbiased else products / data.nobs
+    return found * field.unit**2, data.status
 
 
 @local_jit()
@@ -101,6 +112,14 @@ def lagged_products(values: Array, max_lag: Lag) -> Array:
     ahead = jnp.conj(jnp.fft.rfft(power, axis=0)[: max_lag[0] + 1]) / padded[0]
     rows = jnp.concatenate([ahead, jnp.conj(ahead[:0:-1])])
     return central_lags(jnp.fft.irfftn(rows, padded[1:], range(1, values.ndim)), max_lag)
+
+
+def per_pair(sums: Array, mask: Array, max_lag: Lag) -> Array:
+    """Divide sums over lags by the numbers of observed pairs. Where there is none, that is NaN."""
+    pairs = jnp.round(lagged_products(mask.astype(float), max_lag))
+    # In float32, the transform's rounding can pass for a few pairs.
+    exists = pairs > 4 * jnp.finfo(pairs.dtype).eps * pairs.max()
+    return jnp.where(exists, sums / jnp.where(exists, pairs, 1), jnp.nan)
 
 
 def _is_narrow(shape: Shape, max_lag: Lag) -> bool:

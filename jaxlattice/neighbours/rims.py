@@ -1,0 +1,188 @@
+"""The cells to predict, in patches, and for each patch the observed cells that tell most of it.
+
+Those are the cells close by, and a sample of the others that thins out with their distance from
+the patch and from the nearest gap. The sample comes from copies of the field that are thinned to
+one cell for each block of side 2, 4, 8, ..., so a patch costs the same in a field of any size.
+All this is on the host, and depends on the mask alone.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlattice.lattice.options import Shape
+from jaxlattice.neighbours.ordering import is_series
+
+# Cells further than this from a gap count as equally far.
+_DEEPEST = 12
+# A key holds a cell's depth, and in these low bits its number.
+_NUMBER_BITS = 40
+
+
+class Sizes(NamedTuple):
+    """How to cut patches.
+
+    Attributes:
+        side: the longest side of a patch.
+        overlap: how far it reaches into the patches around it.
+        margin: the distance within which every observed cell is a neighbour.
+        neighbours: their number.
+        search: how many blocks around it are searched at each level.
+    """
+
+    side: int
+    overlap: int
+    margin: int
+    neighbours: int
+    search: int
+
+
+def usual_sizes(shape: Shape, season: int = 0) -> Sizes:
+    """Return the sizes for a lattice. In a series, the neighbours span a `season` either way."""
+    if is_series(shape):
+        margin = max(season + 8, 32)
+        return Sizes(max(128, margin), 16, margin, max(320, 9 * margin // 2), max(256, margin))
+    by_rank = {2: Sizes(16, 4, 2, 256, 16), 3: Sizes(6, 1, 1, 448, 4)}
+    return by_rank.get(sum(side > 1 for side in shape), Sizes(4, 1, 1, 640, 2))
+
+
+class Patch(NamedTuple):
+    """Cells, as indices of shape (ndim, count). The neighbours that tell least come first.
+
+    Patches overlap, and their predictions are averaged with the weights `blend`, which leaves no
+    seam.
+    """
+
+    neighbours: np.ndarray
+    targets: np.ndarray
+    blend: np.ndarray
+
+
+class Box(NamedTuple):
+    """The cells from `low` up to but not including `high`."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        return tuple(map(slice, self.low.tolist(), self.high.tolist()))
+
+    def widened(self, margin: int, shape: Shape) -> "Box":
+        return Box(np.maximum(self.low - margin, 0), np.minimum(self.high + margin, shape))
+
+    def cells(self, flags: np.ndarray) -> np.ndarray:
+        """Return the indices of its cells that are flagged."""
+        return np.array(flags[self.slices].nonzero()) + self.low[:, None]
+
+    def depths(self, cells: np.ndarray) -> np.ndarray:
+        """Return how far inside the cells lie, along each axis; outside, that is negative."""
+        return np.minimum(cells - self.low[:, None], self.high[:, None] - 1 - cells)
+
+
+class Rims:
+    """The patches of the `wanted` cells of one mask."""
+
+    def __init__(self, observed: np.ndarray, wanted: np.ndarray, sizes: Sizes) -> None:
+        self.observed, self.wanted, self.sizes = observed, wanted, sizes
+        self.depths = _depths(wanted)
+        self.levels, self.ranks = _thin(observed, self.depths)
+
+    def boxes(self) -> list[Box]:
+        """Return boxes that share out the wanted cells, each with few enough cells close by."""
+        side, shape = self.sizes.side, self.wanted.shape
+        occupied = self.wanted
+        for axis, length in enumerate(shape):
+            occupied = np.logical_or.reduceat(occupied, np.arange(0, length, side), axis)
+        whole = (Box(low, np.minimum(low + side, shape)) for low in np.argwhere(occupied) * side)
+        return [part for box in whole for part in self._split(box)]
+
+    def _split(self, box: Box) -> Iterator[Box]:
+        cells, sizes = box.cells(self.wanted), self.sizes
+        box = Box(cells.min(1), cells.max(1) + 1)
+        around = box.widened(sizes.margin, self.wanted.shape).slices
+        close = np.count_nonzero(self.observed[around] & (self.depths[around] <= self._close))
+        if close <= 0.7 * sizes.neighbours or cells.shape[1] == 1:
+            yield box
+            return
+        is_longest = np.arange(len(cells)) == np.argmax(box.high - box.low)
+        middle = (box.low + box.high) // 2
+        yield from self._split(Box(box.low, np.where(is_longest, middle, box.high)))
+        yield from self._split(Box(np.where(is_longest, middle, box.low), box.high))
+
+    @property
+    def _close(self) -> int:
+        return min(self.sizes.margin, _DEEPEST)
+
+    def patch(self, box: Box, neighbours: int | None = None) -> Patch:
+        overlap = self.sizes.overlap
+        targets = box.widened(overlap, self.wanted.shape).cells(self.wanted)
+        ramps = np.minimum((box.depths(targets) + overlap + 0.5) / max(2 * overlap, 0.5), 1)
+        blend = (np.sin(np.pi / 2 * ramps) ** 2).prod(0)
+        return Patch(self._neighbours(box, neighbours or self.sizes.neighbours), targets, blend)
+
+    def _neighbours(self, box: Box, count: int) -> np.ndarray:
+        cells = self._candidates(box, count)
+        depths, ranks = self.depths[tuple(cells)], self.ranks[tuple(cells)]
+        outside = np.maximum(-box.depths(cells), 0)
+        distances = np.maximum(np.sqrt((outside**2).sum(0)), depths)
+        # The sample's spacing, 2**rank, grows with the square of the distance, and with the depth.
+        merit = ranks + 0.7 * _jitter(cells) - np.log2((distances + 2) ** 2 * depths)
+        is_close = (outside.max(0) <= self.sizes.margin) & (depths <= self._close)
+        return cells[:, np.argsort(merit + 64 * is_close)[-count:]]
+
+    def _candidates(self, box: Box, count: int) -> np.ndarray:
+        """Return the observed cells around a box, thinned more in each ring further out."""
+        shape = self.wanted.shape
+        # A larger count needs more to choose from.
+        search = int(self.sizes.search * max(count / self.sizes.neighbours, 1) ** (1 / len(shape)))
+        searched = box.widened(search, shape)
+        rings = [searched.cells(self.observed)]
+        for level, representatives in enumerate(self.levels, 1):
+            blocks = Box(box.low >> level, ((box.high - 1) >> level) + 1)
+            blocks = blocks.widened(search, representatives.shape)
+            numbers = representatives[blocks.slices]
+            cells = np.array(np.unravel_index(numbers[numbers >= 0], shape))
+            rings.append(cells[:, (searched.depths(cells) < 0).any(0)])
+            searched = Box(blocks.low << level, blocks.high << level)
+            if sum(ring.shape[1] for ring in rings[:-2]) >= count:
+                break
+        return np.concatenate(rings, 1)
+
+
+def _jitter(cells: np.ndarray) -> np.ndarray:
+    """Return numbers in [0, 1) that are spread evenly over any cells that lie together."""
+    steps = np.sqrt([2.0, 3, 5, 7, 11, 13, 17, 19])
+    return np.resize(steps, len(cells)) @ cells % 1
+
+
+def _depths(wanted: np.ndarray) -> np.ndarray:
+    """Return each cell's distance from a wanted one, from 1 to `_DEEPEST`; a diagonal step is 1."""
+    depths, reached = np.ones(wanted.shape, np.uint8), wanted.copy()
+    for _ in range(1, _DEEPEST):
+        for axis in range(wanted.ndim):
+            lines = np.moveaxis(reached, axis, 0)
+            lines[1:] |= lines[:-1]
+            lines[:-1] |= lines[1:]
+        depths += ~reached
+    return depths
+
+
+def _thin(observed: np.ndarray, depths: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return for each level its blocks' representatives, or −1, and each cell's highest level.
+
+    A block is represented by the first of its observed cells that are nearest to a gap.
+    """
+    none = np.iinfo(np.int64).max
+    keys = depths.astype(np.int64)
+    keys <<= _NUMBER_BITS
+    keys |= np.arange(observed.size).reshape(observed.shape)
+    keys[~observed] = none
+    levels, ranks = [], np.zeros(observed.shape, np.uint8)
+    while max(keys.shape) > 2:
+        for axis, length in enumerate(keys.shape):
+            keys = np.minimum.reduceat(keys, np.arange(0, length, 2), axis)
+        levels.append(np.where(keys == none, -1, keys % 2**_NUMBER_BITS))
+        ranks.reshape(-1)[levels[-1][keys != none]] += 1
+    return levels, ranks

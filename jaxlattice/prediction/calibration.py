@@ -1,0 +1,60 @@
+"""Variances that match the errors at hidden cells.
+
+The variance is a weighted sum of some signs of a large error, times a power of the first sign,
+which is the models' own variance. A last factor makes the 95% intervals cover 95%.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from jaxlattice.lattice.options import normal_quantile
+
+_MOST_CELLS = 20_000
+# What the squares of the power and of the logarithms of the weights cost.
+_POWER_PENALTY, _WEIGHT_PENALTY = 16.0, 0.5
+# With this many hidden cells, the last factor is trusted by half.
+_FEW_CELLS = 10
+
+
+class Calibration(NamedTuple):
+    """`limits` bound the first sign where it is raised to the `power`."""
+
+    weights: np.ndarray
+    power: float
+    limits: tuple[float, float]
+
+    def variance(self, signs: np.ndarray) -> np.ndarray:
+        depth = np.clip(signs[0], *self.limits) / self.limits[1]
+        return self.weights @ signs * depth**self.power
+
+    def times(self, factor: float) -> "Calibration":
+        return self._replace(weights=factor * self.weights)
+
+
+def calibrate(signs: np.ndarray, errors: np.ndarray, independent: float) -> Calibration:
+    """Return the variances that suit these errors, which count as so many `independent` ones."""
+    step = -(-len(errors) // _MOST_CELLS)
+    some_signs, squares = signs[:, ::step], errors[::step] ** 2
+    means, limits = signs.mean(1), (signs[0].min(), signs[0].max())
+    units = means[0] / np.where(means > 0, means, np.inf)
+
+    def bind(vector: np.ndarray) -> Calibration:
+        """The vector has the log of a factor, the power, and the logs of the weights."""
+        factor = np.exp(vector[0]) * (limits[1] / means[0]) ** vector[1]
+        return Calibration(factor * special.softmax(vector[2:]) * units, vector[1], limits)
+
+    def loss(vector: np.ndarray) -> float:
+        # Student's law with five degrees of freedom, so that a few large errors do not rule.
+        variance = bind(vector).variance(some_signs)
+        deviance = np.log(variance / means[0]) + 6 * np.log1p(squares / variance / 3)
+        penalty = _POWER_PENALTY * vector[1] ** 2 + _WEIGHT_PENALTY * vector[2:] @ vector[2:]
+        return independent * deviance.mean() + penalty
+
+    bounds = [(-20, 20), (-0.5, 1), *[(-5, 5)] * len(signs)]
+    vector = optimize.minimize(loss, np.zeros(len(bounds)), method="L-BFGS-B", bounds=bounds).x
+    found = bind(np.r_[0, vector[1:]])
+    reach = np.quantile(np.abs(errors) / np.sqrt(found.variance(signs)), 0.95)
+    trust = len(errors) / (len(errors) + _FEW_CELLS)
+    return found.times(max(reach / normal_quantile(0.95), 1e-3) ** (2 * trust))

@@ -1,0 +1,149 @@
+"""Kriging observed cells as if they were missing."""
+
+import itertools
+import warnings
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+from scipy.linalg import lapack
+
+from jaxlattice.fitting.result import Fit
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.status import Status
+from jaxlattice.lattice.trends import Design
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.neighbours.rims import Rims
+from jaxlattice.numerics.progress import counted
+from jaxlattice.numerics.tracing import require_plain_call
+from jaxlattice.prediction.holes import hide_like, take_cells
+from jaxlattice.prediction.kriging import krige_cells, report
+from jaxlattice.prediction.large import sizes_for
+from jaxlattice.prediction.patchwise import Coefficients, HostField, estimate_trend, factorize
+from jaxlattice.prediction.result import OWN_TREND, take_gaps
+from jaxlattice.prediction.scores import CrossValidation
+from jaxlattice.prediction.tables import Tables
+
+_MOST_EXACT = 4096
+_MOST_FOLDS, _ENOUGH_CELLS = 6, 10_000
+
+
+def cross_validate(
+    spectrum: Spectrum | Fit,
+    x: FieldLike,
+    *,
+    hide: Literal["one", "gaps"] | MaskLike = "one",
+    mask: MaskLike | None = None,
+    trend: TrendLike = OWN_TREND,
+) -> CrossValidation:
+    """Krige observed cells from the others, and score the predictions.
+
+    The spectrum is not fitted again, and the trend is. It runs on the host, and is not for `jit`.
+
+    Args:
+        hide: `"one"` leaves each cell out in turn, which tests only the shortest lags. That is
+            exact for up to 4,096 observed cells; beyond, each is kriged from a few hundred.
+            `"gaps"` hides cells under shifted copies of the field's own gaps, up to six times, and
+            tells how well those are filled. A mask hides the cells where it is True, at once.
+
+    `mask` and `trend` are as in `krige`.
+
+    >>> import jaxlattice as jl
+    >>> ar1 = jl.models.arma(ar=[1])(ar=[0.5], sigma=1)
+    >>> print(cross_validate(ar1, [1, 3, 4], trend="none").errors.round(3))
+    [-0.5  1.   2.5]
+    """
+    require_plain_call("cross_validate")
+    spectrum, field, design = take_gaps(spectrum, x, mask, trend, predicts=False)
+    observed = np.asarray(field.mask)
+    if field.count <= max(len(design.names(field.shape)), 1):
+        raise ValueError(f"{field.count} observed cell(s) are too few to leave one out")
+    if not isinstance(hide, str):
+        hidden = take_cells(hide, field.labels, field.shape, "hide") & observed
+        if not 0 < hidden.sum() < field.count:
+            raise ValueError("hide must be True at some of the observed cells, but not at all")
+        found = _krige_hidden(spectrum, field, design, [hidden], "the given cells hidden")
+    elif hide == "one":
+        return _leave_one_out(spectrum, field, design)
+    elif hide != "gaps":
+        raise ValueError(f"hide must be 'one', 'gaps' or a mask, not {hide!r}")
+    elif observed.all():
+        raise ValueError("the field has no gaps to copy; pass the cells to hide, as a mask")
+    else:
+        found = under_gaps(spectrum, field, design, ~observed)
+    if found is None:
+        raise ValueError("without the hidden cells the trend cannot be estimated; hide fewer")
+    return found
+
+
+def under_gaps(
+    spectrum: Spectrum, field: Field, design: Design, gaps: np.ndarray
+) -> CrossValidation | None:
+    """Return the errors under copies of these gaps, or None if the trend needs those cells."""
+    folds = itertools.islice(hide_like(gaps, np.asarray(field.mask)), _MOST_FOLDS)
+    return _krige_hidden(spectrum, field, design, folds, "in the shapes of the gaps")
+
+
+def _krige_hidden(
+    spectrum: Spectrum, field: Field, design: Design, folds: Iterable[np.ndarray], method: str
+) -> CrossValidation | None:
+    errors, std = np.full((2, *field.shape), np.nan)
+    values, reported = np.asarray(field.values), set()
+    for hidden in folds:
+        # With no offset, a large mean costs the errors no digits.
+        rest = Field(
+            np.where(hidden, 0, values), 0 * field.offset, field.unit, field.mask & ~hidden
+        )  # type: ignore[arg-type]
+        found = krige_cells(spectrum, rest, design, hidden)
+        status = Status(int(found.status))
+        if status in (Status.INVALID_TREND, Status.TOO_FEW_CELLS):
+            continue
+        if status not in reported:
+            report(found)
+            reported.add(status)
+        errors[hidden] = values[hidden] * field.unit - np.asarray(found.mean)[hidden]
+        std[hidden] = np.asarray(found.std)[hidden]
+        if np.count_nonzero(~np.isnan(errors)) >= _ENOUGH_CELLS:
+            break
+    return CrossValidation(errors, std, method) if reported else None
+
+
+def _leave_one_out(spectrum: Spectrum, field: Field, design: Design) -> CrossValidation:
+    data, tables = HostField.of(field, design), Tables([spectrum], field.shape)
+    trend = estimate_trend(data, tables, _MOST_EXACT)[0]
+    errors, std = np.full((2, *field.shape), np.nan)
+    if field.count <= _MOST_EXACT:
+        cells = np.array(data.observed.nonzero())
+        errors[data.observed], std[data.observed] = _each_from_the_rest(data, tables, trend, cells)
+        return CrossValidation(errors, std, "leave-one-out")
+    sizes, reaches = sizes_for(tables)
+    if not reaches:
+        message = "the cells are kriged from those nearby, which leaves the model's long lags out"
+        warnings.warn(f"{message}; hide='gaps' or a mask uses all", RuntimeWarning, stacklevel=3)
+    rims = Rims(data.observed, data.observed, sizes._replace(overlap=0))
+    for box in counted(rims.boxes(), "cross_validate", "patch"):
+        cells = rims.patch(box).neighbours
+        is_own = (box.depths(cells) >= 0).all(0)
+        own = tuple(cells[:, is_own])
+        errors[own], std[own] = _each_from_the_rest(data, tables, trend, cells)[:, is_own]
+    return CrossValidation(errors, std, "leave-one-out")
+
+
+def _each_from_the_rest(
+    data: HostField, tables: Tables, trend: Coefficients, cells: np.ndarray
+) -> np.ndarray:
+    """Return the errors and their deviations: (P y)_i / P_ii and P_ii^(−1/2).
+
+    P is the precision matrix less the trend's part. A cell that alone tells of a term gets NaN.
+    """
+    tables.cover(cells)
+    factor = factorize(tables.flat[0], tables.places(cells, cells))
+    whitener = np.tril(lapack.dtrtri(factor, lower=True, overwrite_c=True)[0])
+    regressors = data.regressors(cells)
+    rows = np.vstack([data.values[tuple(cells)] - trend.values @ regressors, regressors])
+    solved = rows @ whitener.T @ whitener
+    whole = np.einsum("ij,ij->j", whitener, whitener)
+    precision = whole - (trend.cov @ solved[1:] * solved[1:]).sum(0)
+    precision[precision < 1e-8 * whole] = np.nan
+    return np.array([solved[0] / precision, precision**-0.5])

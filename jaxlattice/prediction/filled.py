@@ -1,0 +1,105 @@
+"""What `fill` returns."""
+
+import dataclasses
+import textwrap
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlattice.fitting.result import Fit
+from jaxlattice.lattice.options import format_shape, normal_quantile
+from jaxlattice.models.model import describe_params
+from jaxlattice.numerics.text import Text, align
+from jaxlattice.prediction.result import Prediction
+from jaxlattice.prediction.scores import HEADS, Scores
+from jaxlattice.prediction.transforms import Transform
+
+
+class Entry(NamedTuple):
+    """A candidate, its mean weight at the hidden cells, and its scores there."""
+
+    name: str
+    weight: float
+    scores: Scores | None
+    fit: Fit | None = None
+
+
+class Account(NamedTuple):
+    """How a field was filled. `pooled` are the scores of several candidates together."""
+
+    entries: tuple[Entry, ...] = ()
+    pooled: Scores | None = None
+    remark: str = ""
+    cautions: tuple[str, ...] = ()
+
+
+class Normal(NamedTuple):
+    """The predictions of the flagged `cells`, on the scale where they are normal."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    transform: Transform
+    cells: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Filled(Prediction):
+    """The result of `fill`: a `Prediction` of NumPy arrays, with the fits that made it.
+
+    An observed cell keeps its value and has variance zero. A gap that was left is NaN.
+    """
+
+    normal: Normal
+    account: Account
+
+    def __repr__(self) -> str:
+        return f"Filled({self.normal.cells.sum():,} cells of {format_shape(self.mean.shape)})"
+
+    @property
+    def std(self) -> np.ndarray:  # type: ignore[override]
+        """The root mean squared error."""
+        return np.sqrt(self.variance)
+
+    @property
+    def fits(self) -> tuple[Fit, ...]:
+        """The candidates' fits, the one with the most weight first."""
+        entries = sorted(self.account.entries, key=lambda entry: -entry.weight)
+        return tuple(entry.fit for entry in entries if entry.fit is not None)
+
+    def conf_int(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
+        """Return prediction intervals (lower, upper): normal ones, taken back by the transform."""
+        mean, variance, transform, cells = self.normal
+        reach = normal_quantile(level) * np.sqrt(variance)
+        lower, upper = np.array(self.mean), np.array(self.mean)
+        lower[cells], upper[cells] = transform.back(mean - reach), transform.back(mean + reach)
+        return lower, upper
+
+    def summary(self) -> Text:
+        """Return the candidates with their weights, their cross-validated scores and parameters."""
+        account, count, left = self.account, self.normal.cells.sum(), np.isnan(self.mean).sum()
+        name = self.normal.transform.name
+        lines = [
+            f"Filled {count:,} cells of {format_shape(self.mean.shape)}"
+            + f", on the {name} scale" * bool(name)
+            + f", and left {left:,}" * bool(left)
+            + f". {account.remark}".rstrip()
+        ]
+        rows = [(entry.name, f"{entry.weight:.2f}", entry.scores) for entry in account.entries]
+        rows += [("pooled and calibrated", "", account.pooled)] * bool(account.pooled)
+        scored = [[name, weight, *scores.texts()] for name, weight, scores in rows if scores]
+        if scored and (scores := rows[-1][2]):
+            lines += [
+                f"Cross-validation on {scores.cells:,} cells, hidden in the shapes of the gaps:",
+                *align([["candidate", "weight", *HEADS], *scored]),
+            ]
+        for entry in account.entries:
+            if entry.fit is not None:
+                values = describe_params(entry.fit.model.fixed | entry.fit.params)
+                lines += _wrap(f"{entry.name}: {entry.fit.model.name} with {values}")
+        for caution in account.cautions:
+            lines += _wrap(f"Warning: {caution}.")
+        return Text("\n".join(lines))
+
+
+def _wrap(text: str) -> list[str]:
+    return textwrap.wrap(text, 100, subsequent_indent="    ")

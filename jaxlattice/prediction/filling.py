@@ -1,0 +1,224 @@
+"""`fill`: from a field with gaps to a complete one, with no choices to make."""
+
+import dataclasses
+import warnings
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxlattice.estimators.fit import fit
+from jaxlattice.estimators.vecchia import progress
+from jaxlattice.fitting.result import Fit
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
+from jaxlattice.lattice.arrays import as_real_array
+from jaxlattice.lattice.field import Field, take_field
+from jaxlattice.lattice.grid import Grid, bare_grid, time_axes
+from jaxlattice.lattice.status import Status
+from jaxlattice.lattice.trends import Design, detrend, is_none, require_usable
+from jaxlattice.models.model import Model
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.numerics.tracing import require_plain_call
+from jaxlattice.prediction.automatic import fill_automatically
+from jaxlattice.prediction.cross_validation import under_gaps
+from jaxlattice.prediction.filled import Account, Entry, Filled, Normal
+from jaxlattice.prediction.holes import choose_gaps
+from jaxlattice.prediction.kriging import krige_cells, report
+from jaxlattice.prediction.outliers import describe_wild, wild_cells
+from jaxlattice.prediction.result import OWN_TREND, take_design, take_gaps
+from jaxlattice.prediction.scores import scores_of
+from jaxlattice.prediction.transforms import Transform, take_transform
+
+# A model whose 95% intervals cover less than this of a few hundred hidden cells gets a warning.
+_POOR_COVERAGE, _ENOUGH_CELLS = 0.8, 300
+
+_Outcome = tuple[np.ndarray, np.ndarray, Account, Status]
+
+
+def fill(
+    x: FieldLike,
+    model: Model | Fit | Spectrum | None = None,
+    *,
+    mask: MaskLike | None = None,
+    trend: TrendLike | None = None,
+    where: Literal["inner"] | int | MaskLike | None = None,
+    transform: Literal["log", "sqrt"] | None = None,
+) -> Filled:
+    """Fill the gaps of a series, a raster or a cube, with standard deviations that hold.
+
+    With no model, a few candidates are fitted. Observed cells are then hidden in the shapes of the
+    gaps, and the candidates are weighted by how they predict those. The variances follow the
+    roughness near each gap, and are calibrated on the hidden cells. The result is the same at every
+    call. It runs on the host; inside `jit` use `fit` and `krige`.
+
+    Args:
+        model: a model to `fit`, or a fit or a spectrum to use as it is. The means and variances
+            are then those of `krige`, and the hidden cells only score them.
+        mask: True where a cell is observed. NaN and masked cells are gaps too.
+        trend: as in `fit`. By default there is a mean, which without a model is a local one.
+        where: the gaps to fill, by default all. `"inner"` leaves those that reach an edge, such as
+            the sea. An integer fills the holes of at most that many cells, and a mask the gaps
+            where it is True.
+        transform: fills the logarithm or the root of the values, which a given fit or spectrum
+            must then describe. Means and intervals are taken back, and are never negative.
+
+    >>> import numpy as np, jaxlattice as jl
+    >>> ar1 = jl.models.arma(ar=[1])(ar=[0.5], sigma=1)
+    >>> print(fill([np.nan, 1, np.nan, 4], ar1, trend="none", where="inner").mean.round(3))
+    [nan  1.  2.  4.]
+    """
+    require_plain_call("fill")
+    if not isinstance(model, Model | Fit | Spectrum | None):
+        raise TypeError(
+            f"model must be a Model, a Fit or a Spectrum, not {type(model).__name__}; the field "
+            "comes first"
+        )
+    scale = take_transform(transform)
+    is_given = isinstance(model, Fit | Spectrum)
+    trend = (OWN_TREND if is_given else "constant") if trend is None else trend
+    grid, values, field = _take(x, model, mask, trend, scale)
+    if isinstance(model, Fit | Spectrum):
+        _, field, design = take_gaps(model, field, None, trend)
+    else:
+        field, design = take_design(field, trend)
+    time_axis = _time_axis(grid, values)
+    wanted = choose_gaps(np.isnan(values), where, field.labels, time_axis)
+    cautions = []
+    if design.known is not None and (lacking := (wanted & ~design.known).sum()):
+        wanted = wanted & design.known
+        cautions.append(f"{lacking:,} cells lack a covariate too, and stay empty")
+
+    outcome: _Outcome | None
+    if not wanted.any():
+        outcome = (
+            values,
+            np.zeros(values.shape),
+            Account(remark="There is no gap to fill."),
+            Status.OK,
+        )
+    elif is_given or (outcome := _fill_by_trend(field, design)) is None:
+        if (wild := wild_cells(values)).size:
+            cautions.append(describe_wild(grid, wild))
+        if model is None:
+            outcome = _fill_by_candidates(field, design, wanted, time_axis)
+        else:
+            outcome = _fill_by_model(model, field, trend, wanted)
+    mean, variance, account, status = outcome
+    account = account._replace(cautions=(*cautions, *account.cautions))
+    for caution in account.cautions:
+        warnings.warn(caution, RuntimeWarning, stacklevel=2)
+    return _finish(grid, Normal(mean, variance, scale, wanted), account, status)
+
+
+def _take(
+    x: Any, model: Any, mask: Any, trend: Any, scale: Transform
+) -> tuple[Grid, np.ndarray, Field]:
+    """Return the data, the values on the chosen scale, and those as a field. Gaps are NaN."""
+    ndim = None if model is None else (model.model if isinstance(model, Fit) else model).ndim
+    if isinstance(model, Fit) and trend is OWN_TREND:
+        trend = dict(model.details)["Trend"]
+    field = take_field(x, ndim, center=not is_none(trend), gaps=True, mask=mask)
+    labels = field.labels
+    grid = labels.grid if labels else bare_grid(as_real_array(x, "the field"))
+    observed = True if field.mask is None else field.mask
+    grid = dataclasses.replace(
+        grid, values=np.where(observed, np.asarray(grid.values, float), np.nan)
+    )
+    values = scale.forward(grid.values)
+    field = take_field(values, ndim, center=not is_none(trend), gaps=True)
+    return grid, values, dataclasses.replace(field, labels=labels)
+
+
+def _time_axis(grid: Grid, values: np.ndarray) -> int | None:
+    """Return a cube's first or last axis: the one with dates, or the one less like the middle."""
+    axes = [axis for axis, side in enumerate(values.shape) if side > 1]
+    if len(axes) != 3:
+        return None
+    if named := [axis for axis in time_axes(grid) if axis in axes]:
+        return None if named[0] == axes[1] else named[0]
+    steps = [np.abs(np.diff(values, axis=axis)) for axis in axes]
+    first, middle, last = (
+        np.log(np.nansum(s) / (np.isfinite(s).sum() or 1) + 1e-300) for s in steps
+    )
+    return axes[-1] if abs(last - middle) > abs(first - middle) else axes[0]
+
+
+def _fill_by_trend(field: Field, design: Design) -> _Outcome | None:
+    """Return the trend itself if it is all that the data show, and else None."""
+    terms = len(design.names(field.shape))
+    if field.count <= terms + 2:
+        raise ValueError(
+            f"the field has {field.count} observed cell(s), and at least {terms + 3} are needed to "
+            "learn how cells depend on each other; to assume that, pass a spectrum as model="
+        )
+    data = jax.jit(detrend)(dataclasses.replace(field, labels=None), design)
+    require_usable(data.values, data.status)
+    if data.status != Status.CONSTANT_FIELD.value:
+        return None
+    first = np.asarray(data.values)[field.mask][0]
+    mean = float(field.offset) + float(field.unit) * (np.asarray(data.surface, float) + first)
+    account = Account(remark="The data are constant, or equal to their trend.")
+    return mean, np.zeros(field.shape), account, Status.OK
+
+
+def _fill_by_candidates(
+    field: Field, design: Design, wanted: np.ndarray, time_axis: int | None
+) -> _Outcome:
+    """The candidates have no parameters for an axis of one cell, so such axes are dropped."""
+    shape = tuple(side for side in field.shape if side > 1)
+    thin = Field(field.values.reshape(shape), field.offset, field.unit, field.mask.reshape(shape))
+    if design.covariates:
+        columns, *rest = design.covariates
+        design = dataclasses.replace(design, covariates=(columns.reshape(-1, *shape), *rest))
+    if time_axis is not None:
+        time_axis -= field.shape[:time_axis].count(1)
+    with progress("fill", field) as announce:
+        mean, variance, account = fill_automatically(
+            thin,
+            dataclasses.replace(design, known=None),
+            wanted.reshape(shape),
+            time_axis,
+            announce,
+        )
+    return mean.reshape(field.shape), variance.reshape(field.shape), account, Status.OK
+
+
+def _fill_by_model(
+    model: Model | Fit | Spectrum, field: Field, trend: Any, wanted: np.ndarray
+) -> _Outcome:
+    source = fit(model, field, trend=trend) if isinstance(model, Model) else model
+    spectrum, field, design = take_gaps(source, field, None, trend)
+    # The offset is added in float64.
+    found = krige_cells(
+        spectrum, dataclasses.replace(field, offset=0 * field.offset), design, wanted
+    )
+    report(found)
+    checked = under_gaps(spectrum, field, design, wanted) if field.count > 1 else None
+    scores, cautions = None if checked is None else scores_of(checked), []
+    if scores and scores.cells >= _ENOUGH_CELLS and scores.coverage < _POOR_COVERAGE:
+        cautions.append(
+            f"this model's 95% intervals cover only {scores.coverage:.0%} of the cells that were "
+            "hidden to check it; without a model, fill calibrates them"
+        )
+    entry = Entry("the given model", 1.0, scores, source if isinstance(source, Fit) else None)
+    return (
+        np.asarray(found.mean, float) + float(field.offset),
+        np.array(found.variance, float),
+        Account((entry,), cautions=tuple(cautions)),
+        Status(int(found.status)),
+    )
+
+
+def _finish(grid: Grid, normal: Normal, account: Account, status: Status) -> Filled:
+    cells = normal.cells
+    mean, variance = grid.values.copy(), np.where(np.isnan(grid.values), np.nan, 0.0)
+    on_scale = normal.mean[cells], normal.variance[cells]
+    mean[cells], variance[cells] = normal.transform.moments(*on_scale)
+    return Filled(
+        mean,  # type: ignore[arg-type]
+        variance,  # type: ignore[arg-type]
+        np.int32(status),  # type: ignore[arg-type]
+        grid,
+        normal=normal._replace(mean=on_scale[0], variance=on_scale[1]),
+        account=account,
+    )
