@@ -38,7 +38,8 @@ def released(x: np.ndarray, folder: Path, name: str) -> list[np.ndarray] | None:
     if not (folder / "jaxlattice").exists():
         command = ["git", "archive", RELEASE, "jaxlattice"]
         archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
     source, target = folder / f"{name}.npy", folder / f"{name}.npz"
     if not source.exists():
         np.save(source, x)

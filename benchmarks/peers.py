@@ -93,6 +93,27 @@ def gpboost_fit(x: np.ndarray, _: float) -> tuple[float, Any]:
     return timed(work, 1)
 
 
+def gpboost_prediction(x: np.ndarray, length: float) -> tuple[float, Any]:
+    import gpboost
+
+    seen, hidden = (np.argwhere(cells).astype(float) for cells in (np.isfinite(x), np.isnan(x)))
+    model = gpboost.GPModel(
+        gp_coords=seen, cov_function="exponential", gp_approx="vecchia", num_neighbors=30
+    )
+
+    def work() -> list[np.ndarray]:
+        # It gets the true parameters and mean, and the time to build the model is not counted.
+        found = model.predict(
+            y=x[np.isfinite(x)],
+            gp_coords_pred=hidden,
+            cov_pars=np.array([0.3**2, 1, length]),
+            predict_var=True,
+        )
+        return [found["mu"], found["var"]]
+
+    return timed(work, 3)
+
+
 def statsmodels_arma(x: np.ndarray, _: float) -> tuple[float, Any]:
     from statsmodels.tsa.arima.model import ARIMA
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import kriging_speed
 import likelihood_speed
 import numpy as np
 import rows
@@ -220,7 +221,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         *(likelihood_speed.gpboost, likelihood_speed.evaluation, likelihood_speed.memory),
-        *(modified, debiased, kriging, arma, large, gradient, start),
+        *(modified, debiased, kriging, kriging_speed.large_kriging, arma, large, gradient, start),
     )
 }
 

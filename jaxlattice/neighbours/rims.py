@@ -120,7 +120,11 @@ class Rims:
         targets = box.widened(overlap, self.wanted.shape).cells(self.wanted)
         ramps = np.minimum((box.depths(targets) + overlap + 0.5) / max(2 * overlap, 0.5), 1)
         blend = (np.sin(np.pi / 2 * ramps) ** 2).prod(0)
-        return Patch(self._neighbours(box, neighbours or self.sizes.neighbours), targets, blend)
+        count = neighbours or self.sizes.neighbours
+        # Deep in a hole the whole of its rim matters. Such patches are few.
+        if not self.observed[box.widened(self.sizes.margin, self.wanted.shape).slices].any():
+            count *= 2
+        return Patch(self._neighbours(box, count), targets, blend)
 
     def _neighbours(self, box: Box, count: int) -> np.ndarray:
         cells = self._candidates(box, count)

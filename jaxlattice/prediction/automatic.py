@@ -13,6 +13,7 @@ from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.neighbours.rims import Rims, Sizes
 from jaxlattice.numerics.progress import Announce
+from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.prediction.calibration import calibrate
 from jaxlattice.prediction.candidates import candidates, fit_candidates, turned_copies
 from jaxlattice.prediction.filled import Account, Entry
@@ -47,6 +48,7 @@ class _Panel(NamedTuple):
     sizes: Sizes
 
 
+@one_blas_thread()
 def fill_automatically(
     field: Field, design: Design, wanted: np.ndarray, time_axis: int | None, announce: Announce
 ) -> tuple[np.ndarray, np.ndarray, Account]:

@@ -122,7 +122,7 @@ def _candidate(
 
 
 def cycle(lags: tuple[Array], period: Array, width: Array, length: Array, sigma: Array) -> Array:
-    """A pattern that repeats, with features of some `width` in phase, and drifts over a `length`."""
+    """A pattern that repeats, with features of some `width`, and drifts over a `length`."""
     phase = jnp.sin(np.pi * lags[0] / period) / width
     return sigma**2 * jnp.exp(-2 * phase**2 - jnp.abs(lags[0]) / length)
 

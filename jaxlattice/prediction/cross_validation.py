@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Iterable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,6 +16,7 @@ from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.neighbours.rims import Rims
 from jaxlattice.numerics.progress import counted
+from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.numerics.tracing import require_plain_call
 from jaxlattice.prediction.holes import hide_like, take_cells
 from jaxlattice.prediction.kriging import krige_cells, report
@@ -92,9 +93,8 @@ def _krige_hidden(
     values, reported = np.asarray(field.values), set()
     for hidden in folds:
         # With no offset, a large mean costs the errors no digits.
-        rest = Field(
-            np.where(hidden, 0, values), 0 * field.offset, field.unit, field.mask & ~hidden
-        )  # type: ignore[arg-type]
+        kept: Any = np.where(hidden, 0, values)
+        rest = Field(kept, 0 * field.offset, field.unit, field.mask & ~hidden)
         found = krige_cells(spectrum, rest, design, hidden)
         status = Status(int(found.status))
         if status in (Status.INVALID_TREND, Status.TOO_FEW_CELLS):
@@ -109,6 +109,7 @@ def _krige_hidden(
     return CrossValidation(errors, std, method) if reported else None
 
 
+@one_blas_thread()
 def _leave_one_out(spectrum: Spectrum, field: Field, design: Design) -> CrossValidation:
     data, tables = HostField.of(field, design), Tables([spectrum], field.shape)
     trend = estimate_trend(data, tables, _MOST_EXACT)[0]
@@ -120,7 +121,7 @@ def _leave_one_out(spectrum: Spectrum, field: Field, design: Design) -> CrossVal
     sizes, reaches = sizes_for(tables)
     if not reaches:
         message = "the cells are kriged from those nearby, which leaves the model's long lags out"
-        warnings.warn(f"{message}; hide='gaps' or a mask uses all", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"{message}; hide='gaps' or a mask uses all", RuntimeWarning, stacklevel=4)
     rims = Rims(data.observed, data.observed, sizes._replace(overlap=0))
     for box in counted(rims.boxes(), "cross_validate", "patch"):
         cells = rims.patch(box).neighbours

@@ -11,6 +11,7 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.neighbours.ordering import is_series
 from jaxlattice.neighbours.rims import Box, Rims, Sizes, usual_sizes
 from jaxlattice.numerics.progress import counted
+from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.prediction.patchwise import (
     Canvas,
     Coefficients,
@@ -40,6 +41,7 @@ def sizes_for(tables: Tables) -> tuple[Sizes, bool]:
 class Patchwise:
     """The kriging of one field's `wanted` cells. `is_accurate` tells before the work is done."""
 
+    @one_blas_thread()
     def __init__(
         self,
         spectrum: Spectrum,
@@ -81,6 +83,7 @@ class Patchwise:
                 return False
             self.neighbours *= 2
 
+    @one_blas_thread()
     def predict(self) -> Prediction:
         data, canvas = self.data, Canvas(self.data.values.shape)
         for box in counted(self.boxes, "krige", "patch"):

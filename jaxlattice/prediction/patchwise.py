@@ -103,8 +103,12 @@ def factorize(table: np.ndarray, among: np.ndarray) -> np.ndarray:
 
 
 def whiten(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return each row times the inverse of the factor. `rows` is overwritten."""
-    return blas.dtrsm(1.0, factor, rows.T, lower=True, overwrite_b=True).T if len(rows) else rows
+    """Return each row times the inverse of the factor. Both may be overwritten."""
+    if 2 * len(rows) < len(factor):
+        return blas.dtrsm(1.0, factor, rows.T, lower=True, overwrite_b=True).T
+    # A triangular product runs at three times the speed of a triangular solve.
+    inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return blas.dtrmm(1.0, inverse, rows.T, lower=True, overwrite_b=True).T
 
 
 def solve(
@@ -117,12 +121,13 @@ def solve(
 ) -> Solution:
     """Predict the targets, less their `nugget`. With `own_mean` the patch estimates a level too."""
     factor = factorize(table, equations.among)
+    log_variances = 2 * np.log(factor.diagonal())
     cross = table.take(equations.cross)
     if nugget:
         cross -= nugget * (equations.cross == 0)
-    cross = whiten(factor, cross)
     residuals = equations.values - trend.values @ equations.regressors
-    white = whiten(factor, np.vstack([residuals, equations.regressors]))
+    rows = whiten(factor, np.vstack([residuals, equations.regressors, cross]))
+    white, cross = np.split(rows, [1 + len(trend.values)])
     variance = table[0] - nugget - np.einsum("tn,tn->t", cross, cross)
     levels = np.zeros(len(white))
     if own_mean:
@@ -137,7 +142,7 @@ def solve(
         kriged[0] + trend.values @ equations.target_regressors,
         np.maximum(variance, _RIDGES[0] * table[0]),
         white[0],
-        2 * np.log(factor.diagonal()),
+        log_variances,
     )
 
 

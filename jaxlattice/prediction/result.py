@@ -88,7 +88,7 @@ def take_gaps(
 
 
 def take_design(field: Field, trend: Any, predicts: bool = True) -> tuple[Field, Design]:
-    """Give a field its mask, and check its trend. If the caller `predicts`, gaps need covariates."""
+    """Give a field its mask, and check its trend. If one `predicts`, gaps need covariates."""
     if field.mask is None:
         field = dataclasses.replace(field, mask=np.ones(field.shape, bool))
     design = take_trend(trend, field, elsewhere=True)
