@@ -18,7 +18,9 @@ from jaxlattice.lattice.grid import Grid
 from jaxlattice.models.kernel import Kernel
 from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.montecarlo.saved import SavedStudy
+from jaxlattice.prediction.filled import Filled
 from jaxlattice.prediction.result import Prediction
+from jaxlattice.prediction.scores import CrossValidation
 from jaxlattice.spectral.ar_estimate import OrderSelection
 from jaxlattice.spectral.autoregression import Autoregression
 from jaxlattice.spectral.smoothing import SmoothedPeriodogram
@@ -33,7 +35,10 @@ keyword-only. `make docs` writes this page from the docstrings."""
 SECTIONS = {
     "Defining a model": (jl, "from_density from_transfer from_covariance Real Positive Interval"),
     "The catalogue, `jl.models`": (jl.models, " ".join(jl.models.__all__)),
-    "Statistics": (jl, "fourier_frequencies autocovariance periodogram truncated_periodogram"),
+    "Statistics": (
+        jl,
+        "fourier_frequencies autocovariance variogram periodogram truncated_periodogram",
+    ),
     "Estimators": (
         jl,
         "fit vecchia maximum_likelihood whittle modified_whittle GridSearch "
@@ -41,7 +46,10 @@ SECTIONS = {
     ),
     "Spectra without a model": (jl, "ar_spectrum select_ar_order smoothed_periodogram factorize"),
     "Inference": (jl, "likelihood residuals goodness_of_fit hac_covariance"),
-    "Prediction and simulation": (jl, "predict krige simulate simulate_conditional"),
+    "Prediction and simulation": (
+        jl,
+        "fill krige predict cross_validate simulate simulate_conditional",
+    ),
     "Monte Carlo": (jl, "replicate monte_carlo read_study"),
     "Data": (jl, "read_grid write_grid grid_points"),
     "Pictures, `jl.plot`": (jl.plot, " ".join(jl.plot.__all__)),
@@ -54,6 +62,8 @@ RESULTS = (
         OrderSelection,
         GoodnessOfFit,
         Prediction,
+        Filled,
+        CrossValidation,
         jl.Study,
         SavedStudy,
         Grid,
@@ -63,7 +73,7 @@ RESULTS = (
 # The package's own interface, which architecture.md describes.
 INTERNAL = {*vars(Kernel), "family", "layout", "scale", "bind", "allows", "canonical"} - {"ndim"}
 INTERNAL |= {"details", "plane", "notes", "source", "metadata", "terms", "centres", "freedom"}
-INTERNAL |= {"had_covariates"}
+INTERNAL |= {"had_covariates", "normal", "account"}
 
 
 def opening(value: Any) -> str:

@@ -15,6 +15,10 @@ _MODEL = (
     "a catalogue name, perhaps with arguments, or file.py:name; join terms with +. Lengths are in "
     f"cells. The catalogue: {', '.join(jl.models.__all__)}"
 )
+_USUAL_MODEL = (
+    "exponential, times an AR(1) in time for a cube, or separable_ar for a trial with a --factor; "
+    "with a nugget if the data show one"
+)
 _EXAMPLES = {
     "fit": """
   jaxlattice fit wheat.csv --value grain --model sar
@@ -29,6 +33,8 @@ _EXAMPLES = {
     "fill": """
   jaxlattice fill cotton.csv --output filled.csv
   jaxlattice fill scene.tif --covariate 2 dem.tif --output filled.tif --plot filled.png
+  jaxlattice fill rain.nc --value pr --where inner --transform sqrt --output filled.nc
+  jaxlattice fill series.csv --max-gap 24 --output filled.csv
   jaxlattice fill rain.nc --value pr --slice time=1999-07 lat=33.5:36.0 --output july.nc""",
     "study": """
   jaxlattice study
@@ -73,12 +79,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     fit, spectrum, fill, study = map(
         command, (commands.fit, commands.spectrum, commands.fill, commands.study)
     )
-    for sub in fit, fill:
-        sub.add_argument(
-            "--model",
-            help=f"{_MODEL}. Default: exponential, times an AR(1) in time for a cube, or "
-            "separable_ar for a trial with a --factor; with a nugget if the data show one",
-        )
+    for sub, default in (fit, _USUAL_MODEL), (fill, "several, weighted by cross-validation"):
+        sub.add_argument("--model", help=f"{_MODEL}. Default: {default}")
         sub.add_argument(
             "--estimator", choices=ESTIMATORS, help="default: fit, unless the density vanishes"
         )
@@ -87,6 +89,18 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         )
     fill.add_argument(
         "--output", "-o", type=Path, required=True, metavar="FILE", help=", ".join(SUFFIXES)
+    )
+    fill.add_argument(
+        "--where",
+        metavar="WHICH",
+        help="fill only the gaps that reach no edge (inner), or those where a mask is not zero: "
+        "another column, band or variable, or FILE, or FILE:NAME",
+    )
+    fill.add_argument(
+        "--max-gap", type=int, metavar="CELLS", help="fill only holes of at most so many cells"
+    )
+    fill.add_argument(
+        "--transform", choices=("log", "sqrt"), help="fill on this scale, so no value is negative"
     )
     fit.add_argument(
         "--output",

@@ -1,6 +1,7 @@
 """What each command does."""
 
 import argparse
+import dataclasses
 import warnings
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 
 import jaxlattice as jl
 from jaxlattice.cli.choices import choose_estimator, default_model, take_model, take_values
-from jaxlattice.cli.inputs import take_field
+from jaxlattice.cli.inputs import take_field, take_where
 from jaxlattice.cli.output import (
+    account_record,
     check_outputs,
     factor_lines,
     factor_records,
@@ -24,6 +26,7 @@ from jaxlattice.lattice.status import is_sound
 from jaxlattice.numerics.text import align, format_number
 from jaxlattice.plot.results import trial
 from jaxlattice.plot.spectra import name_axes
+from jaxlattice.prediction.transforms import take_transform
 
 
 def fit(options: argparse.Namespace) -> None:
@@ -43,24 +46,25 @@ def fit(options: argparse.Namespace) -> None:
 
 
 def fill(options: argparse.Namespace) -> None:
-    """Fit a model, fill the missing cells by kriging, and write values and standard deviations."""
+    """Fill the missing cells, and write the values and their standard deviations."""
     check_outputs(options)
     require_writable(options.output)
     grid, trend = take_field(options)
     require_writable(options.output, grid)
-    result, lines, record = _fit(options, grid, trend)
-    filled = jl.krige(result, grid, trend=trend)
-    if not is_sound(int(filled.status)):
+    where, result = take_where(options, grid), None
+    lines, record = [f"Read {grid}."], _describe(options, grid)
+    if options.model or options.fix or options.estimator:
+        values = take_transform(options.transform).forward(grid.values)
+        result, lines, record = _fit(options, dataclasses.replace(grid, values=values), trend)
+    filled = jl.fill(grid, result, trend=trend, where=where, transform=options.transform)
+    if filled.status == jl.Status.NOT_CONVERGED:
         raise ValueError(f"the kriging did not converge, so {options.output} was not written")
     jl.write_grid(options.output, filled)
-    left = int(np.isnan(filled.mean).sum())
-    count = int(np.isnan(grid.values).sum()) - left
-    lines.append(f"Filled {count:,} cells and wrote {options.output}.")
-    if left:
-        warnings.warn(
-            f"{left:,} cells lack a covariate too, and stay empty", RuntimeWarning, stacklevel=1
-        )
-    record |= {"filled": count, "output": str(options.output)}
+    if result is None:
+        record |= _fit_record(filled.fits[0] if filled.fits else None, "vecchia")
+    count = int(filled.normal.cells.sum())
+    lines += [filled.summary(), f"Filled {count:,} cells and wrote {options.output}."]
+    record |= account_record(filled.account) | {"filled": count, "output": str(options.output)}
     finish(options, lines, record, lambda: jl.plot.prediction(filled, grid))
 
 
@@ -183,19 +187,22 @@ def _fit(
     for caution in result.notes.cautions:
         if options.json and not caution.loud:
             warnings.warn(caution.text, RuntimeWarning, stacklevel=1)
-    record = _describe(options, grid) | {
+    lines = [f"Read {grid}.", *notes, f"Using {name}, because {reason}.", result.summary()]
+    return result, lines, _describe(options, grid) | _fit_record(result, name)
+
+
+def _fit_record(result: jl.Fit | None, estimator: str) -> dict[str, Any]:
+    """Return a fit for JSON. With none, as for a field without gaps, the entries are null."""
+    parts = ["method", "converged", "nobs", "params", "stderr", "names", "cov"]
+    parts += ["log_likelihood", "aic", "bic"]
+    if result is None:
+        return dict.fromkeys(["model", "estimator", "status", *parts, "trend"])
+    return {
         "model": result.model.name,
-        "estimator": name,
-        "method": result.method,
+        "estimator": estimator,
         "status": jl.Status(int(result.status)).name,
-        **{
-            part: getattr(result, part)
-            for part in ("converged", "nobs", "params", "stderr", "names", "cov")
-        },
-        **{part: getattr(result, part) for part in ("log_likelihood", "aic", "bic")},
+        **{part: getattr(result, part) for part in parts},
         "trend": {
             part: getattr(result.trend, part) for part in ("names", "coefficients", "stderr")
         },
     }
-    lines = [f"Read {grid}.", *notes, f"Using {name}, because {reason}.", result.summary()]
-    return result, lines, record

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import errno
 import os
 from pathlib import Path
@@ -15,7 +16,9 @@ from jaxlattice.io.writer import SUFFIXES
 from jaxlattice.lattice.covariates import Factor
 from jaxlattice.lattice.dates import DATE
 from jaxlattice.lattice.grid import Grid, own_labels
+from jaxlattice.lattice.labels import take_labels
 from jaxlattice.lattice.trends import polynomial_terms
+from jaxlattice.prediction.holes import choose_gaps, cube_time_axis
 
 
 class Term(NamedTuple):
@@ -26,23 +29,42 @@ class Term(NamedTuple):
 
 
 def take_terms(options: argparse.Namespace) -> list[Term]:
-    """Return the terms, each of which is NAME, FILE or FILE:NAME."""
-    terms = []
-    for is_factor, words in (False, options.covariate), (True, options.factor):
-        for word in words:
-            before, _, after = word.rpartition(":")
-            is_file = lambda text: bool(Path(text).suffix) and Path(text).exists()
-            file, name = (
-                (word, None)
-                if is_file(word)
-                else (before, after)
-                if is_file(before)
-                else (None, word)
-            )
-            if not file and Path(word).suffix.lower() in SUFFIXES:
-                raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), word)
-            terms.append(Term(Path(file) if file else None, Request(name, is_factor)))
-    return terms
+    covariates = [take_term(word, False) for word in options.covariate]
+    return covariates + [take_term(word, True) for word in options.factor]
+
+
+def take_term(word: str, is_factor: bool = False) -> Term:
+    """Return the term of a word, which is NAME, FILE or FILE:NAME."""
+    before, _, after = word.rpartition(":")
+    is_file = lambda text: bool(Path(text).suffix) and Path(text).exists()
+    if is_file(word):
+        return Term(Path(word), Request(None, is_factor))
+    if is_file(before):
+        return Term(Path(before), Request(after, is_factor))
+    if Path(word).suffix.lower() in SUFFIXES:
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), word)
+    return Term(None, Request(word, is_factor))
+
+
+def where_term(options: argparse.Namespace) -> Term | None:
+    """Return the mask that `--where` names, if it names one."""
+    word = getattr(options, "where", None)
+    return None if word in (None, "inner") else take_term(word)
+
+
+def take_where(options: argparse.Namespace, grid: Grid) -> np.ndarray:
+    """Return the gaps that both `--where` and `--max-gap` allow."""
+    where = options.where
+    if term := where_term(options):
+        flags = _read_beside(grid, term.file or options.file, term.request, _reading(options))
+        where = dataclasses.replace(flags, values=np.nan_to_num(flags.values) != 0)
+    if options.max_gap is not None and options.max_gap < 1:
+        raise ValueError(f"--max-gap counts cells, and must be at least 1, not {options.max_gap}")
+    gaps, labels, time_axis = np.isnan(grid.values), take_labels(grid), cube_time_axis(grid)
+    inside, small = (
+        choose_gaps(gaps, rule, labels, time_axis) for rule in (where, options.max_gap)
+    )
+    return inside & small
 
 
 def take_selection(words: list[str]) -> dict[str, Any]:
@@ -73,13 +95,14 @@ def _literal(text: str) -> int | float | str | None:
     return text or None
 
 
+def _reading(options: argparse.Namespace) -> Reading:
+    names = "axes", "layout", "missing", "decimal", "encoding", "sheet"
+    return Reading(take_selection(options.slice), *(getattr(options, name) for name in names))
+
+
 def take_field(options: argparse.Namespace) -> tuple[Grid, Any]:
     """Read the slice that was asked for, and return it with its `trend=`."""
-    given = (
-        getattr(options, name)
-        for name in ("axes", "layout", "missing", "decimal", "encoding", "sheet")
-    )
-    reading, terms = Reading(take_selection(options.slice), *given), take_terms(options)
+    reading, terms = _reading(options), take_terms(options)
     own = [term.request for term in terms if term.file is None]
     grid, *others = read_grids(options.file, [Request(options.value), *own], reading)
     if not terms:

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from jaxlattice.cli.choices import model_file
-from jaxlattice.cli.inputs import take_terms
+from jaxlattice.cli.inputs import take_terms, where_term
 from jaxlattice.io.writer import as_text
 from jaxlattice.lattice.fitted_trend import Trend
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import write_atomically
 from jaxlattice.numerics.text import align, format_number
+from jaxlattice.prediction.filled import Account
 
 _MOST_PAIRS = 45
 
@@ -25,7 +26,8 @@ def check_outputs(options: argparse.Namespace) -> None:
     source = model_file(getattr(options, "model", None))
     taken = [source[0]] if source else []
     if hasattr(options, "file"):
-        taken += [options.file, *(term.file for term in take_terms(options) if term.file)]
+        terms = filter(None, [*take_terms(options), where_term(options)])
+        taken += [options.file, *(term.file for term in terms if term.file)]
     if options.plot:
         require("matplotlib", "plot", "--plot").use("Agg")
         if options.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
@@ -110,6 +112,24 @@ def write_trend(path: Path, trend: Trend) -> None:
     table[labels] = table[labels].map(lambda cell: as_text(cell) if isinstance(cell, str) else cell)
     separator = "\t" if path.suffix.lower() == ".tsv" else ","
     write_atomically(path, lambda file: table.to_csv(file, sep=separator, index=False))
+
+
+def account_record(account: Account) -> dict[str, Any]:
+    """Return `fill`'s candidates and cross-validated scores, for JSON."""
+    scores = lambda found: found and found._asdict()
+    return {
+        "candidates": [
+            {
+                "name": entry.name,
+                "weight": entry.weight,
+                "model": entry.fit and entry.fit.model.name,
+                "params": entry.fit and entry.fit.model.fixed | entry.fit.params,
+                "scores": scores(entry.scores),
+            }
+            for entry in account.entries
+        ],
+        "cross_validation": scores(account.scores),
+    }
 
 
 def finish(

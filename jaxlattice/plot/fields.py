@@ -82,7 +82,9 @@ def prediction(
     `x` is the field that was filled. It is drawn too.
     """
     if not isinstance(result, Prediction):
-        raise TypeError(f"expected the result of krige or predict, not {type(result).__name__}")
+        raise TypeError(
+            f"expected the result of fill, krige or predict, not {type(result).__name__}"
+        )
     grid = as_grid(result.mean if x is None else x)
     if result.source is not None and result.source.shape == grid.shape and take_labels(x) is None:
         grid = dataclasses.replace(result.source, values=grid.values)

@@ -26,8 +26,6 @@ from jaxlattice.prediction.tables import Tables
 
 # Cross-validation takes patches until it has this many, a third at most from one set of holes.
 _PATCHES, _MOST_FOLDS = 480, 12
-# The errors in one patch, or in this many cells, count as one.
-_CELLS_PER_ERROR = 100
 
 
 class _Member(NamedTuple):
@@ -61,7 +59,8 @@ def fill_automatically(
 
     announce("cross-validation")
     opinions, truth, patches = _try_on_hidden(panel, wanted)
-    independent = min(patches, field.count / _CELLS_PER_ERROR)
+    # The errors in one patch count as one, and so do those of ten cells, or ten by ten.
+    independent = min(patches, field.count / 10 ** min(len(field.shape), 2))
     log_weights = choose_weights(opinions, truth, independent)
     tried = pool(opinions, log_weights)
     calibration = calibrate(tried.signs, truth - tried.mean, independent)
@@ -78,6 +77,8 @@ def fill_automatically(
         farthest = max(farthest, said.distance.max())
     mean, variance = canvas.finish()
     mean += data.offset
+    # Far beyond the data, a candidate that never levels off would give any size.
+    np.minimum(variance, np.ptp(data.values[data.observed]) ** 2, out=variance)
 
     account = Account(
         _entries(members, opinions, truth, tried.weights.mean(1)),
@@ -114,7 +115,8 @@ def _slopes(fit: Fit, data: HostField) -> Coefficients:
 def _try_on_hidden(panel: _Panel, gaps: np.ndarray) -> tuple[Opinions, np.ndarray, int]:
     """Return the opinions of cells hidden like the gaps, their values, and how many patches."""
     data, tables, trends, sizes = panel
-    rng, said, truth = np.random.default_rng(0), [], []
+    rng, truth = np.random.default_rng(0), []
+    said: list[Opinions] = []
     for hidden in itertools.islice(hide_like(gaps, data.observed), _MOST_FOLDS):
         rims = Rims(data.observed & ~hidden, hidden, sizes._replace(overlap=0))
         boxes = rims.boxes()
@@ -147,6 +149,6 @@ def _extrapolation(farthest: float, checked: float) -> tuple[str, ...]:
         return ()
     return (
         f"some gaps lie {farthest:.0f} cells from the nearest data, and the standard deviations "
-        f"could be checked only up to {checked:.0f}, so there they may be too small; where= "
+        f"could be checked only up to {checked:.0f}, so there they may be far off; where= "
         "leaves large gaps alone",
     )

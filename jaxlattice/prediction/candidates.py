@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,7 @@ from jaxlattice.models.ranges import Magnitude, Positive
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.neighbours.groups import coarse_groups
 from jaxlattice.numerics.progress import Announce
+from jaxlattice.prediction.outliers import sampled_steps
 from jaxlattice.spectral.variogram import variogram
 
 # The observed cells that are needed for a nugget and anisotropy, and for two scales.
@@ -57,11 +58,9 @@ def candidates(field: Field, time_axis: int | None) -> list[Candidate]:
     count, ndim = int(field.count), len(field.shape)
     values = np.where(field.mask, field.values, np.nan) * float(field.unit)
     spread = float(np.nanstd(values))
-    steps = np.concatenate([np.diff(values, axis=axis).ravel()[: 2**20] for axis in range(ndim)])
-    steps = steps[np.isfinite(steps)]
-    step = float(
-        np.clip(np.sqrt(np.mean(steps**2) / 2) if len(steps) else spread, 1e-4 * spread, spread)
-    )
+    steps = np.concatenate([sampled_steps(values, axis) for axis in range(ndim)])
+    step = math.sqrt(np.mean(steps**2) / 2) if len(steps) else spread
+    step = min(max(step, 1e-4 * spread), spread)
     side = max(field.shape)
     if count < _FEW:
         return [Candidate("exponential", exponential(ndim), {"length": side / 4, "sigma": spread})]
@@ -101,7 +100,8 @@ def _candidate(
     name: str, terms: list[_Term], coarse: bool, time_axis: int | None, nugget: float
 ) -> Candidate:
     """Return the sum of the terms and a nugget. In a cube each term has its own AR(1) in time."""
-    models, starts = [], []
+    models: list[Model] = []
+    starts: list[dict[str, Any]] = []
     for model, length, sigma in terms:
         # An angle has no slope where the lengths are equal.
         shape = model.layout.ranges["length"].shape

@@ -2,12 +2,15 @@
 
 import dataclasses
 import textwrap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlattice.fitting.result import Fit
+from jaxlattice.lattice.grid import Grid
 from jaxlattice.lattice.options import format_shape, normal_quantile
+from jaxlattice.lattice.status import Status
 from jaxlattice.models.model import describe_params
 from jaxlattice.numerics.text import Text, align
 from jaxlattice.prediction.result import Prediction
@@ -25,10 +28,10 @@ class Entry(NamedTuple):
 
 
 class Account(NamedTuple):
-    """How a field was filled. `pooled` are the scores of several candidates together."""
+    """How a field was filled. `scores` are those of the result, on hidden cells."""
 
     entries: tuple[Entry, ...] = ()
-    pooled: Scores | None = None
+    scores: Scores | None = None
     remark: str = ""
     cautions: tuple[str, ...] = ()
 
@@ -84,13 +87,14 @@ class Filled(Prediction):
             + f", and left {left:,}" * bool(left)
             + f". {account.remark}".rstrip()
         ]
-        rows = [(entry.name, f"{entry.weight:.2f}", entry.scores) for entry in account.entries]
-        rows += [("pooled and calibrated", "", account.pooled)] * bool(account.pooled)
-        scored = [[name, weight, *scores.texts()] for name, weight, scores in rows if scores]
-        if scored and (scores := rows[-1][2]):
+        if account.scores:
+            rows = [(entry.name, f"{entry.weight:.2f}", entry.scores) for entry in account.entries]
+            if account.scores is not rows[0][2]:
+                rows.append(("pooled and calibrated", "", account.scores))
+            table = [[name, weight, *scores.texts()] for name, weight, scores in rows if scores]
             lines += [
-                f"Cross-validation on {scores.cells:,} cells, hidden in the shapes of the gaps:",
-                *align([["candidate", "weight", *HEADS], *scored]),
+                f"Scores on {account.scores.cells:,} cells, hidden in the shapes of the gaps:",
+                *align([["candidate", "weight", *HEADS], *table]),
             ]
         for entry in account.entries:
             if entry.fit is not None:
@@ -99,6 +103,15 @@ class Filled(Prediction):
         for caution in account.cautions:
             lines += _wrap(f"Warning: {caution}.")
         return Text("\n".join(lines))
+
+
+def assemble(grid: Grid, normal: Normal, account: Account, status: Status) -> Filled:
+    """Put the predictions, taken back to the data's scale, among the grid's values."""
+    mean: Any = grid.values.copy()
+    variance: Any = np.where(np.isnan(mean), np.nan, 0.0)
+    cells = normal.cells
+    mean[cells], variance[cells] = normal.transform.moments(normal.mean, normal.variance)
+    return Filled(mean, variance, jnp.int32(status.value), grid, normal=normal, account=account)
 
 
 def _wrap(text: str) -> list[str]:

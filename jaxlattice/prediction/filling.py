@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.arrays import as_real_array
 from jaxlattice.lattice.field import Field, take_field
-from jaxlattice.lattice.grid import Grid, bare_grid, time_axes
+from jaxlattice.lattice.grid import Grid, bare_grid
 from jaxlattice.lattice.status import Status
 from jaxlattice.lattice.trends import Design, detrend, is_none, require_usable
 from jaxlattice.models.model import Model
@@ -21,8 +21,8 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.tracing import require_plain_call
 from jaxlattice.prediction.automatic import fill_automatically
 from jaxlattice.prediction.cross_validation import under_gaps
-from jaxlattice.prediction.filled import Account, Entry, Filled, Normal
-from jaxlattice.prediction.holes import choose_gaps
+from jaxlattice.prediction.filled import Account, Entry, Filled, Normal, assemble
+from jaxlattice.prediction.holes import choose_gaps, cube_time_axis
 from jaxlattice.prediction.kriging import krige_cells, report
 from jaxlattice.prediction.outliers import describe_wild, wild_cells
 from jaxlattice.prediction.result import OWN_TREND, take_design, take_gaps
@@ -32,7 +32,14 @@ from jaxlattice.prediction.transforms import Transform, take_transform
 # A model whose 95% intervals cover less than this of a few hundred hidden cells gets a warning.
 _POOR_COVERAGE, _ENOUGH_CELLS = 0.8, 300
 
-_Outcome = tuple[np.ndarray, np.ndarray, Account, Status]
+
+class _Outcome(NamedTuple):
+    """Arrays of the field's shape, which are right at the wanted cells."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    account: Account
+    status: Status = Status.OK
 
 
 def fill(
@@ -81,33 +88,28 @@ def fill(
         _, field, design = take_gaps(model, field, None, trend)
     else:
         field, design = take_design(field, trend)
-    time_axis = _time_axis(grid, values)
+    time_axis = cube_time_axis(grid)
     wanted = choose_gaps(np.isnan(values), where, field.labels, time_axis)
     cautions = []
     if design.known is not None and (lacking := (wanted & ~design.known).sum()):
         wanted = wanted & design.known
         cautions.append(f"{lacking:,} cells lack a covariate too, and stay empty")
+    if wanted.any() and (wild := wild_cells(values)).size:
+        cautions.append(describe_wild(grid, wild))
 
-    outcome: _Outcome | None
     if not wanted.any():
-        outcome = (
-            values,
-            np.zeros(values.shape),
-            Account(remark="There is no gap to fill."),
-            Status.OK,
-        )
-    elif is_given or (outcome := _fill_by_trend(field, design)) is None:
-        if (wild := wild_cells(values)).size:
-            cautions.append(describe_wild(grid, wild))
-        if model is None:
-            outcome = _fill_by_candidates(field, design, wanted, time_axis)
-        else:
-            outcome = _fill_by_model(model, field, trend, wanted)
-    mean, variance, account, status = outcome
-    account = account._replace(cautions=(*cautions, *account.cautions))
+        outcome = _Outcome(values, values, Account(remark="There is no gap to fill."))
+    elif not is_given and (exact := _fill_by_trend(field, design)):
+        outcome = exact
+    elif model is None:
+        outcome = _fill_by_candidates(field, design, wanted, time_axis)
+    else:
+        outcome = _fill_by_model(model, field, trend, wanted)
+    account = outcome.account._replace(cautions=(*cautions, *outcome.account.cautions))
     for caution in account.cautions:
         warnings.warn(caution, RuntimeWarning, stacklevel=2)
-    return _finish(grid, Normal(mean, variance, scale, wanted), account, status)
+    normal = Normal(outcome.mean[wanted], outcome.variance[wanted], scale, wanted)
+    return assemble(grid, normal, account, outcome.status)
 
 
 def _take(
@@ -129,20 +131,6 @@ def _take(
     return grid, values, dataclasses.replace(field, labels=labels)
 
 
-def _time_axis(grid: Grid, values: np.ndarray) -> int | None:
-    """Return a cube's first or last axis: the one with dates, or the one less like the middle."""
-    axes = [axis for axis, side in enumerate(values.shape) if side > 1]
-    if len(axes) != 3:
-        return None
-    if named := [axis for axis in time_axes(grid) if axis in axes]:
-        return None if named[0] == axes[1] else named[0]
-    steps = [np.abs(np.diff(values, axis=axis)) for axis in axes]
-    first, middle, last = (
-        np.log(np.nansum(s) / (np.isfinite(s).sum() or 1) + 1e-300) for s in steps
-    )
-    return axes[-1] if abs(last - middle) > abs(first - middle) else axes[0]
-
-
 def _fill_by_trend(field: Field, design: Design) -> _Outcome | None:
     """Return the trend itself if it is all that the data show, and else None."""
     terms = len(design.names(field.shape))
@@ -158,7 +146,7 @@ def _fill_by_trend(field: Field, design: Design) -> _Outcome | None:
     first = np.asarray(data.values)[field.mask][0]
     mean = float(field.offset) + float(field.unit) * (np.asarray(data.surface, float) + first)
     account = Account(remark="The data are constant, or equal to their trend.")
-    return mean, np.zeros(field.shape), account, Status.OK
+    return _Outcome(mean, np.zeros(field.shape), account)
 
 
 def _fill_by_candidates(
@@ -180,13 +168,13 @@ def _fill_by_candidates(
             time_axis,
             announce,
         )
-    return mean.reshape(field.shape), variance.reshape(field.shape), account, Status.OK
+    return _Outcome(mean.reshape(field.shape), variance.reshape(field.shape), account)
 
 
 def _fill_by_model(
     model: Model | Fit | Spectrum, field: Field, trend: Any, wanted: np.ndarray
 ) -> _Outcome:
-    source = fit(model, field, trend=trend) if isinstance(model, Model) else model
+    source = fit(model, field, trend=trend) if isinstance(model, Model) else model  # type: ignore[arg-type]
     spectrum, field, design = take_gaps(source, field, None, trend)
     # The offset is added in float64.
     found = krige_cells(
@@ -201,24 +189,9 @@ def _fill_by_model(
             "hidden to check it; without a model, fill calibrates them"
         )
     entry = Entry("the given model", 1.0, scores, source if isinstance(source, Fit) else None)
-    return (
+    return _Outcome(
         np.asarray(found.mean, float) + float(field.offset),
-        np.array(found.variance, float),
-        Account((entry,), cautions=tuple(cautions)),
+        np.asarray(found.variance, float),
+        Account((entry,), scores, cautions=tuple(cautions)),
         Status(int(found.status)),
-    )
-
-
-def _finish(grid: Grid, normal: Normal, account: Account, status: Status) -> Filled:
-    cells = normal.cells
-    mean, variance = grid.values.copy(), np.where(np.isnan(grid.values), np.nan, 0.0)
-    on_scale = normal.mean[cells], normal.variance[cells]
-    mean[cells], variance[cells] = normal.transform.moments(*on_scale)
-    return Filled(
-        mean,  # type: ignore[arg-type]
-        variance,  # type: ignore[arg-type]
-        np.int32(status),  # type: ignore[arg-type]
-        grid,
-        normal=normal._replace(mean=on_scale[0], variance=on_scale[1]),
-        account=account,
     )

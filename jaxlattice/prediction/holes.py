@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from jaxlattice.lattice.grid import Grid, time_axes
 from jaxlattice.lattice.labelled import Placed
 from jaxlattice.lattice.labels import align
 from jaxlattice.lattice.options import as_integer
+from jaxlattice.prediction.outliers import sampled_steps
 
 _MOST_COPIES, _MOST_HIDDEN = 200, 2**17
 
@@ -22,6 +24,19 @@ def take_cells(cells: Any, labels: Placed | None, shape: tuple[int, ...], name: 
     if flags.dtype != bool and not (np.isin(flags, (0, 1)) | (flags != flags)).all():
         raise TypeError(f"{name} must be True or False in each cell, not {flags.dtype}")
     return flags == 1
+
+
+def cube_time_axis(grid: Grid) -> int | None:
+    """Return a cube's first or last axis: the one with dates, or the one less like the middle."""
+    axes = [axis for axis, side in enumerate(grid.shape) if side > 1]
+    if len(axes) != 3:
+        return None
+    if named := [axis for axis in time_axes(grid) if axis in axes]:
+        return None if named[0] == axes[1] else named[0]
+    first, middle, last = (
+        np.log(np.append(sampled_steps(grid.values, axis), 1e-300).mean()) for axis in axes
+    )
+    return axes[-1] if abs(last - middle) > abs(first - middle) else axes[0]
 
 
 def choose_gaps(
@@ -42,7 +57,7 @@ def choose_gaps(
 
 
 def _never_seen(gaps: np.ndarray, time_axis: int | None) -> np.ndarray:
-    return gaps if time_axis is None else gaps.all(time_axis, keepdims=True)
+    return gaps if time_axis is None else np.asarray(gaps.all(time_axis, keepdims=True))
 
 
 def inner_gaps(gaps: np.ndarray, time_axis: int | None) -> np.ndarray:
@@ -70,7 +85,7 @@ def hide_like(gaps: np.ndarray, observed: np.ndarray) -> Iterator[np.ndarray]:
     rng, cells = np.random.default_rng(0), np.array(gaps.nonzero(), np.int32)
     sides = np.array(gaps.shape, np.int32)[:, None]
     copies = min(math.ceil(gaps.size / 8 / cells.shape[1]), _MOST_COPIES)
-    count = np.count_nonzero(observed)
+    count = int(np.count_nonzero(observed))
     while True:
         hidden = np.zeros_like(observed)
         for _ in range(copies):

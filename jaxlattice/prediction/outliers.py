@@ -20,7 +20,7 @@ def wild_cells(values: np.ndarray) -> np.ndarray:
     makes, is found by its distance from the bulk of the values.
     """
     seen = _sample(values)
-    steps = np.concatenate([_sample(np.abs(np.diff(values, axis=a))) for a in range(values.ndim)])
+    steps = np.concatenate([sampled_steps(values, axis) for axis in range(values.ndim)])
     steps = steps[steps > 0]
     if len(steps) < 40:
         return np.zeros((values.ndim, 0), int)
@@ -39,6 +39,11 @@ def wild_cells(values: np.ndarray) -> np.ndarray:
     is_wild = is_far[tuple(cells)] | (beyond > np.fmax(large, 3 * (above - below)))
     order = np.argsort(-np.abs(own - np.median(seen))[is_wild], kind="stable")
     return cells[:, is_wild][:, order]
+
+
+def sampled_steps(values: np.ndarray, axis: int) -> np.ndarray:
+    """Return the sizes of the steps between observed neighbours along an axis, or a sample."""
+    return np.abs(_sample(np.diff(values, axis=axis)))
 
 
 def _sample(values: np.ndarray) -> np.ndarray:
@@ -72,7 +77,8 @@ def describe_wild(grid: Grid, cells: np.ndarray) -> str:
         return f"{grid.values[tuple(cell)]:g} at index {tuple(cell)}{where}"
 
     count = cells.shape[1]
-    named = "; ".join(map(one, cells.T[:_MOST_NAMED].tolist())) + "; ..." * (count > _MOST_NAMED)
+    named = "; ".join(map(one, cells.T[:_MOST_NAMED].tolist()))
+    named += f"; and {count - _MOST_NAMED:,} more" * (count > _MOST_NAMED)
     return (
         f"fill found {count:,} wild cell(s), far from the values around them: {named}. They spoil "
         "the fits and the gaps nearby; if they are errors, set them to NaN"

@@ -14,7 +14,7 @@ from jaxlattice.numerics.linalg import scattered_points
 from jaxlattice.prediction.tables import Tables
 
 # Shares of the variance that are added to the diagonal, in turn, until it can be factorised.
-_RIDGES = (1e-13, 1e-11, 1e-9)
+_RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
 
 
 class CollinearError(ValueError):
