@@ -156,3 +156,13 @@ def vecchia_precision(matrix, neighbours):
 def AR1_BY_DENSITY(freq, ar, sigma):
     """Unlike the catalogue's, its covariances come from a torus."""
     return sigma**2 / (2 * np.pi) / (1 - 2 * ar * jax.numpy.cos(freq[0]) + ar**2)
+
+
+def dense_kriging(matrix, x, design, nugget=0):
+    """Return the mean and covariance of the field less its nugget, from the bordered system."""
+    seen, k = np.isfinite(x).ravel(), design.shape[1]
+    signal = matrix - nugget * np.eye(x.size)
+    system = np.block([[matrix[seen][:, seen], design[seen]], [design[seen].T, np.zeros((k, k))]])
+    right = np.r_[signal[seen], design.T]
+    weights = np.linalg.solve(system, right)
+    return weights[: seen.sum()].T @ x.ravel()[seen], signal - weights.T @ right

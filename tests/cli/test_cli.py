@@ -87,6 +87,30 @@ def test_fill(run, tmp_path):
     assert sorted(os.listdir()) == ["gaps.csv", "out.csv", "out.npz", "out.svg", "whole.csv"]
 
 
+def test_fill_with_no_model_and_only_some_gaps(run):
+    rain, chosen = np.maximum(ref.dependent_field(30), 0), np.arange(30) < 10
+    rain[[0, 4, 12, 13, 14, 20]] = np.nan
+    np.savez("rain.npz", rain=rain, early=chosen)
+    np.save("late.npy", ~chosen)
+    line = "fill rain.npz --value rain --transform sqrt -o out.npz"
+    left = lambda: np.flatnonzero(np.isnan(jl.read_grid("out.npz", "rain").values)).tolist()
+    record = json.loads(run(f"{line} --where inner --max-gap 2 --json")[1])
+    assert left() == [0, 12, 13, 14]
+    expected = jl.fill(rain, where=np.isin(np.arange(30), [4, 20]), transform="sqrt")
+    assert_allclose(jl.read_grid("out.npz", "rain_std").values, expected.std)
+    assert (record["filled"], record["model"]) == (2, "exponential(1)")
+    assert record["params"] == record["candidates"][0]["params"]
+    assert record["cross_validation"]["rmse"] > 0
+    assert "CRPS" in run(f"{line} --where early")[1]
+    assert left() == [12, 13, 14, 20]
+    run(f"{line} --where late.npy")
+    assert left() == [0, 4]
+    assert "at least 1" in run(f"{line} --max-gap 0")[2]
+    assert "'sqrt' takes zeros" in run(f"{line} --transform log")[2]
+    assert "never overwritten" in run(f"{line} --where out.npz:rain")[2]
+    assert json.loads(run("fill whole.csv -o same.csv --json")[1])["filled"] == 0
+
+
 def test_spectrum_and_study(run):
     record = json.loads(run("spectrum gaps.csv --order 1 --json --plot s.pdf")[1])
     assert_allclose(

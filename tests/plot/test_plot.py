@@ -94,3 +94,17 @@ def test_the_diagnostics_allow_for_a_large_trend():
     waves = np.fft.fft2(np.eye(30).reshape(30, *shape)).reshape(30, 30)[:, mask.ravel()] @ residual
     dense = np.einsum("fi,ij,fj->f", waves, cov[np.ix_(*[mask.ravel()] * 2)], waves.conj()).real
     assert_allclose(expected.ravel()[1:], dense[1:] / mask.sum() / (2 * np.pi) ** 2, rtol=1e-8)
+
+
+def test_the_variogram_has_the_datas_and_the_models_in_each_direction():
+    x = ref.dependent_field(12, 9)
+    spectrum = jl.models.exponential(2, anisotropy="axes")(length=[2, 5], sigma=3)
+    lines = jl.plot.variogram(x, spectrum, max_lag=3).lines
+    assert len(lines) == 8
+    assert_allclose(lines[2].get_ydata()[0], np.mean(np.diff(x, axis=1) ** 2) / 2)
+    assert_allclose(lines[6].get_ydata()[0], np.mean((x[1:, :-1] - x[:-1, 1:]) ** 2) / 2)
+    steps = np.arange(1, 4)
+    expected = 9 * (1 - np.exp(-steps * np.hypot(1 / 2, 1 / 5)))
+    assert_allclose(lines[7].get_data(), [2**0.5 * steps, expected])
+    with pytest.raises(TypeError, match="field comes first"):
+        jl.plot.variogram(spectrum, x)

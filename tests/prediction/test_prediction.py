@@ -47,16 +47,6 @@ def test_a_far_forecast_under_strong_dependence():
     assert_allclose(result.variance[9:], np.tile((1 - 0.9025**steps) / 0.0975, 7), rtol=0.01)
 
 
-def dense_kriging(covariances, x, design, nugget=0):
-    """Return the mean and covariance of the field less its nugget, from the bordered system."""
-    whole, seen = ref.covariance_matrix(covariances, x.shape), np.isfinite(x).ravel()
-    signal, k = whole - nugget * np.eye(x.size), design.shape[1]
-    system = np.block([[whole[seen][:, seen], design[seen]], [design[seen].T, np.zeros((k, k))]])
-    right = np.r_[signal[seen], design.T]
-    weights = np.linalg.solve(system, right)
-    return weights[: seen.sum()].T @ x.ravel()[seen], signal - weights.T @ right
-
-
 def distances(shape):
     return np.sqrt(sum(axis**2 for axis in np.ogrid[tuple(slice(1 - n, n) for n in shape)]))
 
@@ -86,7 +76,9 @@ def with_gaps(*shape):
 def test_kriging_equals_the_dense_solution(spectrum, covariance, shape, nugget):
     x = with_gaps(*shape)
     design = np.column_stack([np.ones(x.size), *np.indices(shape).reshape(len(shape), -1)])
-    mean, cov = dense_kriging(covariance(distances(shape)), x, design, nugget)
+    mean, cov = ref.dense_kriging(
+        ref.covariance_matrix(covariance(distances(shape)), shape), x, design, nugget
+    )
     result = jl.krige(spectrum, x, trend="linear", include_nugget=not nugget)
     assert_allclose(result.mean.ravel(), mean, atol=1e-5)
     unknown = np.isnan(x).ravel() | bool(nugget)
@@ -98,7 +90,9 @@ def test_kriging_equals_the_dense_solution(spectrum, covariance, shape, nugget):
 
 def test_conditional_draws_have_the_joint_covariance():
     x, count = with_gaps(7, 6), 3000
-    mean, cov = dense_kriging(np.exp(-distances(x.shape) / 3), x, np.ones((42, 1)))
+    mean, cov = ref.dense_kriging(
+        ref.covariance_matrix(np.exp(-distances(x.shape) / 3), x.shape), x, np.ones((42, 1))
+    )
     spectrum = exponential(2)(length=3, sigma=1)
     draws = jl.replicate(
         KEY, lambda key: jl.simulate_conditional(key, spectrum, x).ravel(), count, progress=False

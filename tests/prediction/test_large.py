@@ -1,0 +1,120 @@
+"""Kriging by patches, on fields that are small enough for the dense solution."""
+
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose
+
+import jaxlattice as jl
+from jaxlattice.models import arma, exponential, matern, white_noise
+from jaxlattice.prediction import kriging
+
+
+@pytest.fixture(autouse=True)
+def _every_field_is_too_large(monkeypatch):
+    monkeypatch.setattr(kriging, "_LARGE", 0)
+    monkeypatch.setattr(kriging, "_TOO_LARGE", 0)
+
+
+def drawn(covariance, mask):
+    matrix = covariance(ref.distances(np.ones(mask.shape, bool)))
+    field = (np.linalg.cholesky(matrix) @ ref.noise(mask.size)).reshape(mask.shape)
+    return matrix, np.where(mask, field, np.nan)
+
+
+def assert_nearly_best(result, matrix, x, design, nugget=0):
+    mean, cov = ref.dense_kriging(matrix, x, design, nugget)
+    unknown = np.isnan(x).ravel() | bool(nugget)
+    std = np.sqrt(np.diag(cov)[unknown])
+    rms = lambda errors: np.sqrt(np.mean(errors**2))
+    assert result.converged
+    # Errors that are 2.5% larger differ from the best by √(1.025² − 1) of a deviation.
+    assert rms((np.ravel(result.mean) - mean)[unknown] / std) < 0.225
+    assert rms(np.ravel(result.std)[unknown] / std - 1) < 0.025
+    assert_allclose(np.ravel(result.mean)[~unknown], x.ravel()[~unknown], rtol=1e-6, atol=1e-6)
+    assert (np.ravel(result.variance)[~unknown] == 0).all()
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "covariance", "shape", "nugget"),
+    [
+        (exponential(2)(length=200, sigma=1), lambda r: np.exp(-r / 200), (57, 50), 0),
+        (
+            matern(2)(length=12, nu=1.5, sigma=2),
+            lambda r: 4 * (1 + r / 48**0.5) * np.exp(-r / 48**0.5),
+            (57, 50),
+            0,
+        ),
+        (
+            (exponential(3) + white_noise(3))(length=3, sigma_1=1, sigma_2=0.5),
+            lambda r: np.exp(-r / 3) + 0.25 * (r == 0),
+            (13, 12, 10),
+            0.25,
+        ),
+        (
+            arma(ar=[150])(ar=[0.9], sigma=0.19**0.5),
+            lambda r: 0.9 ** (r / 150) * (r % 150 == 0),
+            (1900,),
+            0,
+        ),
+    ],
+)
+def test_patches_lose_little_beside_the_dense_solution(spectrum, covariance, shape, nugget):
+    matrix, x = drawn(covariance, ref.blobs(shape, 5))
+    design = np.column_stack([np.ones(x.size), *np.indices(shape).reshape(len(shape), -1)])
+    x += 5 + np.indices(shape)[0]
+    result = jl.krige(spectrum, x, trend="linear", include_nugget=not nugget)
+    assert_nearly_best(result, matrix, x, design, nugget)
+
+
+def test_a_rare_level_and_a_missing_covariate_in_float32():
+    matrix, x = drawn(lambda r: np.exp(-r / 20), ref.blobs((66, 55), 3, 0.2))
+    rough, rare = ref.noise(66, 55, seed=2), np.arange(x.size).reshape(x.shape) % 150 == 7
+    x += 3 * rough + 10 * rare
+    design = np.column_stack([np.ones(x.size), rough.ravel(), rare.ravel()])
+    with jax.enable_x64(False):
+        spectrum = exponential(2)(length=20, sigma=1)
+        result = jl.krige(spectrum, x, trend={"rough": rough, "rare": np.where(rare, "yes", "no")})
+        gap = tuple(np.argwhere(np.isnan(x))[9])
+        rough[gap] = np.nan
+        lacking = jl.krige(spectrum, x, trend={"rough": rough})
+        with pytest.raises(ValueError, match="collinear"):
+            jl.krige(spectrum, x, trend={"a": rough, "b": 3 * rough + 1})
+        assert result.mean.dtype == np.float32
+        assert_nearly_best(result, matrix, x, design)
+    assert np.argwhere(np.isnan(lacking.mean)).tolist() == [list(gap)]
+
+
+def test_a_large_hole_has_no_seams():
+    mask = np.hypot(*np.indices((90, 84)) - 42) > 36
+    x = np.where(mask, ref.noise(90, 84).cumsum(0).cumsum(1), np.nan)
+    result = jl.krige(exponential(2)(length=100, sigma=60), x)
+    inside = np.s_[20:64, 24:60]
+    bends = np.abs(np.diff(result.mean[inside], 2, axis=0)) / result.std[inside][1:-1]
+    assert bends.max() < 0.02
+
+
+def test_where_patches_do_not_reach_the_whole_solve_is_used_or_the_status_says(monkeypatch):
+    spectrum = arma(ar=[(0, 30)])(ar=[0.9], sigma=1)
+    x = ref.noise(40, 64)
+    x[20, 31] = np.nan
+    with pytest.warns(RuntimeWarning, match="patch by patch"):
+        assert jl.krige(spectrum, x, trend="none").status == jl.Status.APPROXIMATE
+    monkeypatch.setattr(kriging, "_TOO_LARGE", 10**6)
+    result = jl.krige(spectrum, x, trend="none")
+    assert_allclose(result.mean[20, 31], 0.9 / 1.81 * (x[20, 1] + x[20, 61]), rtol=1e-5)
+
+
+def test_a_very_smooth_field_gets_more_neighbours_or_says_that_they_are_too_few():
+    mask = np.hypot(*np.indices((130, 120)) - 60) > 45
+    with pytest.warns(RuntimeWarning, match="more cells would predict better"):
+        jl.krige(matern(2)(length=30, nu=5, sigma=1), np.zeros(mask.shape), mask=mask)
+
+
+def test_a_covariance_that_is_none_is_refused():
+    box = jl.from_covariance(ndim=1, params={"s": jl.Positive()})(
+        lambda lags, s: s * (abs(lags[0]) < 4)
+    )
+    with pytest.raises(ValueError, match="positive definite"):
+        jl.krige(box(s=1), np.where(ref.blobs((90,), 2), ref.noise(90), np.nan))
