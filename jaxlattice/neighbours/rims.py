@@ -18,6 +18,7 @@ from jaxlattice.neighbours.ordering import is_series
 _DEEPEST = 12
 # A key holds a cell's depth, and in these low bits its number.
 _NUMBER_BITS = 40
+LONGEST_SEASON = 400
 
 
 class Sizes(NamedTuple):
@@ -39,9 +40,9 @@ class Sizes(NamedTuple):
 
 
 def usual_sizes(shape: Shape, season: int = 0) -> Sizes:
-    """Return the sizes for a lattice. In a series, the neighbours span a `season` either way."""
+    """Return the sizes for a lattice. A series' neighbours span up to three of its `season`."""
     if is_series(shape):
-        margin = max(season + 8, 32)
+        margin = max(min(3 * season, LONGEST_SEASON) + 8, 32)
         return Sizes(max(128, margin), 16, margin, max(320, 9 * margin // 2), max(256, margin))
     by_rank = {2: Sizes(16, 4, 2, 256, 16), 3: Sizes(6, 1, 1, 448, 4)}
     return by_rank.get(sum(side > 1 for side in shape), Sizes(4, 1, 1, 640, 2))
@@ -128,6 +129,11 @@ class Rims:
 
     def _neighbours(self, box: Box, count: int) -> np.ndarray:
         cells = self._candidates(box, count)
+        if cells.shape[1] < 2 * count:
+            # From afar a few data are all thinned away, so look again from the nearest of them.
+            nearest = cells[:, (np.minimum(box.depths(cells), 0) ** 2).sum(0).argmin()]
+            around = self._candidates(Box(nearest, nearest + 1), count)
+            cells = np.unique(np.concatenate([cells, around], 1), axis=1)
         depths, ranks = self.depths[tuple(cells)], self.ranks[tuple(cells)]
         outside = np.maximum(-box.depths(cells), 0)
         distances = np.maximum(np.sqrt((outside**2).sum(0)), depths)

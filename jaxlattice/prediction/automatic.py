@@ -117,14 +117,16 @@ def _try_on_hidden(panel: _Panel, gaps: np.ndarray) -> tuple[Opinions, np.ndarra
     data, tables, trends, sizes = panel
     rng, truth = np.random.default_rng(0), []
     said: list[Opinions] = []
+    # A long season makes for large patches, of which fewer will do.
+    most = _PATCHES // max(sizes.neighbours // 320, 1)
     for hidden in itertools.islice(hide_like(gaps, data.observed), _MOST_FOLDS):
         rims = Rims(data.observed & ~hidden, hidden, sizes._replace(overlap=0))
         boxes = rims.boxes()
-        for number in rng.permutation(len(boxes))[: min(_PATCHES // 3, _PATCHES - len(said))]:
+        for number in rng.permutation(len(boxes))[: min(most // 3, most - len(said))]:
             patch = rims.patch(boxes[number])
             said.append(consult(data, tables, trends, patch))
             truth.append(data.values[tuple(patch.targets)])
-        if len(said) == _PATCHES:
+        if len(said) == most:
             break
     return Opinions.joined(said), np.concatenate(truth), len(said)
 

@@ -39,11 +39,15 @@ def calibrate(signs: np.ndarray, errors: np.ndarray, independent: float) -> Cali
     some_signs, squares = signs[:, ::step], errors[::step] ** 2
     means, limits = signs.mean(1), (signs[0].min(), signs[0].max())
     units = means[0] / np.where(means > 0, means, np.inf)
+    # Unless the errors say otherwise, the models' variance counts little: it is blind to the data.
+    leanings = np.where(np.arange(len(signs)) == 0, -2.0, 0.0)
 
     def bind(vector: np.ndarray) -> Calibration:
         """The vector has the log of a factor, the power, and the logs of the weights."""
         factor = np.exp(vector[0]) * (limits[1] / means[0]) ** vector[1]
-        return Calibration(factor * special.softmax(vector[2:]) * units, vector[1], limits)
+        return Calibration(
+            factor * special.softmax(leanings + vector[2:]) * units, vector[1], limits
+        )
 
     def loss(vector: np.ndarray) -> float:
         # Student's law with five degrees of freedom, so that a few large errors do not rule.

@@ -9,7 +9,7 @@ from jaxlattice.lattice.status import Status
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.neighbours.ordering import is_series
-from jaxlattice.neighbours.rims import Box, Rims, Sizes, usual_sizes
+from jaxlattice.neighbours.rims import LONGEST_SEASON, Box, Rims, Sizes, usual_sizes
 from jaxlattice.numerics.progress import counted
 from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.prediction.patchwise import (
@@ -27,14 +27,13 @@ from jaxlattice.prediction.tables import Tables
 # By how much the standard deviations may exceed those from many more cells, in root mean square.
 _MOST_EXCESS = 0.025
 _CHECKED_PATCHES, _MOST_NEIGHBOURS = 6, 1024
-_LONGEST_SEASON = 400
 
 
 def sizes_for(tables: Tables) -> tuple[Sizes, bool]:
     """Return the patches' sizes, and whether they reach the lags on which a cell leans."""
     season = max(tables.seasons())
     if is_series(tables.shape):
-        return usual_sizes(tables.shape, min(season, _LONGEST_SEASON)), season <= _LONGEST_SEASON
+        return usual_sizes(tables.shape, season), season <= LONGEST_SEASON
     return usual_sizes(tables.shape), season <= 4
 
 

@@ -147,15 +147,18 @@ def solve(
 
 
 def estimate_trend(data: HostField, tables: Tables, count: int = 2048) -> list[Coefficients]:
-    """Return the trend by generalised least squares on a sample of cells, and on half of that."""
+    """Return the trend by generalised least squares on a sample of cells, and on half of that.
+
+    If `count` takes in all the cells, the two are the same.
+    """
     if not data.has_constant:
         return [Coefficients(np.zeros(0), np.zeros((0, 0)))] * 2
     cells = _telling_cells(data, count)
     tables.cover(cells)
     factor = factorize(tables.flat[0], tables.places(cells, cells))
     white = whiten(factor, np.vstack([data.values[tuple(cells)], data.regressors(cells)]))
-    found = []
-    for rows in white, white[:, : (white.shape[1] + 1) // 2]:
+    is_sample, found = np.count_nonzero(data.observed) > count, []
+    for rows in white, white[:, : white.shape[1] // (1 + is_sample)]:
         inverse = np.linalg.pinv(rows[1:].T)
         found.append(Coefficients(inverse @ rows[0], inverse @ inverse.T))
     return found

@@ -13,7 +13,7 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import autocovariance_from_density
 
 _FIRST_ENTRIES = 2**22
-_LONGEST_SEASON = 1000
+_LONGEST_LINE = 2000
 
 
 class Tables:
@@ -63,7 +63,7 @@ class Tables:
         found = [0] * len(self.shape)
         for table in self.flat:
             for axis, (reach, stride) in enumerate(zip(self.reach, self.strides, strict=True)):
-                line = table[stride * np.arange(min(reach, 2 * _LONGEST_SEASON) + 1)]
+                line = table[stride * np.arange(min(reach, _LONGEST_LINE) + 1)]
                 # Without a little noise, a smooth field has large weights at every lag.
                 first = np.arange(len(line)) == 0
                 weights = np.abs(linalg.solve_toeplitz(line * (1 + first / 100), first))

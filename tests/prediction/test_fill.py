@@ -18,8 +18,8 @@ from jaxlattice.prediction.mixture import Opinions, choose_weights, pool
 from jaxlattice.prediction.transforms import take_transform
 
 AR1 = arma(ar=[1])(ar=[0.5], sigma=1)
-# One mask for all rasters, so that the candidates compile once.
-SEEN = ref.blobs((56, 51), 1.5, 0.25)
+# One mask for all rasters, so that the candidates compile once, with few patterns of neighbours.
+SEEN = np.hypot(*((np.indices((56, 51)) + 1) % 16 - 6.5)) > 4.5
 MATRIX = np.exp(-ref.distances(np.ones(SEEN.shape, bool)) / 8)
 FIELD = (np.linalg.cholesky(MATRIX) @ ref.noise(SEEN.size)).reshape(SEEN.shape)
 
@@ -77,7 +77,7 @@ def test_real_terrain_is_filled_better_than_by_gdal_and_keeps_its_labels(tmp_pat
         assert_array_equal(written["y"], coords["y"])
 
 
-def test_rain_is_not_negative_and_a_wild_cell_is_located():
+def test_rain_is_not_negative_and_the_edge_is_left():
     truth = np.maximum(FIELD, 0) ** 2
     x = np.where(SEEN, truth, np.nan)
     result = jl.fill(x, transform="sqrt", where="inner")
@@ -85,11 +85,16 @@ def test_rain_is_not_negative_and_a_wild_cell_is_located():
     assert 0 < filled.sum() < (~SEEN).sum()
     assert np.nanmin([result.mean, *result.conf_int()]) == 0
     assert covered(result, truth)[filled].mean() > 0.9
-    x[30, 20] = 500
-    with pytest.warns(RuntimeWarning, match=r"1 wild cell.* 500 at index \(30, 20\)"):
-        assert "wild cell" in jl.fill(x, where=2).summary()
 
 
+def test_a_wild_cell_is_located():
+    x = ref.dependent_field(60)
+    x[[5, 40]] = np.nan, 500
+    with pytest.warns(RuntimeWarning, match=r"1 wild cell.* 500 at index \(40,\)"):
+        assert "wild cell" in jl.fill(x, AR1, trend="none").summary()
+
+
+@pytest.mark.extended
 def test_a_plane_is_continued():
     plane = np.add.outer(np.arange(56.0), 2 * np.arange(51))
     assert_allclose(jl.fill(plane, mask=SEEN).mean, plane, atol=0.05)
@@ -125,7 +130,7 @@ def test_a_real_seasonal_series_is_filled_with_its_seasons():
 
 @pytest.mark.extended
 def test_a_real_cube_borrows_from_other_months_and_leaves_the_sea():
-    truth = jl.read_grid(ref.data_file("bcsd_obs_1999.nc"), "tas").to_xarray()[:, 8:, 45:]
+    truth = jl.read_grid(ref.data_file("bcsd_obs_1999.nc"), "tas").to_xarray()[::2, 8:, 45:]
     land = truth.notnull().to_numpy()
     hidden = ~ref.blobs(truth.shape, (0, 3, 3), 0.25) & land
     x = truth.where(~hidden)

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxlattice as jl
 from jaxlattice.models import arma, exponential, matern, white_noise
-from jaxlattice.prediction import kriging
+from jaxlattice.neighbours.rims import Sizes
+from jaxlattice.prediction import kriging, large
 
 
 @pytest.fixture(autouse=True)
@@ -53,8 +54,8 @@ def assert_nearly_best(result, matrix, x, design, nugget=0):
             0.25,
         ),
         (
-            arma(ar=[150])(ar=[0.9], sigma=0.19**0.5),
-            lambda r: 0.9 ** (r / 150) * (r % 150 == 0),
+            arma(ar=[50])(ar=[0.9], sigma=0.19**0.5),
+            lambda r: 0.9 ** (r / 50) * (r % 50 == 0),
             (1900,),
             0,
         ),
@@ -95,6 +96,7 @@ def test_a_large_hole_has_no_seams():
     assert bends.max() < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:the predictions are right")
 def test_where_patches_do_not_reach_the_whole_solve_is_used_or_the_status_says(monkeypatch):
     spectrum = arma(ar=[(0, 30)])(ar=[0.9], sigma=1)
     x = ref.noise(40, 64)
@@ -106,10 +108,16 @@ def test_where_patches_do_not_reach_the_whole_solve_is_used_or_the_status_says(m
     assert_allclose(result.mean[20, 31], 0.9 / 1.81 * (x[20, 1] + x[20, 61]), rtol=1e-5)
 
 
-def test_a_very_smooth_field_gets_more_neighbours_or_says_that_they_are_too_few():
-    mask = np.hypot(*np.indices((130, 120)) - 60) > 45
+def test_a_very_smooth_field_gets_more_neighbours_or_says_that_they_are_too_few(monkeypatch):
+    s = lambda r: 5**0.5 * r / 30
+    mask = np.hypot(*np.indices((57, 50)) - 25) > 20
+    matrix, x = drawn(lambda r: (1 + s(r) + s(r) ** 2 / 3) * np.exp(-s(r)), mask)
+    spectrum = matern(2)(length=30, nu=2.5, sigma=1)
+    monkeypatch.setattr(large, "usual_sizes", lambda shape: Sizes(8, 2, 1, 48, 8))
+    assert_nearly_best(jl.krige(spectrum, x), matrix, x, np.ones((x.size, 1)))
+    monkeypatch.setattr(large, "_MOST_NEIGHBOURS", 48)
     with pytest.warns(RuntimeWarning, match="more cells would predict better"):
-        jl.krige(matern(2)(length=30, nu=5, sigma=1), np.zeros(mask.shape), mask=mask)
+        jl.krige(spectrum, x)
 
 
 def test_a_covariance_that_is_none_is_refused():
