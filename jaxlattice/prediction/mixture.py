@@ -16,7 +16,7 @@ from jaxlattice.prediction.patchwise import Coefficients, Equations, HostField, 
 from jaxlattice.prediction.tables import Tables
 
 # Real cells are not as independent as a model says, so those nearby count as only so many.
-_EVIDENCE_CELLS = 20
+_EVIDENCE_CELLS = 16
 # The square of a log-weight costs this much, beside n times the log of the mean squared error.
 _PENALTY = 0.5
 
@@ -48,8 +48,9 @@ def consult(
     ]
     means, variances, innovations, log_variances = map(np.array, zip(*solutions, strict=True))
     squared = spatial.distance.cdist(patch.neighbours.T, patch.targets.T, "sqeuclidean")
+    # Both kernels have a finite sum, so that a rough region further off does not rule them.
     rank = len(patch.targets) / 2
-    near, wide = (1 + squared) ** -(rank + 1), (16 + squared) ** -max(rank, 1)
+    near, wide = (1 + squared) ** -(rank + 1), (16 + squared) ** -(rank + 0.5)
     near, wide = near / near.sum(0), wide / wide.sum(0)
     roughness = np.array([innovations**2 @ near, innovations**2 @ wide])
     # The floor is for a region that is flat.

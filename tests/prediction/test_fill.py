@@ -50,13 +50,13 @@ def test_a_gaussian_field_is_filled_nearly_as_by_its_own_model():
 
 
 def test_deviations_follow_the_local_roughness():
-    truth = FIELD * np.geomspace(1, 30, 51)
-    result = jl.fill(truth, mask=SEEN)
-    z = (truth - result.mean)[~SEEN] / result.std[~SEEN]
-    columns = np.nonzero(~SEEN)[1]
-    # One variance for all would be off by factors of about 8 and 2.
-    assert 2 / 3 < rms(z[columns < 17]) < 3 / 2
-    assert 2 / 3 < rms(z[columns >= 34]) < 3 / 2
+    amplitude = np.geomspace(1, 30, 51)
+    cov = ref.dense_kriging(MATRIX, np.where(SEEN, FIELD, np.nan), np.ones((SEEN.size, 1)))[1]
+    ideal = (np.sqrt(abs(np.diag(cov))).reshape(SEEN.shape) * amplitude)[~SEEN]
+    ratios = jl.fill(FIELD * amplitude, mask=SEEN).std[~SEEN] / ideal
+    thirds = np.nonzero(~SEEN)[1] // 17
+    # One variance for all would be about 7, 2 and 1/2 times the ideal.
+    assert all(2 / 3 < stats.gmean(ratios[thirds == third]) < 3 / 2 for third in range(3))
 
 
 def test_real_terrain_is_filled_better_than_by_gdal_and_keeps_its_labels(tmp_path):
