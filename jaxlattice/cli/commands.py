@@ -16,11 +16,11 @@ from jaxlattice.cli.output import (
     check_outputs,
     factor_lines,
     factor_records,
-    factors_of,
     finish,
     write_trend,
 )
 from jaxlattice.io.writer import require_writable
+from jaxlattice.lattice.fitted_trend import factors_of
 from jaxlattice.lattice.grid import Grid, axis_unit
 from jaxlattice.lattice.status import is_sound
 from jaxlattice.numerics.text import align, format_number

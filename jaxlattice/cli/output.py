@@ -12,7 +12,7 @@ import numpy as np
 from jaxlattice.cli.choices import model_file
 from jaxlattice.cli.inputs import take_terms, where_term
 from jaxlattice.io.writer import as_text
-from jaxlattice.lattice.fitted_trend import Trend
+from jaxlattice.lattice.fitted_trend import Trend, factors_of
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import write_atomically
 from jaxlattice.numerics.text import align, format_number
@@ -42,10 +42,6 @@ def check_outputs(options: argparse.Namespace) -> None:
             )
             if inside or (path.exists() and path.samefile(other)):
                 raise ValueError(f"{path} is an input, and is never overwritten; name another file")
-
-
-def factors_of(trend: Trend) -> list[str]:
-    return [term.name for term in trend.terms if term.levels]
 
 
 def factor_records(trend: Trend) -> dict[str, Any]:

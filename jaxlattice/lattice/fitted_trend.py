@@ -80,7 +80,7 @@ class Trend:
 
     def _levels(self, factor: str) -> tuple[list[Any], np.ndarray]:
         """Return a factor's levels, and for each the weights of the coefficients in its mean."""
-        factors = {term.name: list(term.levels) for term in self.terms if term.levels}
+        factors = factors_of(self)
         if factor not in factors:
             raise ValueError(
                 f"the trend has no factor {factor!r}; it has {', '.join(factors) or 'none'}. "
@@ -108,3 +108,8 @@ class Trend:
             tails = 2 * special.stdtr(freedom, -np.abs(values / errors))
         columns = {"estimate": values, "stderr": errors, "lower": values - reach}
         return pd.DataFrame(columns | {"upper": values + reach, "p_value": tails}, index)
+
+
+def factors_of(trend: Trend) -> dict[str, list[Any]]:
+    """Return the levels of each factor in a trend."""
+    return {term.name: list(term.levels) for term in trend.terms if term.levels}

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlattice.fitting.result import Fit, retake_field
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
+from jaxlattice.lattice.fitted_trend import factors_of
 from jaxlattice.lattice.frequencies import whole_spectrum
 from jaxlattice.lattice.labels import as_grid
 from jaxlattice.lattice.tapers import apply_taper
@@ -90,7 +91,7 @@ def diagnostics(
 
 def trial(fit: Fit, x: FieldLike, *, trend: TrendLike) -> AxesLike:
     """Draw each factor's adjusted means in order, with their intervals, above the diagnostics."""
-    factors = [term.name for term in fit.trend.terms if term.levels]
+    factors = factors_of(fit.trend)
     rows = [*([f"means {k}"] * 2 for k in range(len(factors))), ["a", "b"], ["c", "d"]]
     size = 9.6, 3.1 * len(rows)
     axes = list(pyplot().subplot_mosaic(rows, figsize=size, layout="constrained")[1].values())
