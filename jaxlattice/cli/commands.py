@@ -63,7 +63,7 @@ def fill(options: argparse.Namespace) -> None:
     if result is None:
         record |= _fit_record(filled.fits[0] if filled.fits else None, "vecchia")
     count = int(filled.normal.cells.sum())
-    lines += [filled.summary(), f"Filled {count:,} cells and wrote {options.output}."]
+    lines += [filled.summary(), f"Wrote {options.output}."]
     record |= account_record(filled.account) | {"filled": count, "output": str(options.output)}
     finish(options, lines, record, lambda: jl.plot.prediction(filled, grid))
 

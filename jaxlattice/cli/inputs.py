@@ -18,7 +18,7 @@ from jaxlattice.lattice.dates import DATE
 from jaxlattice.lattice.grid import Grid, own_labels
 from jaxlattice.lattice.labels import take_labels
 from jaxlattice.lattice.trends import polynomial_terms
-from jaxlattice.prediction.holes import choose_gaps, cube_time_axis
+from jaxlattice.prediction.holes import choose_gaps
 
 
 class Term(NamedTuple):
@@ -33,7 +33,7 @@ def take_terms(options: argparse.Namespace) -> list[Term]:
     return covariates + [take_term(word, True) for word in options.factor]
 
 
-def take_term(word: str, is_factor: bool = False) -> Term:
+def take_term(word: str, is_factor: bool) -> Term:
     """Return the term of a word, which is NAME, FILE or FILE:NAME."""
     before, _, after = word.rpartition(":")
     is_file = lambda text: bool(Path(text).suffix) and Path(text).exists()
@@ -49,7 +49,7 @@ def take_term(word: str, is_factor: bool = False) -> Term:
 def where_term(options: argparse.Namespace) -> Term | None:
     """Return the mask that `--where` names, if it names one."""
     word = getattr(options, "where", None)
-    return None if word in (None, "inner") else take_term(word)
+    return None if word in (None, "inner") else take_term(word, is_factor=True)
 
 
 def take_where(options: argparse.Namespace, grid: Grid) -> np.ndarray:
@@ -57,14 +57,21 @@ def take_where(options: argparse.Namespace, grid: Grid) -> np.ndarray:
     where = options.where
     if term := where_term(options):
         flags = _read_beside(grid, term.file or options.file, term.request, _reading(options))
-        where = dataclasses.replace(flags, values=np.nan_to_num(flags.values) != 0)
+        where = dataclasses.replace(flags, values=_is_set(flags.values))
     if options.max_gap is not None and options.max_gap < 1:
         raise ValueError(f"--max-gap counts cells, and must be at least 1, not {options.max_gap}")
-    gaps, labels, time_axis = np.isnan(grid.values), take_labels(grid), cube_time_axis(grid)
-    inside, small = (
-        choose_gaps(gaps, rule, labels, time_axis) for rule in (where, options.max_gap)
-    )
-    return inside & small
+    labels = take_labels(grid)
+    return choose_gaps(grid, where, labels) & choose_gaps(grid, options.max_gap, labels)
+
+
+def _is_set(flags: np.ndarray) -> np.ndarray:
+    """Return where a mask has a number but zero, or the word True."""
+    if flags.dtype.kind in "biuf":
+        return np.nan_to_num(np.ma.filled(flags, 0)) != 0
+    words = np.strings.lower(flags.astype(str))
+    if others := sorted({*np.unique(words).tolist()} - {"true", "false", "nan"}):
+        raise ValueError(f"--where takes numbers, or True and False, not {others[0]!r}")
+    return words == "true"
 
 
 def take_selection(words: list[str]) -> dict[str, Any]:

@@ -53,6 +53,10 @@ class Field:
         """The mask as a taper."""
         return () if self.mask is None else (self.mask.astype(float),)
 
+    def about_zero(self) -> "Field":
+        """Return the field less its offset, which would cost a result in float32 its digits."""
+        return dataclasses.replace(self, offset=0 * self.offset)
+
 
 def standardize(array: Any, center: bool, axis: tuple[int, ...] | None = None) -> tuple[Any, ...]:
     """Return `array` brought into [−1, 1], with its offset and unit, in the working precision.

@@ -13,6 +13,7 @@ from jaxlattice.lattice.options import PerAxis
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.plot.canvas import AxesLike, panels, plain, set_title
 from jaxlattice.plot.fields import describe_values
+from jaxlattice.prediction.filled import Filled
 from jaxlattice.spectral.variogram import variogram as sample_variogram
 
 
@@ -32,6 +33,8 @@ def variogram(
     """
     if isinstance(x, Fit | Spectrum):
         raise TypeError("the field comes first, and then the fit")
+    if isinstance(fit, Filled):
+        raise TypeError("pass one of the fits that fill made, such as filled.fits[0]")
     if isinstance(fit, Fit):
         trend = own_trend(fit, trend)
         fit = fit.spectrum

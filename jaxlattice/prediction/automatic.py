@@ -1,6 +1,5 @@
 """`fill` with no model: fit the candidates, try them on hidden cells, and pool them."""
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.prediction.calibration import calibrate
 from jaxlattice.prediction.candidates import candidates, fit_candidates, turned_copies
 from jaxlattice.prediction.filled import Account, Entry
-from jaxlattice.prediction.holes import hide_like
+from jaxlattice.prediction.folds import hide_like
 from jaxlattice.prediction.large import sizes_for
 from jaxlattice.prediction.mixture import Opinions, choose_weights, consult, pool
 from jaxlattice.prediction.patchwise import Canvas, Coefficients, HostField
@@ -76,13 +75,15 @@ def fill_automatically(
         canvas.add(patch, pooled.mean, calibration.variance(pooled.signs))
         farthest = max(farthest, said.distance.max())
     mean, variance = canvas.finish()
-    mean += data.offset
     # Far beyond the data, a candidate that never levels off would give any size.
-    np.minimum(variance, np.ptp(data.values[data.observed]) ** 2, out=variance)
+    widest = np.ptp(np.r_[data.values[data.observed], mean[wanted]]) ** 2
+    np.minimum(variance, widest, out=variance)
+    mean += data.offset
 
     account = Account(
         _entries(members, opinions, truth, tried.weights.mean(1)),
         Scores.of(truth - tried.mean, np.sqrt(calibration.variance(tried.signs))),
+        is_calibrated=True,
         cautions=_extrapolation(farthest, opinions.distance.max()),
     )
     return mean, variance, account
@@ -119,8 +120,8 @@ def _try_on_hidden(panel: _Panel, gaps: np.ndarray) -> tuple[Opinions, np.ndarra
     said: list[Opinions] = []
     # A long season makes for large patches, of which fewer will do.
     most = _PATCHES // max(sizes.neighbours // 320, 1)
-    for hidden in itertools.islice(hide_like(gaps, data.observed), _MOST_FOLDS):
-        rims = Rims(data.observed & ~hidden, hidden, sizes._replace(overlap=0))
+    for hidden, left in hide_like(gaps, data.observed, _MOST_FOLDS):
+        rims = Rims(left, hidden, sizes._replace(overlap=0))
         boxes = rims.boxes()
         for number in rng.permutation(len(boxes))[: min(most // 3, most - len(said))]:
             patch = rims.patch(boxes[number])

@@ -1,9 +1,9 @@
 """Kriging observed cells as if they were missing."""
 
-import itertools
+import dataclasses
 import warnings
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import lapack
@@ -18,7 +18,8 @@ from jaxlattice.neighbours.rims import Rims
 from jaxlattice.numerics.progress import counted
 from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.numerics.tracing import require_plain_call
-from jaxlattice.prediction.holes import hide_like, take_cells
+from jaxlattice.prediction.folds import Fold, hide_like
+from jaxlattice.prediction.holes import take_cells
 from jaxlattice.prediction.kriging import krige_cells, report
 from jaxlattice.prediction.large import sizes_for
 from jaxlattice.prediction.patchwise import Coefficients, HostField, estimate_trend, factorize
@@ -56,6 +57,8 @@ def cross_validate(
     [-0.5  1.   2.5]
     """
     require_plain_call("cross_validate")
+    if isinstance(x, Spectrum | Fit):
+        raise TypeError("the spectrum or fit comes first, and then the field")
     spectrum, field, design = take_gaps(spectrum, x, mask, trend, predicts=False)
     observed = np.asarray(field.mask)
     if field.count <= max(len(design.names(field.shape)), 1):
@@ -64,7 +67,8 @@ def cross_validate(
         hidden = take_cells(hide, field.labels, field.shape, "hide") & observed
         if not 0 < hidden.sum() < field.count:
             raise ValueError("hide must be True at some of the observed cells, but not at all")
-        found = _krige_hidden(spectrum, field, design, [hidden], "the given cells hidden")
+        folds = [Fold(hidden, observed & ~hidden)]
+        found = _krige_hidden(spectrum, field, design, folds, "the given cells hidden")
     elif hide == "one":
         return _leave_one_out(spectrum, field, design)
     elif hide != "gaps":
@@ -82,19 +86,17 @@ def under_gaps(
     spectrum: Spectrum, field: Field, design: Design, gaps: np.ndarray
 ) -> CrossValidation | None:
     """Return the errors under copies of these gaps, or None if the trend needs those cells."""
-    folds = itertools.islice(hide_like(gaps, np.asarray(field.mask)), _MOST_FOLDS)
+    folds = hide_like(gaps, np.asarray(field.mask), _MOST_FOLDS)
     return _krige_hidden(spectrum, field, design, folds, "in the shapes of the gaps")
 
 
 def _krige_hidden(
-    spectrum: Spectrum, field: Field, design: Design, folds: Iterable[np.ndarray], method: str
+    spectrum: Spectrum, field: Field, design: Design, folds: Iterable[Fold], method: str
 ) -> CrossValidation | None:
     errors, std = np.full((2, *field.shape), np.nan)
     values, reported = np.asarray(field.values), set()
-    for hidden in folds:
-        # With no offset, a large mean costs the errors no digits.
-        kept: Any = np.where(hidden, 0, values)
-        rest = Field(kept, 0 * field.offset, field.unit, field.mask & ~hidden)
+    for hidden, left in folds:
+        rest = dataclasses.replace(field.about_zero(), values=np.where(left, values, 0), mask=left)  # type: ignore[arg-type]
         found = krige_cells(spectrum, rest, design, hidden)
         status = Status(int(found.status))
         if status in (Status.INVALID_TREND, Status.TOO_FEW_CELLS):

@@ -32,6 +32,7 @@ class Account(NamedTuple):
 
     entries: tuple[Entry, ...] = ()
     scores: Scores | None = None
+    is_calibrated: bool = False
     remark: str = ""
     cautions: tuple[str, ...] = ()
 
@@ -89,7 +90,7 @@ class Filled(Prediction):
         ]
         if account.scores:
             rows = [(entry.name, f"{entry.weight:.2f}", entry.scores) for entry in account.entries]
-            if account.scores is not rows[0][2]:
+            if account.is_calibrated:
                 rows.append(("pooled and calibrated", "", account.scores))
             table = [[name, weight, *scores.texts()] for name, weight, scores in rows if scores]
             lines += [

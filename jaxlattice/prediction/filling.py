@@ -1,6 +1,7 @@
 """`fill`: from a field with gaps to a complete one, with no choices to make."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any, Literal, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxlattice.estimators.fit import fit
 from jaxlattice.estimators.vecchia import progress
-from jaxlattice.fitting.result import Fit
+from jaxlattice.fitting.result import Fit, own_trend
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.arrays import as_real_array
 from jaxlattice.lattice.field import Field, take_field
@@ -27,7 +28,7 @@ from jaxlattice.prediction.kriging import krige_cells, report
 from jaxlattice.prediction.outliers import describe_wild, wild_cells
 from jaxlattice.prediction.result import OWN_TREND, take_design, take_gaps
 from jaxlattice.prediction.scores import scores_of
-from jaxlattice.prediction.transforms import Transform, take_transform
+from jaxlattice.prediction.transforms import Transform, lognormal_cautions, take_transform
 
 # A model whose 95% intervals cover less than this of a few hundred hidden cells gets a warning.
 _POOR_COVERAGE, _ENOUGH_CELLS = 0.8, 300
@@ -64,8 +65,8 @@ def fill(
         mask: True where a cell is observed. NaN and masked cells are gaps too.
         trend: as in `fit`. By default there is a mean, which without a model is a local one.
         where: the gaps to fill, by default all. `"inner"` leaves those that reach an edge, such as
-            the sea. An integer fills the holes of at most that many cells, and a mask the gaps
-            where it is True.
+            the sea; in a cube, only places that are never observed. An integer fills the holes of
+            at most that many cells, and a mask the gaps where it is True.
         transform: fills the logarithm or the root of the values, which a given fit or spectrum
             must then describe. Means and intervals are taken back, and are never negative.
 
@@ -81,15 +82,12 @@ def fill(
             "comes first"
         )
     scale = take_transform(transform)
-    is_given = isinstance(model, Fit | Spectrum)
-    trend = (OWN_TREND if is_given else "constant") if trend is None else trend
+    if isinstance(model, Fit):
+        trend = own_trend(model, trend)
+    trend = OWN_TREND if trend is None else trend
     grid, values, field = _take(x, model, mask, trend, scale)
-    if isinstance(model, Fit | Spectrum):
-        _, field, design = take_gaps(model, field, None, trend)
-    else:
-        field, design = take_design(field, trend)
-    time_axis = cube_time_axis(grid)
-    wanted = choose_gaps(np.isnan(values), where, field.labels, time_axis)
+    field, design = take_design(field, trend)
+    wanted = choose_gaps(grid, where, field.labels)
     cautions = []
     if design.known is not None and (lacking := (wanted & ~design.known).sum()):
         wanted = wanted & design.known
@@ -98,17 +96,21 @@ def fill(
         cautions.append(describe_wild(grid, wild))
 
     if not wanted.any():
-        outcome = _Outcome(values, values, Account(remark="There is no gap to fill."))
-    elif not is_given and (exact := _fill_by_trend(field, design)):
+        remark = "where= picks no gap." if np.isnan(values).any() else "There is no gap."
+        outcome = _Outcome(values, values, Account(remark=remark))
+    elif isinstance(model, Model | None) and (exact := _fill_by_trend(field, design)):
         outcome = exact
     elif model is None:
-        outcome = _fill_by_candidates(field, design, wanted, time_axis)
+        outcome = _fill_by_candidates(field, design, wanted, cube_time_axis(grid))
     else:
         outcome = _fill_by_model(model, field, trend, wanted)
-    account = outcome.account._replace(cautions=(*cautions, *outcome.account.cautions))
-    for caution in account.cautions:
-        warnings.warn(caution, RuntimeWarning, stacklevel=2)
     normal = Normal(outcome.mean[wanted], outcome.variance[wanted], scale, wanted)
+    cautions += outcome.account.cautions
+    if scale.name == "log":
+        cautions += lognormal_cautions(normal.mean, normal.variance, np.nanmax(values))
+    for caution in cautions:
+        warnings.warn(caution, RuntimeWarning, stacklevel=2)
+    account = outcome.account._replace(cautions=tuple(cautions))
     return assemble(grid, normal, account, outcome.status)
 
 
@@ -117,18 +119,14 @@ def _take(
 ) -> tuple[Grid, np.ndarray, Field]:
     """Return the data, the values on the chosen scale, and those as a field. Gaps are NaN."""
     ndim = None if model is None else (model.model if isinstance(model, Fit) else model).ndim
-    if isinstance(model, Fit) and trend is OWN_TREND:
-        trend = dict(model.details)["Trend"]
-    field = take_field(x, ndim, center=not is_none(trend), gaps=True, mask=mask)
-    labels = field.labels
-    grid = labels.grid if labels else bare_grid(as_real_array(x, "the field"))
-    observed = True if field.mask is None else field.mask
-    grid = dataclasses.replace(
-        grid, values=np.where(observed, np.asarray(grid.values, float), np.nan)
-    )
-    values = scale.forward(grid.values)
-    field = take_field(values, ndim, center=not is_none(trend), gaps=True)
-    return grid, values, dataclasses.replace(field, labels=labels)
+    take = functools.partial(take_field, ndim=ndim, center=not is_none(trend), gaps=True)
+    given = take(x, mask=mask)
+    grid = given.labels.grid if given.labels else bare_grid(as_real_array(x, "the field"))
+    observed = True if given.mask is None else given.mask
+    data = np.where(observed, np.asarray(grid.values, float), np.nan)
+    values = scale.forward(data)
+    field = dataclasses.replace(take(values), labels=given.labels)
+    return dataclasses.replace(grid, values=data), values, field
 
 
 def _fill_by_trend(field: Field, design: Design) -> _Outcome | None:
@@ -176,10 +174,7 @@ def _fill_by_model(
 ) -> _Outcome:
     source = fit(model, field, trend=trend) if isinstance(model, Model) else model  # type: ignore[arg-type]
     spectrum, field, design = take_gaps(source, field, None, trend)
-    # The offset is added in float64.
-    found = krige_cells(
-        spectrum, dataclasses.replace(field, offset=0 * field.offset), design, wanted
-    )
+    found = krige_cells(spectrum, field.about_zero(), design, wanted)
     report(found)
     checked = under_gaps(spectrum, field, design, wanted) if field.count > 1 else None
     scores, cautions = None if checked is None else scores_of(checked), []

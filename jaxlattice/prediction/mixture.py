@@ -69,7 +69,11 @@ def consult(
 
 
 class Pool(NamedTuple):
-    """The pooled prediction. `signs` has a row for each sign of how large its error is."""
+    """The pooled prediction. `signs` has a row for each sign of how large its error is.
+
+    They are the models' own variance, that times the roughness near and wide, the spread of the
+    rim about the prediction, and the candidates' disagreement.
+    """
 
     weights: np.ndarray
     mean: np.ndarray

@@ -42,6 +42,23 @@ def _lognormal(mean: np.ndarray, variance: np.ndarray) -> Pair:
     return expected, expected**2 * np.expm1(variance)
 
 
+def lognormal_cautions(mean: np.ndarray, variance: np.ndarray, highest: float) -> list[str]:
+    """Say where the far tail of the law rules its mean. All arguments are on the log scale."""
+    if (mean + variance > np.log(np.finfo(float).max) / 2).any():
+        raise ValueError(
+            "the predictions overflow when they are taken back from the log scale; a given "
+            "spectrum must be that of the logarithms"
+        )
+    ruled = (variance > 2) & (mean + variance / 2 > highest) | (variance > 9)
+    if not ruled.any():
+        return []
+    return [
+        f"in {ruled.sum():,} cells the logarithm is so uncertain that the mean and std are "
+        "ruled by the law's far tail; the intervals hold better. For data with many values near "
+        "zero, use transform='sqrt'"
+    ]
+
+
 def _censored_square(mean: np.ndarray, variance: np.ndarray) -> Pair:
     """Return the moments of max(Z, 0)². A root below zero stands for a zero, as in a dry cell."""
     std = np.sqrt(variance)

@@ -105,6 +105,9 @@ def test_fill_with_no_model_and_only_some_gaps(run):
     assert left() == [12, 13, 14, 20]
     run(f"{line} --where late.npy")
     assert left() == [0, 4]
+    pd.DataFrame({"t": range(30), "rain": rain, "early": chosen}).to_csv("rain.csv", index=False)
+    run("fill rain.csv --transform sqrt -o out.npz --value rain --where early")
+    assert left() == [12, 13, 14, 20]
     assert "at least 1" in run(f"{line} --max-gap 0")[2]
     assert "'sqrt' takes zeros" in run(f"{line} --transform log")[2]
     assert "never overwritten" in run(f"{line} --where out.npz:rain")[2]

@@ -151,6 +151,23 @@ def test_a_gap_larger_than_all_the_data_gets_their_mean_and_spread_and_a_warning
     assert 2 / 3 < result.std[-1] / np.nanstd(x) < 3 / 2
 
 
+@pytest.mark.extended
+def test_the_end_of_a_trending_series_is_within_its_intervals():
+    truth = np.arange(400) + 0.1 * ref.noise(400)
+    x = truth.copy()
+    x[50:70] = x[200:205] = x[380:] = np.nan
+    result = jl.fill(x)
+    assert (abs(result.mean - truth) < 3 * result.std)[380:].all()
+
+
+def test_means_that_the_lognormal_tail_rules_get_a_warning():
+    x = np.array([1, np.nan, 4])
+    with pytest.warns(RuntimeWarning, match="ruled by the law's far tail"):
+        jl.fill(x, arma(ar=[1])(ar=[0.5], sigma=4), trend="none", transform="log")
+    with pytest.raises(ValueError, match="that of the logarithms"):
+        jl.fill(x, arma(ar=[1])(ar=[0.5], sigma=400), trend="none", transform="log")
+
+
 def test_with_a_model_it_is_fit_and_krige():
     x = pd.Series(ref.dependent_field(60), pd.date_range("2020", periods=60))
     x.iloc[[5, 6, 7, 30, 59]] = np.nan
@@ -206,6 +223,7 @@ def test_fields_with_nothing_to_learn():
     flat = jl.fill(np.full(SEEN.shape, 7.1), mask=SEEN)
     assert_allclose([flat.mean - 7.1, flat.std], 0, atol=1e-14)
     assert "constant" in flat.summary()
+    assert "picks no gap" in jl.fill(FIELD, mask=SEEN, where=1).summary()
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,10 +8,17 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from jaxlattice.lattice.labels import as_grid, take_labels
-from jaxlattice.prediction.holes import choose_gaps, cube_time_axis, hide_like
+from jaxlattice.prediction.folds import hide_like
+from jaxlattice.prediction.holes import choose_gaps, cube_time_axis
 from jaxlattice.prediction.outliers import describe_wild, wild_cells
 
 MAP = np.array([list(row) for row in ["ss.....", "s..aa..", ".b.aa..", ".......", "....e.."]])
+
+
+def chosen(gaps, where):
+    """In three dimensions the values change most along the first axis, which makes it time."""
+    values = np.indices(gaps.shape).sum(0) + 9 * np.indices(gaps.shape)[0]
+    return choose_gaps(as_grid(np.where(gaps, np.nan, values)), where, None)
 
 
 @pytest.mark.parametrize(
@@ -21,21 +26,36 @@ MAP = np.array([list(row) for row in ["ss.....", "s..aa..", ".b.aa..", "......."
     [(None, "sabe"), ("inner", "ab"), (1, "be"), (3, "sbe"), (np.isin(MAP, list("a.")), "a")],
 )
 def test_where_picks_holes(where, letters):
-    assert (choose_gaps(MAP != ".", where, None, None) == np.isin(MAP, list(letters))).all()
+    assert (chosen(MAP != ".", where) == np.isin(MAP, list(letters))).all()
 
 
 def test_in_a_cube_clouds_at_the_coast_are_filled_and_the_sea_is_not():
     sea = np.broadcast_to(MAP == "s", (4, 5, 7))
     gaps = sea | (MAP == "b")
     gaps[0, 0, 2] = gaps[3] = True
-    assert (choose_gaps(gaps, "inner", None, 0) == gaps & ~sea).all()
-    assert np.argwhere(choose_gaps(gaps, 3, None, 0)).tolist() == [[0, 0, 2]]
+    assert (chosen(gaps, "inner") == gaps & ~sea).all()
+    assert np.argwhere(chosen(gaps, 3)).tolist() == [[0, 0, 2]]
+
+
+def test_in_a_volume_a_corner_is_not_inner():
+    gaps = np.zeros((7, 6, 8), bool)
+    gaps[:2, :2, :2] = gaps[4, 3, 3] = True
+    assert np.argwhere(chosen(gaps, "inner")).tolist() == [[4, 3, 3]]
+
+
+def test_a_gap_beyond_the_data_is_tried_as_a_forecast():
+    gaps = np.zeros((40, 5), bool)
+    gaps[:6] = True
+    for hidden, left in list(hide_like(gaps, ~gaps, 4))[1::2]:
+        rows = np.flatnonzero(hidden.any(1))
+        assert len(rows) == 6
+        assert np.flatnonzero(left.any(1)).tolist() == list(range(rows[-1] + 1, 40))
 
 
 def test_a_labelled_mask_goes_by_its_labels():
     x = xr.DataArray(np.where(MAP == ".", 1, np.nan), {"y": np.arange(5), "x": np.arange(7)})
     where = (x.copy(data=MAP == "a")).T.isel(x=slice(None, 1, -1))
-    assert (choose_gaps(MAP != ".", where, take_labels(x), None) == (MAP == "a")).all()
+    assert (choose_gaps(as_grid(x), where, take_labels(x)) == (MAP == "a")).all()
 
 
 @pytest.mark.parametrize(
@@ -43,7 +63,7 @@ def test_a_labelled_mask_goes_by_its_labels():
 )
 def test_bad_choices_of_gaps(where):
     with pytest.raises((ValueError, TypeError), match="where"):
-        choose_gaps(MAP != ".", where, None, None)
+        chosen(MAP != ".", where)
 
 
 def test_time_is_the_axis_with_dates_or_the_odd_one():
@@ -61,15 +81,17 @@ def test_time_is_the_axis_with_dates_or_the_odd_one():
 @given(st.sampled_from([(400,), (61, 48), (9, 14, 11)]), st.floats(0.1, 4), st.floats(0.01, 0.95))
 def test_hidden_cells_are_observed_and_leave_most(shape, width, missing):
     observed = ref.blobs(shape, width, missing)
-    for hidden in itertools.islice(hide_like(~observed, observed), 3):
-        assert observed[hidden].all()
-        assert 0 < hidden.sum() <= observed.sum() / 3
+    folds = list(hide_like(~observed, observed, 3))
+    assert 0 < folds[0].hidden.sum() <= observed.sum() / 3
+    for hidden, left in folds:
+        assert observed[hidden | left].all()
+        assert (hidden.any(), left.any(), (hidden & left).any()) == (True, True, False)
 
 
 def test_hidden_cells_have_the_shape_of_the_gaps():
     gaps = np.zeros((200, 170), bool)
     gaps[30:33, 50:61] = True
-    holes = ndimage.find_objects(ndimage.label(next(hide_like(gaps, ~gaps)))[0])
+    holes = ndimage.find_objects(ndimage.label(next(hide_like(gaps, ~gaps, 1)).hidden)[0])
     assert len(holes) > 50
     assert np.median([gaps[hole].shape for hole in holes], 0).tolist() == [3, 11]
 
