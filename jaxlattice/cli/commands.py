@@ -53,7 +53,8 @@ def fill(options: argparse.Namespace) -> None:
     require_writable(options.output, grid)
     where, result = take_where(options, grid), None
     lines, record = [f"Read {grid}."], _describe(options, grid)
-    if options.model or options.fix or options.estimator:
+    # The JSON has a fit even if there is nothing to fill.
+    if options.model or options.fix or options.estimator or (options.json and not where.any()):
         values = take_transform(options.transform).forward(grid.values)
         result, lines, record = _fit(options, dataclasses.replace(grid, values=values), trend)
     filled = jl.fill(grid, result, trend=trend, where=where, transform=options.transform)
@@ -192,7 +193,7 @@ def _fit(
 
 
 def _fit_record(result: jl.Fit | None, estimator: str) -> dict[str, Any]:
-    """Return a fit for JSON. With none, as for a field without gaps, the entries are null."""
+    """Return a fit for JSON. With none, as for a constant field, the entries are null."""
     parts = ["method", "converged", "nobs", "params", "stderr", "names", "cov"]
     parts += ["log_likelihood", "aic", "bic"]
     if result is None:

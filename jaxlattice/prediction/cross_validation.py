@@ -140,8 +140,7 @@ def _each_from_the_rest(
 
     P is the precision matrix less the trend's part. A cell that alone tells of a term gets NaN.
     """
-    tables.cover(cells)
-    factor = factorize(tables.flat[0], tables.places(cells, cells))
+    factor = factorize(tables.matrix(cells))
     whitener = np.tril(lapack.dtrtri(factor, lower=True, overwrite_c=True)[0])
     regressors = data.regressors(cells)
     rows = np.vstack([data.values[tuple(cells)] - trend.values @ regressors, regressors])

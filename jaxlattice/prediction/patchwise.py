@@ -91,12 +91,12 @@ class Solution(NamedTuple):
     log_variances: np.ndarray
 
 
-def factorize(table: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Return a covariance matrix's Cholesky factor, in the lower triangle."""
+def factorize(matrix: np.ndarray) -> np.ndarray:
+    """Return a covariance matrix's Cholesky factor, in the lower triangle. It gets a ridge."""
+    variance = matrix[0, 0]
     for ridge in _RIDGES:
-        matrix = table.take(among)
-        matrix.flat[:: len(matrix) + 1] *= 1 + ridge
-        factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+        np.fill_diagonal(matrix, variance * (1 + ridge))
+        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
         if not failed:
             return factor
     raise ValueError("the covariance is not positive definite; check its formula")
@@ -120,7 +120,7 @@ def solve(
     own_mean: bool = False,
 ) -> Solution:
     """Predict the targets, less their `nugget`. With `own_mean` the patch estimates a level too."""
-    factor = factorize(table, equations.among)
+    factor = factorize(table.take(equations.among))
     log_variances = 2 * np.log(factor.diagonal())
     cross = table.take(equations.cross)
     if nugget:
@@ -154,8 +154,7 @@ def estimate_trend(data: HostField, tables: Tables, count: int = 2048) -> list[C
     if not data.has_constant:
         return [Coefficients(np.zeros(0), np.zeros((0, 0)))] * 2
     cells = _telling_cells(data, count)
-    tables.cover(cells)
-    factor = factorize(tables.flat[0], tables.places(cells, cells))
+    factor = factorize(tables.matrix(cells))
     white = whiten(factor, np.vstack([data.values[tuple(cells)], data.regressors(cells)]))
     is_sample, found = np.count_nonzero(data.observed) > count, []
     for rows in white, white[:, : white.shape[1] // (1 + is_sample)]:

@@ -58,6 +58,26 @@ class Tables:
         places = (self.strides @ these)[:, None] - self.strides @ those
         return np.abs(places, out=places)
 
+    def matrix(self, cells: np.ndarray) -> np.ndarray:
+        """Return the first spectrum's matrix among cells that may lie all over the field."""
+        if (np.ptp(cells, axis=1) > self.reach).any() and not self._has_died_out():
+            self.cover(cells)
+        matrix = self.flat[0].take(self.places(cells, cells), mode="clip")
+        for places, reach in zip(cells, self.reach, strict=True):
+            matrix[np.abs(places[:, None] - places) > reach] = 0
+        return matrix
+
+    def _has_died_out(self) -> bool:
+        """Return whether the first spectrum is negligible in the outer half of the lags at hand."""
+        sides = tuple(2 * reach + 1 for reach in self.reach)
+        table = self.flat[0]
+        notable = np.flatnonzero(np.abs(table) > 1e-7 * table[0]) + len(table) - 1
+        axes = zip(np.unravel_index(notable, sides), self.reach, self.shape, strict=True)
+        return all(
+            reach == side - 1 or np.abs(index - reach).max() <= reach / 2
+            for index, reach, side in axes
+        )
+
     def seasons(self) -> list[int]:
         """Return, for each axis, the longest lag on which a cell leans notably, along a line."""
         found = [0] * len(self.shape)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxlattice as jl
 from jaxlattice.models import arma, exponential, matern, white_noise
 from jaxlattice.neighbours.rims import Sizes
-from jaxlattice.prediction import kriging, large
+from jaxlattice.prediction import kriging, large, tables
 
 
 @pytest.fixture(autouse=True)
@@ -85,6 +85,16 @@ def test_a_rare_level_and_a_missing_covariate_in_float32():
         assert result.mean.dtype == np.float32
         assert_nearly_best(result, matrix, x, design)
     assert np.argwhere(np.isnan(lacking.mean)).tolist() == [list(gap)]
+
+
+@pytest.mark.parametrize(("length", "grows"), [(0.5, False), (30, True)])
+def test_the_table_of_covariances_grows_unless_they_have_died_out(length, grows, monkeypatch):
+    monkeypatch.setattr(tables, "_FIRST_ENTRIES", 41**2)
+    mask = ref.noise(90, 15) > 1
+    found = tables.Tables([exponential(2)(length=length, sigma=1)], mask.shape)
+    expected = np.exp(-ref.distances(mask) / length)
+    assert_allclose(found.matrix(np.array(mask.nonzero())), expected, atol=1e-12)
+    assert found.reach == (89 if grows else 20, 14)
 
 
 def test_a_large_hole_has_no_seams():

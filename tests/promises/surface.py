@@ -137,7 +137,7 @@ def json_keys():
         if isinstance(item, dict):
             for key, value in item.items():
                 yield from walk(f"{label} /{key}", value)
-        elif isinstance(item, list) and isinstance(item[0], dict):
+        elif isinstance(item, list) and item and isinstance(item[0], dict):
             yield from walk(f"{label} []", item[0])
         else:
             # A number may be null in one run and not in another.
