@@ -92,6 +92,7 @@ def fill_automatically(
 def _fit_members(
     field: Field, design: Design, time_axis: int | None, announce: Announce
 ) -> list[_Member]:
+    announce("choosing candidates")
     listed = candidates(field, time_axis)
     fits = list(fit_candidates(listed, field, design, announce))
     # A fit on the boundary, as with no nugget, predicts as well as any. The hidden cells judge.
