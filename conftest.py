@@ -26,8 +26,17 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    # The quick tests spend their time compiling, not computing. The slow ones run optimised code.
-    jax.config.update("jax_disable_most_optimizations", config.getoption("-m") != "slow")
+    """The slow tests run the code that users get. The others spend their time compiling."""
+    if config.getoption("-m") == "slow":
+        return
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    # Tracing makes many objects that last, and each collection would go through them all.
+    gc.set_threshold(100_000, 20, 100)
+    if jax.__version_info__[:2] == (0, 10):
+        # The older code generator, as in `quick_jit`, and one thread, since each core has a worker.
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
 
 
 @pytest.fixture(autouse=True)

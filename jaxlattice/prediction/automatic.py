@@ -13,8 +13,13 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.neighbours.rims import Rims, Sizes
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.numerics.threads import one_blas_thread
-from jaxlattice.prediction.calibration import calibrate
-from jaxlattice.prediction.candidates import candidates, fit_candidates, turned_copies
+from jaxlattice.prediction.calibration import AS_MODELLED, calibrate
+from jaxlattice.prediction.candidates import (
+    candidates,
+    fit_candidates,
+    has_many_terms,
+    turned_copies,
+)
 from jaxlattice.prediction.filled import Account, Entry
 from jaxlattice.prediction.folds import hide_like
 from jaxlattice.prediction.large import sizes_for
@@ -25,6 +30,10 @@ from jaxlattice.prediction.tables import Tables
 
 # Cross-validation takes patches until it has this many, a third at most from one set of holes.
 _PATCHES, _MOST_FOLDS = 480, 12
+_NOT_CALIBRATED = (
+    "The trend has many terms, and was fitted to the hidden cells too. So the scores flatter, and "
+    "the variances are the models' own."
+)
 
 
 class _Member(NamedTuple):
@@ -62,7 +71,10 @@ def fill_automatically(
     independent = min(patches, field.count / 10 ** min(len(field.shape), 2))
     log_weights = choose_weights(opinions, truth, independent)
     tried = pool(opinions, log_weights)
-    calibration = calibrate(tried.signs, truth - tried.mean, independent)
+    is_calibrated = not has_many_terms(field, design)
+    calibration = AS_MODELLED
+    if is_calibrated:
+        calibration = calibrate(tried.signs, truth - tried.mean, independent)
 
     rims, canvas = Rims(data.observed, wanted, panel.sizes), Canvas(field.shape)
     boxes, farthest = rims.boxes(), 0.0
@@ -83,7 +95,8 @@ def fill_automatically(
     account = Account(
         _entries(members, opinions, truth, tried.weights.mean(1)),
         Scores.of(truth - tried.mean, np.sqrt(calibration.variance(tried.signs))),
-        is_calibrated=True,
+        is_pooled=True,
+        remark="" if is_calibrated else _NOT_CALIBRATED,
         cautions=_extrapolation(farthest, opinions.distance.max()),
     )
     return mean, variance, account
@@ -93,7 +106,7 @@ def _fit_members(
     field: Field, design: Design, time_axis: int | None, announce: Announce
 ) -> list[_Member]:
     announce("choosing candidates")
-    listed = candidates(field, time_axis)
+    listed = candidates(field, design, time_axis)
     fits = list(fit_candidates(listed, field, design, announce))
     # A fit on the boundary, as with no nugget, predicts as well as any. The hidden cells judge.
     members = [

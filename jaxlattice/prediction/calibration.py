@@ -33,6 +33,10 @@ class Calibration(NamedTuple):
         return self._replace(weights=factor * self.weights)
 
 
+# The variance of a mixture: the models' own, the first sign, plus their disagreement, the last.
+AS_MODELLED = Calibration(np.array([1.0, 0, 0, 0, 1]), 0.0, (1.0, 1.0))
+
+
 def calibrate(signs: np.ndarray, errors: np.ndarray, independent: float) -> Calibration:
     """Return the variances that suit these errors, which count as so many `independent` ones."""
     step = -(-len(errors) // _MOST_CELLS)

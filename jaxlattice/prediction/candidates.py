@@ -53,7 +53,12 @@ class _Term(NamedTuple):
     sigma: float
 
 
-def candidates(field: Field, time_axis: int | None) -> list[Candidate]:
+def has_many_terms(field: Field, design: Design) -> bool:
+    """Return whether the trend follows single cells, as a factor with few plots a level does."""
+    return 50 * (len(design.names(field.shape)) - 1) > field.count
+
+
+def candidates(field: Field, design: Design, time_axis: int | None) -> list[Candidate]:
     """Return the candidates that the data can support. Those that share a formula compile once."""
     count, ndim = int(field.count), len(field.shape)
     values = np.where(field.mask, field.values, np.nan) * float(field.unit)
@@ -78,8 +83,9 @@ def candidates(field: Field, time_axis: int | None) -> list[Candidate]:
         short = _Term(smooth.fix(nu=nu), 3, min(2 * step, spread / 2))
         return build(name, [short, _Term(rough, max(side / 6, 6), 0.8 * spread)], coarse)
 
-    # A series has no coarse levels.
+    # A series has no coarse levels, and a quarter of the cells may not show every term of a trend.
     has_coarse = ndim > 1 and field.mask[(slice(None, None, 2),) * ndim].sum() >= _SOME
+    has_coarse &= not has_many_terms(field, design)
     found = [
         one_scale("rough", 0.25),
         one_scale("exponential", 0.5, has_coarse),

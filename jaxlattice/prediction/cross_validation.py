@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.status import Status
+from jaxlattice.lattice.status import Status, is_sound
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.neighbours.rims import Rims
@@ -101,9 +101,9 @@ def _krige_hidden(
         status = Status(int(found.status))
         if status in (Status.INVALID_TREND, Status.TOO_FEW_CELLS):
             continue
-        if status not in reported:
+        if status not in reported and not is_sound(status):
             report(found)
-            reported.add(status)
+        reported.add(status)
         errors[hidden] = values[hidden] * field.unit - np.asarray(found.mean)[hidden]
         std[hidden] = np.asarray(found.std)[hidden]
         if np.count_nonzero(~np.isnan(errors)) >= _ENOUGH_CELLS:

@@ -32,7 +32,7 @@ class Account(NamedTuple):
 
     entries: tuple[Entry, ...] = ()
     scores: Scores | None = None
-    is_calibrated: bool = False
+    is_pooled: bool = False
     remark: str = ""
     cautions: tuple[str, ...] = ()
 
@@ -86,12 +86,13 @@ class Filled(Prediction):
             f"Filled {count:,} cells of {format_shape(self.mean.shape)}"
             + f", on the {name} scale" * bool(name)
             + f", and left {left:,}" * bool(left)
-            + f". {account.remark}".rstrip()
+            + ".",
+            *_wrap(account.remark),
         ]
         if account.scores:
             rows = [(entry.name, f"{entry.weight:.2f}", entry.scores) for entry in account.entries]
-            if account.is_calibrated:
-                rows.append(("pooled and calibrated", "", account.scores))
+            if account.is_pooled:
+                rows.append(("pooled", "", account.scores))
             table = [[name, weight, *scores.texts()] for name, weight, scores in rows if scores]
             lines += [
                 f"Scores on {account.scores.cells:,} cells, hidden in the shapes of the gaps:",

@@ -117,6 +117,19 @@ def test_covariates_and_factors_in_float32():
 
 
 @pytest.mark.extended
+def test_a_factor_with_two_plots_a_level_is_not_calibrated_on_its_own_residuals():
+    variety = np.random.default_rng(0).permutation(60).reshape(10, 6) % 30
+    lost = np.isin(np.arange(60), np.unique(variety, return_index=True)[1][:8]).reshape(10, 6)
+    x = np.where(lost, np.nan, 5 * ref.noise(30, seed=1)[variety] + ref.noise(10, 6))
+    result = jl.fill(x, trend={"variety": variety.astype(str)})
+    # A lost plot is predicted by its twin, with twice the variance that 22 whole pairs show.
+    pairs = x.ravel()[np.argsort(variety, axis=None)].reshape(30, 2)
+    expected = np.sqrt(np.nanmean(np.diff(pairs) ** 2))
+    assert 0.75 < rms(result.std[lost]) / expected < 1.33
+    assert "the models' own" in result.summary()
+
+
+@pytest.mark.extended
 def test_a_real_seasonal_series_is_filled_with_its_seasons():
     truth = pytest.importorskip("statsmodels.api").datasets.co2.load_pandas().data["co2"]
     hidden = ~ref.blobs(truth.shape, 8, 0.2) & truth.notna().to_numpy()
