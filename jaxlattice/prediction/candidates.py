@@ -27,8 +27,8 @@ from jaxlattice.numerics.progress import Announce
 from jaxlattice.prediction.outliers import sampled_steps
 from jaxlattice.spectral.variogram import variogram
 
-# The observed cells that are needed for a nugget and anisotropy, and for two scales.
-_FEW, _SOME = 40, 300
+# The cells beyond the trend's terms that a nugget and anisotropy need, and two scales.
+_FEW, _SOME = 60, 300
 _PATTERNS = 1024
 _SEARCH = Search(max_iterations=40, settles=True)
 
@@ -60,7 +60,7 @@ def has_many_terms(field: Field, design: Design) -> bool:
 
 def candidates(field: Field, design: Design, time_axis: int | None) -> list[Candidate]:
     """Return the candidates that the data can support. Those that share a formula compile once."""
-    count, ndim = int(field.count), len(field.shape)
+    count, ndim = int(field.count) - len(design.names(field.shape)), len(field.shape)
     values = np.where(field.mask, field.values, np.nan) * float(field.unit)
     spread = float(np.nanstd(values))
     steps = np.concatenate([sampled_steps(values, axis) for axis in range(ndim)])
