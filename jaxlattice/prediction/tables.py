@@ -85,7 +85,7 @@ class Tables:
             for axis, (reach, stride) in enumerate(zip(self.reach, self.strides, strict=True)):
                 line = table[stride * np.arange(min(reach, _LONGEST_LINE) + 1)]
                 # Without a little noise, a smooth field has large weights at every lag.
-                first = np.arange(len(line)) == 0
+                first = np.eye(1, len(line))[0]
                 weights = np.abs(linalg.solve_toeplitz(line * (1 + first / 100), first))
                 found[axis] = max(found[axis], int(np.argwhere(weights >= weights[0] / 8).max()))
         return found
