@@ -18,6 +18,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from heaton import crps
 from rasterio.fill import fillnodata
 from real_fields import HALVES, hide
 from scipy import stats
@@ -26,11 +27,6 @@ from skimage.restoration import inpaint_biharmonic
 import jaxlattice as jl
 
 RELEASE, DRAWS = "0a12d27", 3
-
-
-def crps(errors: np.ndarray, std: np.ndarray) -> np.ndarray:
-    z = errors / std
-    return std * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
 
 
 def released(x: np.ndarray, folder: Path, name: str) -> list[np.ndarray] | None:

@@ -17,14 +17,19 @@ from scipy import stats
 import jaxlattice as jl
 
 
+def crps(errors: np.ndarray, std: np.ndarray) -> np.ndarray:
+    z = errors / std
+    return std * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
+
+
 def scores(truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> str:
     """Return the competition's scores."""
     errors = np.abs(truth - mean)
     z = errors / std
-    crps = std * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
     interval = std * (2 * 1.959964 + 40 * np.maximum(z - 1.959964, 0))
     return (
-        f"MAE {errors.mean():.3f}, RMSE {np.sqrt(np.mean(errors**2)):.3f}, CRPS {crps.mean():.3f}, "
+        f"MAE {errors.mean():.3f}, RMSE {np.sqrt(np.mean(errors**2)):.4f}, "
+        f"CRPS {crps(errors, std).mean():.3f}, "
         f"interval score {interval.mean():.2f}, coverage {np.mean(z < 1.959964):.3f}"
     )
 

@@ -7,7 +7,7 @@ which is the models' own variance. A last factor makes the 95% intervals cover 9
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy
 
 from jaxlattice.lattice.options import normal_quantile
 
@@ -50,7 +50,7 @@ def calibrate(signs: np.ndarray, errors: np.ndarray, independent: float) -> Cali
         """The vector has the log of a factor, the power, and the logs of the weights."""
         factor = np.exp(vector[0]) * (limits[1] / means[0]) ** vector[1]
         return Calibration(
-            factor * special.softmax(leanings + vector[2:]) * units, vector[1], limits
+            factor * scipy.special.softmax(leanings + vector[2:]) * units, vector[1], limits
         )
 
     def loss(vector: np.ndarray) -> float:
@@ -61,7 +61,9 @@ def calibrate(signs: np.ndarray, errors: np.ndarray, independent: float) -> Cali
         return independent * deviance.mean() + penalty
 
     bounds = [(-20, 20), (-0.5, 1), *[(-5, 5)] * len(signs)]
-    vector = optimize.minimize(loss, np.zeros(len(bounds)), method="L-BFGS-B", bounds=bounds).x
+    vector = scipy.optimize.minimize(
+        loss, np.zeros(len(bounds)), method="L-BFGS-B", bounds=bounds
+    ).x
     found = bind(np.r_[0, vector[1:]])
     reach = np.quantile(np.abs(errors) / np.sqrt(found.variance(signs)), 0.95)
     trust = len(errors) / (len(errors) + _FEW_CELLS)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
@@ -141,7 +141,7 @@ def _each_from_the_rest(
     P is the precision matrix less the trend's part. A cell that alone tells of a term gets NaN.
     """
     factor = factorize(tables.matrix(cells))
-    whitener = np.tril(lapack.dtrtri(factor, lower=True, overwrite_c=True)[0])
+    whitener = np.tril(scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0])
     regressors = data.regressors(cells)
     rows = np.vstack([data.values[tuple(cells)] - trend.values @ regressors, regressors])
     solved = rows @ whitener.T @ whitener

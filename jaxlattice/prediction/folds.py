@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 _MOST_COPIES, _MOST_HIDDEN = 200, 2**17
 
@@ -47,7 +47,7 @@ def _under_copies(cells: np.ndarray, observed: np.ndarray, rng: np.random.Genera
 
 def _some_holes(hidden: np.ndarray, enough: int, most: int, rng: np.random.Generator) -> np.ndarray:
     """Return whole holes, picked at random until they have `enough` cells; cut at `most`."""
-    holes, count = ndimage.label(hidden)
+    holes, count = scipy.ndimage.label(hidden)
     numbers = np.flatnonzero(hidden)
     turns = rng.permutation(count)[holes.ravel()[numbers] - 1]
     order = np.argsort(turns, kind="stable")

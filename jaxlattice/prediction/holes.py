@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from jaxlattice.lattice.grid import Grid, time_axes
 from jaxlattice.lattice.labelled import Placed
@@ -64,7 +64,7 @@ def _never_seen(grid: Grid) -> np.ndarray:
 
 def _inner_gaps(gaps: np.ndarray, never: np.ndarray) -> np.ndarray:
     """Return the gaps but those that are `never` seen and reach an edge."""
-    enclosed = ndimage.binary_fill_holes(~never.squeeze()).reshape(never.shape)
+    enclosed = scipy.ndimage.binary_fill_holes(~never.squeeze()).reshape(never.shape)
     return gaps & enclosed
 
 
@@ -72,6 +72,6 @@ def _small_gaps(gaps: np.ndarray, never: np.ndarray, most: int) -> np.ndarray:
     """Return the holes of at most so many cells. What is `never` seen joins no passing gap."""
     small = np.zeros_like(gaps)
     for part in gaps & never, gaps & ~never:
-        holes = ndimage.label(part)[0]
+        holes = scipy.ndimage.label(part)[0]
         small |= part & (np.bincount(holes.ravel()) <= most)[holes]
     return small

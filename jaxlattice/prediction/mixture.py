@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, spatial, special
+import scipy
 
 from jaxlattice.neighbours.rims import Patch
 from jaxlattice.prediction.patchwise import Coefficients, Equations, HostField, solve
@@ -47,7 +47,7 @@ def consult(
         for table, trend in zip(tables.flat, trends, strict=True)
     ]
     means, variances, innovations, log_variances = map(np.array, zip(*solutions, strict=True))
-    squared = spatial.distance.cdist(patch.neighbours.T, patch.targets.T, "sqeuclidean")
+    squared = scipy.spatial.distance.cdist(patch.neighbours.T, patch.targets.T, "sqeuclidean")
     # Both kernels have a finite sum, so that a rough region further off does not rule them.
     rank = len(patch.targets) / 2
     near, wide = (1 + squared) ** -(rank + 1), (16 + squared) ** -(rank + 0.5)
@@ -81,7 +81,7 @@ class Pool(NamedTuple):
 
 
 def pool(opinions: Opinions, log_weights: np.ndarray) -> Pool:
-    weights = special.softmax(log_weights[:, None] + opinions.evidence, 0)
+    weights = scipy.special.softmax(log_weights[:, None] + opinions.evidence, 0)
     mean = (weights * opinions.means).sum(0)
     variances = weights * opinions.variances
     near, wide = (variances * opinions.roughness).sum(1)
@@ -96,11 +96,11 @@ def choose_weights(opinions: Opinions, truth: np.ndarray, independent: float) ->
     errors /= np.abs(errors).max() or 1
 
     def loss(log_weights: np.ndarray) -> tuple[float, np.ndarray]:
-        weights = special.softmax(log_weights[:, None] + opinions.evidence, 0)
+        weights = scipy.special.softmax(log_weights[:, None] + opinions.evidence, 0)
         pooled = (weights * errors).sum(0)
         total = pooled @ pooled + 1e-300
         slopes = 2 * (weights * (errors - pooled)) @ pooled / total
         value = independent * np.log(total) + _PENALTY * log_weights @ log_weights
         return value, independent * slopes + 2 * _PENALTY * log_weights
 
-    return optimize.minimize(loss, np.zeros(len(errors)), jac=True, method="L-BFGS-B").x
+    return scipy.optimize.minimize(loss, np.zeros(len(errors)), jac=True, method="L-BFGS-B").x

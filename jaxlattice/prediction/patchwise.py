@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+import scipy
 
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape
@@ -38,7 +38,7 @@ class HostField(NamedTuple):
         return cls(
             np.asarray(field.values, float) * float(field.unit),
             float(field.offset),
-            np.ones(field.shape, bool) if field.mask is None else np.asarray(field.mask),
+            np.asarray(field.mask),
             design.has_constant,
             np.asarray(columns),
             np.asarray(units, float),
@@ -96,7 +96,7 @@ def factorize(matrix: np.ndarray) -> np.ndarray:
     variance = matrix[0, 0]
     for ridge in _RIDGES:
         np.fill_diagonal(matrix, variance * (1 + ridge))
-        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
+        factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, clean=False)
         if not failed:
             return factor
     raise ValueError("the covariance is not positive definite; check its formula")
@@ -105,10 +105,10 @@ def factorize(matrix: np.ndarray) -> np.ndarray:
 def whiten(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return each row times the inverse of the factor. Both may be overwritten."""
     if 2 * len(rows) < len(factor):
-        return blas.dtrsm(1.0, factor, rows.T, lower=True, overwrite_b=True).T
+        return scipy.linalg.blas.dtrsm(1.0, factor, rows.T, lower=True, overwrite_b=True).T
     # A triangular product runs at three times the speed of a triangular solve.
-    inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-    return blas.dtrmm(1.0, inverse, rows.T, lower=True, overwrite_b=True).T
+    inverse = scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return scipy.linalg.blas.dtrmm(1.0, inverse, rows.T, lower=True, overwrite_b=True).T
 
 
 def solve(

@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxlattice.lattice.options import normal_quantile
 from jaxlattice.numerics.text import Text, align
@@ -25,7 +25,9 @@ class Scores(NamedTuple):
     def of(cls, errors: np.ndarray, std: np.ndarray) -> "Scores":
         z = errors / std
         density = np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
-        crps = std * (z * special.erf(z / math.sqrt(2)) + 2 * density - 1 / math.sqrt(math.pi))
+        crps = std * (
+            z * scipy.special.erf(z / math.sqrt(2)) + 2 * density - 1 / math.sqrt(math.pi)
+        )
         covered = np.abs(z) <= normal_quantile(0.95)
         rmse = math.sqrt(np.mean(errors**2))
         return cls(len(errors), rmse, float(crps.mean()), float(covered.mean()))

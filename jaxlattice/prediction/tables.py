@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from scipy import linalg
+import scipy
 
 from jaxlattice.lattice.lags import longest_lags, strides
 from jaxlattice.lattice.options import Lag, PerAxis, Shape
@@ -60,8 +60,9 @@ class Tables:
 
     def matrix(self, cells: np.ndarray) -> np.ndarray:
         """Return the first spectrum's matrix among cells that may lie all over the field."""
-        if (np.ptp(cells, axis=1) > self.reach).any() and not self._has_died_out():
+        if (np.ptp(cells, axis=1) <= self.reach).all() or not self._has_died_out():
             self.cover(cells)
+            return self.flat[0].take(self.places(cells, cells))
         matrix = self.flat[0].take(self.places(cells, cells), mode="clip")
         for places, reach in zip(cells, self.reach, strict=True):
             matrix[np.abs(places[:, None] - places) > reach] = 0
@@ -86,7 +87,7 @@ class Tables:
                 line = table[stride * np.arange(min(reach, _LONGEST_LINE) + 1)]
                 # Without a little noise, a smooth field has large weights at every lag.
                 first = np.eye(1, len(line))[0]
-                weights = np.abs(linalg.solve_toeplitz(line * (1 + first / 100), first))
+                weights = np.abs(scipy.linalg.solve_toeplitz(line * (1 + first / 100), first))
                 found[axis] = max(found[axis], int(np.argwhere(weights >= weights[0] / 8).max()))
         return found
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -63,7 +63,7 @@ def _censored_square(mean: np.ndarray, variance: np.ndarray) -> Pair:
     """Return the moments of max(Z, 0)². A root below zero stands for a zero, as in a dry cell."""
     std = np.sqrt(variance)
     z = np.clip(mean / np.maximum(std, 1e-150), -40, 40)
-    above, edge = special.ndtr(z), mean * std * np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+    above, edge = scipy.special.ndtr(z), mean * std * np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
     second = (mean**2 + variance) * above + edge
     fourth = (mean**4 + 6 * mean**2 * variance + 3 * variance**2) * above
     fourth += (mean**2 + 5 * variance) * edge
