@@ -2,11 +2,7 @@
 
 from jaxlattice import models, plot
 from jaxlattice.estimators.debiased_whittle import debiased_whittle
-from jaxlattice.estimators.fit import fit
-from jaxlattice.estimators.likelihood import likelihood
 from jaxlattice.estimators.maximum_likelihood import maximum_likelihood
-from jaxlattice.estimators.modified_whittle import modified_whittle
-from jaxlattice.estimators.vecchia import vecchia
 from jaxlattice.estimators.weighted_least_squares import weighted_least_squares
 from jaxlattice.estimators.whittle import whittle
 from jaxlattice.estimators.yule_walker import yule_walker
@@ -27,17 +23,26 @@ from jaxlattice.montecarlo.experiment import monte_carlo
 from jaxlattice.montecarlo.saved import read_study
 from jaxlattice.montecarlo.study import Study
 from jaxlattice.prediction.cross_validation import cross_validate
-from jaxlattice.prediction.filling import fill
-from jaxlattice.prediction.kriging import krige, simulate_conditional
+from jaxlattice.prediction.kriging import simulate_conditional
 from jaxlattice.prediction.recursion import predict
 from jaxlattice.simulation.fields import simulate
-from jaxlattice.spectral.ar_estimate import ar_spectrum, select_ar_order
+from jaxlattice.spectral.ar_estimate import select_ar_order
 from jaxlattice.spectral.factorization import factorize
 from jaxlattice.spectral.hac import hac_covariance
 from jaxlattice.spectral.smoothing import smoothed_periodogram
-from jaxlattice.spectral.statistics import autocovariance, periodogram, truncated_periodogram
-from jaxlattice.spectral.variogram import variogram
+from jaxlattice.spectral.statistics import periodogram, truncated_periodogram
 from jaxlattice.spectral.whitening import residuals
+from jaxlattice.tiles.dispatch import (
+    ar_spectrum,
+    autocovariance,
+    fill,
+    fit,
+    krige,
+    likelihood,
+    modified_whittle,
+    variogram,
+    vecchia,
+)
 
 __version__ = "0.1.0"
 

@@ -35,7 +35,8 @@ _EXAMPLES = {
   jaxlattice fill scene.tif --covariate 2 dem.tif --output filled.tif --plot filled.png
   jaxlattice fill rain.nc --value pr --where inner --transform sqrt --output filled.nc
   jaxlattice fill series.csv --max-gap 24 --output filled.csv
-  jaxlattice fill rain.nc --value pr --slice time=1999-07 lat=33.5:36.0 --output july.nc""",
+  jaxlattice fill rain.nc --value pr --slice time=1999-07 lat=33.5:36.0 --output july.nc
+  jaxlattice fill sentinel.tif --scheduler tcp://127.0.0.1:8786 --output filled.zarr""",
     "study": """
   jaxlattice study
   jaxlattice study --model sar --truth rho=0.2,0.1 sigma=1 --shape 30 20 --plot study.png
@@ -147,6 +148,12 @@ def _add_reading(sub: argparse.ArgumentParser) -> None:
             metavar="NAME",
             help=f"{kind} in the trend: another column, band or variable, or FILE, or FILE:NAME",
         )
+    sub.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="the Dask scheduler whose workers read the file and do the work; by default a large "
+        "file goes tile by tile through this machine's threads",
+    )
     group = sub.add_argument_group("reading the file")
     group.add_argument("--value", help="the column, array, variable or band")
     group.add_argument(

@@ -20,6 +20,7 @@ from jaxlattice.cli.output import (
     write_trend,
 )
 from jaxlattice.io.writer import require_writable
+from jaxlattice.lattice.chunks import each_block
 from jaxlattice.lattice.fitted_trend import factors_of
 from jaxlattice.lattice.grid import Grid, axis_unit
 from jaxlattice.lattice.status import is_sound
@@ -54,8 +55,9 @@ def fill(options: argparse.Namespace) -> None:
     where, result = take_where(options, grid), None
     lines, record = [f"Read {grid}."], _describe(options, grid)
     # The JSON has a fit even if there is nothing to fill.
-    if options.model or options.fix or options.estimator or (options.json and not where.any()):
-        values = take_transform(options.transform).forward(grid.values)
+    is_idle = lambda: not (np.isnan(grid.values) if where is None else where).any()
+    if options.model or options.fix or options.estimator or (options.json and is_idle()):
+        values = each_block(take_transform(options.transform).forward, grid.values)
         result, lines, record = _fit(options, dataclasses.replace(grid, values=values), trend)
     filled = jl.fill(grid, result, trend=trend, where=where, transform=options.transform)
     if filled.status == jl.Status.NOT_CONVERGED:
@@ -63,7 +65,7 @@ def fill(options: argparse.Namespace) -> None:
     jl.write_grid(options.output, filled)
     if result is None:
         record |= _fit_record(filled.fits[0] if filled.fits else None, "vecchia")
-    count = int(filled.normal.cells.sum())
+    count = filled.account.filled
     lines += [filled.summary(), f"Wrote {options.output}."]
     record |= account_record(filled.account) | {"filled": count, "output": str(options.output)}
     finish(options, lines, record, lambda: jl.plot.prediction(filled, grid))

@@ -4,21 +4,28 @@ import argparse
 import contextlib
 import dataclasses
 import errno
+import functools
+import operator
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlattice.cli.large import choose_chunking, needs_memory
+from jaxlattice.io.chunking import Chunking
 from jaxlattice.io.layouts import Request
 from jaxlattice.io.reader import Reading, is_table, read_grids
 from jaxlattice.io.writer import SUFFIXES
+from jaxlattice.lattice.chunks import each_block, is_chunked
 from jaxlattice.lattice.covariates import Factor
 from jaxlattice.lattice.dates import DATE
-from jaxlattice.lattice.grid import Grid, own_labels
+from jaxlattice.lattice.grid import Grid, own_labels, require_size
 from jaxlattice.lattice.labels import take_labels
-from jaxlattice.lattice.trends import polynomial_terms
+from jaxlattice.lattice.tiling import Box
+from jaxlattice.lattice.trends import monomials, polynomial_terms
 from jaxlattice.prediction.holes import choose_gaps
+from jaxlattice.tiles.dispatch import dask_runner
 
 
 class Term(NamedTuple):
@@ -52,16 +59,19 @@ def where_term(options: argparse.Namespace) -> Term | None:
     return None if word in (None, "inner") else take_term(word, is_factor=True)
 
 
-def take_where(options: argparse.Namespace, grid: Grid) -> np.ndarray:
-    """Return the gaps that both `--where` and `--max-gap` allow."""
+def take_where(options: argparse.Namespace, grid: Grid) -> np.ndarray | None:
+    """Return the gaps that both `--where` and `--max-gap` allow, or None for all."""
     where = options.where
     if term := where_term(options):
         flags = _read_beside(grid, term.file or options.file, term.request, _reading(options))
-        where = dataclasses.replace(flags, values=_is_set(flags.values))
+        where = dataclasses.replace(flags, values=each_block(_is_set, flags.values, bool))
     if options.max_gap is not None and options.max_gap < 1:
         raise ValueError(f"--max-gap counts cells, and must be at least 1, not {options.max_gap}")
-    labels = take_labels(grid)
-    return choose_gaps(grid, where, labels) & choose_gaps(grid, options.max_gap, labels)
+    labels, runner = take_labels(grid, lazy=True), dask_runner() if is_chunked(grid) else None
+    chosen = [
+        choose_gaps(grid, w, labels, runner) for w in (where, options.max_gap) if w is not None
+    ]
+    return functools.reduce(operator.and_, chosen) if chosen else None
 
 
 def _is_set(flags: np.ndarray) -> np.ndarray:
@@ -111,14 +121,18 @@ def take_field(options: argparse.Namespace) -> tuple[Grid, Any]:
     """Read the slice that was asked for, and return it with its `trend=`."""
     reading, terms = _reading(options), take_terms(options)
     own = [term.request for term in terms if term.file is None]
-    grid, *others = read_grids(options.file, [Request(options.value), *own], reading)
+    read = functools.partial(read_grids, options.file, [Request(options.value), *own])
+    grid, *others = read(reading._replace(chunking=choose_chunking(options)))
+    if is_chunked(grid) and (wish := needs_memory(options, grid.ndim)):
+        require_size(grid.shape, f" for {wish}, which needs it all in memory; try --slice")
+        grid, *others = read(reading)
     if not terms:
         return grid, options.trend
     if options.trend == "none":
         raise ValueError(
             "--trend none does not go with --covariate or --factor, which have a constant"
         )
-    trend: dict[str, Any] = dict(polynomial_terms(options.trend, grid.shape))
+    trend: dict[str, Any] = _polynomial(options.trend, grid)
     for file, request in terms:
         other = others.pop(0) if file is None else _read_beside(grid, file, request, reading)
         name = other.name if file is None or request.name else file.stem
@@ -127,6 +141,13 @@ def take_field(options: argparse.Namespace) -> tuple[Grid, Any]:
             raise ValueError(f"{name!r} is a term of the trend twice")
         trend[name] = Factor(other) if request.is_factor else other
     return grid, trend
+
+
+def _polynomial(kind: str, grid: Grid) -> dict[str, Any]:
+    if not is_chunked(grid):
+        return dict(polynomial_terms(kind, grid.shape))
+    indices = map(dask_runner().chunked, np.broadcast_arrays(*Box.of(grid.shape).indices()))
+    return monomials(kind, grid.shape, indices)
 
 
 def _read_beside(grid: Grid, file: Path, request: Request, reading: Reading) -> Grid:
@@ -145,7 +166,9 @@ def _read_beside(grid: Grid, file: Path, request: Request, reading: Reading) -> 
                 select[name] = (
                     slice(low - reach, high + reach) if isinstance(low, float) else slice(low, high)
                 )
-    spelling = {"decimal": reading.decimal, "encoding": reading.encoding} if is_table(file) else {}
-    return read_grids(
-        file, [request], Reading(select, missing=reading.missing, lenient=True, **spelling)
-    )[0]
+    spelling: Any = (
+        {"decimal": reading.decimal, "encoding": reading.encoding} if is_table(file) else {}
+    )
+    beside = Reading(select, missing=reading.missing, lenient=True, **spelling)
+    chunking = Chunking("auto") if is_chunked(grid) else None
+    return read_grids(file, [request], beside._replace(chunking=chunking))[0]

@@ -14,6 +14,7 @@ import jax
 
 from jaxlattice.cli import cache
 from jaxlattice.cli.arguments import parse
+from jaxlattice.cli.large import connected
 
 # The library's messages name its keywords, and these are their flags.
 _KEYWORD = re.compile(
@@ -37,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.filterwarnings("always", cache.UNREADABLE)
             warnings.showwarning = show
             folder = cache.keep_compiled_code()
-            options.run(options)
+            with connected(getattr(options, "scheduler", None)):
+                options.run(options)
     except KeyboardInterrupt:
         say("interrupted")
         return 130

@@ -7,11 +7,11 @@ from jax import Array, lax
 
 from jaxlattice.estimators import maximum_likelihood as exact
 from jaxlattice.estimators import vecchia
-from jaxlattice.fitting.conclude import report, take_problem
+from jaxlattice.fitting.conclude import report, take_any_problem
 from jaxlattice.fitting.exact_terms import exact_is_quick, series_gaps
 from jaxlattice.fitting.gaussian import GaussianProblem, take_restricted
 from jaxlattice.fitting.neighbourhood import (
-    Neighbourhood,
+    Plan,
     default_neighbours,
     is_heavy,
     plan_neighbours,
@@ -24,7 +24,8 @@ from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
-from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.lattice.survey import AnyField
+from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import likelihood_tori
@@ -65,7 +66,7 @@ def fit(
     >>> print(result.method, f"{result.params['ar'][0]:.1f}")
     Maximum likelihood 0.6
     """
-    field, design = take_problem(model, x, trend, gaps=True, mask=mask)
+    field, design = take_any_problem(model, x, trend, gaps=True, mask=mask)
     restricted, given = take_restricted(restricted, design), take_initial(model, initial)
     method = _exact if exact_is_quick(field, design) else _checked_vecchia
     with vecchia.progress("fit", field) as announce:
@@ -88,7 +89,7 @@ def _explained(result: Fit, *details: tuple[str, str]) -> Fit:
 
 def _exact(
     model: Model,
-    field: Field,
+    field: AnyField,
     design: Design,
     given: Params,
     torus: Shape,
@@ -96,10 +97,11 @@ def _exact(
     announce: Announce,
 ) -> Fit:
     announce("maximising the exact likelihood")
+    assert isinstance(field, Field)
     gaps = series_gaps(field)
     if gaps is None and field.size > 600:
         # Each step of a large dense fit is dear, so one good start replaces three rough ones.
-        given = pilot_fit(*lax.stop_gradient((model, field, design, given)))
+        given = pilot_fit(model, field, design, given)
     options = exact.Options(torus, restricted, Search(settles=True))
     result = exact.maximize(model, field, design, gaps, given, options=options)
     return _explained(result, ("Chosen because", "the exact likelihood is quick at this size"))
@@ -107,7 +109,7 @@ def _exact(
 
 def _checked_vecchia(
     model: Model,
-    field: Field,
+    field: AnyField,
     design: Design,
     given: Params,
     torus: Shape,
@@ -115,7 +117,7 @@ def _checked_vecchia(
     announce: Announce,
 ) -> Fit:
     announce("a pilot fit")
-    start = pilot = pilot_fit(*lax.stop_gradient((model, field, design, given)))
+    start = pilot = pilot_fit(model, field, design, given)
     count = first = default_neighbours(field.shape)
     plan = vecchia.plan_fit(model, field, design, pilot, count, torus, announce)
     while True:
@@ -146,24 +148,24 @@ def _checked_vecchia(
     )
 
 
-def _affordable(plan: Neighbourhood) -> bool:
+def _affordable(plan: Plan) -> bool:
     """Return whether a refit is worth its time, and would use all the cells."""
-    work = int((plan.groups.sizes > 0).sum()) * (plan.window.neighbours + 1) ** 3
+    work = int((plan.sizes > 0).sum()) * (plan.window.neighbours + 1) ** 3
     return work <= _REFIT_WORK and not plan.sampled
 
 
 @quick_jit(unless=is_heavy, static_argnums=(5, 6))
 def _move(
     model: Model,
-    field: Field,
+    field: AnyField,
     design: Design,
-    wider: Neighbourhood,
+    wider: Plan,
     params: Params,
     count: int,
     restricted: bool,
 ) -> Array:
     """Return the most that a scoring step on `wider` moves a parameter, in standard errors."""
-    gaussian = wider.gaussian(detrend(field, design))
+    gaussian = wider.prepare(field, design)[1]
 
     def score(neighbours: Array | int) -> tuple[Array, Array]:
         narrowed = gaussian.with_neighbours(neighbours)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.fitting.conclude import take_problem
+from jaxlattice.fitting.conclude import take_any_problem
 from jaxlattice.fitting.exact_terms import ExactGaussian, exact_is_quick, take_gaps
 from jaxlattice.fitting.gaussian import Gaussian, regress
 from jaxlattice.fitting.neighbourhood import (
-    Neighbourhood,
+    Plan,
     default_neighbours,
     needs_pilot,
     plan_neighbours,
@@ -23,12 +23,15 @@ from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
+from jaxlattice.lattice.survey import AnyField
 from jaxlattice.lattice.tapers import apply_taper
+from jaxlattice.lattice.tiled import TiledField
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.kernel import field_covariances, listed_density
 from jaxlattice.models.model import Model, ParametricSpectrum
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import likelihood_tori, wrap_status
+from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.linalg import dot
 from jaxlattice.numerics.tracing import STATIC, finite_or_flat, is_traced, quick_jit
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
@@ -66,15 +69,28 @@ def likelihood(
         raise ValueError(f"unknown method {method!r}; it must be None or one of {_METHODS}")
     if method == "whittle" and mask is not None:
         raise ValueError("Whittle's likelihood takes no mask=; the other methods do")
-    field, design = take_problem(model, x, trend, gaps=method != "whittle", mask=mask)
+    if isinstance(x, TiledField) and method not in (None, "vecchia"):
+        raise ValueError(
+            f"method={method!r} needs the whole field in memory, and this chunked one is too "
+            "large; 'vecchia' works tile by tile"
+        )
+    field, design = take_any_problem(model, x, trend, gaps=method != "whittle", mask=mask)
     method = method or ("exact" if exact_is_quick(field, design) else "vecchia")
     torus = next(likelihood_tori(model.family.transform_ranks, field.shape, method != "vecchia"))
-    plan: Neighbourhood | np.ndarray | None = take_gaps(field) if method == "exact" else None
+    plan: Plan | np.ndarray | None = None
+    if method == "exact" and isinstance(field, Field):
+        plan = take_gaps(field)
     if method == "vecchia":
         pilot: Params = {}
         if needs_pilot(model, field.shape):
-            pilot = pilot_fit(*lax.stop_gradient((model, field, design)), {})
+            pilot = pilot_fit(model, field, design, {})
         plan = plan_neighbours(model, field, design, pilot, default_neighbours(field.shape), torus)
+        if plan.sampled:
+            warn(
+                f"the gaps make so many patterns that this is the likelihood of a sample of "
+                f"{int(plan.sizes.sum()):,} cells. It is valid for inference, but cannot be "
+                "compared with another model's"
+            )
     prepared, status = _prepare(field, design, plan, method, torus)
     if not is_traced(status):
         raise_unless_ok(status)
@@ -134,11 +150,13 @@ class Likelihood:
 
 @quick_jit(static_argnums=(3, 4))
 def _prepare(
-    field: Field, design: Design, plan: Neighbourhood | Array | None, method: str, torus: Shape
+    field: AnyField, design: Design, plan: Plan | Array | None, method: str, torus: Shape
 ) -> tuple[Gaussian | _Periodogram, Array]:
+    if isinstance(plan, Plan):
+        found, gaussian = plan.prepare(field, design)
+        return gaussian, found.status
+    assert isinstance(field, Field)
     data = detrend(field, design)
-    if isinstance(plan, Neighbourhood):
-        return plan.gaussian(data), data.status
     if method == "exact":
         return ExactGaussian.of(data, plan, torus), data.status
     half = HalfSpectrum(field.shape, design.has_constant)

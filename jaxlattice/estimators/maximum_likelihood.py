@@ -95,7 +95,7 @@ def maximize(
         tapered = DebiasedProblem(model, field, design, taper, debiased.torus)
         return shortlist(tapered.profile, tapered.periodogram(), rows, _MOST_STARTS)
 
-    estimate, data = problem.estimate(debiased.data, starts, options.search)
+    estimate = problem.estimate(debiased.data, starts, options.search)
     method = "Maximum likelihood" + " (REML)" * options.restricted
     details = (describe_likelihood_errors(model, field.size),)
-    return conclude(method, details, model, design, data, estimate)
+    return conclude(method, details, model, design, debiased.data, estimate)

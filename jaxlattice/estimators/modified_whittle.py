@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxlattice.fitting.conclude import conclude, report, take_problem
+from jaxlattice.fitting.conclude import conclude, report, take_any_problem
 from jaxlattice.fitting.covariance import describe_errors
 from jaxlattice.fitting.derivative import compile_estimator
 from jaxlattice.fitting.edge_errors import truncated_errors
 from jaxlattice.fitting.grid_search import GridSearch, search_grid, take_grid
+from jaxlattice.fitting.lag_problem import LagProblem, LagSums, with_trend_errors
 from jaxlattice.fitting.optimize import Search, take_search
 from jaxlattice.fitting.quasi_likelihood import SampledModel
 from jaxlattice.fitting.result import Fit
@@ -21,12 +22,13 @@ from jaxlattice.lattice.aliases import FieldLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_integer, per_axis
 from jaxlattice.lattice.status import Status, failed_if, first_failure
-from jaxlattice.lattice.trends import Design
+from jaxlattice.lattice.survey import Digest
+from jaxlattice.lattice.trends import Design, Detrended
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.tracing import without_gradient
-from jaxlattice.spectral.statistics import half_truncated_periodogram
+from jaxlattice.spectral.tiled_pairs import affordable_lags
 
 
 def modified_whittle(
@@ -50,7 +52,8 @@ def modified_whittle(
 
     Args:
         max_lag: the truncation g, at most three quarters of side − 1. The default is
-            (side − 1) // 2, but no more than the larger of 128 and side // 16.
+            (side − 1) // 2, but no more than the larger of 128 and side // 16. For a large
+            chunked field it is also cut to a million lags in all, which is g = 512 on a map.
         steps: the number of Newton steps, so that the paper's θ̂[3] is `steps=2`. The default
             is what Theorem 1 asks for this shape and start, and at least 2.
         update_information: False keeps R at the start, recursion (2.1). True is (2.2).
@@ -65,7 +68,7 @@ def modified_whittle(
     >>> print(f"{modified_whittle(model, x).params['rho']:.2f}")
     0.10
     """
-    field, design = take_problem(model, x, trend)
+    field, design = take_any_problem(model, x, trend)
     update = as_flag(update_information, "update_information")
     if isinstance(initial, GridSearch):
         start, values = "grid search", take_grid(initial, model, field.shape)
@@ -82,7 +85,15 @@ def modified_whittle(
         start,
         take_search(optimizer, max_iterations),
     )
-    return report(_modified_whittle(model, field, design, values, options=options), field, design)
+    if isinstance(field, Field):
+        result = _modified_whittle(model, field, design, values, options=options)
+    else:
+        lags = affordable_lags(options.max_lag) if max_lag is None else options.max_lag
+        sums = LagSums.of(field, lags, is_cut=lags != options.max_lag)
+        options = options._replace(max_lag=lags)
+        result = _modified_whittle(model, sums, design, values, options=options)
+        result = with_trend_errors(result, field, design, lags)
+    return report(result, field, design)
 
 
 class _Options(NamedTuple):
@@ -122,12 +133,18 @@ def default_steps(shape: Shape, update_information: bool, coarse_start: bool) ->
 
 @compile_estimator
 def _modified_whittle(
-    model: Model, field: Field, design: Design, values: Params, options: _Options
+    model: Model, field: Field | LagSums, design: Design, values: Params, options: _Options
 ) -> Fit:
-    problem = WhittleProblem(model, field, design)
+    problem: WhittleProblem
+    data: Detrended | Digest
+    if isinstance(field, LagSums):
+        problem, data = LagProblem(model, field, design), field.digest
+    else:
+        problem = WhittleProblem(model, field, design)
+        data = problem.data
     sampled = problem.sampled
     start, status = _start(problem, values, options)
-    power = problem.half.flatten(half_truncated_periodogram(problem.data.values, options.max_lag))
+    power = problem.truncated_periodogram(options.max_lag)
 
     def newton_step(carry: tuple[Array, Array], first: Any) -> tuple[Any, Any]:
         vector, inverse = carry
@@ -150,7 +167,7 @@ def _modified_whittle(
             status,
             failed_if(shares[-1] < 1, Status.BOUNDARY),
             # The theory has the next step vanish beside the standard error; allow it three.
-            failed_if(left * problem.half.count / 2 > 3**2, Status.NOT_CONVERGED),
+            failed_if(left * problem.count / 2 > 3**2, Status.NOT_CONVERGED),
         )
     recursion = "updating" if options.update_information else "keeping"
     details = (
@@ -162,7 +179,7 @@ def _modified_whittle(
     estimate = problem.estimate(path, moments, status)
     if options.steps:
         estimate = truncated_errors(problem, estimate, options.max_lag, options.start == "Whittle")
-    return conclude("Modified Whittle", details, model, design, problem.data, estimate)
+    return conclude("Modified Whittle", details, model, design, data, estimate)
 
 
 def _start(problem: WhittleProblem, values: Params, options: _Options) -> tuple[Array, Array]:

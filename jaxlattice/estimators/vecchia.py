@@ -8,13 +8,13 @@ from typing import NamedTuple
 import optax
 from jax import lax
 
-from jaxlattice.fitting.conclude import conclude, report, take_problem
+from jaxlattice.fitting.conclude import conclude, report, take_any_problem
 from jaxlattice.fitting.covariance import describe_likelihood_errors
 from jaxlattice.fitting.derivative import compile_estimator
 from jaxlattice.fitting.gaussian import GaussianProblem, take_restricted
 from jaxlattice.fitting.neighbourhood import (
     MOST_WEIGHTS,
-    Neighbourhood,
+    Plan,
     default_neighbours,
     is_heavy,
     plan_neighbours,
@@ -24,10 +24,10 @@ from jaxlattice.fitting.pilot import pilot_fit
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Values
-from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import PerAxis, Shape, as_integer
 from jaxlattice.lattice.status import first_failure
-from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.lattice.survey import AnyField
+from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import likelihood_tori
@@ -75,7 +75,7 @@ def vecchia(
     >>> print(f"{fit.params['length']:.0f}", fit.nobs)
     2 17600
     """
-    field, design = take_problem(model, x, trend, gaps=True, mask=mask)
+    field, design = take_any_problem(model, x, trend, gaps=True, mask=mask)
     count = (
         default_neighbours(field.shape)
         if neighbours is None
@@ -87,7 +87,7 @@ def vecchia(
     given = take_initial(model, initial)
     with progress("vecchia", field) as announce:
         announce("a pilot fit")
-        pilot = pilot_fit(*lax.stop_gradient((model, field, design, given)))
+        pilot = pilot_fit(model, field, design, given)
         plan = plan_fit(model, field, design, pilot, count, torus, announce)
         result = maximize(model, field, design, plan, pilot, options, announce)
     return report(result, field, design)
@@ -98,7 +98,7 @@ class Options(NamedTuple):
     search: Search
 
 
-def progress(title: str, field: Field) -> contextlib.AbstractContextManager[Announce]:
+def progress(title: str, field: AnyField) -> contextlib.AbstractContextManager[Announce]:
     # A small fit spends its first seconds compiling, which is no news.
     delay = 2.0 if field.size >= 100_000 else 30.0
     return stages(title, delay if in_plain_call() else None)
@@ -106,13 +106,13 @@ def progress(title: str, field: Field) -> contextlib.AbstractContextManager[Anno
 
 def plan_fit(
     model: Model,
-    field: Field,
+    field: AnyField,
     design: Design,
     pilot: Params,
     count: int,
     torus: Shape,
     announce: Announce,
-) -> Neighbourhood:
+) -> Plan:
     announce(f"finding {count} neighbours of each cell")
     return plan_neighbours(
         model, field, design, pilot, count, torus, MOST_WEIGHTS // max(count + 1, 31)
@@ -121,9 +121,9 @@ def plan_fit(
 
 def maximize(
     model: Model,
-    field: Field,
+    field: AnyField,
     design: Design,
-    plan: Neighbourhood,
+    plan: Plan,
     start: Params,
     options: Options,
     announce: Announce,
@@ -134,20 +134,17 @@ def maximize(
         result.status.block_until_ready()
     if not plan.sampled:
         return result
-    sample = "Sample", f"{plan.groups.sizes.sum():,} cells, since the gaps make too many patterns"
+    sample = "Sample", f"{int(plan.sizes.sum()):,} cells, since the gaps make too many patterns"
     return dataclasses.replace(result, log_likelihood=None, details=(*result.details, sample))
 
 
 @functools.partial(compile_estimator, unless=is_heavy)
 def _fit(
-    model: Model, field: Field, design: Design, plan: Neighbourhood, start: Params, options: Options
+    model: Model, field: AnyField, design: Design, plan: Plan, start: Params, options: Options
 ) -> Fit:
-    data = detrend(field, design)
-    gaussian = plan.gaussian(data)
+    data, gaussian = plan.prepare(field, design)
     problem = GaussianProblem(model, gaussian, field.unit, options.restricted)
-    estimate, data = problem.estimate(
-        data, lambda: problem.profile.layout.pack(start), options.search
-    )
+    estimate = problem.estimate(data, lambda: problem.profile.layout.pack(start), options.search)
     spectrum = lax.stop_gradient(model.bind(model.layout.unpack(estimate.path[-1])))
     estimate = estimate._replace(
         status=first_failure(estimate.status, gaussian.season_status(spectrum))

@@ -13,11 +13,11 @@ from jax import Array
 from jaxlattice.fitting.covariance import field_variance
 from jaxlattice.fitting.doubts import LARGE_SHARE, in_errors, is_large_trend, mean_share
 from jaxlattice.fitting.finite_size import QuadraticForms
-from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.fitted_trend import Trend
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status
-from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.lattice.survey import AnyField, detrended
+from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.tracing import quick_jit
@@ -63,7 +63,9 @@ def likelihood_cautions(
     return [Caution(text, share > _LOUD_SHARE)]
 
 
-def variance_cautions(model: Model, params: Params, field: Field, design: Design) -> list[Caution]:
+def variance_cautions(
+    model: Model, params: Params, field: AnyField, design: Design
+) -> list[Caution]:
     with jax.core.eval_context():
         fitted, observed = map(float, _deviations(model, params, field, design))
     if not (fitted > _FAR * observed or fitted < observed / _FAR):
@@ -77,9 +79,11 @@ def variance_cautions(model: Model, params: Params, field: Field, design: Design
 
 
 @quick_jit()
-def _deviations(model: Model, params: Params, field: Field, design: Design) -> tuple[Array, Array]:
-    data = detrend(field, design)
-    observed = (data.values**2).sum() / (data.nobs - len(data.weights))
+def _deviations(
+    model: Model, params: Params, field: AnyField, design: Design
+) -> tuple[Array, Array]:
+    data = detrended(field, design)
+    observed = data.squares() / (data.nobs - len(data.weights))
     return jnp.sqrt(field_variance(model.bind(params), field.shape)), field.unit * jnp.sqrt(
         observed
     )

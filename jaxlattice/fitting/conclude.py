@@ -1,7 +1,6 @@
 """From an estimate to a `Fit`: its status, and what a plain call makes of it."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -22,8 +21,10 @@ from jaxlattice.fitting.result import Fit, Notes, cautions_of
 from jaxlattice.fitting.units import describe_grid, oblong_cautions
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure, is_sound
-from jaxlattice.lattice.trends import Design, Detrended, make_trend, take_field_and_trend
+from jaxlattice.lattice.survey import AnyField, Digest, take_any_field
+from jaxlattice.lattice.trends import Design, Detrended, take_field_and_trend
 from jaxlattice.models.model import Model, require_model
+from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.linalg import invert_positive, safe_sqrt
 from jaxlattice.numerics.tracing import is_traced
 
@@ -33,7 +34,7 @@ class Estimate(NamedTuple):
 
     `information` is the inverse of the covariance that a Gaussian field would give.
     `doubt` is the estimator's own verdict on its standard errors, to which the shared ones are
-    added. With None they are not judged.
+    added. With None they are not judged. `coefficients` replace the trend's least-squares ones.
     """
 
     path: Array
@@ -43,6 +44,7 @@ class Estimate(NamedTuple):
     status: Array
     log_likelihood: Array | None = None
     doubt: Array | None = None
+    coefficients: Array | None = None
 
 
 def take_problem(
@@ -50,18 +52,33 @@ def take_problem(
 ) -> tuple[Field, Design]:
     """Check the arguments that all estimators share."""
     field, design = take_field_and_trend(x, trend, require_model(model).ndim, gaps=gaps, mask=mask)
+    _require_enough(model, field, design, gaps)
+    return field, design
+
+
+def take_any_problem(
+    model: Model, x: Any, trend: Any, *, gaps: bool = False, mask: Any = None
+) -> tuple[AnyField, Design]:
+    """The same, for an estimator that can take a field in tiles."""
+    field, design = take_any_field(x, trend, require_model(model).ndim, gaps=gaps, mask=mask)
+    _require_enough(model, field, design, gaps)
+    return field, design
+
+
+def _require_enough(model: Model, field: AnyField, design: Design, gaps: bool) -> None:
     if not gaps and 1 in field.shape and field.size > 1:
         raise ValueError(
             f"the field has shape {field.shape}, and along an axis of one cell its periodogram "
             "does not estimate the density; drop that axis and lower ndim, or use debiased_whittle"
         )
     terms = len(design.names(field.shape))
-    if not is_traced(field.mask) and field.count <= model.layout.size + terms:
+    if (
+        isinstance(field, Digest) or not is_traced(field.mask)
+    ) and field.count <= model.layout.size + terms:
         raise ValueError(
             f"the field has {field.count} observed cell(s), too few for {model.layout.size} "
             f"parameter(s) and {terms} trend term(s)"
         )
-    return field, design
 
 
 def conclude(
@@ -69,11 +86,11 @@ def conclude(
     details: tuple[tuple[str, str], ...],
     model: Model,
     design: Design,
-    data: Detrended,
+    data: Detrended | Digest,
     estimate: Estimate,
 ) -> Fit:
     """Judge an estimate and pack it. What cannot be trusted at all becomes NaN."""
-    layout, shape = model.layout, data.values.shape
+    layout, shape = model.layout, data.shape
     identified = invert_positive(lax.stop_gradient(estimate.information))[1]
     error, doubt = _judge(*lax.stop_gradient((model, estimate)), identified, design, data)
     too_few = failed_if(data.nobs <= layout.size + len(data.weights), Status.TOO_FEW_CELLS)
@@ -84,7 +101,7 @@ def conclude(
     cov = jnp.full_like(estimate.information, jnp.nan) if estimate.cov is None else estimate.cov
     cov = jnp.where(exists & identified, cov, jnp.nan)
     trend_cov = jnp.where(exists, estimate.trend_cov, jnp.nan)
-    coefficients = jnp.where(exists, data.coefficients, jnp.nan)
+    coefficients = data.coefficients if estimate.coefficients is None else estimate.coefficients
     likelihood = estimate.log_likelihood
     return Fit(
         model=model,
@@ -92,9 +109,9 @@ def conclude(
         stderr=layout.unpack(safe_sqrt(jnp.diagonal(cov))),
         cov=cov,
         path=layout.unpack(path),
-        trend=make_trend(design, shape, data.mask, coefficients, trend_cov),
+        trend=data.trend(design, jnp.where(exists, coefficients, jnp.nan), trend_cov),
         status=status,
-        nobs=jnp.int32(data.values.size) if data.mask is None else data.mask.sum(dtype=jnp.int32),
+        nobs=data.cells,
         log_likelihood=None if likelihood is None else jnp.where(exists, likelihood, jnp.nan),
         method=method,
         shape=shape,
@@ -103,13 +120,13 @@ def conclude(
 
 
 def _doubt_errors(
-    model: Model, estimate: Estimate, design: Design, data: Detrended, clear: Array
+    model: Model, estimate: Estimate, design: Design, data: Detrended | Digest, clear: Array
 ) -> Array:
     """Return the doubts that all estimators with a least-squares trend share."""
     assert estimate.doubt is not None and estimate.cov is not None
     vector = estimate.path[-1]
     spectrum = model.bind(model.layout.unpack(vector))
-    share = mean_share(spectrum, data.values.shape, design.kind, estimate.trend_cov)
+    share = mean_share(spectrum, data.shape, design.kind, estimate.trend_cov)
     too_long = (share > LARGE_SHARE) & ~claims_nothing(model, vector, estimate.cov, share)
     return first_failure(
         failed_if(is_large_trend(len(data.weights) - 1, data.nobs), Status.LARGE_TREND),
@@ -119,7 +136,7 @@ def _doubt_errors(
 
 
 def _judge(
-    model: Model, estimate: Estimate, identified: Array, design: Design, data: Detrended
+    model: Model, estimate: Estimate, identified: Array, design: Design, data: Detrended | Digest
 ) -> tuple[Array, Array]:
     """Return a status that leaves no estimate, and one that only casts doubt on it."""
     vector, precision = estimate.path[-1], jnp.diagonal(estimate.information)
@@ -156,7 +173,7 @@ def _judge(
     return error, doubt
 
 
-def report(fit: Fit, field: Field, design: Design, whole: bool = True) -> Fit:
+def report(fit: Fit, field: AnyField, design: Design, whole: bool = True) -> Fit:
     """Return `fit`; in a plain call, first raise or warn as its status and its cautions ask.
 
     Unless the fit is of the `whole` spectrum, it need not explain the field's variance.
@@ -174,5 +191,5 @@ def report(fit: Fit, field: Field, design: Design, whole: bool = True) -> Fit:
         facts = describe_grid(field.labels.grid, fit.model, fit.params)
     fit = dataclasses.replace(fit, notes=Notes(tuple(cautions), tuple(facts)))
     if texts := [caution.text for caution in cautions_of(fit) if caution.loud]:
-        warnings.warn(f"{subject}: {'. Also, '.join(texts)}", RuntimeWarning, stacklevel=3)
+        warn(f"{subject}: {'. Also, '.join(texts)}")
     return fit

@@ -13,7 +13,7 @@ from jaxlattice.lattice.lags import middle_block
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.tapers import Taper, apply_taper
 from jaxlattice.lattice.toeplitz import toeplitz
-from jaxlattice.lattice.trends import Detrended
+from jaxlattice.lattice.trends import Detrended, Sample
 from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
@@ -51,7 +51,7 @@ def describe_errors(model: Model) -> tuple[str, str]:
     return "Standard errors", "allow for non-Gaussian innovations"
 
 
-def interior_cumulant(spectrum: Spectrum, data: Detrended, unit: Array) -> Any:
+def interior_cumulant(spectrum: Spectrum, data: Sample, unit: Array) -> Any:
     """Return the innovations' fourth cumulant, from residuals that no edge or gap disturbs.
 
     Under strong dependence a residual beside a gap is as large as the field, and a few of those

@@ -22,16 +22,15 @@ def truncated_errors(
     problem: WhittleProblem, estimate: Estimate, max_lag: Lag, from_whittle: bool
 ) -> Estimate:
     """Return an estimate from I_g with its errors at the actual size, and a verdict on them."""
-    model, half, sampled, vector = problem.model, problem.half, problem.sampled, estimate.path[-1]
+    model, sampled, vector = problem.model, problem.sampled, estimate.path[-1]
+    shape, skip_zero = problem.shape, problem.skip_zero
     usual = estimate.cov
     assert usual is not None and estimate.doubt is not None
 
     def is_surprising(cov: Array) -> Array:
         """Return whether a tapered estimate, or a plain one, is far from where it should be."""
-        forms, taper = (
-            QuadraticForms(model, vector, half.shape, half.skip_zero),
-            take_taper(("tukey", 0.4), half.shape),
-        )
+        forms = QuadraticForms(model, vector, shape, skip_zero)
+        taper = problem.checking_taper()
         moments = sampled.moments(vector, problem.periodogram(taper))
         step = dot(invert_positive(moments.information)[0], moments.equations)
         step -= forms.periodogram_bias(taper)
@@ -45,14 +44,14 @@ def truncated_errors(
         )
 
     def correct() -> tuple[Array, Array]:
-        cov, doubt = at_actual_size(model, vector, usual, half.shape, half.skip_zero, max_lag)
+        cov, doubt = at_actual_size(model, vector, usual, shape, skip_zero, max_lag)
         return cov, first_failure(
             doubt, unreliable_if(without_gradient(lambda: is_surprising(cov)))
         )
 
-    mild = is_mild(model, half.shape, lax.stop_gradient(sampled.density(vector)), sampled.weights)
+    mild = is_mild(model, shape, lax.stop_gradient(sampled.density(vector)), sampled.weights)
     # A short truncation biases even a mild field.
-    mild &= all(3 * lag >= min(side, 48) for lag, side in zip(max_lag, half.shape, strict=True))
+    mild &= all(3 * lag >= min(side, 48) for lag, side in zip(max_lag, shape, strict=True))
     cov, doubt = lax.cond(any_lane(~mild), correct, lambda: (usual, jnp.int32(0)))
     doubt = first_failure(estimate.doubt, jnp.where(mild, 0, doubt))
     return estimate._replace(cov=jnp.where(mild, usual, cov), doubt=doubt)

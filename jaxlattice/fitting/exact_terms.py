@@ -12,6 +12,7 @@ from jaxlattice.fitting.gaussian import Expansion, Gaussian, Terms, bordered, re
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import between_cells, lag_numbers
 from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.survey import AnyField
 from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.lattice.trends import Design, Detrended
 from jaxlattice.models.kernel import field_covariances
@@ -36,8 +37,10 @@ def series_gaps(field: Field, work: float = 2.0**36) -> np.ndarray | None:
     return gaps if affordable and (field.size > 512 or not len(gaps)) else None
 
 
-def exact_is_quick(field: Field, design: Design) -> bool:
+def exact_is_quick(field: AnyField, design: Design) -> bool:
     """Return whether the exact likelihood takes seconds, or is needed for a large trend."""
+    if not isinstance(field, Field):
+        return False
     if field.size <= 2**16 and series_gaps(field, work=2.0**30) is not None:
         return True
     return field.size <= (MAX_CELLS if 20 * len(design.names(field.shape)) > field.size else 2048)

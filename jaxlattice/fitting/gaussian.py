@@ -17,6 +17,7 @@ from jaxlattice.fitting.profile import Profile
 from jaxlattice.fitting.quasi_likelihood import value_and_slopes
 from jaxlattice.lattice.options import as_flag
 from jaxlattice.lattice.status import Status, first_failure
+from jaxlattice.lattice.survey import Digest
 from jaxlattice.lattice.trends import Design, Detrended
 from jaxlattice.models.model import Model, ParametricSpectrum
 from jaxlattice.models.ranges import Params
@@ -104,6 +105,8 @@ class Gaussian(abc.ABC):
 
     # The number of cells whose densities make the likelihood.
     count: Array
+    # The precision of sums that were made beforehand, over short runs of cells.
+    sums_eps: float = 0.0
 
     @abc.abstractmethod
     def covariances(self, spectrum: ParametricSpectrum) -> Array:
@@ -174,9 +177,9 @@ class GaussianProblem:
         return gradient, dot(moves.T, found.information, moves) / 2
 
     def estimate(
-        self, data: Detrended, starts: Callable[[], Array], search: Search
-    ) -> tuple[Estimate, Detrended]:
-        """Return the maximum, and the data with the trend's generalised coefficients."""
+        self, data: Detrended | Digest, starts: Callable[[], Array], search: Search
+    ) -> Estimate:
+        """Return the maximum, with the trend's generalised coefficients."""
         profile, unit = self.profile, self.profile.unit
         vector, status = solve(
             jax.jit(self.objective),
@@ -198,29 +201,32 @@ class GaussianProblem:
         cov = invert_positive(information)[0]
         # Robinson & Vidal Sanz (2003), equation (2.10), with the traces in place of n Ξ.
         lean = dot(cov, moves.T, found.information[-1]) / 2
-        cov += interior_cumulant(spectrum, data, unit) * jnp.outer(lean, lean) / regression.freedom
+        cov += (
+            interior_cumulant(spectrum, data.sample, unit)
+            * jnp.outer(lean, lean)
+            / regression.freedom
+        )
 
-        regressors = data.observed(data.regressors).reshape(-1, data.values.size)
-        reported = unit * dot(data.weights, dot(regressors, regressors.T)) / data.nobs
+        reported = unit * dot(data.weights, data.regressor_products()) / data.nobs
         log_likelihood = regression._replace(
             log_determinant=regression.log_determinant + regression.freedom * jnp.log(level),
             quadratic=regression.quadratic / level,
         ).log_likelihood(unit)
-        estimate = Estimate(
+        return Estimate(
             params[None],
             cov,
             information,
             level * dot(reported, regression.cov, reported.T),
             self._judge(spectrum, found, status),
             log_likelihood - (data.log_volume if self.restricted else 0),
+            coefficients=data.coefficients + dot(reported, regression.shift),
         )
-        coefficients = data.coefficients + dot(reported, regression.shift)
-        return estimate, data._replace(coefficients=coefficients)
 
     def _judge(self, spectrum: ParametricSpectrum, found: Expansion, status: Array) -> Array:
         """Return the search's status, unless rounding or a short torus explains it or spoils it."""
         # The cells of a pattern share its rounding error, so that does not average out.
         spoiled = found.noise * jnp.maximum(jnp.sqrt(self.gaussian.count), 100) > 1
+        spoiled |= self.gaussian.sums_eps * found.amplification * 100 > 1
         stopped = (status != 0) & ~(found.amplification * least_pivot() < 0.1)
         is_model = jnp.isfinite(self.gaussian.covariances(lax.stop_gradient(spectrum))).all()
         singular = (spoiled | stopped) & (status != Status.INVALID_PARAMETERS.value)

@@ -10,19 +10,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.fitting.profile import Profile
+from jaxlattice.fitting.tiled_vecchia import SummedNeighbourhood, sum_patterns
 from jaxlattice.fitting.vecchia_terms import VecchiaGaussian, listed_covariances, row_width
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape
-from jaxlattice.lattice.trends import Design, Detrended
+from jaxlattice.lattice.survey import AnyField, Digest
+from jaxlattice.lattice.trends import Design, Detrended, detrend
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
-from jaxlattice.neighbours.groups import Groups, group_cells, single_cells
+from jaxlattice.neighbours.groups import Groups, coarse_groups, group_cells, single_cells
 from jaxlattice.neighbours.ordering import Window, choose_window, is_series
 from jaxlattice.neighbours.patterns import rank_by_correlation
 from jaxlattice.numerics.tracing import STATIC, is_traced, quick_jit
 
 # The patterns times their lengths that a fit keeps. It bounds the memory.
 MOST_WEIGHTS = 31 * 2**18
+# The patterns that a field in tiles keeps, even if all are asked for.
+_MOST_TILED = 2**20
 
 
 def default_neighbours(shape: Shape) -> int:
@@ -50,33 +54,47 @@ class Neighbourhood:
     torus: Shape = dataclasses.field(metadata=STATIC)
     sampled: bool = dataclasses.field(metadata=STATIC)
 
-    def gaussian(self, data: Detrended) -> VecchiaGaussian:
-        return VecchiaGaussian.of(data, self.ranking, self.groups, self.window, self.torus)
+    @property
+    def sizes(self) -> Array:
+        """The number of cells that have each pattern."""
+        return self.groups.sizes
+
+    def prepare(self, field: Any, design: Design) -> tuple[Detrended, VecchiaGaussian]:
+        data = detrend(field, design)
+        return data, VecchiaGaussian.of(data, self.ranking, self.groups, self.window, self.torus)
+
+    def coarse(self) -> "Neighbourhood":
+        """Return the plan for only the cells whose indices are all even."""
+        return dataclasses.replace(self, groups=coarse_groups(self.groups, self.window.shape))
 
 
-def is_heavy(
-    model: Model, field: Field, design: Design, plan: Neighbourhood, *_: Any, **__: Any
-) -> bool:
+Plan = Neighbourhood | SummedNeighbourhood
+
+
+def is_heavy(model: Model, field: AnyField, design: Design, plan: Plan, *_: Any, **__: Any) -> bool:
     """Return whether a call's factorisations take longer than compiling them."""
-    return len(plan.groups.sizes) * (plan.window.neighbours + 1) ** 3 > 2.4e8
+    return len(plan.sizes) * (plan.window.neighbours + 1) ** 3 > 2.4e8
 
 
 def plan_neighbours(
     model: Model,
-    field: Field,
+    field: AnyField,
     design: Design,
     pilot: Params,
     count: int,
     torus: Shape,
     most_patterns: float = math.inf,
-) -> Neighbourhood:
+) -> Plan:
     """Rank the candidates by the pilot fit, and group the cells as far as the mask is known."""
-    shape, mask = field.shape, field.mask
+    shape = field.shape
+    mask: Any = field.mask if isinstance(field, Field) else None
     share = 1.0 if is_traced(mask) else field.count / field.size
     window = choose_window(shape, count, share, model.family.lags())
     ranking = None
     if needs_pilot(model, shape):
         ranking = _rank(*lax.stop_gradient((model, pilot)), window, torus)
+    if isinstance(field, Digest):
+        return sum_patterns(field, window, ranking, torus, min(most_patterns, _MOST_TILED))
     if is_traced(mask):
         return Neighbourhood(ranking, single_cells(mask), window, torus, sampled=False)
     known = ranking is not None and not is_traced(ranking)

@@ -2,39 +2,60 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxlattice.fitting.optimize import Search, minimize
 from jaxlattice.fitting.start import given_values, whittle_starts
-from jaxlattice.fitting.whittle_problem import short_lag_problem, short_shape
+from jaxlattice.fitting.whittle_problem import short_covariances, short_lag_problem, short_shape
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import longest_lags
+from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status
-from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.lattice.survey import AnyField, Digest, detrended
+from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.tracing import quick_jit
 from jaxlattice.spectral.expectation import window_correlation
+from jaxlattice.spectral.tiled_pairs import PairSums, sum_over_pairs
 
 
-@quick_jit()
-def pilot_fit(model: Model, field: Field, design: Design, initial: Params) -> Params:
+def pilot_fit(model: Model, field: AnyField, design: Design, initial: Params) -> Params:
     """Return all parameters but the scale, by debiased Whittle on the short lags alone.
 
     Values that are given start that search. If they leave nothing open, they are the result.
     """
-    data, layout = detrend(field, design), model.layout.without(model.scale)
-    given = given_values(model, initial, data.values * field.unit)
-    if not layout.without(*given).size:
-        return {name: given[name] for name in layout.ranges}
+    sums = None
+    if isinstance(field, Digest) and model.layout.without(model.scale, *initial).size:
+        sums = sum_over_pairs(field, _short_lags(model, field.shape))
+    return _pilot_fit(*lax.stop_gradient((model, field, design, initial)), sums)
+
+
+def _short_lags(model: Model, shape: Shape) -> Lag:
     # A season has to show a few times.
     seasons = 3 * np.abs([(0,) * model.ndim, *model.family.lags()]).max(0)
-    short = tuple(np.clip(seasons, short_shape(field.shape), field.shape).tolist())
-    correlation = window_correlation(field.window, field.shape, longest_lags(short))
-    problem = short_lag_problem(
-        model, data.values, field.window, correlation, field.unit, design.has_constant
-    )
+    return longest_lags(tuple(np.clip(seasons, short_shape(shape), shape).tolist()))
+
+
+@quick_jit()
+def _pilot_fit(
+    model: Model, field: AnyField, design: Design, initial: Params, sums: PairSums | None
+) -> Params:
+    data, layout = detrended(field, design), model.layout.without(model.scale)
+    values = data.sample.values
+    given = given_values(model, initial, values * field.unit)
+    if not layout.without(*given).size:
+        return {name: given[name] for name in layout.ranges}
+    if isinstance(field, Field):
+        lags = _short_lags(model, field.shape)
+        covariances = short_covariances(values, field.window, lags)
+        correlation = window_correlation(field.window, field.shape, lags)
+    else:
+        assert sums is not None
+        covariances, correlation = sums.sums / field.nobs, sums.pairs / field.nobs
+    problem = short_lag_problem(model, covariances, correlation, field.unit, design.has_constant)
     sampled, power = problem
-    starts = whittle_starts(sampled, power, data.values, given, problem)
+    starts = whittle_starts(sampled, power, values, given, problem)
     objective = lambda vector: sampled.objective(vector, power)
     search = Search(max_iterations=25, slides=model.family.has_walls)
     found = minimize(objective, layout, sampled.allows, starts, search, 100)

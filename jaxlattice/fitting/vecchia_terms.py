@@ -70,6 +70,7 @@ class VecchiaGaussian(Gaussian):
     has_constant: bool = dataclasses.field(metadata=STATIC)
     window: Window = dataclasses.field(metadata=STATIC)
     torus: Shape = dataclasses.field(metadata=STATIC)
+    sums_eps: float = dataclasses.field(default=0.0, metadata=STATIC)
 
     @classmethod
     def of(
@@ -217,7 +218,7 @@ class VecchiaGaussian(Gaussian):
         """Return the sums over the cells of each filter's output times the first filter's."""
 
         def loose(cells: Array, patterns: Array) -> Array:
-            rows = _rows(self.columns, cells, self.patterns.steps[patterns])
+            rows = cell_rows(self.columns, cells, self.patterns.steps[patterns])
             white = self._innovations(filters[patterns], rows[:, None])[:, :, 0]
             return jnp.einsum("bfc,bd->fcd", white, white[:, 0], precision="highest")
 
@@ -246,12 +247,18 @@ def _over_chunks(work: Callable[..., Any], arrays: tuple[Any, ...], used: Array,
     return lax.map(step, (any_lane(split(used).any(1)), jax.tree.map(split, arrays)))
 
 
-def _rows(columns: Array, cells: Array, steps: Array) -> Array:
+def cell_rows(columns: Array, cells: Array, steps: Array) -> Array:
     """Return the rows of these cells, and zeros for the padding."""
     values = columns.at[:, cells[..., None] + steps].get(mode="clip")
     values = jnp.moveaxis(values, 0, -2).reshape(*cells.shape, -1)
     rows = jnp.concatenate([values, jnp.ones((*cells.shape, 1))], -1)
     return jnp.where(cells[..., None] >= 0, rows, 0)
+
+
+def run_grams(columns: Array, runs: Array, steps: Array) -> Array:
+    """Return the Gram matrix of the rows of each run of cells."""
+    rows = cell_rows(columns, runs, steps[:, None])
+    return dot(rows.mT, rows)
 
 
 def _grams(columns: Array, groups: Groups, steps: Array) -> Array:
@@ -264,8 +271,7 @@ def _grams(columns: Array, groups: Groups, steps: Array) -> Array:
     @jax.checkpoint
     def add(total: Array, job: tuple[Array, Array]) -> tuple[Array, None]:
         runs, owners = job
-        rows = _rows(columns, runs, steps[owners][:, None])
-        return total.at[owners].add(dot(rows.mT, rows)), None
+        return total.at[owners].add(run_grams(columns, runs, steps[owners])), None
 
     # A running sum of a million terms would lose half the digits of float32, so it has two stages.
     jobs = len(groups.runs) // _RUNS

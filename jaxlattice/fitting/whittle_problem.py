@@ -15,9 +15,9 @@ from jaxlattice.fitting.start import given_values, thin_frequencies, whittle_sta
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum
 from jaxlattice.lattice.lags import longest_lags, resize_lags
-from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
-from jaxlattice.lattice.tapers import Taper, apply_taper, variance_inflation
+from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, variance_inflation
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.kernel import field_covariances, listed_density
 from jaxlattice.models.model import Model
@@ -25,9 +25,12 @@ from jaxlattice.models.ranges import Params
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
-from jaxlattice.spectral.statistics import half_periodogram, lagged_products
+from jaxlattice.spectral.pairs import lagged_products
+from jaxlattice.spectral.statistics import half_periodogram, half_truncated_periodogram
 
 _MOST_ROUNDING = 0.03
+# The fraction in the ramps of the taper that checks an estimate from the lagged products.
+CHECK_FRACTION = 0.4
 
 
 class WhittleProblem:
@@ -39,6 +42,8 @@ class WhittleProblem:
         self.model, self.unit = model, field.unit
         self.data, self.has_covariates = detrend(field, design), bool(design.covariates)
         self.half = half or HalfSpectrum(field.shape, skip_zero=design.has_constant)
+        self.shape, self.count, self.skip_zero = field.shape, self.half.count, self.half.skip_zero
+        self.sample = self.data.values
         self.sampled = SampledModel(model, *self._expectation(), self.half.weights(), field.unit)
         self.profile = self.sampled.concentrated()
 
@@ -49,6 +54,12 @@ class WhittleProblem:
 
     def periodogram(self, taper: Taper = ()) -> Array:
         return self.half.flatten(half_periodogram(apply_taper(self.data.values, taper)))
+
+    def truncated_periodogram(self, max_lag: Lag) -> Array:
+        return self.half.flatten(half_truncated_periodogram(self.data.values, max_lag))
+
+    def checking_taper(self) -> Taper:
+        return take_taper(("tukey", CHECK_FRACTION), self.shape)
 
     def expected(self, vector: Array, taper: Taper) -> Array:
         """Return the expectation of `periodogram(taper)` for a complete field."""
@@ -61,14 +72,14 @@ class WhittleProblem:
         return self.model.bind(self.model.layout.unpack(vector))
 
     def given(self, initial: Params) -> Params:
-        return given_values(self.model, initial, self.data.values * self.unit)
+        return given_values(self.model, initial, self.sample * self.unit)
 
     def _smaller(self, power: Array) -> tuple[SampledModel, Array]:
         return thin_frequencies(self.profile, power)
 
     def starts(self, power: Array, initial: Params) -> Array:
         given, smaller = self.given(initial), self._smaller(power)
-        return whittle_starts(self.profile, power, self.data.values, given, smaller)
+        return whittle_starts(self.profile, power, self.sample, given, smaller)
 
     def judge(self, vector: Array, status: Array) -> Array:
         """Return `status`, unless the density at these parameters was not computed accurately."""
@@ -82,6 +93,9 @@ class WhittleProblem:
         leaked = leaked_freedom(self.sampled, self.half, vector, self.data)
         return failed_if(is_large_trend(leaked, self.data.nobs), Status.LARGE_TREND)
 
+    def trend_errors(self, vector: Array) -> tuple[Array, Array]:
+        return trend_covariance(self.spectrum(vector), self.data), self.trend_status(vector)
+
     def minimize(self, power: Array, initial: Params, search: Search) -> tuple[Array, Array]:
         """Return the minimiser of Q_D(θ; power), and a status."""
         vector, status = solve(
@@ -89,7 +103,7 @@ class WhittleProblem:
             self.profile,
             lambda: self.starts(power, initial),
             search,
-            self.half.count,
+            self.count,
         )
         spoiled = failed_if(self.profile.rounding(vector) > _MOST_ROUNDING, Status.SINGULAR)
         status = jnp.where(status < FIRST_ERROR.value, first_failure(spoiled, status), status)
@@ -97,13 +111,11 @@ class WhittleProblem:
 
     def estimate(self, path: Array, moments: Moments, status: Array, taper: Taper = ()) -> Estimate:
         """Attach covariances to the last iterate, at which `moments` were taken."""
-        spectrum, count = self.spectrum(path[-1]), self.half.count
-        cumulant = fourth_cumulant(
-            spectrum, self.data.values, self.unit, self.half.skip_zero, taper
-        )
+        spectrum, count = self.spectrum(path[-1]), self.count
+        cumulant = fourth_cumulant(spectrum, self.sample, self.unit, self.skip_zero, taper)
         cov = whittle_covariance(moments, cumulant, count) * variance_inflation(taper)
         information, status = moments.information * (count / 2), self.judge(path[-1], status)
-        trend_cov, doubt = trend_covariance(spectrum, self.data), self.trend_status(path[-1])
+        trend_cov, doubt = self.trend_errors(path[-1])
         return Estimate(path, cov, information, trend_cov, status, doubt=doubt)
 
 
@@ -135,9 +147,8 @@ class DebiasedProblem(WhittleProblem):
         if math.prod(short) * 4 > math.prod(shape):
             return self.profile, power
         correlation = resize_lags(self.correlation, longest_lags(short))
-        return short_lag_problem(
-            self.model, self.data.values, self.window, correlation, self.unit, self.half.skip_zero
-        )
+        covariances = short_covariances(self.data.values, self.window, longest_lags(short))
+        return short_lag_problem(self.model, covariances, correlation, self.unit, self.skip_zero)
 
 
 def short_shape(shape: Shape) -> Shape:
@@ -145,8 +156,12 @@ def short_shape(shape: Shape) -> Shape:
     return tuple(min(side, {1: 1024, 2: 40, 3: 12}.get(len(shape), 6)) for side in shape)
 
 
+def short_covariances(values: Array, window: Taper, max_lag: Lag) -> Array:
+    return lagged_products(apply_taper(values, window), max_lag) / values.size
+
+
 def short_lag_problem(
-    model: Model, values: Array, window: Taper, correlation: Array, unit: Array, skip_zero: bool
+    model: Model, covariances: Array, correlation: Array, unit: Array, skip_zero: bool
 ) -> tuple[SampledModel, Array]:
     """Cut both the sample covariances and the model's off at short lags, by a triangle.
 
@@ -157,10 +172,9 @@ def short_lag_problem(
     correlation, torus = correlation * triangle, torus_around(short)
 
     def evaluate(spectrum: Spectrum, _: None) -> Array:
-        covariances = field_covariances(spectrum, short, torus)
-        return half.flatten(expected_periodogram(covariances, correlation))
+        modelled = field_covariances(spectrum, short, torus)
+        return half.flatten(expected_periodogram(modelled, correlation))
 
-    products = lagged_products(apply_taper(values, window), longest_lags(short))
-    sample = expected_periodogram(products / values.size, triangle)
+    sample = expected_periodogram(covariances, triangle)
     coarse = SampledModel(model, evaluate, None, half.weights(), unit)
     return coarse.concentrated(), half.flatten(sample)

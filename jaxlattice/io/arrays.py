@@ -98,12 +98,17 @@ def open_npy(path: Path) -> Iterator[list[Stored]]:
         shape = _header(file)
     labels = _unlabelled(shape)
 
-    def load(slices: tuple[slice, ...]) -> Labelled:
-        with _no_pickle():
-            values = np.load(path, mmap_mode="r", allow_pickle=False)
-        return simply_labelled(np.array(values[slices]), labels, "value")
+    read = functools.partial(_read_npy, path.resolve())
 
-    yield [Stored("the array", tuple(dict(labels)), shape, lambda dim: None, load)]
+    def load(slices: tuple[slice, ...], values: Any = None) -> Labelled:
+        return simply_labelled(read(slices) if values is None else values, labels, "value")
+
+    yield [Stored("the array", tuple(dict(labels)), shape, lambda dim: None, load, read=read)]
+
+
+def _read_npy(path: Path, slices: tuple[slice, ...]) -> np.ndarray:
+    with _no_pickle():
+        return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[slices])
 
 
 @contextlib.contextmanager

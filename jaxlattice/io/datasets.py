@@ -1,6 +1,7 @@
 """NetCDF and Zarr, through xarray."""
 
 import contextlib
+import functools
 import re
 import warnings
 from collections.abc import Iterator
@@ -10,14 +11,19 @@ from typing import Any
 import numpy as np
 
 from jaxlattice.io.arrays import is_coordinate
+from jaxlattice.io.chunking import write_chunks
 from jaxlattice.io.selection import Stored
+from jaxlattice.lattice.chunks import is_chunked
 from jaxlattice.lattice.grid import GRID_MAPPING, Coordinate, Grid, Layer, as_dataset
 from jaxlattice.lattice.labelled import Labelled
 from jaxlattice.lattice.sources import from_xarray
+from jaxlattice.lattice.tiling import fitting_sides
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import replacing_file, replacing_folder
 
 ENGINES = {"netcdf4": ("netCDF4", "NetCDF"), "zarr": ("zarr", "Zarr")}
+# The most cells in a chunk of a file that is written.
+_STORED_CELLS = 2**21
 
 
 def is_zarr(path: Path) -> bool:
@@ -83,11 +89,11 @@ def _stored(
         own = _decoded(xarray, coords[dim])
         return Coordinate((dim,), own.to_numpy(), own.attrs)
 
-    def load(slices: tuple[slice, ...]) -> Labelled:
+    def load(slices: tuple[slice, ...], values: Any = None) -> Labelled:
         window = dict(zip(array.dims, slices, strict=True))
         part = lambda variable: variable.isel(window, missing_dims="ignore")
         labels = {key: _decoded(xarray, part(variable)) for key, variable in coords.items()}
-        values = part(array.variable).to_numpy()
+        values = _read(array.variable, slices) if values is None else values
         found = from_xarray(xarray.DataArray(values, labels, array.dims, name, attrs))
         if (transform := found.metadata.transform) and len(slices) > 1:
             spans = (
@@ -100,7 +106,16 @@ def _stored(
 
     full_name = str(group / name).lstrip("/")
     stored = Stored(full_name, tuple(map(str, array.dims)), array.shape, coordinate, load)
-    return stored._replace(auxiliary=lambda: is_coordinate(stored))
+    return stored._replace(
+        auxiliary=lambda: is_coordinate(stored),
+        read=functools.partial(_read, array.variable),
+        grain=array.encoding.get("chunksizes") or array.encoding.get("chunks"),
+    )
+
+
+def _read(variable: Any, slices: tuple[slice, ...]) -> np.ndarray:
+    """xarray opens the file again if it must, and locks what is not safe among threads."""
+    return variable[slices].to_numpy()
 
 
 def _decoded(xarray: Any, variable: Any) -> Any:
@@ -134,12 +149,67 @@ def write_dataset(path: Path, grid: Grid, layers: list[Layer], engine: str) -> N
         # xarray says so when a skipped time needs a finer unit or type, and then chooses one.
         warnings.filterwarnings("ignore", "Times can't be serialized|Variable .* has datetime type")
         warnings.simplefilter("ignore", xarray.SerializationWarning)
+        chunked = [name for name, variable in dataset.variables.items() if is_chunked(variable)]
         if engine == "zarr":
             with replacing_folder(path) as folder:
-                dataset.to_zarr(folder, mode="w", zarr_format=2, consolidated=True)
+                _write_zarr(folder, dataset, chunked)
         else:
             with replacing_file(path) as file:
-                dataset.to_netcdf(file, engine=engine)
+                dataset.drop_vars(chunked).to_netcdf(file, engine=engine)
+                if chunked:
+                    _add_to_netcdf(file, dataset, chunked)
+
+
+def _write_zarr(folder: Path, dataset: Any, chunked: list[str]) -> None:
+    """This process does all the writing, so a worker that dies or lingers can spoil nothing."""
+    arrays = [dataset[name].data for name in chunked]
+    for name, array in zip(chunked, arrays, strict=True):
+        dataset[name].encoding["chunks"] = fitting_sides(array.chunksize, _STORED_CELLS)
+    options = {"compute": False, "safe_chunks": False} if chunked else {}
+    dataset.to_zarr(folder, mode="w", zarr_format=2, consolidated=True, **options)
+    if chunked:
+        group = require("zarr", "io", "Zarr").open_group(folder, mode="r+")
+        targets = [group[name] for name in chunked]
+        write_chunks(arrays, lambda k, slices, values: targets[k].__setitem__(slices, values))
+
+
+def _add_to_netcdf(file: Path, dataset: Any, chunked: list[str]) -> None:
+    # HDF5 is not safe among threads, and Dask's may be reading another file under this lock.
+    lock = require("xarray.backends.netCDF4_", "io", "NetCDF").NETCDF4_PYTHON_LOCK
+    others = [name for name in dataset.coords if name not in (*dataset.dims, GRID_MAPPING)]
+    with lock:
+        store = require("netCDF4", "io", "NetCDF").Dataset(file, "a")
+
+    def create(name: str) -> Any:
+        variable, is_layer = dataset.variables[name], name in dataset.data_vars
+        for dim in variable.sizes.keys() - store.dimensions.keys():
+            store.createDimension(dim, variable.sizes[dim])
+        sides = fitting_sides(variable.data.chunksize, _STORED_CELLS)
+        blank = np.nan if is_layer else None
+        target = store.createVariable(
+            name, variable.dtype, variable.dims, fill_value=blank, chunksizes=sides
+        )
+        target.set_auto_maskandscale(False)
+        links = {
+            "coordinates": " ".join(others),
+            "grid_mapping": variable.encoding.get("grid_mapping"),
+        }
+        target.setncatts(variable.attrs | {k: v for k, v in links.items() if v and is_layer})
+        return target
+
+    def write(number: int, slices: tuple[slice, ...], values: np.ndarray) -> None:
+        with lock:
+            targets[number][slices] = values
+
+    try:
+        with lock:
+            targets = list(map(create, chunked))
+            if "coordinates" in store.ncattrs():
+                store.delncattr("coordinates")
+        write_chunks([dataset[name].data for name in chunked], write)
+    finally:
+        with lock:
+            store.close()
 
 
 def _is_storable(value: Any) -> bool:

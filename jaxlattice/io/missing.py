@@ -1,12 +1,14 @@
 """From the numbers in a file to values: codes for missing ones, valid ranges, and packing."""
 
+import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxlattice.lattice.arrays import as_real_array
+from jaxlattice.lattice.chunks import is_chunked
 from jaxlattice.lattice.labelled import FILL_VALUES, Labelled, declared_codes, equals_any
 
 _USUAL_CODES = (-999, -999.9, -999.99, -9999, -99999, -32768, -32767, 9999, 99999)
@@ -20,32 +22,72 @@ def _numbers(missing: Sequence[Any] | None) -> list[float]:
 
 
 def apply_missing(
-    values: np.ndarray, missing: Sequence[Any] | None, line: Callable[[int], str] | None = None
+    values: np.ndarray,
+    missing: Sequence[Any] | None,
+    line: Callable[[int], str] | None = None,
+    is_whole: bool = True,
 ) -> np.ndarray:
-    """Turn the user's codes into NaN. With none given, refuse a value that looks like a code."""
+    """Turn the user's codes into NaN. With none given, refuse a value that looks like a code.
+
+    Unless these are the whole field's values, a code is refused with no other value beside it too.
+    """
     if missing is not None:
         codes = _numbers(missing)
         return np.where(equals_any(values, codes), np.nan, values) if codes else values
     suspects = (values >= 999) | (values <= -999)
     suspects[suspects] = equals_any(values[suspects], _USUAL_CODES + _HUGE_CODES)
-    if suspects.any() and (others := values[~suspects & np.isfinite(values)]).size:
+    if not suspects.any():
+        return values
+    if (others := values[~suspects & np.isfinite(values)]).size:
         distances = np.abs(values - np.clip(values, others.min(), others.max()))
-        if (far := suspects & (distances > np.ptp(others) / 2)).any():
-            first = tuple(np.argwhere(far)[0].tolist())
-            code = f"{values[first]:.7g}"
-            raise ValueError(
-                f"{line(first[0]) if line else f'cell {first}'}: {code} looks like a code for a "
-                f"missing value; pass missing=[{code}] if it is one, or missing=[] if it is not"
-            )
+        suspects &= distances > np.ptp(others) / 2
+    if suspects.any() and (others.size or not is_whole):
+        first = tuple(np.argwhere(suspects)[0].tolist())
+        code = f"{values[first]:.7g}"
+        raise ValueError(
+            f"{line(first[0]) if line else f'cell {first}'}: {code} looks like a code for a "
+            f"missing value; pass missing=[{code}] if it is one, or missing=[] if it is not"
+        )
     return values
 
 
 def unpack(array: Labelled, missing: Sequence[Any] | None) -> Labelled:
     """Return the values that stored numbers stand for, after the CF conventions."""
-    attrs, stored = array.metadata.attrs, np.ma.getdata(array.values)
-    if stored.dtype.kind not in "biuf":
+    attrs, values = array.metadata.attrs, array.values
+    if values.dtype.kind not in "biuf":
         return array
-    absent = np.ma.getmaskarray(array.values) | equals_any(stored, declared_codes(attrs))
+    if is_chunked(values):
+        each = functools.partial(_unpack_chunk, attrs=attrs, missing=missing, name=array.name)
+        values = values.map_blocks(each, meta=np.empty((0,) * values.ndim))  # type: ignore[attr-defined]
+    else:
+        values = _unpack(values, attrs, missing, array.name, is_whole=True)
+    rest = {k: v for k, v in attrs.items() if k not in (*_PACKING, *FILL_VALUES, "actual_range")}
+    return array._replace(values=values, metadata=array.metadata._replace(attrs=rest))
+
+
+def _unpack_chunk(
+    chunk: np.ndarray,
+    attrs: Mapping[str, Any],
+    missing: Sequence[Any] | None,
+    name: str,
+    block_info: Any = None,
+) -> np.ndarray:
+    try:
+        return _unpack(chunk, attrs, missing, name, is_whole=False)
+    except ValueError as error:
+        first = tuple(low for low, _ in block_info[0]["array-location"])
+        raise ValueError(f"counting from index {first}, where a chunk starts: {error}") from None
+
+
+def _unpack(
+    array: np.ndarray,
+    attrs: Mapping[str, Any],
+    missing: Sequence[Any] | None,
+    name: str,
+    is_whole: bool,
+) -> np.ndarray:
+    stored = np.ma.getdata(array)
+    absent = np.ma.getmaskarray(array) | equals_any(stored, declared_codes(attrs))
     is_unsigned = stored.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
     as_meant = lambda a: a.astype(stored.dtype).view(stored.dtype.str.replace("i", "u"))
     raw = as_meant(stored) if is_unsigned else stored
@@ -65,9 +107,7 @@ def unpack(array: Labelled, missing: Sequence[Any] | None) -> Labelled:
             invalid |= beyond(
                 judged, limit.astype(judged.dtype) if judged.dtype.kind == "f" else limit
             )
-    if (invalid | absent).all() and not absent.all():
-        raise ValueError(f"every value of {array.name} is outside its valid_range, {low} to {high}")
-    values = as_real_array(np.ma.masked_array(values, absent | invalid), array.name)
-    rest = {k: v for k, v in attrs.items() if k not in (*_PACKING, *FILL_VALUES, "actual_range")}
-    metadata = array.metadata._replace(attrs=rest)
-    return array._replace(values=apply_missing(values, missing), metadata=metadata)
+    if is_whole and (invalid | absent).all() and not absent.all():
+        raise ValueError(f"every value of {name} is outside its valid_range, {low} to {high}")
+    values = as_real_array(np.ma.masked_array(values, absent | invalid), name)
+    return apply_missing(values, missing, is_whole=is_whole)

@@ -1,7 +1,9 @@
 """GeoTIFF and ESRI ASCII, through rasterio."""
 
 import contextlib
+import errno
 import functools
+import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from jaxlattice.io.cells import is_number
+from jaxlattice.io.chunking import write_chunks
 from jaxlattice.io.selection import Stored
+from jaxlattice.lattice.chunks import is_chunked
 from jaxlattice.lattice.dates import is_dates
 from jaxlattice.lattice.grid import (
     Coordinate,
@@ -24,11 +28,13 @@ from jaxlattice.lattice.grid import (
 from jaxlattice.lattice.labelled import Labelled
 from jaxlattice.lattice.projections import Transform, transform_through
 from jaxlattice.numerics.extras import require
-from jaxlattice.numerics.files import write_atomically
+from jaxlattice.numerics.files import replacing_file, write_atomically
+
+_OPENING = threading.Lock()
 
 
 @contextlib.contextmanager
-def _rasterio(**settings: str) -> Iterator[Any]:
+def _rasterio(**settings: Any) -> Iterator[Any]:
     rasterio = require("rasterio", "io", "GeoTIFF or ESRI ASCII")
     with warnings.catch_warnings(), rasterio.Env(**settings):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
@@ -45,7 +51,7 @@ def open_raster(path: Path, driver: str) -> Iterator[list[Stored]]:
         _rasterio(AAIGRID_DATATYPE="Float64") as rasterio,
         rasterio.open(path.resolve(), driver=driver) as raster,
     ):
-        if driver == "AAIGrid":
+        if not (is_tiff := driver == "GTiff"):
             _require_all_cells(path, raster.height * raster.width)
         transform = Transform(*raster.transform[:6])
         dims = ("row", "col") if transform.is_rotated else ("y", "x")
@@ -61,6 +67,8 @@ def open_raster(path: Path, driver: str) -> Iterator[list[Stored]]:
                 coordinate,
                 functools.partial(_read_band, raster, band, dims, alphas),
                 functools.partial(alphas.__contains__, band),
+                functools.partial(_read_again, path.resolve(), band, alphas) if is_tiff else None,
+                raster.block_shapes[band - 1],
             )
             for band, text in enumerate(raster.descriptions, 1)
         ]
@@ -81,9 +89,17 @@ def _coordinates(crs: Any, transform: Transform, rows: range, cols: range) -> di
     return {"y": Coordinate(("y",), y, attrs[0]), "x": Coordinate(("x",), x, attrs[1])}
 
 
-def _read_band(
-    raster: Any, band: int, dims: tuple[str, ...], alphas: list[int], slices: tuple[slice, ...]
-) -> Labelled:
+def _read_again(path: Path, band: int, alphas: list[int], slices: tuple[slice, ...]) -> np.ndarray:
+    # The filters of warnings are the whole process's.
+    with _OPENING, _rasterio() as rasterio:
+        raster = rasterio.open(path, driver="GTiff")
+    with raster:
+        return _read_values(raster, band, alphas, slices)
+
+
+def _read_values(
+    raster: Any, band: int, alphas: list[int], slices: tuple[slice, ...]
+) -> np.ndarray:
     rows, cols = (range(side)[part] for side, part in zip(raster.shape, slices, strict=True))
     window = (rows.start, rows.stop), (cols.start, cols.stop)
     read = lambda k, **options: raster.read(k, window=window, **options)[:: rows.step, :: cols.step]
@@ -91,6 +107,19 @@ def _read_band(
     # GDAL applies an alpha band only if it holds unsigned integers.
     for alpha in set(alphas) - {band}:
         values = np.ma.masked_where(read(alpha) == 0, values)
+    return values
+
+
+def _read_band(
+    raster: Any,
+    band: int,
+    dims: tuple[str, ...],
+    alphas: list[int],
+    slices: tuple[slice, ...],
+    values: Any = None,
+) -> Labelled:
+    rows, cols = (range(side)[part] for side, part in zip(raster.shape, slices, strict=True))
+    values = _read_values(raster, band, alphas, slices) if values is None else values
     attrs: dict[str, Any] = {"nodata": raster.nodatavals[band - 1]}
     if (raster.scales[band - 1], raster.offsets[band - 1]) != (1, 0):
         attrs["scale_factor"] = np.float64(raster.scales[band - 1])
@@ -167,30 +196,55 @@ def _is_geographic(grid: Grid) -> bool:
 
 def write_raster(path: Path, grid: Grid, layers: list[Layer]) -> None:
     transform, order, directions = _lay_out(grid)
-    bands = np.stack([np.transpose(layer.values, order)[directions] for layer in layers])
+    bands = [np.transpose(layer.values, order)[directions] for layer in layers]
     crs = grid.crs or ("EPSG:4326" if _is_geographic(grid) else None)
     # With no side file, what cannot be stored in the GeoTIFF is seen to be lost.
-    with _rasterio(GDAL_PAM_ENABLED="NO") as rasterio, rasterio.MemoryFile() as memory:
-        count, height, width = bands.shape
-        with memory.open(
-            "GTiff",
-            width,
-            height,
-            count,
-            crs,
-            rasterio.Affine(*transform),
-            "float64",
-            np.nan,
-            compress="deflate",
-            interleave="band",
-            BIGTIFF="IF_SAFER",
-        ) as raster:
-            raster.write(bands.astype(float, copy=False))
-            raster.descriptions = [layer.name for layer in layers]
-            raster.units = [str(layer.attrs.get("units", "")) for layer in layers]
-            raster.scales = [float(layer.attrs.get("scale_factor", 1)) for layer in layers]
-            raster.offsets = [float(layer.attrs.get("add_offset", 0)) for layer in layers]
-        with memory.open() as raster:
-            if crs and not raster.crs:
-                raise ValueError("a GeoTIFF cannot hold this map projection; write NetCDF (.nc)")
-        write_atomically(path, lambda file: file.write(memory.getbuffer()))
+    with _rasterio(GDAL_PAM_ENABLED="NO", GDAL_CACHEMAX=2**28) as rasterio:
+        profile = {"driver": "GTiff", "count": len(bands), "dtype": "float64", "nodata": np.nan}
+        profile |= {"crs": crs, "transform": rasterio.Affine(*transform)}
+        profile |= {"compress": "deflate", "interleave": "band", "BIGTIFF": "IF_SAFER"}
+        with rasterio.MemoryFile() as memory:
+            memory.open(height=1, width=1, **profile).close()
+            with memory.open() as raster:
+                if crs and not raster.crs:
+                    raise ValueError(
+                        "a GeoTIFF cannot hold this map projection; write NetCDF (.nc)"
+                    )
+        profile |= dict(zip(("height", "width"), bands[0].shape, strict=True))
+        if is_chunked(bands[0]):
+            with replacing_file(path) as file:
+                with rasterio.open(file, "w", tiled=True, **profile) as raster:
+                    _describe_bands(raster, layers)
+                    write_chunks(bands, functools.partial(_write_window, raster))
+                _require_all_blocks(rasterio, file)
+            return
+        with rasterio.MemoryFile() as memory:
+            with memory.open(**profile) as raster:
+                raster.write(np.stack(bands).astype(float, copy=False))
+                _describe_bands(raster, layers)
+            write_atomically(path, lambda file: file.write(memory.getbuffer()))
+
+
+def _describe_bands(raster: Any, layers: list[Layer]) -> None:
+    raster.descriptions = [layer.name for layer in layers]
+    raster.units = [str(layer.attrs.get("units", "")) for layer in layers]
+    raster.scales = [float(layer.attrs.get("scale_factor", 1)) for layer in layers]
+    raster.offsets = [float(layer.attrs.get("add_offset", 0)) for layer in layers]
+
+
+def _write_window(raster: Any, number: int, slices: tuple[slice, ...], values: np.ndarray) -> None:
+    raster.write(values, number + 1, [(axis.start, axis.stop) for axis in slices])
+
+
+def _require_all_blocks(rasterio: Any, file: Path) -> None:
+    """GDAL writes its last blocks as it closes a file, and only logs a failure then."""
+    size = file.stat().st_size
+    with rasterio.open(file, driver="GTiff") as raster:
+        for band in raster.indexes:
+            for (row, col), _ in raster.block_windows(band):
+                offset, length = (
+                    int(raster.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", band) or 0)
+                    for item in ("OFFSET", "SIZE")
+                )
+                if not length or offset + length > size:
+                    raise OSError(errno.EIO, "some blocks were not written; the disk may be full")

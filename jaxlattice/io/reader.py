@@ -1,17 +1,19 @@
 """`read_grid`: choosing the reader for a file."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 from xml.etree.ElementTree import ParseError
 
 from jaxlattice.io.arrays import choose_array, open_npy, open_npz
 from jaxlattice.io.blocks import Block, find_encoding, text_blocks
+from jaxlattice.io.chunking import Chunking, take_chunks
 from jaxlattice.io.datasets import is_zarr, open_dataset
 from jaxlattice.io.layouts import LAYOUTS, Request, table_grids
 from jaxlattice.io.missing import unpack
@@ -20,8 +22,10 @@ from jaxlattice.io.rows import find_delimiter, split_rows, workbook_rows
 from jaxlattice.io.selection import read_selected
 from jaxlattice.io.tables import Sieve, Table
 from jaxlattice.lattice.arrays import as_real_array
+from jaxlattice.lattice.chunks import each_block, is_chunked
 from jaxlattice.lattice.grid import Grid
 from jaxlattice.lattice.labelled import place
+from jaxlattice.tiles.dispatch import dask_runner
 
 
 def read_grid(
@@ -35,6 +39,7 @@ def read_grid(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    chunks: Literal["auto"] | int | Sequence[int | str] | Mapping[str, int | str] | None = None,
 ) -> Grid:
     """Read a field with its coordinates. The format is known by the file's content.
 
@@ -57,6 +62,9 @@ def read_grid(
         decimal: `"."` or `","`.
         encoding: that of a text file, if its names come out wrong.
         sheet: the sheet of a workbook.
+        chunks: gives `values` as a Dask array with chunks of these sides: one for all axes, or one
+            for each in a tuple or by name. `"auto"` follows the file's own. NetCDF, Zarr, GeoTIFF
+            and `.npy` are then read only as needed, and may have any size.
     """
     if layout not in (None, *LAYOUTS):
         raise ValueError(f"layout must be None or one of {', '.join(LAYOUTS)}, not {layout!r}")
@@ -72,8 +80,13 @@ def read_grid(
         decimal,
         encoding,
         sheet,
+        chunking=take_chunks(chunks),
     )
-    return read_grids(Path(path), [Request(None if value is None else str(value))], options)[0]
+    grid = read_grids(Path(path), [Request(None if value is None else str(value))], options)[0]
+    if options.chunking is None or is_chunked(grid):
+        return grid
+    sides = tuple(options.chunking.by_axis(grid.axes).values())
+    return dataclasses.replace(grid, values=dask_runner().chunked(grid.values).rechunk(sides))
 
 
 class Reading(NamedTuple):
@@ -87,6 +100,7 @@ class Reading(NamedTuple):
     encoding: str | None = None
     sheet: str | None = None
     lenient: bool = False
+    chunking: Chunking | None = None
 
 
 def read_grids(file: Path, requests: Sequence[Request], options: Reading) -> list[Grid]:
@@ -149,15 +163,17 @@ def _read_arrays(
             raise ValueError(f"{arrays[first].name!r} is both the value and a term of the trend")
         for k, request in zip([first, *others], requests, strict=True):
             stored, lenient = arrays[k], options.lenient or k != first
-            array = read_selected(stored, options.select, lenient)
-            for dim, side in zip(stored.dims, stored.shape, strict=True):
-                if noun == "variable" and side == 1 and dim in array.dims:
-                    array = array.take(dim, 0)
+            array = read_selected(
+                stored, options.select, lenient, options.chunking, noun == "variable"
+            )
             if not array.dims:
                 raise ValueError(f"{stored.name} has one cell, and is no field")
             array = unpack(array, options.missing)
-            if not request.is_factor:
-                array = array._replace(values=as_real_array(array.values, stored.name))
+            if not request.is_factor and not (
+                is_chunked(array.values) and array.values.dtype == float
+            ):
+                real = functools.partial(as_real_array, name=stored.name)
+                array = array._replace(values=each_block(real, array.values))
             grids.append(place(array).grid)
     return grids
 

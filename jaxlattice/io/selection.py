@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlattice.io.chunking import Chunking
 from jaxlattice.lattice.axes import (
     Axis,
     UnevenError,
@@ -25,14 +26,21 @@ Index = int | np.ndarray
 
 
 class Stored(NamedTuple):
-    """An array in a file, not yet read. One that is `auxiliary` is read only if it is named."""
+    """An array in a file, not yet read. One that is `auxiliary` is read only if it is named.
+
+    `load(slices)` reads a part with its labels. Where a part can be read by itself, `read` gives
+    its values in any process, at any time, and `load(slices, values)` labels them. `grain` is the
+    shape in which the file stores them.
+    """
 
     name: str
     dims: tuple[str, ...]
     shape: Shape
     coordinate: Callable[[str], Coordinate | None]
-    load: Callable[[tuple[slice, ...]], Labelled]
+    load: Callable[..., Labelled]
     auxiliary: Callable[[], bool] = lambda: False
+    read: Callable[[tuple[slice, ...]], np.ndarray] | None = None
+    grain: Shape | None = None
 
 
 def in_memory(array: Labelled) -> Stored:
@@ -48,8 +56,17 @@ def in_memory(array: Labelled) -> Stored:
     return Stored(array.name, array.dims, array.values.shape, array.metadata.coords.get, load)
 
 
-def read_selected(stored: Stored, select: Mapping[str, Any], lenient: bool = False) -> Labelled:
-    """Read the slices that are asked for. If `lenient`, the array may lack some of the axes."""
+def read_selected(
+    stored: Stored,
+    select: Mapping[str, Any],
+    lenient: bool = False,
+    chunking: Chunking | None = None,
+    squeeze: bool = False,
+) -> Labelled:
+    """Read the slices that are asked for. If `lenient`, the array may lack some of the axes.
+
+    With `squeeze`, an axis that has one cell in the file is dropped.
+    """
     chosen: dict[str, Index] = {}
     for name, wanted in select.items():
         if lenient and name.casefold() not in map(str.casefold, stored.dims):
@@ -61,20 +78,31 @@ def read_selected(stored: Stored, select: Mapping[str, Any], lenient: bool = Fal
         dim, side = stored.dims[axis], stored.shape[axis]
         require_size((side,))
         chosen[dim] = choose(dim, stored.coordinate(dim), side, wanted)
+    if not lenient and all(isinstance(chosen.get(dim), int) for dim in stored.dims):
+        raise ValueError("select= leaves one cell, which is no field; keep an axis or a range")
+    if squeeze:
+        chosen |= {dim: 0 for dim, side in zip(stored.dims, stored.shape, strict=True) if side == 1}
     spans = [
         _span(chosen[dim]) if dim in chosen else range(side)
         for dim, side in zip(stored.dims, stored.shape, strict=True)
     ]
-    require_size(tuple(map(len, spans)), "; select= reads a part of it")
-    array = stored.load(tuple(slice(span.start, span.stop, span.step) for span in spans))
+    shape, slices = tuple(map(len, spans)), tuple(slice(s.start, s.stop, s.step) for s in spans)
+    if chunking and stored.read and chunking.applies(shape):
+        from jaxlattice.tiles.sources import chunked_part
+
+        sides = chunking.by_axis([d for d in stored.dims if not isinstance(chosen.get(d), int)])
+        chunks = [sides.get(dim, 1) for dim in stored.dims]
+        array = stored.load(slices, chunked_part(stored.read, spans, chunks, stored.grain))
+    else:
+        lazily = ", and with the dask extra it is read in chunks" * bool(stored.read)
+        require_size(shape, f"; select= reads a part of it{lazily}")
+        array = stored.load(slices)
     for dim, span in zip(stored.dims, spans, strict=True):
         index = chosen.get(dim)
         if isinstance(index, int):
             array = array.take(dim, 0)
         elif index is not None and len(index) < len(span):
             array = array.take(dim, index - span.start)
-    if not array.dims and not lenient:
-        raise ValueError("select= leaves one cell, which is no field; keep an axis or a range")
     return array
 
 

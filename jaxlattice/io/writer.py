@@ -1,5 +1,6 @@
 """`write_grid`: choosing the writer for a file, and the two plain formats."""
 
+import functools
 import os
 import warnings
 import zipfile
@@ -11,6 +12,8 @@ import numpy as np
 from jaxlattice.io import datasets, rasters
 from jaxlattice.io.arrays import AXES_COMMENT
 from jaxlattice.lattice.aliases import FieldLike
+from jaxlattice.lattice.arrays import as_real_array
+from jaxlattice.lattice.chunks import MOST_LOADED, each_block, is_chunked
 from jaxlattice.lattice.dates import format_label
 from jaxlattice.lattice.grid import Grid, Layer, own_labels
 from jaxlattice.lattice.labels import as_grid
@@ -20,7 +23,8 @@ from jaxlattice.prediction.result import Prediction, filled_layers
 
 _ENGINES = {".nc": "netcdf4", ".nc4": "netcdf4", ".zarr": "zarr"}
 _RASTERS = (".tif", ".tiff")
-SUFFIXES = (".csv", ".tsv", ".npz", *_RASTERS, *_ENGINES)
+STREAMED = (*_RASTERS, *_ENGINES)
+SUFFIXES = (".csv", ".tsv", ".npz", *STREAMED)
 
 
 def write_grid(path: str | os.PathLike[str], grid_or_result: FieldLike | Prediction) -> None:
@@ -30,6 +34,7 @@ def write_grid(path: str | os.PathLike[str], grid_or_result: FieldLike | Predict
     coordinates, the units and the calendar, as far as each can hold them. `.csv` and `.tsv` are in
     long form, and `.npz` has a vector for each axis. A prediction is written as `name` and
     `name_std`, which are bands 1 and 2 of a GeoTIFF. The file appears whole or not at all.
+    A chunked field or result is written chunk by chunk to NetCDF, Zarr or a tiled GeoTIFF.
 
     >>> import tempfile, pandas as pd, jaxlattice as jl
     >>> rain = pd.Series([1.5, 2, 4], pd.to_datetime(["2024-02-28", "2024-02-29", "2024-03-02"]))
@@ -41,14 +46,20 @@ def write_grid(path: str | os.PathLike[str], grid_or_result: FieldLike | Predict
     if isinstance(grid_or_result, Prediction):
         grid, layers = filled_layers(grid_or_result)
     else:
-        grid = as_grid(grid_or_result)
-        layers = [Layer(grid.name, grid.values, grid.metadata.attrs)]
+        grid = as_grid(grid_or_result, lazy=True)
+        values = each_block(functools.partial(as_real_array, name="the field"), grid.values)
+        layers = [Layer(grid.name, values, grid.metadata.attrs)]
     file = Path(path)
     suffix = require_writable(file)
     if suffix in _RASTERS:
         rasters.write_raster(file, grid, layers)
     elif suffix in _ENGINES:
         datasets.write_dataset(file, grid, layers, _ENGINES[suffix])
+    elif is_chunked(layers[0].values) and layers[0].values.size > MOST_LOADED:
+        raise ValueError(
+            f"cannot write {file}: this chunked field is too large for that format; "
+            f"{', '.join(STREAMED)} are written chunk by chunk"
+        )
     else:
         _write_plain(file, grid, layers)
 
@@ -86,7 +97,7 @@ def _write_plain(path: Path, grid: Grid, layers: list[Layer]) -> None:
             name += "_"
         names.append(name)
     labels = [_plain_labels(grid, axis) for axis in range(grid.ndim)]
-    fields = [layer.values for layer in layers]
+    fields = np.asarray(np.stack([layer.values for layer in layers]))
     if path.suffix.lower() == ".npz":
         arrays = dict(zip(names, (*labels, *fields), strict=True))
         write_atomically(path, lambda file: _write_archive(file, arrays, names[: grid.ndim]))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlattice.lattice.chunks import bare_chunks, is_chunked
 from jaxlattice.numerics.linalg import working_dtype
 from jaxlattice.numerics.tracing import is_traced
 
@@ -17,6 +18,8 @@ def as_real_array(x: Any, name: str) -> Any:
     """
     if is_traced(x):
         x = jnp.asarray(x)
+    elif is_chunked(x):
+        x = bare_chunks(x).compute()
     elif hasattr(x, "isna") and hasattr(x, "to_numpy"):
         x = pandas_values(x)
     if isinstance(x, jax.Array):
@@ -49,3 +52,26 @@ def pandas_values(x: Any) -> np.ndarray:
 
 def _is_real(cell: Any) -> bool:
     return hasattr(cell, "__float__") and not np.iscomplexobj(cell)
+
+
+def inverse(cells: np.ndarray, side: int) -> np.ndarray:
+    """Return for each cell of an axis the slice that went there, or −1."""
+    index = np.full(side, -1)
+    index[cells] = np.arange(len(cells))
+    return index
+
+
+def gather(values: Any, index: np.ndarray, axis: int) -> Any:
+    """Return the slices at `index`, and NaN for −1."""
+    if np.array_equal(index, np.arange(values.shape[axis])):
+        return values
+    if np.array_equal(index, np.arange(values.shape[axis])[::-1]) and is_chunked(values):
+        return np.flip(values, axis)
+    xp = jnp if isinstance(values, jax.Array) else np
+    taken = xp.take(values, np.maximum(index, 0), axis)
+    if index.min() >= 0:
+        return taken
+    present = (index >= 0).reshape((1,) * axis + index.shape + (1,) * (values.ndim - axis - 1))
+    if is_traced(values) and values.dtype == bool:
+        return taken & present
+    return xp.where(present, taken.astype(object) if taken.dtype.kind in "OUST" else taken, np.nan)

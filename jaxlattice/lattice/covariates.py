@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlattice.lattice.arrays import as_real_array
+from jaxlattice.lattice.chunks import bare_chunks, is_chunked
 from jaxlattice.lattice.labelled import Placed
 from jaxlattice.lattice.labels import align, is_pandas
 from jaxlattice.lattice.options import Shape
@@ -65,36 +66,62 @@ def take_named(
     terms, columns = [], []
     needed = None if is_traced(observed) else np.ones(shape, bool) if observed is None else observed
     for name, given in named.items():
-        what = f"the covariate {name!r}"
-        is_factor, given = (True, given.values) if isinstance(given, Factor) else (False, given)
-        order = _categories(given)
-        values = align(given, labels, what)
-        values = (
-            values if isinstance(values, jax.Array | np.ndarray) else np.asarray(values, object)
-        )
-        if values.shape != shape:
-            raise ValueError(f"{what} has shape {values.shape}, and the field {shape}")
-        if is_factor or order is not None or _is_text(values):
-            term, column = _indicators(str(name), values, order, needed)
-        else:
-            term, column = Term(str(name)), _numbers(values, what)[..., None]
-        if needed is not None and not is_traced(column):
-            lacking = np.asarray(needed) & ~np.isfinite(np.asarray(column)).all(-1)
-            if lacking.any():
-                first = tuple(np.argwhere(lacking)[0].tolist())
-                raise ValueError(
-                    f"{what} is missing or infinite in {lacking.sum():,} observed cell(s), the "
-                    f"first at index {first}; fill it, or mask them"
-                )
+        term = Term(str(name))
+        values, is_factor, order = take_values(term.name, given, shape, labels)
+        values = values.compute() if is_chunked(values) else values
+        if is_factor:
+            term = factor_term(term.name, seen_levels(values, needed), order)
+        if term.levels and len(term.levels) * values.size > _MOST_ENTRIES:
+            raise ValueError(
+                f"the factor {term.name!r} has {len(term.levels):,} levels, too many for "
+                f"{values.size:,} cells; if its values are measurements, pass them as numbers"
+            )
         terms.append(term)
-        columns.append(column)
+        columns.append(term_columns(term, values))
+        if needed is not None and not is_traced(columns[-1]):
+            require_present(term.name, columns[-1], needed)
+    require_distinct(terms)
+    xp = jnp if is_traced(columns) else np
+    return tuple(terms), xp.concatenate(columns, axis=-1)
+
+
+class Given(NamedTuple):
+    """A term's values on the field's cells. `order` is that of a factor's levels, if it has one."""
+
+    values: Any
+    is_factor: bool
+    order: list[Hashable] | None
+
+
+def take_values(name: str, given: Any, shape: Shape, labels: Placed | None) -> Given:
+    what = f"the covariate {name!r}"
+    is_factor, given = (True, given.values) if isinstance(given, Factor) else (False, given)
+    order, values = _categories(given), align(given, labels, what)
+    if is_chunked(values):
+        values = bare_chunks(values)
+    elif not isinstance(values, jax.Array | np.ndarray):
+        values = np.asarray(values, object)
+    if values.shape != shape:
+        raise ValueError(f"{what} has shape {values.shape}, and the field {shape}")
+    return Given(values, is_factor or order is not None or _is_text(values), order)
+
+
+def require_present(name: str, columns: Any, needed: Any) -> None:
+    lacking = np.asarray(needed) & ~np.isfinite(np.asarray(columns)).all(-1)
+    if lacking.any():
+        first = tuple(np.argwhere(lacking)[0].tolist())
+        raise ValueError(
+            f"the covariate {name!r} is missing or infinite in {lacking.sum():,} observed cell(s), "
+            f"the first at index {first}; fill it, or mask them"
+        )
+
+
+def require_distinct(terms: list[Term]) -> None:
     if not terms:
         raise ValueError("trend names no covariate; for a mean alone pass trend='constant'")
     names = ["const", *(name for term in terms for name in term.names)]
     if twice := [name for name in set(names) if names.count(name) > 1]:
         raise ValueError(f"the trend has two terms named {twice[0]!r}; rename one")
-    xp = jnp if is_traced(columns) else np
-    return tuple(terms), xp.concatenate(columns, axis=-1)
 
 
 def _categories(given: Any) -> list[Hashable] | None:
@@ -109,6 +136,8 @@ def _categories(given: Any) -> list[Hashable] | None:
 def _is_text(values: Any) -> bool:
     if values.dtype.kind != "O":
         return values.dtype.kind in "UST"
+    if is_chunked(values):
+        values = values.blocks[(0,) * values.ndim].compute()
     return any(isinstance(cell, str | bytes) for cell in values.flat)
 
 
@@ -120,29 +149,38 @@ def _numbers(values: Any, what: str) -> Any:
     return as_real_array(values, what)
 
 
-def _indicators(
-    name: str, values: Any, order: list[Hashable] | None, needed: Any
-) -> tuple[Term, np.ndarray]:
+def _codes(values: Any) -> tuple[np.ndarray, list[Hashable]]:
+    """Return the number of each cell's level, or −1, and the levels."""
     import pandas as pd
 
     cells = np.ma.filled(values.astype(object), None) if np.ma.isMaskedArray(values) else values
     codes, found = pd.factorize(np.ravel(cells))
     codes = np.where(np.ma.getmaskarray(values), -1, codes.reshape(values.shape))
-    found = list(map(_plain, found))
-    seen = np.unique(codes if needed is None else codes[np.asarray(needed)])
-    place = _natural if order is None else list(map(_plain, order)).index
-    used = sorted(
-        (k for k in seen.tolist() if k >= 0 and found[k] != ""), key=lambda k: place(found[k])
-    )
-    if len(used) < 2:
+    return codes, list(map(_plain, found))
+
+
+def seen_levels(values: Any, observed: Any) -> set[Hashable]:
+    codes, found = _codes(values)
+    seen = np.unique(codes if observed is None else codes[np.asarray(observed)])
+    return {found[k] for k in seen.tolist() if k >= 0} - {""}
+
+
+def factor_term(name: str, levels: set[Hashable], order: list[Hashable] | None) -> Term:
+    if len(levels) < 2:
         raise ValueError(f"the factor {name!r} needs two levels among the observed cells")
-    if len(used) * values.size > _MOST_ENTRIES:
-        raise ValueError(
-            f"the factor {name!r} has {len(used):,} levels, too many for {values.size:,} cells; if "
-            "its values are measurements, pass them as numbers"
-        )
-    columns = np.where(np.isin(codes, used)[..., None], codes[..., None] == used[1:], np.nan)
-    return Term(name, tuple(found[k] for k in used)), columns
+    place = _natural if order is None else list(map(_plain, order)).index
+    # V01 and V1 have one place, and a set has no order of its own.
+    return Term(name, tuple(sorted(sorted(levels, key=str), key=place)))
+
+
+def term_columns(term: Term, values: Any) -> Any:
+    """Return a term's columns on a last axis, with NaN where it has no value or no known level."""
+    if term.levels is None:
+        return _numbers(values, f"the covariate {term.name!r}")[..., None]
+    codes, found = _codes(values)
+    places = {level: k for k, level in enumerate(term.levels)}
+    numbers = np.array([*(places.get(level, -1) for level in found), -1])[codes][..., None]
+    return np.where(numbers < 0, np.nan, numbers == np.arange(1, len(places)))
 
 
 def _plain(level: Any) -> Hashable:

@@ -14,10 +14,12 @@ from jax import Array, lax
 
 from jaxlattice.lattice.arrays import as_real_array
 from jaxlattice.lattice.labelled import Placed
-from jaxlattice.lattice.labels import align, take_labels
+from jaxlattice.lattice.labels import align, field_array, take_labels
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.linalg import working_dtype
 from jaxlattice.numerics.tracing import LOOSE, is_traced, local_jit, register_with_loose_fields
+
+NOTHING_OBSERVED = "the field has no observed cell: all are NaN, masked, or False in mask="
 
 
 @register_with_loose_fields
@@ -47,6 +49,10 @@ class Field:
     def count(self) -> Any:
         """The number of observed cells."""
         return self.size if self.mask is None else self.mask.sum()
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.mask is not None
 
     @property
     def window(self) -> tuple[Array, ...]:
@@ -92,17 +98,12 @@ def take_field(
     if isinstance(x, Field):
         return x
     labels = take_labels(x, ndim)
-    array = as_real_array(x, "the field") if labels is None else labels.grid.values
+    array = field_array(x) if labels is None else labels.grid.values
     if array.size == 0:
         raise ValueError(f"the field is empty: its shape is {array.shape}")
     if array.ndim == 0:
         raise ValueError("the field is a single number; it must have at least one axis")
-    if ndim is not None and array.ndim != ndim:
-        advice = "use jax.vmap for a batch of fields, or " if array.ndim > ndim else ""
-        raise ValueError(
-            f"the field has {array.ndim} dimensions (shape {array.shape}) but the model has "
-            f"ndim={ndim}; {advice}build the model with ndim={array.ndim}"
-        )
+    require_ndim(array.shape, ndim)
     mask = _observed_cells(array, _aligned_mask(mask, labels)) if gaps else None
     with np.errstate(all="ignore"):
         if mask is None:
@@ -115,7 +116,7 @@ def take_field(
         offset, unit = float(field.offset), float(field.unit)
         if not (math.isfinite(offset) and is_representable(unit)):
             cells = np.asarray(array)
-            message = _describe_bad_cells(cells if mask is None else np.where(mask, cells, 0))
+            message = describe_bad_cells(cells if mask is None else np.where(mask, cells, 0))
             if labels is not None and labels.skipped and not gaps:
                 message += (
                     f". The labels skip {labels.skipped:,} of them; to take the cells as "
@@ -125,14 +126,32 @@ def take_field(
     return dataclasses.replace(field, labels=labels)
 
 
+def require_ndim(shape: Shape, ndim: int | None) -> None:
+    if ndim is not None and len(shape) != ndim:
+        advice = "use jax.vmap for a batch of fields, or " if len(shape) > ndim else ""
+        raise ValueError(
+            f"the field has {len(shape)} dimensions (shape {shape}) but the model has "
+            f"ndim={ndim}; {advice}build the model with ndim={len(shape)}"
+        )
+
+
+def require_same_shape(own: Shape, shape: Shape, what: str) -> None:
+    if own != shape:
+        raise ValueError(f"{what} has shape {own}, but the field has shape {shape}")
+
+
 def _aligned_mask(mask: Any, labels: Placed | None) -> Any:
     if mask is None or labels is None:
         return mask
-    mask = align(mask, labels, "mask")
-    if is_traced(mask) or mask.shape != labels.grid.shape or mask.dtype.kind not in "fO":
+    return without_lacking(align(mask, labels, "mask"), labels.grid.values)
+
+
+def without_lacking(mask: Any, values: np.ndarray) -> Any:
+    """Return a mask with zero for NaN, which it may have only where the field has."""
+    if is_traced(mask) or mask.shape != values.shape or mask.dtype.kind not in "fO":
         return mask
     mask = np.asarray(as_real_array(mask, "mask"))
-    if (lacking := np.isnan(mask) & ~np.isnan(labels.grid.values)).any():
+    if (lacking := np.isnan(mask) & ~np.isnan(values)).any():
         raise ValueError(f"mask has no value in {lacking.sum():,} of the field's cells")
     return np.nan_to_num(mask)
 
@@ -159,8 +178,7 @@ def fill_gaps(array: Any, mask: Any) -> Any:
 def take_mask(mask: Any, shape: Shape) -> Any:
     """Check a `mask=` argument, which is True where a cell is observed."""
     mask = jnp.asarray(mask) if is_traced(mask) else np.asarray(mask)
-    if mask.shape != shape:
-        raise ValueError(f"mask has shape {mask.shape}, but the field has shape {shape}")
+    require_same_shape(mask.shape, shape, "mask")
     if mask.dtype != bool and (is_traced(mask) or not np.isin(mask, (0, 1)).all()):
         raise TypeError(
             f"mask must be True where a cell is observed and else False, not {mask.dtype}"
@@ -193,11 +211,11 @@ def _observed_cells(array: Any, mask: Any) -> Any:
     if observed is None or is_traced(observed):
         return observed
     if not observed.any():
-        raise ValueError("the field has no observed cell: all are NaN, masked, or False in mask=")
+        raise ValueError(NOTHING_OBSERVED)
     return None if observed.all() else observed
 
 
-def _describe_bad_cells(array: np.ndarray) -> str:
+def describe_bad_cells(array: np.ndarray) -> str:
     def count(cells: np.ndarray, kind: str) -> str:
         first = tuple(int(i) for i in np.argwhere(cells)[0])
         return f"the field has {cells.sum()} {kind} cell(s), the first at index {first}"

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxlattice.lattice.axes import TIME, axis_rank, direction, in_degrees
+from jaxlattice.lattice.chunks import is_chunked, load
 from jaxlattice.lattice.dates import format_label, is_dates
 from jaxlattice.lattice.options import Shape, format_shape
 from jaxlattice.lattice.projections import Transform, grid_mapping
@@ -52,7 +53,7 @@ class Grid:
     """What `read_grid` and `grid_points` return. It goes wherever a field does.
 
     Attributes:
-        values: the field, with NaN in the missing cells.
+        values: the field, with NaN in the missing cells. After `chunks=` it is a Dask array.
         axes: the name of each axis.
         coordinates: for each axis, the coordinates of the cells' centres, rising or falling.
         spacing: for each axis, the distance between cells, which is positive.
@@ -69,13 +70,13 @@ class Grid:
     metadata: Metadata = dataclasses.field(default=Metadata())
 
     def __repr__(self) -> str:
-        missing = int(np.isnan(self.values).sum())
+        state = "chunked" if is_chunked(self) else f"{np.isnan(self.values).sum()} missing"
         lattice = f"{format_shape(self.shape)} ({', '.join(self.axes)})"
         where = f" at {', '.join(places)}" if (places := slice_places(self)) else ""
-        return f"Grid({self.name} on {lattice}{where}, {missing} missing)"
+        return f"Grid({self.name} on {lattice}{where}, {state})"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.values, dtype, copy=copy)
+        return np.array(load(self.values), dtype, copy=copy)
 
     @property
     def shape(self) -> Shape:
@@ -203,7 +204,11 @@ def as_data_array(grid: Grid, layer: Layer) -> Any:
             )
     if metadata.transform and metadata.transform.is_rotated:
         # With these, a later cut or transposition cannot leave the transform stale unnoticed.
-        centres = metadata.transform.centres(*np.indices(grid.shape[-2:]))
+        like = {"like": layer.values} if is_chunked(layer.values) else {}
+        rows, cols = (np.arange(side, **like) for side in grid.shape[-2:])  # type: ignore[call-overload]
+        if like:
+            rows, cols = rows.rechunk(1024), cols.rechunk(1024)
+        centres = metadata.transform.centres(rows[:, None], cols[None])
         coords |= {
             key: Coordinate(grid.axes[-2:], c) for key, c in zip(("yc", "xc"), centres, strict=True)
         }

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlattice.lattice.arrays import gather, inverse
 from jaxlattice.lattice.axes import (
     ACROSS,
     DOWN,
@@ -22,6 +24,7 @@ from jaxlattice.lattice.axes import (
     find_axis,
     in_degrees,
 )
+from jaxlattice.lattice.chunks import each_block, is_chunked
 from jaxlattice.lattice.dates import is_dates
 from jaxlattice.lattice.grid import (
     Coordinate,
@@ -65,7 +68,7 @@ class Labelled(NamedTuple):
             if dim not in dims:
                 return dims, values
             rest = dims if np.ndim(index) else tuple(name for name in dims if name != dim)
-            part = values.take(np.atleast_1d(index), dims.index(dim))
+            part = np.take(values, np.atleast_1d(index), dims.index(dim))
             return rest, part if np.ndim(index) else part.squeeze(dims.index(dim))
 
         coords = {
@@ -140,10 +143,15 @@ def declared_codes(attrs: Mapping[str, Any]) -> list[float]:
 
 def without_fill_values(source: Labelled) -> Labelled:
     attrs, values = source.metadata.attrs, source.values
-    if values.dtype.kind in "iuf" and (absent := equals_any(values, declared_codes(attrs))).any():
-        values = np.where(absent, np.nan, values)
+    if values.dtype.kind in "iuf" and (codes := declared_codes(attrs)):
+        values = each_block(functools.partial(_without_codes, codes=codes), values)
     rest = {key: value for key, value in attrs.items() if key not in FILL_VALUES}
     return source._replace(values=values, metadata=source.metadata._replace(attrs=rest))
+
+
+def _without_codes(values: np.ndarray, codes: list[float]) -> np.ndarray:
+    absent = equals_any(values, codes)
+    return np.where(absent, np.nan, values) if absent.any() else values
 
 
 def place(source: Labelled, insist: bool = True) -> Placed:
@@ -260,7 +268,10 @@ def assemble(
 ) -> Grid:
     """Return the grid that has `values` at `cells`, or with None, that has them as they are."""
     shape = tuple(axis.size for axis in axes)
-    if cells is not None:
+    if cells is not None and is_chunked(values):
+        for number, (axis, side) in enumerate(zip(axes, shape, strict=True)):
+            values = gather(values, inverse(axis.cells, side), number)
+    elif cells is not None:
         require_size(shape, f"; check the coordinates for a slip, and note that {SCATTERED}")
         values, given = (
             np.full(shape, np.nan, float if values.dtype.kind in "biuf" else object),

@@ -6,11 +6,11 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlattice.lattice.arrays import as_real_array, pandas_values
+from jaxlattice.lattice.arrays import as_real_array, gather, inverse, pandas_values
 from jaxlattice.lattice.axes import TIME, axis_rank, direction, is_longitude
+from jaxlattice.lattice.chunks import is_chunked, load
 from jaxlattice.lattice.dates import format_label, in_utc, is_dates, seconds_since
 from jaxlattice.lattice.grid import Grid, bare_grid
 from jaxlattice.lattice.labelled import (
@@ -23,7 +23,6 @@ from jaxlattice.lattice.labelled import (
 from jaxlattice.lattice.long_form import pivot_frame, pivot_series
 from jaxlattice.lattice.projections import same_projection
 from jaxlattice.lattice.sources import from_pandas, from_xarray
-from jaxlattice.numerics.tracing import is_traced
 
 _BY_POSITION = "to go by position, pass a bare array"
 
@@ -70,24 +69,33 @@ def _has_a_level_for_each_axis(x: Any, ndim: int | None) -> bool:
     return not is_calendar and all(level.dtype.kind in "iufM" for level in x.index.levels)
 
 
-def take_labels(x: Any, ndim: int | None = None) -> Placed | None:
-    """Return the grid of a pandas or xarray object or a `Grid`, and None for a bare array."""
+def take_labels(x: Any, ndim: int | None = None, lazy: bool = False) -> Placed | None:
+    """Return the grid of a pandas or xarray object or a `Grid`, and None for a bare array.
+
+    If `lazy`, chunked values stay so.
+    """
     source = _source(x, ndim)
+    real = lambda values: values if lazy and is_chunked(values) else field_array(values)
     if isinstance(source, Labelled):
         if not source.values.ndim or not source.values.size:
             return None
-        source = place(source._replace(values=as_real_array(source.values, "the field")), False)
+        source = place(source._replace(values=real(source.values)), False)
     if source is None:
         return None
-    values = as_real_array(source.grid.values, "the field")
+    values = real(source.grid.values)
     return dataclasses.replace(source, grid=dataclasses.replace(source.grid, values=values))
 
 
-def as_grid(x: Any) -> Grid:
+def field_array(values: Any) -> Any:
+    """Return a field's bare array as real numbers in memory."""
+    return as_real_array(load(values), "the field")
+
+
+def as_grid(x: Any, lazy: bool = False) -> Grid:
     """Return any field as a grid, for showing or writing it."""
-    if (labels := take_labels(x)) is not None:
+    if (labels := take_labels(x, lazy=lazy)) is not None:
         return labels.grid
-    values = np.asarray(as_real_array(x, "the field"))
+    values = x if lazy and is_chunked(x) else np.asarray(field_array(x))
     if not values.ndim or not values.size:
         raise ValueError(f"an array of shape {values.shape} is no field")
     return bare_grid(values)
@@ -97,10 +105,16 @@ def align(other: Any, onto: Placed | None, what: str, stacked: bool = False) -> 
     """Return `other` on the cells of a labelled field, with NaN in those that it lacks.
 
     It may lack whole axes, and is then repeated along them. A `stacked` one has one more axis,
-    which comes last. Without labels on both sides, entries go by position.
+    which comes last. Without labels on both sides, entries go by position. A chunked one stays so
+    only if the field is.
     """
     if onto is None:
         return other
+    aligned = _align(other, onto, what, stacked)
+    return aligned.compute() if is_chunked(aligned) and not is_chunked(onto.grid) else aligned
+
+
+def _align(other: Any, onto: Placed, what: str, stacked: bool) -> Any:
     if onto.lines is not None and is_pandas(other) and other.ndim == 1 + stacked:
         if other.index.equals(onto.lines):
             return _by_position(pandas_values(other), onto, stacked)
@@ -134,13 +148,13 @@ def align(other: Any, onto: Placed | None, what: str, stacked: bool = False) -> 
             continue
         given = onto.cells[axis] if onto.lines is None else np.arange(onto.grid.shape[axis])
         index = _match_labels(source, source.dims[own], target, dim, given, what)
-        values = _gather(values, index, axis)
+        values = gather(values, index, axis)
     return np.broadcast_to(values, onto.grid.shape + values.shape[len(order) :])
 
 
 def _by_position(other: Any, onto: Placed, stacked: bool) -> Any:
     """Move an array of the source's shape as the source was moved."""
-    other = other if isinstance(other, jax.Array) else np.asanyarray(other)
+    other = other if isinstance(other, jax.Array) or is_chunked(other) else np.asanyarray(other)
     if other.shape[: other.ndim - stacked] != onto.source_shape:
         return other
     if np.ma.isMaskedArray(other):
@@ -148,30 +162,10 @@ def _by_position(other: Any, onto: Placed, stacked: bool) -> Any:
     if onto.lines is not None:
         index = np.full(onto.grid.shape, -1, np.int32)
         index[onto.cells] = np.arange(len(onto.lines))
-        return _gather(other, index, 0)
+        return gather(other, index, 0)
     for axis, (cells, side) in enumerate(zip(onto.cells, onto.grid.shape, strict=True)):
-        other = _gather(other, _inverse(cells, side), axis)
+        other = gather(other, inverse(cells, side), axis)
     return other
-
-
-def _inverse(cells: np.ndarray, side: int) -> np.ndarray:
-    index = np.full(side, -1)
-    index[cells] = np.arange(len(cells))
-    return index
-
-
-def _gather(values: Any, index: np.ndarray, axis: int) -> Any:
-    """Return the slices at `index`, and NaN for −1."""
-    if np.array_equal(index, np.arange(values.shape[axis])):
-        return values
-    xp = jnp if isinstance(values, jax.Array) else np
-    taken = xp.take(values, np.maximum(index, 0), axis)
-    if index.min() >= 0:
-        return taken
-    present = (index >= 0).reshape((1,) * axis + index.shape + (1,) * (values.ndim - axis - 1))
-    if is_traced(values) and values.dtype == bool:
-        return taken & present
-    return xp.where(present, taken.astype(object) if taken.dtype.kind in "OUST" else taken, np.nan)
 
 
 def _require_same_place(source: Labelled, target: Labelled, what: str) -> None:
@@ -237,7 +231,7 @@ def _match_labels(
         if all(zones) and str(zones[0]) != str(zones[1]):
             labels, wanted = in_utc(labels, zones[0]), in_utc(wanted, zones[1])
         if labels.dtype.kind == wanted.dtype.kind and np.array_equal(labels, wanted[given]):
-            return _inverse(given, side)
+            return inverse(given, side)
         attrs = target.metadata.coords[dim].attrs
         index = _locate(wanted, labels, is_longitude(dim, attrs), what, dim)
         counts = lambda some: (
@@ -260,7 +254,7 @@ def _match_labels(
                 f"{message}; if that is meant, pass a bare array", RuntimeWarning, stacklevel=2
             )
     if size == len(given):
-        return _inverse(given, side)
+        return inverse(given, side)
     if size != side:
         raise ValueError(f"{what} has {size} cells along {dim!r}, and the field has {side}")
     return np.arange(side)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxlattice.lattice.frequencies import Frequencies, along_axes
 from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.lattice.tiling import middle_box
 
 
 def lag_axes(max_lag: Lag) -> tuple[Array, ...]:
@@ -22,11 +23,7 @@ def longest_lags(shape: Shape) -> Lag:
 
 def middle_block(values: Array, most: int) -> Array:
     """Return a central block of at most this many cells."""
-    while values.size > most:
-        axis = int(np.argmax(values.shape))
-        quarter = values.shape[axis] // 4
-        values = lax.slice_in_dim(values, quarter, 3 * quarter, axis=axis)
-    return values
+    return values[middle_box(values.shape, most).slices]
 
 
 def central_lags(periodic: Array, max_lag: Lag) -> Array:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxlattice.lattice.arrays import pandas_values
+from jaxlattice.lattice.chunks import is_chunked
 from jaxlattice.lattice.dates import DATE, is_dates, parse_dates, without_zone
 from jaxlattice.lattice.grid import GRID_MAPPING, Coordinate, Metadata
 from jaxlattice.lattice.labelled import Labelled, simply_labelled
 from jaxlattice.lattice.projections import is_grid_mapping, read_grid_mapping
+from jaxlattice.lattice.tiling import is_large
 
 
 def from_pandas(x: Any) -> Labelled:
@@ -83,7 +85,9 @@ def from_xarray(x: Any) -> Labelled:
         name, attrs = str(key), {k: v for k, v in coordinate.attrs.items() if k != "bounds"}
         if is_grid_mapping(attrs) and not coordinate.ndim:
             name, (crs, transform) = GRID_MAPPING, read_grid_mapping(attrs)
-        values = coordinate.to_numpy()
+        # A coordinate of every cell is as large as the field.
+        stays = is_chunked(coordinate) and coordinate.ndim > 1 and is_large(coordinate.shape)
+        values = coordinate.data if stays else coordinate.to_numpy()
         if coordinate.dims == (key,) and key in x.xindexes:
             index = x.indexes[key]
             values = index_labels(index) if values.dtype.kind in "MO" else values
@@ -96,4 +100,5 @@ def from_xarray(x: Any) -> Labelled:
     metadata = Metadata(attrs, coords, crs, transform, zones=zones)
     name = "value" if x.name is None else str(x.name)
     dims = tuple(map(str, x.dims))
-    return Labelled(x.to_numpy(), dims, name, metadata, consecutive=tuple(consecutive))
+    values = x.data if is_chunked(x) else x.to_numpy()
+    return Labelled(values, dims, name, metadata, consecutive=tuple(consecutive))

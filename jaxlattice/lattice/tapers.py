@@ -23,12 +23,12 @@ _FRACTIONS = {"cosine": 1.0, "tukey": 0.2}
 _CHOICES = "None, 'cosine', 'tukey', ('tukey', fraction) or an array of the field's shape"
 
 
-def tukey_window(side: int, fraction: float) -> np.ndarray:
-    """Return a window whose two cosine ramps together cover `fraction` of the axis.
+def tukey_window(side: int, fraction: float, cells: np.ndarray | None = None) -> np.ndarray:
+    """Return a window whose two cosine ramps together cover `fraction` of the axis, or its `cells`.
 
     It is sampled at cell centres, so it is symmetric and no cell gets zero weight.
     """
-    position = (np.arange(side) + 0.5) / side
+    position = ((np.arange(side) if cells is None else cells) + 0.5) / side
     ramp = np.minimum(2 * np.minimum(position, 1 - position) / fraction, 1)
     return np.sin(np.pi / 2 * ramp) ** 2
 

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -75,6 +75,14 @@ def make_trend(design: Design, shape: Shape, mask: Any, coefficients: Array, cov
     return dataclasses.replace(trend, terms=design.terms, centres=centres, freedom=freedom)
 
 
+class Sample(NamedTuple):
+    """Residuals that are enough for a kurtosis or a starting value."""
+
+    values: Array
+    mask: Array | None
+    nobs: Array
+
+
 class Detrended(NamedTuple):
     """A field less its least-squares trend, in the field's own `unit`, and zero in the gaps.
 
@@ -93,6 +101,30 @@ class Detrended(NamedTuple):
     weights: Array
     log_volume: Array
     status: Array
+
+    @property
+    def shape(self) -> Shape:
+        return self.values.shape
+
+    @property
+    def cells(self) -> Array:
+        """`nobs` as an integer."""
+        return jnp.int32(self.values.size) if self.mask is None else self.mask.sum(dtype=jnp.int32)
+
+    @property
+    def sample(self) -> Sample:
+        return Sample(self.values, self.mask, self.nobs)
+
+    def squares(self) -> Array:
+        return (self.values**2).sum()
+
+    def regressor_products(self) -> Array:
+        """Return the sums over the observed cells of each regressor times each."""
+        regressors = self.observed(self.regressors).reshape(-1, self.values.size)
+        return dot(regressors, regressors.T)
+
+    def trend(self, design: Design, coefficients: Array, cov: Array) -> Trend:
+        return make_trend(design, self.shape, self.mask, coefficients, cov)
 
     def observed(self, array: Array) -> Array:
         """Return `array`, whose last axes are the field's, with zero in the gaps."""
@@ -128,9 +160,7 @@ def take_trend(trend: Any, field: Field, elsewhere: bool = False) -> Design:
     """
     shape, needed = field.shape, field.mask
     if trend is None or isinstance(trend, str):
-        if trend not in _DEGREES:
-            raise ValueError(f"unknown trend {trend!r}; it must be {_CHOICES}")
-        design = Design(str(trend))
+        design = named_design(trend)
     else:
         if (named := as_named(trend, field.labels)) is not None:
             terms, covariates = take_named(named, shape, field.labels, needed)
@@ -139,10 +169,7 @@ def take_trend(trend: Any, field: Field, elsewhere: bool = False) -> Design:
                 (),
                 as_real_array(align(trend, field.labels, "trend", True), "trend"),
             )
-        if covariates.shape[:-1] != shape or covariates.size == 0:
-            raise ValueError(
-                f"trend has shape {covariates.shape} and the field {shape}; it must be {_CHOICES}"
-            )
+        require_stacked(covariates.shape, shape)
         columns = covariates.transpose(len(shape), *range(len(shape)))
         known = None
         if elsewhere:
@@ -157,11 +184,22 @@ def take_trend(trend: Any, field: Field, elsewhere: bool = False) -> Design:
     return design
 
 
+def named_design(trend: str | None) -> Design:
+    if trend not in _DEGREES:
+        raise ValueError(f"unknown trend {trend!r}; it must be {_CHOICES}")
+    return Design(str(trend))
+
+
+def require_stacked(own: Shape, shape: Shape) -> None:
+    if own[:-1] != shape or 0 in own:
+        raise ValueError(f"trend has shape {own} and the field {shape}; it must be {_CHOICES}")
+
+
 def _monomials(kind: str, shape: Shape) -> list[tuple[int, ...]]:
     """Return the axes that each term multiplies, but for powers that a short side cannot show."""
     return [
         axes
-        for degree in range(1, _DEGREES[kind] + 1)
+        for degree in range(1, _DEGREES.get(kind, 0) + 1)
         for axes in itertools.combinations_with_replacement(range(len(shape)), degree)
         if all(axes.count(axis) < shape[axis] for axis in axes)
     ]
@@ -173,13 +211,19 @@ def _monomial_name(axes: tuple[int, ...]) -> str:
     return "*".join(f"axis{axis}" for axis in axes)
 
 
-def polynomial_terms(kind: str, shape: Shape) -> dict[str, Array]:
-    """Return the terms of a polynomial trend but its constant, by name."""
-    index = along_axes([np.arange(side) - (side - 1) / 2 for side in shape])
+def monomials(kind: str, shape: Shape, indices: Iterable[Any]) -> dict[str, Any]:
+    """Return the terms of a polynomial trend but its constant, by name, at these indices."""
+    centred = [index - (side - 1) / 2 for index, side in zip(indices, shape, strict=True)]
     return {
-        _monomial_name(axes): math.prod((index[axis] for axis in axes), start=jnp.ones(shape))
+        _monomial_name(axes): math.prod(centred[axis] for axis in axes)
         for axes in _monomials(kind, shape)
     }
+
+
+def polynomial_terms(kind: str, shape: Shape) -> dict[str, Array]:
+    """Return `monomials` at every cell."""
+    terms = monomials(kind, shape, along_axes([np.arange(side) for side in shape]))
+    return {name: jnp.broadcast_to(term, shape) for name, term in terms.items()}
 
 
 def standard_regressors(design: Design, shape: Shape) -> tuple[Array, ...]:

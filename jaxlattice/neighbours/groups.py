@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from jax import Array
 
 from jaxlattice.lattice.lags import strides
 from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.tiling import Box
 from jaxlattice.neighbours.ordering import Window
 from jaxlattice.numerics.tracing import STATIC
 
@@ -69,11 +69,17 @@ def coarse_groups(groups: Groups, shape: Shape) -> Groups:
     return dataclasses.replace(groups, sizes=sizes, runs=runs, loose=loose)  # type: ignore[arg-type]
 
 
-class _Kind(NamedTuple):
-    """The sizes of some groups, and their cells one group after another."""
+class Kind(NamedTuple):
+    """The groups of one kind of cell: their hashes, rising, their sizes, and all their cells."""
 
+    keys: np.ndarray
     sizes: np.ndarray
     cells: np.ndarray
+
+
+def gram_room(width: int) -> int:
+    """Return how many Gram matrices of this side are worth their memory."""
+    return 1 << max(_MOST_GRAM_ENTRIES // width**2, 1).bit_length() - 1
 
 
 def group_cells(
@@ -93,17 +99,18 @@ def group_cells(
         any_ranking: group only cells whose whole windows look alike, as a traced ranking needs.
     """
     mask = np.ones(window.shape, bool) if mask is None else mask
-    kinds: list[_Kind] = []
-    left = len(window.candidates.levels)
-    for cells, keys in _keys(window, ranking, mask, any_ranking):
-        kinds.append(_largest_groups(cells, keys, most / left))
-        most, left = most - len(kinds[-1].sizes), left - 1
+    kinds = []
+    for kind in reversed(range(len(window.candidates.levels))):
+        _, sizes, cells = group_kind(window, ranking, mask, kind, any_ranking=any_ranking)
+        kept = commonest(sizes, most / (kind + 1))
+        kinds.append((sizes, cells) if kept.all() else (sizes[kept], cells[np.repeat(kept, sizes)]))
+        most -= kept.sum()
     sizes, cells = map(np.concatenate, zip(*kinds, strict=True))
     del kinds
 
     # A Gram matrix pays when it has fewer entries than twice its cells' rows.
     order = np.argsort(-sizes, kind="stable")
-    room = 1 << max(_MOST_GRAM_ENTRIES // width**2, 1).bit_length() - 1
+    room = gram_room(width)
     common = min(int((sizes >= width / 2).sum()), room) if room >= 16 else 0
     firsts = np.cumsum(sizes) - sizes
     numbers = np.argsort(order).astype(np.int32)
@@ -137,47 +144,65 @@ def _run_capacity(cells: int, slots: int) -> int:
     return -(-(cells // RUN + slots) // 64) * 64 if slots else 0
 
 
-def _largest_groups(cells: np.ndarray, keys: np.ndarray, most: float) -> _Kind:
+def commonest(sizes: np.ndarray, most: float) -> np.ndarray:
+    """Flag the largest groups. They are in order of their hashes, so ties fall at random."""
+    kept = np.full(len(sizes), len(sizes) <= most)
+    if len(sizes) > most:
+        kept[np.argsort(-sizes, kind="stable")[: max(int(most), 1)]] = True
+    return kept
+
+
+def group_kind(
+    window: Window,
+    ranking: np.ndarray | None,
+    mask: np.ndarray,
+    kind: int,
+    core: Box | None = None,
+    thinning: int = 0,
+    any_ranking: bool = False,
+) -> Kind:
+    """Group the observed cells of one kind.
+
+    `mask` may be a tile of the lattice thinned by 2**`thinning`, with a halo around its `core`.
+    """
+    candidates = window.candidates
+    level, parity = int(candidates.levels[kind]), candidates.parities[kind]
+    order = slice(None) if ranking is None else ranking[kind]
+    offsets = candidates.offsets[kind][order][candidates.real[kind][order]] >> level
+    count = len(offsets) if any_ranking else window.neighbours
+    margin, level = np.abs(offsets).max(0, initial=0), level - thinning
+    padded = np.pad(mask[(slice(None, None, 2**level),) * mask.ndim], np.transpose([margin] * 2))
+    low, high = (core or Box.of(mask.shape)).thinned(level)
+    first, step = low + np.maximum(parity, 0), np.where(parity < 0, 1, 2)
+    axes = np.ix_(*map(np.arange, first, high, step))
+    numbers: Any = lambda steps: sum(map(np.multiply, axes, steps))
+    plane = functools.cache(
+        lambda phase: padded[tuple(map(slice, phase, padded.shape, step))].copy()
+    )
+
+    def observed_at(offset: np.ndarray | int) -> np.ndarray:
+        start, phase = np.divmod(first + margin + offset, step)
+        return plane(tuple(phase))[tuple(map(slice, start, start + [a.size for a in axes]))]
+
+    # Most cells have all their first candidates, and need no search.
+    own = observed_at(0)
+    clear = own.copy()
+    for offset in offsets[:count]:
+        clear &= observed_at(offset)
+    steps, searched = offsets @ strides(padded.shape), ~clear[own]
+    usual = _hash_choices(np.ones(1, bool), np.zeros(1, int), 0 * steps, count)
+    places = numbers(strides(padded.shape))[own & ~clear] + margin @ strides(padded.shape)
+    found = np.empty(len(places), np.uint64)
+    for start in range(0, len(places), _SLAB):
+        slab = slice(start, start + _SLAB)
+        found[slab] = _hash_choices(padded.reshape(-1), places[slab], steps, count)
+    keys = np.repeat(usual, len(searched))
+    keys[searched] = found
+    cells = numbers(strides(mask.shape) << level)[own].astype(np.int32)
     order = np.argsort(keys, kind="stable")
     keys = keys[order]
-    sizes = (
-        np.diff(np.flatnonzero(np.r_[True, keys[1:] != keys[:-1], True])) if len(keys) else order
-    )
-    if len(sizes) <= most:
-        return _Kind(sizes, cells[order])
-    # The keys are hashes, so among groups of one size this is a random sample.
-    kept = np.zeros(len(sizes), bool)
-    kept[np.argsort(-sizes, kind="stable")[: max(int(most), 1)]] = True
-    return _Kind(sizes[kept], cells[order[np.repeat(kept, sizes)]])
-
-
-def _keys(
-    window: Window, ranking: np.ndarray | None, mask: np.ndarray, any_ranking: bool
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each kind's observed cells with the hashes of their patterns, the coarsest first."""
-    candidates = window.candidates
-    for kind in reversed(range(len(candidates.levels))):
-        level, parity = int(candidates.levels[kind]), candidates.parities[kind]
-        order = slice(None) if ranking is None else ranking[kind]
-        offsets = candidates.offsets[kind][order][candidates.real[kind][order]] >> level
-        margin = np.abs(offsets).max(0, initial=0)
-        thinned = mask[(slice(None, None, 2**level),) * mask.ndim]
-        padded = np.pad(thinned, np.transpose([margin] * 2))
-        first, step = np.maximum(parity, 0), np.where(parity < 0, 1, 2)
-        own = thinned[tuple(map(slice, first, thinned.shape, step))]
-        found = np.flatnonzero(own)
-        cells, keys = np.empty(len(found), np.int32), np.empty(len(found), np.uint64)
-        for start in range(0, len(found), _SLAB):
-            slab = slice(start, start + _SLAB)
-            places = np.transpose(np.unravel_index(found[slab], own.shape)) * step + first
-            cells[slab] = (places << level) @ strides(mask.shape)
-            keys[slab] = _hash_choices(
-                padded.reshape(-1),
-                (places + margin) @ strides(padded.shape),
-                offsets @ strides(padded.shape),
-                len(offsets) if any_ranking else window.neighbours,
-            )
-        yield cells, keys
+    firsts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]][: len(keys)])
+    return Kind(keys[firsts], np.diff(firsts, append=len(keys)), cells[order])
 
 
 def _hash_choices(
@@ -194,7 +219,7 @@ def _hash_choices(
         seen = observed.take(cells[searching, None] + np.resize(block, 64))
         words = np.packbits(seen, axis=1, bitorder="little").view("<u8")[:, 0]
         words = _lowest_bits(words & np.uint64(2 ** len(block) - 1), wanted)
-        keys[searching] = _mix(keys[searching] ^ _mix(words))
+        keys[searching] = scramble(keys[searching] ^ scramble(words))
         wanted = wanted - np.bitwise_count(words)
         searching, wanted = searching[wanted > 0], wanted[wanted > 0]
         if not len(searching):
@@ -211,7 +236,7 @@ def _lowest_bits(words: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return words & kept
 
 
-def _mix(words: np.ndarray) -> np.ndarray:
+def scramble(words: np.ndarray) -> np.ndarray:
     """Scramble words one to one, with the constants of the SplitMix64 generator."""
     words = words + np.uint64(0x9E3779B97F4A7C15)
     for factor in np.array([0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64):

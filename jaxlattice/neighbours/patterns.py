@@ -83,11 +83,20 @@ class Patterns(NamedTuple):
 
 
 def find_patterns(
-    window: Window, ranking: Array | None, mask: Array | None, cells: Array
+    window: Window,
+    ranking: Array | None,
+    mask: Array | None,
+    cells: Array,
+    kinds: Array | None = None,
+    thinning: int = 0,
 ) -> Patterns:
-    """Return the patterns of these cells. With no ranking the nearest candidates come first."""
-    shape, candidates = window.shape, window.candidates
-    tables = [candidates.real, candidates.numbers, *np.moveaxis(candidates.offsets, -1, 0)]
+    """Return the patterns of these cells. With no ranking the nearest candidates come first.
+
+    If their `kinds` are given, `mask` may be a tile of the lattice thinned by 2**`thinning`.
+    """
+    shape, candidates = window.shape if mask is None else mask.shape, window.candidates
+    along_axes = np.moveaxis(candidates.offsets >> thinning, -1, 0)
+    tables = [candidates.real, candidates.numbers, *along_axes]
     tables = list(map(jnp.asarray, tables))
     if ranking is not None:
         tables = materialize([jnp.take_along_axis(table, ranking, 1) for table in tables])
@@ -96,9 +105,10 @@ def find_patterns(
         offset * np.int32(stride) for offset, stride in zip(offsets, strides(shape), strict=True)
     )
 
-    def one(cell: Array) -> Patterns:
+    def one(item: tuple[Array, Array | None]) -> Patterns:
+        cell, kind = item
         places = jnp.unravel_index(cell, shape)
-        kind = window.kinds(places)
+        kind = window.kinds(places) if kind is None else kind
         usable = real[kind]
         for place, offset, side in zip(places, offsets, shape, strict=True):
             usable &= (place + offset[kind] >= 0) & (place + offset[kind] < side)
@@ -110,7 +120,7 @@ def find_patterns(
         )
         return Patterns(take(numbers, ABSENT), take(steps, 0), jnp.asarray(candidates.starts)[kind])
 
-    return lax.map(one, cells, batch_size=np.gcd(len(cells), 256).item())
+    return lax.map(one, (cells, kinds), batch_size=np.gcd(len(cells), 256).item())
 
 
 def first_true(flags: Array, count: int) -> Array:

@@ -6,18 +6,22 @@ one cell for each block of side 2, 4, 8, ..., so a patch costs the same in a fie
 All this is on the host, and depends on the mask alone.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlattice.lattice.lags import strides
 from jaxlattice.lattice.options import Shape
-from jaxlattice.neighbours.ordering import is_series
+from jaxlattice.lattice.tiling import Box
+from jaxlattice.neighbours.ordering import is_series, sublattices
 
 # Cells further than this from a gap count as equally far.
-_DEEPEST = 12
+DEEPEST = 12
 # A key holds a cell's depth, and in these low bits its number.
 _NUMBER_BITS = 40
+_NO_KEY = np.iinfo(np.int64).max
 LONGEST_SEASON = 400
 
 
@@ -37,6 +41,10 @@ class Sizes(NamedTuple):
     margin: int
     neighbours: int
     search: int
+
+    def search_for(self, count: int, ndim: int) -> int:
+        """Return `search` for so many neighbours: a larger count needs more to choose from."""
+        return int(self.search * max(count / self.neighbours, 1) ** (1 / ndim))
 
 
 def usual_sizes(shape: Shape, season: int = 0) -> Sizes:
@@ -60,43 +68,33 @@ class Patch(NamedTuple):
     blend: np.ndarray
 
 
-class Box(NamedTuple):
-    """The cells from `low` up to but not including `high`."""
+class Levels(NamedTuple):
+    """Each cell's depth, each level's representatives or −1, and each cell's highest level."""
 
-    low: np.ndarray
-    high: np.ndarray
-
-    @property
-    def slices(self) -> tuple[slice, ...]:
-        return tuple(map(slice, self.low.tolist(), self.high.tolist()))
-
-    def widened(self, margin: int, shape: Shape) -> "Box":
-        return Box(np.maximum(self.low - margin, 0), np.minimum(self.high + margin, shape))
-
-    def cells(self, flags: np.ndarray) -> np.ndarray:
-        """Return the indices of its cells that are flagged."""
-        return np.array(flags[self.slices].nonzero()) + self.low[:, None]
-
-    def depths(self, cells: np.ndarray) -> np.ndarray:
-        """Return how far inside the cells lie, along each axis; outside, that is negative."""
-        return np.minimum(cells - self.low[:, None], self.high[:, None] - 1 - cells)
+    depths: Any
+    numbers: list[Any]
+    ranks: Any
 
 
 class Rims:
-    """The patches of the `wanted` cells of one mask."""
+    """The patches of the `wanted` cells of one mask. In a tile, the arrays are `View`s."""
 
-    def __init__(self, observed: np.ndarray, wanted: np.ndarray, sizes: Sizes) -> None:
+    def __init__(
+        self, observed: Any, wanted: Any, sizes: Sizes, levels: Levels | None = None
+    ) -> None:
         self.observed, self.wanted, self.sizes = observed, wanted, sizes
-        self.depths = _depths(wanted)
-        self.levels, self.ranks = _thin(observed, self.depths)
+        self.depths, self.levels, self.ranks = levels or _thin(observed, gap_depths(wanted))
 
-    def boxes(self) -> list[Box]:
+    def boxes(self, around: Box | None = None) -> list[Box]:
         """Return boxes that share out the wanted cells, each with few enough cells close by."""
         side, shape = self.sizes.side, self.wanted.shape
-        occupied = self.wanted
-        for axis, length in enumerate(shape):
+        first, last = around or Box.of(shape)
+        region = Box(first // side * side, np.minimum(-(-last // side) * side, shape))
+        occupied = self.wanted[region.slices]
+        for axis, length in enumerate(region.shape):
             occupied = np.logical_or.reduceat(occupied, np.arange(0, length, side), axis)
-        whole = (Box(low, np.minimum(low + side, shape)) for low in np.argwhere(occupied) * side)
+        corners = region.low + np.argwhere(occupied) * side
+        whole = (Box(low, np.minimum(low + side, shape)) for low in corners)
         return [part for box in whole for part in self._split(box)]
 
     def _split(self, box: Box) -> Iterator[Box]:
@@ -114,7 +112,7 @@ class Rims:
 
     @property
     def _close(self) -> int:
-        return min(self.sizes.margin, _DEEPEST)
+        return min(self.sizes.margin, DEEPEST)
 
     def patch(self, box: Box, neighbours: int | None = None) -> Patch:
         overlap = self.sizes.overlap
@@ -145,13 +143,11 @@ class Rims:
     def _candidates(self, box: Box, count: int) -> np.ndarray:
         """Return the observed cells around a box, thinned more in each ring further out."""
         shape = self.wanted.shape
-        # A larger count needs more to choose from.
-        search = int(self.sizes.search * max(count / self.sizes.neighbours, 1) ** (1 / len(shape)))
+        search = self.sizes.search_for(count, len(shape))
         searched = box.widened(search, shape)
         rings = [searched.cells(self.observed)]
         for level, representatives in enumerate(self.levels, 1):
-            blocks = Box(box.low >> level, ((box.high - 1) >> level) + 1)
-            blocks = blocks.widened(search, representatives.shape)
+            blocks = box.thinned(level).widened(search, representatives.shape)
             numbers = representatives[blocks.slices]
             cells = np.array(np.unravel_index(numbers[numbers >= 0], shape))
             rings.append(cells[:, (searched.depths(cells) < 0).any(0)])
@@ -167,10 +163,10 @@ def _jitter(cells: np.ndarray) -> np.ndarray:
     return np.resize(steps, len(cells)) @ cells % 1
 
 
-def _depths(wanted: np.ndarray) -> np.ndarray:
-    """Return each cell's distance from a wanted one, from 1 to `_DEEPEST`; a diagonal step is 1."""
+def gap_depths(wanted: np.ndarray) -> np.ndarray:
+    """Return each cell's distance from a wanted one, from 1 to `DEEPEST`; a diagonal step is 1."""
     depths, reached = np.ones(wanted.shape, np.uint8), wanted.copy()
-    for _ in range(1, _DEEPEST):
+    for _ in range(1, DEEPEST):
         for axis in range(wanted.ndim):
             lines = np.moveaxis(reached, axis, 0)
             lines[1:] |= lines[:-1]
@@ -179,20 +175,41 @@ def _depths(wanted: np.ndarray) -> np.ndarray:
     return depths
 
 
-def _thin(observed: np.ndarray, depths: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return for each level its blocks' representatives, or −1, and each cell's highest level.
+def nearness_keys(observed: np.ndarray, depths: np.ndarray, steps: Iterable[Any]) -> np.ndarray:
+    """Return keys that are least for the first of the observed cells that are nearest to a gap.
 
-    A block is represented by the first of its observed cells that are nearest to a gap.
+    The `steps`, one array for each axis, add up to the cells' numbers.
     """
-    none = np.iinfo(np.int64).max
     keys = depths.astype(np.int64)
     keys <<= _NUMBER_BITS
-    keys |= np.arange(observed.size).reshape(observed.shape)
-    keys[~observed] = none
-    levels, ranks = [], np.zeros(observed.shape, np.uint8)
-    while max(keys.shape) > 2:
+    for step in steps:
+        keys += step
+    keys[~observed] = _NO_KEY
+    return keys
+
+
+def key_numbers(keys: np.ndarray) -> np.ndarray:
+    return np.where(keys == _NO_KEY, -1, keys % 2**_NUMBER_BITS)
+
+
+def key_depths(keys: np.ndarray) -> np.ndarray:
+    return (keys >> _NUMBER_BITS).astype(np.uint8)
+
+
+def halvings(keys: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the least key in each block of side 2, 4, 8, ..., which is its representative's."""
+    while True:
         for axis, length in enumerate(keys.shape):
             keys = np.minimum.reduceat(keys, np.arange(0, length, 2), axis)
-        levels.append(np.where(keys == none, -1, keys % 2**_NUMBER_BITS))
-        ranks.reshape(-1)[levels[-1][keys != none]] += 1
-    return levels, ranks
+        yield keys
+
+
+def _thin(observed: np.ndarray, depths: np.ndarray) -> Levels:
+    shape = observed.shape
+    steps = map(np.multiply, Box.of(shape).indices(), strides(shape))
+    keys = halvings(nearness_keys(observed, depths, steps))
+    numbers = list(map(key_numbers, itertools.islice(keys, len(sublattices(shape)) - 1)))
+    ranks = np.zeros(shape, np.uint8)
+    for own in numbers:
+        ranks.reshape(-1)[own[own >= 0]] += 1
+    return Levels(depths, numbers, ranks)

@@ -31,7 +31,7 @@ def replacing_file(path: Path) -> Iterator[Path]:
         _inherit_access(path, unfinished)
         unfinished.replace(path)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
+        raise _renamed(error, path) from error
     finally:
         unfinished.unlink(missing_ok=True)
 
@@ -49,11 +49,18 @@ def replacing_folder(path: Path) -> Iterator[Path]:
             path.rename(old)
         new.rename(path)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
+        raise _renamed(error, path) from error
     finally:
         if os.path.lexists(old) and not path.exists():
             old.rename(path)
         shutil.rmtree(private, ignore_errors=True)
+
+
+def _renamed(error: OSError, path: Path) -> OSError:
+    """Return the error under the name that the user knows, unless it is another file's."""
+    if error.errno is None or (error.filename and UNFINISHED not in str(error.filename)):
+        return OSError(f"{path} was not written: {error}")
+    return OSError(error.errno, error.strerror, str(path))
 
 
 def _beside(path: Path) -> Path:

@@ -180,3 +180,14 @@ def scattered_points(count: int, ndim: int) -> np.ndarray:
     for _ in range(64):
         ratio = (1 + ratio) ** (1 / (ndim + 1))
     return (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, ndim + 1))) % 1
+
+
+def in_precision(tree: Any) -> Any:
+    """Return a pytree with its arrays of floats in the working precision."""
+
+    def cast(leaf: Any) -> Any:
+        if getattr(leaf, "dtype", None) not in (np.float32, np.float64):
+            return leaf
+        return jnp.asarray(np.asarray(leaf, working_dtype()))
+
+    return jax.tree.map(cast, tree)

@@ -53,5 +53,16 @@ def counted(items: Sequence[T], title: str, unit: str) -> Iterable[T]:
     return tqdm(items, title, unit=unit, delay=5, leave=False, disable=not _is_watched())
 
 
+@contextlib.contextmanager
+def tally(title: str, total: int) -> Iterator[Callable[[], object]]:
+    """Yield a function to call for each finished tile. A log gets a line twice a minute."""
+    from tqdm import tqdm
+
+    pause = 0.2 if _is_watched() else 30.0
+    options = {"delay": max(pause, 2), "mininterval": pause, "maxinterval": pause, "miniters": 1}
+    with tqdm(desc=title, total=total, unit="tile", leave=False, **options) as bar:
+        yield bar.update
+
+
 def _is_watched() -> bool:
     return sys.stderr.isatty() or "ipykernel" in sys.modules

@@ -2,7 +2,13 @@
 
 import contextlib
 import importlib
+import threading
 from collections.abc import Iterator
+
+_LOCK = threading.Lock()
+# The limit is the whole process's, so the first user sets it and the last one lifts it.
+_USERS: list[None] = []
+_LIMIT = contextlib.ExitStack()
 
 
 @contextlib.contextmanager
@@ -14,11 +20,18 @@ def one_blas_thread() -> Iterator[None]:
     """
     # SciPy loads a module at its first use, and only a BLAS that is loaded can be limited.
     importlib.import_module("scipy.linalg")
-    try:
-        from threadpoolctl import threadpool_limits
-    except ImportError:
+    with _LOCK:
         # It only saves time, so an environment without it still works.
+        with contextlib.suppress(ImportError):
+            from threadpoolctl import threadpool_limits
+
+            if not _USERS:
+                _LIMIT.enter_context(threadpool_limits(1, "blas"))
+        _USERS.append(None)
+    try:
         yield
-        return
-    with threadpool_limits(1, "blas"):
-        yield
+    finally:
+        with _LOCK:
+            _USERS.pop()
+            if not _USERS:
+                _LIMIT.close()

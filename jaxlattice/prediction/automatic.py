@@ -8,12 +8,14 @@ import numpy as np
 from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.status import FIRST_ERROR, Status
+from jaxlattice.lattice.survey import AnyField, Digest
+from jaxlattice.lattice.tiling import Box
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.neighbours.rims import Rims, Sizes
+from jaxlattice.neighbours.rims import Patch, Rims, Sizes
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.numerics.threads import one_blas_thread
-from jaxlattice.prediction.calibration import AS_MODELLED, calibrate
+from jaxlattice.prediction.calibration import AS_MODELLED, Calibration, calibrate
 from jaxlattice.prediction.candidates import (
     candidates,
     fit_candidates,
@@ -21,15 +23,13 @@ from jaxlattice.prediction.candidates import (
     turned_copies,
 )
 from jaxlattice.prediction.filled import Account, Entry
-from jaxlattice.prediction.folds import hide_like
 from jaxlattice.prediction.large import sizes_for
 from jaxlattice.prediction.mixture import Opinions, choose_weights, consult, pool
 from jaxlattice.prediction.patchwise import Canvas, Coefficients, HostField
 from jaxlattice.prediction.scores import Scores
 from jaxlattice.prediction.tables import Tables
+from jaxlattice.prediction.trials import Trial, hidden_patches, trials_in_memory
 
-# Cross-validation takes patches until it has this many, a third at most from one set of holes.
-_PATCHES, _MOST_FOLDS = 480, 12
 _NOT_CALIBRATED = (
     "The trend has many terms, and was fitted to the hidden cells too. So the scores flatter, and "
     "the variances are the models' own."
@@ -45,13 +45,78 @@ class _Member(NamedTuple):
     is_copy: bool = False
 
 
-class _Panel(NamedTuple):
-    """All that it takes to ask the members about any cells."""
+class Pooler(NamedTuple):
+    """Predicts a patch by all the members."""
 
-    data: HostField
-    tables: Tables
     trends: list[Coefficients]
+    log_weights: np.ndarray
+    calibration: Calibration
+    neighbours: int
+
+    def conclude(self, opinions: Opinions) -> tuple[np.ndarray, np.ndarray]:
+        pooled = pool(opinions, self.log_weights)
+        return pooled.mean, self.calibration.variance(pooled.signs)
+
+    def predict(
+        self, data: HostField, tables: Tables, patch: Patch
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.conclude(consult(data, tables, self.trends, patch))
+
+
+class Lesson(NamedTuple):
+    """How to fill a field. Hidden cells were `checked` up to this far from the data."""
+
+    pooler: Pooler
+    tables: Tables
     sizes: Sizes
+    account: Account
+    checked: float
+
+    def account_up_to(self, farthest: float) -> Account:
+        """Return the account, for gaps that lie so far from the data."""
+        if farthest <= 2 * self.checked + 2:
+            return self.account
+        caution = (
+            f"some gaps lie {farthest:.0f} cells from the nearest data, and the standard "
+            f"deviations could be checked only up to {self.checked:.0f}, so there they may be far "
+            "off; where= leaves large gaps alone"
+        )
+        return self.account._replace(cautions=(caution,))
+
+
+@one_blas_thread()
+def learn(
+    field: AnyField, design: Design, trials: list[Trial], time_axis: int | None, announce: Announce
+) -> Lesson:
+    """Fit the candidates to the whole field, and weight and calibrate them on the trials."""
+    members = _fit_members(field, design, trials, time_axis, announce)
+    spectra = [member.spectrum for member in members]
+    tables = Tables(spectra, field.shape, lean=isinstance(field, Digest))
+    trends = [_slopes(member.fit, trials[0].data) for member in members]
+    sizes = sizes_for(tables)[0]
+
+    announce("cross-validation")
+    said, truths = [], []
+    for data, patch in hidden_patches(trials, sizes):
+        said.append(consult(data, tables, trends, patch))
+        truths.append(data.values[*patch.targets])
+    opinions, truth = Opinions.joined(said), np.concatenate(truths)
+    # The errors in one patch count as one, and so do those of ten cells, or ten by ten.
+    independent = min(len(said), field.count / 10 ** min(len(field.shape), 2))
+    log_weights = choose_weights(opinions, truth, independent)
+    tried = pool(opinions, log_weights)
+    is_calibrated = not has_many_terms(field, design)
+    calibration = AS_MODELLED
+    if is_calibrated:
+        calibration = calibrate(tried.signs, truth - tried.mean, independent)
+    account = Account(
+        _entries(members, opinions, truth, tried.weights.mean(1)),
+        Scores.of(truth - tried.mean, np.sqrt(calibration.variance(tried.signs))),
+        is_pooled=True,
+        remark="" if is_calibrated else _NOT_CALIBRATED,
+    )
+    pooler = Pooler(trends, log_weights, calibration, sizes.neighbours)
+    return Lesson(pooler, tables, sizes, account, opinions.distance.max())
 
 
 @one_blas_thread()
@@ -59,54 +124,31 @@ def fill_automatically(
     field: Field, design: Design, wanted: np.ndarray, time_axis: int | None, announce: Announce
 ) -> tuple[np.ndarray, np.ndarray, Account]:
     """Return the wanted cells' means and variances, in the field's shape, and the account."""
-    members = _fit_members(field, design, time_axis, announce)
     data = HostField.of(field, design)
-    tables = Tables([member.spectrum for member in members], field.shape)
-    trends = [_slopes(member.fit, data) for member in members]
-    panel = _Panel(data, tables, trends, sizes_for(tables)[0])
-
-    announce("cross-validation")
-    opinions, truth, patches = _try_on_hidden(panel, wanted)
-    # The errors in one patch count as one, and so do those of ten cells, or ten by ten.
-    independent = min(patches, field.count / 10 ** min(len(field.shape), 2))
-    log_weights = choose_weights(opinions, truth, independent)
-    tried = pool(opinions, log_weights)
-    is_calibrated = not has_many_terms(field, design)
-    calibration = AS_MODELLED
-    if is_calibrated:
-        calibration = calibrate(tried.signs, truth - tried.mean, independent)
-
-    rims, canvas = Rims(data.observed, wanted, panel.sizes), Canvas(field.shape)
+    lesson = learn(field, design, trials_in_memory(data, wanted), time_axis, announce)
+    rims, canvas = Rims(data.observed, wanted, lesson.sizes), Canvas(Box.of(field.shape))
     boxes, farthest = rims.boxes(), 0.0
     for number, box in enumerate(boxes):
         if number % 2000 == 0:
             announce(f"filling, {number / len(boxes):.0%} done")
         patch = rims.patch(box)
-        said = consult(data, tables, trends, patch)
-        pooled = pool(said, log_weights)
-        canvas.add(patch, pooled.mean, calibration.variance(pooled.signs))
+        said = consult(data, lesson.tables, lesson.pooler.trends, patch)
+        canvas.add(patch, *lesson.pooler.conclude(said))
         farthest = max(farthest, said.distance.max())
     mean, variance = canvas.finish()
     # Far beyond the data, a candidate that never levels off would give any size.
     widest = np.ptp(np.r_[data.values[data.observed], mean[wanted]]) ** 2
     np.minimum(variance, widest, out=variance)
     mean += data.offset
-
-    account = Account(
-        _entries(members, opinions, truth, tried.weights.mean(1)),
-        Scores.of(truth - tried.mean, np.sqrt(calibration.variance(tried.signs))),
-        is_pooled=True,
-        remark="" if is_calibrated else _NOT_CALIBRATED,
-        cautions=_extrapolation(farthest, opinions.distance.max()),
-    )
-    return mean, variance, account
+    return mean, variance, lesson.account_up_to(farthest)
 
 
 def _fit_members(
-    field: Field, design: Design, time_axis: int | None, announce: Announce
+    field: AnyField, design: Design, trials: list[Trial], time_axis: int | None, announce: Announce
 ) -> list[_Member]:
     announce("choosing candidates")
-    listed = candidates(field, design, time_axis)
+    windows = [np.where(data.observed, data.values, np.nan) for data, _ in trials]
+    listed = candidates(field, design, windows, time_axis)
     fits = list(fit_candidates(listed, field, design, announce))
     # A fit on the boundary, as with no nugget, predicts as well as any. The hidden cells judge.
     members = [
@@ -127,25 +169,6 @@ def _slopes(fit: Fit, data: HostField) -> Coefficients:
     return Coefficients(values * units, cov * np.outer(units, units))
 
 
-def _try_on_hidden(panel: _Panel, gaps: np.ndarray) -> tuple[Opinions, np.ndarray, int]:
-    """Return the opinions of cells hidden like the gaps, their values, and how many patches."""
-    data, tables, trends, sizes = panel
-    rng, truth = np.random.default_rng(0), []
-    said: list[Opinions] = []
-    # A long season makes for large patches, of which fewer will do.
-    most = _PATCHES // max(sizes.neighbours // 320, 1)
-    for hidden, left in hide_like(gaps, data.observed, _MOST_FOLDS):
-        rims = Rims(left, hidden, sizes._replace(overlap=0))
-        boxes = rims.boxes()
-        for number in rng.permutation(len(boxes))[: min(most // 3, most - len(said))]:
-            patch = rims.patch(boxes[number])
-            said.append(consult(data, tables, trends, patch))
-            truth.append(data.values[tuple(patch.targets)])
-        if len(said) == most:
-            break
-    return Opinions.joined(said), np.concatenate(truth), len(said)
-
-
 def _entries(
     members: Sequence[_Member], opinions: Opinions, truth: np.ndarray, weights: np.ndarray
 ) -> tuple[Entry, ...]:
@@ -158,14 +181,4 @@ def _entries(
             None if member.is_copy else member.fit,
         )
         for member, weight, mean, variance in columns
-    )
-
-
-def _extrapolation(farthest: float, checked: float) -> tuple[str, ...]:
-    if farthest <= 2 * checked + 2:
-        return ()
-    return (
-        f"some gaps lie {farthest:.0f} cells from the nearest data, and the standard deviations "
-        f"could be checked only up to {checked:.0f}, so there they may be far off; where= "
-        "leaves large gaps alone",
     )

@@ -12,17 +12,16 @@ from jax import Array
 
 from jaxlattice.estimators import vecchia
 from jaxlattice.fitting.gaussian import take_restricted
-from jaxlattice.fitting.neighbourhood import Neighbourhood, plan_neighbours
+from jaxlattice.fitting.neighbourhood import Plan, plan_neighbours
 from jaxlattice.fitting.optimize import Search
 from jaxlattice.fitting.result import Fit
-from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.survey import AnyField
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models import exponential, matern, separable, separable_ar, white_noise
 from jaxlattice.models.define import from_covariance
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Magnitude, Positive
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.neighbours.groups import coarse_groups
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.prediction.outliers import sampled_steps
 from jaxlattice.spectral.variogram import variogram
@@ -53,17 +52,22 @@ class _Term(NamedTuple):
     sigma: float
 
 
-def has_many_terms(field: Field, design: Design) -> bool:
+def has_many_terms(field: AnyField, design: Design) -> bool:
     """Return whether the trend follows single cells, as a factor with few plots a level does."""
     return 50 * (len(design.names(field.shape)) - 1) > field.count
 
 
-def candidates(field: Field, design: Design, time_axis: int | None) -> list[Candidate]:
-    """Return the candidates that the data can support. Those that share a formula compile once."""
+def candidates(
+    field: AnyField, design: Design, windows: list[np.ndarray], time_axis: int | None
+) -> list[Candidate]:
+    """Return the candidates that the data can support. Those that share a formula compile once.
+
+    Their starts come from `windows` on the field, which have NaN in the gaps.
+    """
     count, ndim = int(field.count) - len(design.names(field.shape)), len(field.shape)
-    values = np.where(field.mask, field.values, np.nan) * float(field.unit)
-    spread = float(np.nanstd(values))
-    steps = np.concatenate([sampled_steps(values, axis) for axis in range(ndim)])
+    # In windows that are all flat, nothing can be measured.
+    spread = float(np.nanstd(np.concatenate([own.ravel() for own in windows])) or field.unit)
+    steps = np.concatenate([sampled_steps(own, axis) for own in windows for axis in range(ndim)])
     step = math.sqrt(np.mean(steps**2) / 2) if len(steps) else spread
     step = min(max(step, 1e-4 * spread), spread)
     side = max(field.shape)
@@ -84,7 +88,8 @@ def candidates(field: Field, design: Design, time_axis: int | None) -> list[Cand
         return build(name, [short, _Term(rough, max(side / 6, 6), 0.8 * spread)], coarse)
 
     # A series has no coarse levels, and a quarter of the cells may not show every term of a trend.
-    has_coarse = ndim > 1 and field.mask[(slice(None, None, 2),) * ndim].sum() >= _SOME
+    even = (slice(None, None, 2),) * ndim
+    has_coarse = ndim > 1 and sum(np.isfinite(own[even]).sum() for own in windows) >= _SOME
     has_coarse &= not has_many_terms(field, design)
     found = [
         one_scale("rough", 0.25),
@@ -95,7 +100,7 @@ def candidates(field: Field, design: Design, time_axis: int | None) -> list[Cand
         found.append(two_scales("two scales", 2.5))
     if has_coarse:
         found.append(two_scales("two longer scales", 1.5, coarse=True))
-    if ndim == 1 and (period := _period(values)):
+    if ndim == 1 and (period := _period(windows[0])):
         cycle = _Term(_cycle(), 4 * period, 0.7 * spread)
         periodic = build("cycle", [cycle, _Term(rough, max(period / 4, 1), spread / 2)], False)
         found.append(periodic._replace(start=periodic.start | {"period": period, "width": 1.0}))
@@ -151,16 +156,16 @@ def _period(series: np.ndarray) -> float | None:
 
 
 def fit_candidates(
-    listed: list[Candidate], field: Field, design: Design, announce: Announce
+    listed: list[Candidate], field: AnyField, design: Design, announce: Announce
 ) -> Iterator[Fit]:
     """Maximise Vecchia's likelihood of each, on the cells of the commonest patterns."""
     ndim, options = len(field.shape), vecchia.Options(take_restricted(None, design), _SEARCH)
 
-    def plan_for(model: Model, start: dict[str, Array]) -> Neighbourhood:
+    def plan_for(model: Model, start: dict[str, Array]) -> Plan:
         for most in _PATTERNS, 4 * _PATTERNS:
             count = 20 if ndim == 2 else 30
             plan = plan_neighbours(model, field, design, start, count, (1,) * ndim, most)
-            if plan.groups.sizes.sum() >= min(2 * _PATTERNS, field.count):
+            if plan.sizes.sum() >= min(2 * _PATTERNS, field.count):
                 break
         return plan
 
@@ -171,11 +176,11 @@ def fit_candidates(
         start = candidate.model.layout.take(candidate.start)
         plan = shared or plan_for(candidate.model, start)
         if candidate.coarse:
-            plan = dataclasses.replace(plan, groups=coarse_groups(plan.groups, field.shape))
+            plan = plan.coarse()
         result = vecchia.maximize(candidate.model, field, design, plan, start, options, _silent)
         if plan.sampled or candidate.coarse:
             kind = "every second cell's lattice" if candidate.coarse else "the whole lattice"
-            sample = "Sample", f"{plan.groups.sizes.sum():,} cells of {kind}"
+            sample = "Sample", f"{int(plan.sizes.sum()):,} cells of {kind}"
             details = (*(line for line in result.details if line[0] != "Sample"), sample)
             result = dataclasses.replace(result, log_likelihood=None, details=details)
         yield result

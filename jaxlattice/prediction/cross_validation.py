@@ -22,8 +22,9 @@ from jaxlattice.prediction.folds import Fold, hide_like
 from jaxlattice.prediction.holes import take_cells
 from jaxlattice.prediction.kriging import krige_cells, report
 from jaxlattice.prediction.large import sizes_for
-from jaxlattice.prediction.patchwise import Coefficients, HostField, estimate_trend, factorize
+from jaxlattice.prediction.patchwise import Coefficients, HostField, factorize
 from jaxlattice.prediction.result import OWN_TREND, take_gaps
+from jaxlattice.prediction.sampled_trend import estimate_trend
 from jaxlattice.prediction.scores import CrossValidation
 from jaxlattice.prediction.tables import Tables
 

@@ -2,20 +2,26 @@
 
 import dataclasses
 import textwrap
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlattice.fitting.result import Fit
+from jaxlattice.lattice.chunks import each_block
 from jaxlattice.lattice.grid import Grid
 from jaxlattice.lattice.options import format_shape, normal_quantile
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.model import describe_params
+from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.text import Text, align
 from jaxlattice.prediction.result import Prediction
 from jaxlattice.prediction.scores import HEADS, Scores
 from jaxlattice.prediction.transforms import Transform
+
+# A model whose 95% intervals cover less than this of a few hundred hidden cells gets a warning.
+_POOR_COVERAGE, _ENOUGH_CELLS = 0.8, 300
 
 
 class Entry(NamedTuple):
@@ -28,36 +34,76 @@ class Entry(NamedTuple):
 
 
 class Account(NamedTuple):
-    """How a field was filled. `scores` are those of the result, on hidden cells."""
+    """How a field was filled. `scores` are those of the result, on hidden cells.
+
+    Of the gaps, so many were `filled` and so many `left`.
+    """
 
     entries: tuple[Entry, ...] = ()
     scores: Scores | None = None
     is_pooled: bool = False
     remark: str = ""
     cautions: tuple[str, ...] = ()
+    filled: int = 0
+    left: int = 0
+
+
+EXACT = Account(remark="The data are constant, or equal to their trend.")
+
+
+def nothing_to_fill(has_gaps: bool) -> Account:
+    return Account(remark="where= picks no gap." if has_gaps else "There is no gap.")
+
+
+def given_account(source: Fit | Spectrum, scores: Scores | None) -> Account:
+    """Return the account of filling by one model."""
+    cautions = []
+    if scores and scores.cells >= _ENOUGH_CELLS and scores.coverage < _POOR_COVERAGE:
+        cautions.append(
+            f"this model's 95% intervals cover only {scores.coverage:.0%} of the cells that were "
+            "hidden to check it; without a model, fill calibrates them"
+        )
+    entry = Entry("the given model", 1.0, scores, source if isinstance(source, Fit) else None)
+    return Account((entry,), scores, cautions=tuple(cautions))
+
+
+def lacking_cautions(count: int) -> list[str]:
+    return [f"{count:,} cells lack a covariate too, and stay empty"] if count else []
+
+
+def require_enough(count: int, terms: int) -> None:
+    if count <= terms + 2:
+        raise ValueError(
+            f"the field has {count} observed cell(s), and at least {terms + 3} are needed to "
+            "learn how cells depend on each other; to assume that, pass a spectrum as model="
+        )
 
 
 class Normal(NamedTuple):
-    """The predictions of the flagged `cells`, on the scale where they are normal."""
+    """The predictions of the flagged `cells`, on the scale where they are normal.
+
+    With None they are chunked arrays of the field's shape, which have NaN at the other cells.
+    """
 
     mean: np.ndarray
     variance: np.ndarray
     transform: Transform
-    cells: np.ndarray
+    cells: np.ndarray | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Filled(Prediction):
     """The result of `fill`: a `Prediction` of NumPy arrays, with the fits that made it.
 
-    An observed cell keeps its value and has variance zero. A gap that was left is NaN.
+    An observed cell keeps its value and has variance zero. A gap that was left is NaN. For a
+    chunked field the arrays are Dask's.
     """
 
     normal: Normal
     account: Account
 
     def __repr__(self) -> str:
-        return f"Filled({self.normal.cells.sum():,} cells of {format_shape(self.mean.shape)})"
+        return f"Filled({self.account.filled:,} cells of {format_shape(self.mean.shape)})"
 
     @property
     def std(self) -> np.ndarray:  # type: ignore[override]
@@ -74,13 +120,17 @@ class Filled(Prediction):
         """Return prediction intervals (lower, upper): normal ones, taken back by the transform."""
         mean, variance, transform, cells = self.normal
         reach = normal_quantile(level) * np.sqrt(variance)
+        if cells is None:
+            ends = (each_block(transform.back, mean + sign * reach) for sign in (-1, 1))
+            lower, upper = (np.where(np.isnan(mean), self.mean, end) for end in ends)
+            return lower, upper
         lower, upper = np.array(self.mean), np.array(self.mean)
         lower[cells], upper[cells] = transform.back(mean - reach), transform.back(mean + reach)
         return lower, upper
 
     def summary(self) -> Text:
         """Return the candidates with their weights, their cross-validated scores and parameters."""
-        account, count, left = self.account, self.normal.cells.sum(), np.isnan(self.mean).sum()
+        account, count, left = self.account, self.account.filled, self.account.left
         name = self.normal.transform.name
         lines = [
             f"Filled {count:,} cells of {format_shape(self.mean.shape)}"
@@ -113,7 +163,19 @@ def assemble(grid: Grid, normal: Normal, account: Account, status: Status) -> Fi
     variance: Any = np.where(np.isnan(mean), np.nan, 0.0)
     cells = normal.cells
     mean[cells], variance[cells] = normal.transform.moments(normal.mean, normal.variance)
+    account = account._replace(filled=len(normal.mean), left=int(np.isnan(mean).sum()))
     return Filled(mean, variance, jnp.int32(status.value), grid, normal=normal, account=account)
+
+
+def in_chunks(filled: Filled, chunked: Callable[[np.ndarray], Any]) -> Filled:
+    """Return the same result with chunked arrays."""
+    layers = np.full((2, *filled.mean.shape), np.nan)
+    layers[:, filled.normal.cells] = filled.normal[:2]
+    mean, variance, *normal = map(
+        chunked, (*map(np.asarray, (filled.mean, filled.variance)), *layers)
+    )
+    lazy = Normal(normal[0], normal[1], filled.normal.transform, None)
+    return dataclasses.replace(filled, mean=mean, variance=variance, normal=lazy)
 
 
 def _wrap(text: str) -> list[str]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -16,22 +15,32 @@ from jaxlattice.lattice.arrays import as_real_array
 from jaxlattice.lattice.field import Field, take_field
 from jaxlattice.lattice.grid import Grid, bare_grid
 from jaxlattice.lattice.status import Status
+from jaxlattice.lattice.tiled import TiledField
 from jaxlattice.lattice.trends import Design, detrend, is_none, require_usable
 from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.tracing import require_plain_call
 from jaxlattice.prediction.automatic import fill_automatically
 from jaxlattice.prediction.cross_validation import under_gaps
-from jaxlattice.prediction.filled import Account, Entry, Filled, Normal, assemble
+from jaxlattice.prediction.filled import (
+    EXACT,
+    Account,
+    Filled,
+    Normal,
+    assemble,
+    given_account,
+    lacking_cautions,
+    nothing_to_fill,
+    require_enough,
+)
 from jaxlattice.prediction.holes import choose_gaps, cube_time_axis
 from jaxlattice.prediction.kriging import krige_cells, report
 from jaxlattice.prediction.outliers import describe_wild, wild_cells
 from jaxlattice.prediction.result import OWN_TREND, take_design, take_gaps
 from jaxlattice.prediction.scores import scores_of
+from jaxlattice.prediction.tiled_filling import fill_tiles
 from jaxlattice.prediction.transforms import Transform, lognormal_cautions, take_transform
-
-# A model whose 95% intervals cover less than this of a few hundred hidden cells gets a warning.
-_POOR_COVERAGE, _ENOUGH_CELLS = 0.8, 300
 
 
 class _Outcome(NamedTuple):
@@ -59,6 +68,9 @@ def fill(
     roughness near each gap, and are calibrated on the hidden cells. The result is the same at every
     call. It runs on the host; inside `jit` use `fit` and `krige`.
 
+    For a chunked field the result holds Dask arrays. The learning is done at once, and the gaps are
+    filled tile by tile when those are computed or written.
+
     Args:
         model: a model to `fit`, or a fit or a spectrum to use as it is. The means and variances
             are then those of `krige`, and the hidden cells only score them.
@@ -85,19 +97,20 @@ def fill(
     if isinstance(model, Fit):
         trend = own_trend(model, trend)
     trend = OWN_TREND if trend is None else trend
+    if isinstance(x, TiledField):
+        return fill_tiles(x, model, mask, trend, where, scale)
     grid, values, field = _take(x, model, mask, trend, scale)
     field, design = take_design(field, trend)
     wanted = choose_gaps(grid, where, field.labels)
     cautions = []
-    if design.known is not None and (lacking := (wanted & ~design.known).sum()):
+    if design.known is not None:
+        cautions += lacking_cautions((wanted & ~design.known).sum())
         wanted = wanted & design.known
-        cautions.append(f"{lacking:,} cells lack a covariate too, and stay empty")
     if wanted.any() and (wild := wild_cells(values)).size:
         cautions.append(describe_wild(grid, wild))
 
     if not wanted.any():
-        remark = "where= picks no gap." if np.isnan(values).any() else "There is no gap."
-        outcome = _Outcome(values, values, Account(remark=remark))
+        outcome = _Outcome(values, values, nothing_to_fill(bool(np.isnan(values).any())))
     elif isinstance(model, Model | None) and (exact := _fill_by_trend(field, design)):
         outcome = exact
     elif model is None:
@@ -109,7 +122,7 @@ def fill(
     if scale.name == "log":
         cautions += lognormal_cautions(normal.mean, normal.variance, np.nanmax(values))
     for caution in cautions:
-        warnings.warn(caution, RuntimeWarning, stacklevel=2)
+        warn(caution)
     account = outcome.account._replace(cautions=tuple(cautions))
     return assemble(grid, normal, account, outcome.status)
 
@@ -131,20 +144,14 @@ def _take(
 
 def _fill_by_trend(field: Field, design: Design) -> _Outcome | None:
     """Return the trend itself if it is all that the data show, and else None."""
-    terms = len(design.names(field.shape))
-    if field.count <= terms + 2:
-        raise ValueError(
-            f"the field has {field.count} observed cell(s), and at least {terms + 3} are needed to "
-            "learn how cells depend on each other; to assume that, pass a spectrum as model="
-        )
+    require_enough(int(field.count), len(design.names(field.shape)))
     data = jax.jit(detrend)(dataclasses.replace(field, labels=None), design)
     require_usable(data.values, data.status)
     if data.status != Status.CONSTANT_FIELD.value:
         return None
     first = np.asarray(data.values)[field.mask][0]
     mean = float(field.offset) + float(field.unit) * (np.asarray(data.surface, float) + first)
-    account = Account(remark="The data are constant, or equal to their trend.")
-    return _Outcome(mean, np.zeros(field.shape), account)
+    return _Outcome(mean, np.zeros(field.shape), EXACT)
 
 
 def _fill_by_candidates(
@@ -177,16 +184,9 @@ def _fill_by_model(
     found = krige_cells(spectrum, field.about_zero(), design, wanted)
     report(found)
     checked = under_gaps(spectrum, field, design, wanted) if field.count > 1 else None
-    scores, cautions = None if checked is None else scores_of(checked), []
-    if scores and scores.cells >= _ENOUGH_CELLS and scores.coverage < _POOR_COVERAGE:
-        cautions.append(
-            f"this model's 95% intervals cover only {scores.coverage:.0%} of the cells that were "
-            "hidden to check it; without a model, fill calibrates them"
-        )
-    entry = Entry("the given model", 1.0, scores, source if isinstance(source, Fit) else None)
     return _Outcome(
         np.asarray(found.mean, float) + float(field.offset),
         np.asarray(found.variance, float),
-        Account((entry,), scores, cautions=tuple(cautions)),
+        given_account(source, None if checked is None else scores_of(checked)),
         Status(int(found.status)),
     )

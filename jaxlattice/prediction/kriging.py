@@ -1,6 +1,5 @@
 """The best linear predictor from all observed cells, and conditional simulation."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,15 +12,18 @@ from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import PerAxis, as_flag, as_integer, as_number
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
+from jaxlattice.lattice.tiled import TiledField
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import covariance_torus
+from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.linalg import by_precision, working_dtype
 from jaxlattice.numerics.tracing import in_plain_call, is_traced, quick_jit
 from jaxlattice.prediction.equations import Kriging, Solver
 from jaxlattice.prediction.large import Patchwise
-from jaxlattice.prediction.patchwise import CollinearError
 from jaxlattice.prediction.result import OWN_TREND, Prediction, finish, take_gaps, with_labels
+from jaxlattice.prediction.sampled_trend import CollinearError
+from jaxlattice.prediction.tiled_kriging import krige_tiles
 from jaxlattice.prediction.variances import simple_variances
 from jaxlattice.simulation.fields import Plan, draw, plan_simulation
 from jaxlattice.simulation.innovations import take_key
@@ -55,7 +57,8 @@ def krige(
     from a few hundred cells along the rims of the gaps. That takes the memory of a few fields. A
     check on some patches sees that the errors are within 2.5% of those from three times as many
     cells. If not, the whole solve is used after all, or above four million cells the status is
-    `APPROXIMATE`. Passing `draws` or `tolerance` asks for the whole solve.
+    `APPROXIMATE`. Passing `draws` or `tolerance` asks for the whole solve. For a chunked field of
+    over four million cells, the result holds Dask arrays that are computed tile by tile.
 
     Args:
         spectrum: a spectrum, or a `Fit`. A fit brings its trend, and `trend` then only gives its
@@ -76,7 +79,6 @@ def krige(
     >>> print(filled.mean.round(3), filled.variance.round(3))
     [1. 2. 4.] [0.  0.8 0. ]
     """
-    spectrum, field, design = take_gaps(spectrum, x, mask, trend)
     options = Options(
         as_flag(include_nugget, "include_nugget"),
         None if draws is None else as_integer(draws, "draws"),
@@ -84,9 +86,18 @@ def krige(
         as_integer(max_iterations, "max_iterations", 1),
         padding,
     )
-    prediction = krige_cells(spectrum, field, design, None, options)
+    if not isinstance(x, TiledField):
+        spectrum, field, design = take_gaps(spectrum, x, mask, trend)
+        prediction = with_labels(krige_cells(spectrum, field, design, None, options), field)
+    elif tolerance is None and draws is None:
+        prediction = krige_tiles(spectrum, x, mask, trend, options.include_nugget, padding)
+    else:
+        raise ValueError(
+            "draws= and tolerance= solve for all cells at once, and this chunked field is too "
+            "large for that; leave them out"
+        )
     report(prediction)
-    return with_labels(prediction, field)
+    return prediction
 
 
 class Options(NamedTuple):
@@ -178,7 +189,7 @@ def report(prediction: Prediction) -> None:
     message = {Status.NOT_CONVERGED: unsolved, Status.APPROXIMATE: local}.get(
         status, status.message
     )
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
+    warn(message)
 
 
 @quick_jit(static_argnums=(3, 4, 5))

@@ -1,15 +1,19 @@
 """`krige` for a large field: by patches, with a check that they lose little."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.options import PerAxis
+from jaxlattice.lattice.options import PerAxis, Shape
 from jaxlattice.lattice.status import Status
+from jaxlattice.lattice.tiling import Box
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.neighbours.ordering import is_series
-from jaxlattice.neighbours.rims import LONGEST_SEASON, Box, Rims, Sizes, usual_sizes
+from jaxlattice.neighbours.rims import LONGEST_SEASON, Patch, Rims, Sizes, usual_sizes
+from jaxlattice.neighbours.thinned import block_counts, thinned_level
 from jaxlattice.numerics.progress import counted
 from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.prediction.patchwise import (
@@ -17,11 +21,12 @@ from jaxlattice.prediction.patchwise import (
     Coefficients,
     Equations,
     HostField,
-    Solution,
-    estimate_trend,
+    Site,
+    paint,
     solve,
 )
 from jaxlattice.prediction.result import Prediction
+from jaxlattice.prediction.sampled_trend import estimate_trend
 from jaxlattice.prediction.tables import Tables
 
 # By how much the standard deviations may exceed those from many more cells, in root mean square.
@@ -37,6 +42,63 @@ def sizes_for(tables: Tables) -> tuple[Sizes, bool]:
     return usual_sizes(tables.shape), season <= 4
 
 
+class Kriger(NamedTuple):
+    """Predicts a patch, less its `nugget`, by the first spectrum."""
+
+    trend: Coefficients
+    nugget: float
+    neighbours: int
+
+    def predict(
+        self, data: HostField, tables: Tables, patch: Patch
+    ) -> tuple[np.ndarray, np.ndarray]:
+        found = solve(0, Equations.of(data, tables, patch), self.trend, nugget=self.nugget)
+        return found.mean, found.variance
+
+
+def probe_blocks(counts: np.ndarray, shape: Shape) -> list[Box]:
+    """Return where to check: the block with the most wanted cells, and a few all over the field.
+
+    `counts` are the wanted cells in the blocks of the thinned copy.
+    """
+    totals, level = np.cumsum(counts), thinned_level(shape)
+    shares = (np.arange(_CHECKED_PATCHES - 1) + 0.5) / (_CHECKED_PATCHES - 1)
+    picks = np.unique([np.argmax(counts), *np.searchsorted(totals, shares * totals[-1])])
+    corners = np.transpose(np.unravel_index(picks, counts.shape)) << level
+    return [Box(low, np.minimum(low + 2**level, shape)) for low in corners]
+
+
+def widest_check(sizes: Sizes) -> int:
+    """Return the most neighbours that `settle` may ask for."""
+    return 3 * max(sizes.neighbours, _MOST_NEIGHBOURS)
+
+
+def settle(
+    kriger: Kriger, rougher: Coefficients, tables: Tables, sites: list[Site], blocks: list[Box]
+) -> tuple[Kriger, bool]:
+    """Double the neighbours until many more would gain little. Return too whether they do."""
+    boxes = [
+        max(rims.boxes(block), key=lambda box, rims=rims: rims.wanted[box.slices].sum())  # type: ignore[misc]
+        for (_, rims), block in zip(sites, blocks, strict=True)
+    ]
+
+    def variances(kriger: Kriger) -> np.ndarray:
+        found = []
+        for (data, rims), box in zip(sites, boxes, strict=True):
+            patch = rims.patch(box, kriger.neighbours)._replace(targets=box.cells(rims.wanted))
+            found.append(kriger.predict(data, tables, patch)[1])
+        return np.concatenate(found)
+
+    close = lambda these, those: np.mean((np.sqrt(these / those) - 1) ** 2) < _MOST_EXCESS**2
+    while True:
+        found = variances(kriger)
+        if close(found, variances(kriger._replace(neighbours=3 * kriger.neighbours))):
+            return kriger, bool(close(variances(kriger._replace(trend=rougher)), found))
+        if 2 * kriger.neighbours > _MOST_NEIGHBOURS:
+            return kriger, False
+        kriger = kriger._replace(neighbours=2 * kriger.neighbours)
+
+
 class Patchwise:
     """The kriging of one field's `wanted` cells. `is_accurate` tells before the work is done."""
 
@@ -50,51 +112,30 @@ class Patchwise:
         include_nugget: bool,
         padding: PerAxis | None,
     ) -> None:
-        self.data, self.known = HostField.of(field, design), design.known
-        self.tables = Tables([spectrum], field.shape, padding)
-        self.nugget = 0.0 if include_nugget else float(spectrum.nugget())
-        self.trend, rougher_trend = estimate_trend(self.data, self.tables)
+        data, self.tables = HostField.of(field, design), Tables([spectrum], field.shape, padding)
+        trend, rougher = estimate_trend(data, self.tables)
         sizes, reaches = sizes_for(self.tables)
-        self.rims = Rims(self.data.observed, wanted, sizes)
-        self.boxes, self.neighbours = self.rims.boxes(), sizes.neighbours
-        self.is_accurate = not self.boxes or (reaches and self._settle_neighbours(rougher_trend))
-
-    def _solve(self, equations: Equations, trend: Coefficients) -> Solution:
-        return solve(self.tables.flat[0], equations, trend, nugget=self.nugget)
-
-    def _variances(self, boxes: list[Box], neighbours: int, trend: Coefficients) -> np.ndarray:
-        found = []
-        for box in boxes:
-            patch = self.rims.patch(box, neighbours)._replace(targets=box.cells(self.rims.wanted))
-            found.append(self._solve(Equations.of(self.data, self.tables, patch), trend).variance)
-        return np.concatenate(found)
-
-    def _settle_neighbours(self, rougher_trend: Coefficients) -> bool:
-        """Double the neighbours until many more would gain little. Return whether they do."""
-        by_size = sorted(self.boxes, key=lambda box: -self.rims.wanted[box.slices].sum())
-        boxes = by_size[:: -(-len(by_size) // _CHECKED_PATCHES)]
-        close = lambda these, those: np.mean((np.sqrt(these / those) - 1) ** 2) < _MOST_EXCESS**2
-        while True:
-            found = self._variances(boxes, self.neighbours, self.trend)
-            if close(found, self._variances(boxes, 3 * self.neighbours, self.trend)):
-                return close(self._variances(boxes, self.neighbours, rougher_trend), found)
-            if 2 * self.neighbours > _MOST_NEIGHBOURS:
-                return False
-            self.neighbours *= 2
+        wanted = wanted if design.known is None else wanted & np.asarray(design.known)
+        self.site = Site(data, Rims(data.observed, wanted, sizes))
+        nugget = 0.0 if include_nugget else float(spectrum.nugget())
+        self.kriger, self.is_accurate = Kriger(trend, nugget, sizes.neighbours), not wanted.any()
+        if reaches and wanted.any():
+            blocks = probe_blocks(
+                block_counts(wanted, 2 ** thinned_level(field.shape)), field.shape
+            )
+            self.kriger, self.is_accurate = settle(
+                self.kriger, rougher, self.tables, [self.site] * len(blocks), blocks
+            )
 
     @one_blas_thread()
     def predict(self) -> Prediction:
-        data, canvas = self.data, Canvas(self.data.values.shape)
-        for box in counted(self.boxes, "krige", "patch"):
-            patch = self.rims.patch(box, self.neighbours)
-            found = self._solve(Equations.of(data, self.tables, patch), self.trend)
-            canvas.add(patch, found.mean, found.variance)
+        data, rims = self.site
+        canvas = Canvas(Box.of(data.values.shape))
+        paint(self.site, counted(rims.boxes(), "krige", "patch"), self.kriger, self.tables, canvas)
         mean, variance = canvas.finish()
-        np.copyto(mean, data.values, where=~self.rims.wanted)
+        np.copyto(mean, data.values, where=~rims.wanted)
         mean += data.offset
-        left = ~data.observed & ~self.rims.wanted
-        if self.known is not None:
-            left |= ~np.asarray(self.known)
+        left = ~data.observed & ~rims.wanted
         mean[left] = variance[left] = np.nan
         status = Status.OK if self.is_accurate else Status.APPROXIMATE
         return Prediction(jnp.asarray(mean), jnp.asarray(variance), jnp.int32(status.value))

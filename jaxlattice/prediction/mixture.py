@@ -43,8 +43,8 @@ def consult(
     """Krige a patch by every candidate, each with its own local level."""
     equations = Equations.of(data, tables, patch)
     solutions = [
-        solve(table, equations, trend, own_mean=data.has_constant)
-        for table, trend in zip(tables.flat, trends, strict=True)
+        solve(number, equations, trend, own_mean=data.has_constant)
+        for number, trend in enumerate(trends)
     ]
     means, variances, innovations, log_variances = map(np.array, zip(*solutions, strict=True))
     squared = scipy.spatial.distance.cdist(patch.neighbours.T, patch.targets.T, "sqeuclidean")

@@ -1,24 +1,19 @@
 """Kriging on the host, one patch at a time, so that the work follows the gaps and their rims."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy
 
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.options import Shape
-from jaxlattice.lattice.status import Status
+from jaxlattice.lattice.tiling import Box
 from jaxlattice.lattice.trends import Design, standard_regressors
-from jaxlattice.neighbours.rims import Patch
-from jaxlattice.numerics.linalg import scattered_points
-from jaxlattice.prediction.tables import Tables
+from jaxlattice.neighbours.rims import Patch, Rims
+from jaxlattice.prediction.tables import Lookup, Tables
 
 # Shares of the variance that are added to the diagonal, in turn, until it can be factorised.
 _RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
-
-
-class CollinearError(ValueError):
-    """The observed cells do not tell the trend's terms apart."""
 
 
 class HostField(NamedTuple):
@@ -44,6 +39,14 @@ class HostField(NamedTuple):
             np.asarray(units, float),
         )
 
+    def part(self, box: Box) -> "HostField":
+        index = box.slices
+        return self._replace(
+            values=self.values[index],
+            observed=self.observed[index],
+            columns=self.columns[:, *index],
+        )
+
     def regressors(self, cells: np.ndarray) -> np.ndarray:
         """Return the trend's terms at these cells, a row for each term."""
         ones = np.ones((int(self.has_constant), cells.shape[1]))
@@ -58,10 +61,10 @@ class Coefficients(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """What a patch's equations are, whatever the spectrum. `among` and `cross` index a table."""
+    """What a patch's equations are, whatever the spectrum."""
 
-    among: np.ndarray
-    cross: np.ndarray
+    among: Lookup
+    cross: Lookup
     values: np.ndarray
     regressors: np.ndarray
     target_regressors: np.ndarray
@@ -69,10 +72,9 @@ class Equations(NamedTuple):
     @classmethod
     def of(cls, data: HostField, tables: Tables, patch: Patch) -> "Equations":
         neighbours, targets, _ = patch
-        tables.cover(neighbours, targets)
         return cls(
-            tables.places(neighbours, neighbours),
-            tables.places(targets, neighbours),
+            tables.lookup(neighbours, neighbours),
+            tables.lookup(targets, neighbours),
             data.values[tuple(neighbours)],
             data.regressors(neighbours),
             data.regressors(targets),
@@ -112,19 +114,23 @@ def whiten(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def solve(
-    table: np.ndarray,
+    number: int,
     equations: Equations,
     trend: Coefficients,
     *,
     nugget: float = 0.0,
     own_mean: bool = False,
 ) -> Solution:
-    """Predict the targets, less their `nugget`. With `own_mean` the patch estimates a level too."""
-    factor = factorize(table.take(equations.among))
+    """Predict the targets, less their `nugget`, by the spectrum of this number.
+
+    With `own_mean` the patch estimates a level too.
+    """
+    table = equations.among.tables[number]
+    factor = factorize(equations.among.matrix(number))
     log_variances = 2 * np.log(factor.diagonal())
-    cross = table.take(equations.cross)
+    cross = equations.cross.matrix(number)
     if nugget:
-        cross -= nugget * (equations.cross == 0)
+        cross -= nugget * (equations.cross.places == 0)
     residuals = equations.values - trend.values @ equations.regressors
     rows = whiten(factor, np.vstack([residuals, equations.regressors, cross]))
     white, cross = np.split(rows, [1 + len(trend.values)])
@@ -146,59 +152,43 @@ def solve(
     )
 
 
-def estimate_trend(data: HostField, tables: Tables, count: int = 2048) -> list[Coefficients]:
-    """Return the trend by generalised least squares on a sample of cells, and on half of that.
-
-    If `count` takes in all the cells, the two are the same.
-    """
-    if not data.has_constant:
-        return [Coefficients(np.zeros(0), np.zeros((0, 0)))] * 2
-    cells = _telling_cells(data, count)
-    factor = factorize(tables.matrix(cells))
-    white = whiten(factor, np.vstack([data.values[tuple(cells)], data.regressors(cells)]))
-    is_sample, found = np.count_nonzero(data.observed) > count, []
-    for rows in white, white[:, : white.shape[1] // (1 + is_sample)]:
-        inverse = np.linalg.pinv(rows[1:].T)
-        found.append(Coefficients(inverse @ rows[0], inverse @ inverse.T))
-    return found
-
-
-def _telling_cells(data: HostField, count: int) -> np.ndarray:
-    """Return cells all over the field, in proportion to their leverage, so no rare level is lost.
-
-    They come in short runs if there are covariates, whose effects show best in nearby cells.
-    """
-    numbers, shape = np.flatnonzero(data.observed), data.observed.shape
-    leverage = np.ones(len(numbers))
-    if len(data.columns):
-        columns = data.columns[:, data.observed].astype(float)
-        # A user's own constant is all zeros.
-        columns = columns[data.columns.any(tuple(range(1, len(shape) + 1)))]
-        columns -= columns.mean(1, keepdims=True)
-        sizes, directions = np.linalg.eigh(columns @ columns.T / len(numbers))
-        if (sizes <= np.finfo(data.columns.dtype).eps ** 1.5).any():
-            raise CollinearError(Status.INVALID_TREND.message)
-        for size, direction in zip(sizes, directions.T, strict=True):
-            leverage += (direction @ columns) ** 2 / size
-    if len(numbers) > count:
-        run, totals = 4 if len(data.columns) else 1, np.cumsum(leverage)
-        firsts = np.searchsorted(totals, totals[-1] * scattered_points(count // run, 1))
-        picks = np.minimum(firsts + np.arange(run), len(numbers) - 1).ravel()
-        numbers = numbers[picks[np.sort(np.unique(picks, return_index=True)[1])]]
-    return np.array(np.unravel_index(numbers, shape))
-
-
 class Canvas:
-    """Where overlapping patches add up their means and variances."""
+    """Where overlapping patches within a box add up their means and variances."""
 
-    def __init__(self, shape: Shape) -> None:
-        self.sums = np.zeros((3, *shape))
+    def __init__(self, box: Box) -> None:
+        self.box, self.sums = box, np.zeros((3, *box.shape))
 
     def add(self, patch: Patch, mean: np.ndarray, variance: np.ndarray) -> None:
-        self.sums[:, *patch.targets] += [patch.blend, patch.blend * mean, patch.blend * variance]
+        cells = patch.targets - self.box.low[:, None]
+        self.sums[:, *cells] += [patch.blend, patch.blend * mean, patch.blend * variance]
 
     def finish(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the means and variances, and zeros where there are none."""
         weights, mean, variance = self.sums
         np.divide(self.sums[1:], weights, self.sums[1:], where=weights > 0)
         return mean, variance
+
+
+class Site(NamedTuple):
+    """A field, or a window on it, with its patches."""
+
+    data: HostField
+    rims: Rims
+
+
+class Predictor(Protocol):
+    @property
+    def neighbours(self) -> int: ...
+
+    def predict(
+        self, data: HostField, tables: Tables, patch: Patch
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means and the variances of the targets."""
+
+
+def paint(
+    site: Site, boxes: Iterable[Box], predictor: Predictor, tables: Tables, canvas: Canvas
+) -> None:
+    for box in boxes:
+        patch = site.rims.patch(box, predictor.neighbours)
+        canvas.add(patch, *predictor.predict(site.data, tables, patch))

@@ -1,7 +1,6 @@
 """What the predictors return, and what they take."""
 
 import dataclasses
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -9,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.fitting.result import Fit, own_trend
+from jaxlattice.lattice.chunks import is_chunked
 from jaxlattice.lattice.field import Field, take_field
 from jaxlattice.lattice.grid import Grid, Layer, as_dataset, bare_grid
-from jaxlattice.lattice.options import normal_quantile
+from jaxlattice.lattice.options import Shape, normal_quantile
 from jaxlattice.lattice.status import FIRST_ERROR, Status
 from jaxlattice.lattice.trends import Design, Detrended, is_none, take_trend
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
+from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.linalg import safe_sqrt
 from jaxlattice.numerics.tracing import LOOSE, is_traced, register_with_loose_fields
 
@@ -41,7 +42,7 @@ class Prediction:
     @property
     def std(self) -> Array:
         """The root mean squared error."""
-        return safe_sqrt(self.variance)
+        return self.variance**0.5 if is_chunked(self.variance) else safe_sqrt(self.variance)
 
     @property
     def converged(self) -> Array:
@@ -65,25 +66,31 @@ class _Default(str):
 OWN_TREND: Any = _Default("constant")
 
 
-def take_gaps(
-    spectrum: Spectrum | Fit, x: Any, mask: Any, trend: Any, predicts: bool = True
-) -> tuple[Spectrum, Field, Design]:
-    """Check the arguments that all predictors share."""
+NO_COVARIATES = "the trend's covariates have missing values in every gap, so none can be predicted"
+
+
+def take_source(spectrum: Spectrum | Fit, trend: Any) -> tuple[Spectrum, Fit | None, Any]:
+    """Return the spectrum to predict by, its fit if one was given, and the `trend=` to use."""
     fit = spectrum if isinstance(spectrum, Fit) else None
     if fit is not None:
         trend = own_trend(fit, None if trend is OWN_TREND else trend)
     elif trend is OWN_TREND and getattr(spectrum, "had_covariates", False):
-        warnings.warn(
+        warn(
             "this spectrum was fitted with covariates, and the prediction has only a mean; pass "
-            "the fit and its covariates as trend=, or say trend='constant'",
-            RuntimeWarning,
-            stacklevel=3,
+            "the fit and its covariates as trend=, or say trend='constant'"
         )
-    spectrum = require_spectrum(spectrum if fit is None else fit.spectrum)
+    return require_spectrum(spectrum if fit is None else fit.spectrum), fit, trend
+
+
+def take_gaps(
+    spectrum: Spectrum | Fit, x: Any, mask: Any, trend: Any, predicts: bool = True
+) -> tuple[Spectrum, Field, Design]:
+    """Check the arguments that all predictors share."""
+    spectrum, fit, trend = take_source(spectrum, trend)
     field = take_field(x, spectrum.ndim, center=not is_none(trend), gaps=True, mask=mask)
     field, design = take_design(field, trend, predicts)
     if fit is not None and design.covariates:
-        _require_same_terms(fit, design, field)
+        require_same_terms(fit, design, field.shape)
     return spectrum, field, design
 
 
@@ -95,16 +102,14 @@ def take_design(field: Field, trend: Any, predicts: bool = True) -> tuple[Field,
     if predicts and design.known is not None and not is_traced((design.known, field.mask)):
         gaps = ~np.asarray(field.mask)
         if gaps.any() and not (gaps & design.known).any():
-            raise ValueError(
-                "the trend's covariates have missing values in every gap, so none can be predicted"
-            )
+            raise ValueError(NO_COVARIATES)
     return field, design
 
 
-def _require_same_terms(fit: Fit, design: Design, field: Field) -> None:
+def require_same_terms(fit: Fit, design: Design, shape: Shape) -> None:
     """The coefficients are estimated again, so a factor's levels may differ from the fit's."""
     kinds = lambda terms: [term.levels is None for term in terms]
-    names = design.names(field.shape)
+    names = design.names(shape)
     if fit.trend.terms and design.terms:
         same = kinds(fit.trend.terms) == kinds(design.terms)
     else:
@@ -121,15 +126,18 @@ def filled_layers(prediction: Prediction) -> tuple[Grid, list[Layer]]:
     """Return a prediction's lattice, and its values and standard deviations."""
     if is_traced(prediction) or np.ndim(prediction.status):
         raise ValueError("this takes one finished prediction, outside jit and vmap")
-    mean, std = np.asarray(prediction.mean, float), np.asarray(prediction.std, float)
-    grid = prediction.source or bare_grid(np.full(mean.shape, np.nan))
-    # The data keep their own digits, whatever the precision.
-    known = ~np.isnan(grid.values) & (std == 0)
+    mean: Any = prediction.mean
+    std: Any = prediction.std
+    grid = prediction.source or bare_grid(np.broadcast_to(np.nan, mean.shape))
+    if not is_chunked(mean):
+        mean, std = np.asarray(mean, float), np.asarray(std, float)
+        # The data keep their own digits, whatever the precision.
+        mean = np.where(~np.isnan(grid.values) & (std == 0), grid.values, mean)
     attrs = grid.metadata.attrs
     of_errors = {key: attrs[key] for key in ("units", "scale_factor") if key in attrs}
     of_errors["long_name"] = f"standard deviation of the prediction of {grid.name}"
     return grid, [
-        Layer(grid.name, np.where(known, grid.values, mean), attrs),
+        Layer(grid.name, mean, attrs),
         Layer(f"{grid.name}_std", std, of_errors),
     ]
 

@@ -1,8 +1,10 @@
 """Gupta's (2018) autoregressive spectral estimate, and the choice of its order."""
 
+import bisect
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +16,18 @@ from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags, take_half_plane, take_order
 from jaxlattice.lattice.options import Lag, Shape, as_flag, as_integer
 from jaxlattice.lattice.status import Status, failed_if, first_failure
-from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
+from jaxlattice.lattice.survey import AnyField, Digest, detrended, take_any_field
+from jaxlattice.lattice.trends import Design, Detrended, take_field_and_trend
 from jaxlattice.numerics.text import Text, align
 from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced, local_jit
 from jaxlattice.spectral.autoregression import Autoregression, moving_average_weights
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods, solve_moments
+from jaxlattice.spectral.tiled_neighbourhoods import TiledNeighbourhoods
 
 if TYPE_CHECKING:
     import pandas as pd
+
+T = TypeVar("T")
 
 MAX_LAGS = 4096
 _PENALTIES = ("lags", "covariances", "average")
@@ -52,7 +58,7 @@ def ar_spectrum(
     >>> ar_spectrum(jax.random.normal(jax.random.key(0), (20, 15)), order=1).lags
     ((0, 1), (1, -1), (1, 0), (1, 1))
     """
-    field, design = take_field_and_trend(x, trend, gaps=True, mask=mask)
+    field, design = take_any_field(x, trend, gaps=True, mask=mask)
     plane = take_half_plane(half_plane, len(field.shape))
     if order is None:
         if is_traced((field, design)):
@@ -112,12 +118,30 @@ def _regress(moments: Array, count: Array) -> tuple[Array, Array, Array, Array]:
     return coefficients, inverse, variance, status
 
 
-@local_jit(static_argnums=(2, 3))
+def _compiled_in_memory(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """For a tiled field a function stays on the host, where it can make its passes."""
+
+    def decorate(fn: Callable[..., T]) -> Callable[..., T]:
+        compiled = local_jit(static_argnums=static)(fn)
+        return lambda field, *rest: (fn if isinstance(field, Digest) else compiled)(field, *rest)
+
+    return decorate
+
+
+def _neighbourhoods(
+    data: Detrended | Digest, lags: tuple[Lag, ...]
+) -> Neighbourhoods | TiledNeighbourhoods:
+    if isinstance(data, Digest):
+        return TiledNeighbourhoods(data, lags)
+    return Neighbourhoods(data.values, data.mask, lags)
+
+
+@_compiled_in_memory(2, 3)
 def _estimate(
-    field: Field, design: Design, plane: HalfPlane, lags: tuple[Lag, ...]
+    field: AnyField, design: Design, plane: HalfPlane, lags: tuple[Lag, ...]
 ) -> tuple[Autoregression, Array]:
-    data = detrend(field, design)
-    cells = Neighbourhoods(data.values, data.mask, lags)
+    data = detrended(field, design)
+    cells = _neighbourhoods(data, lags)
     coefficients, inverse, variance, status = _regress(cells.moments(), cells.count)
     status = first_failure(data.status, status)
     valid = jnp.where(status == 0, 1, jnp.nan)
@@ -204,7 +228,7 @@ def select_ar_order(
 
 
 def _select(
-    field: Field,
+    field: AnyField,
     design: Design,
     plane: HalfPlane,
     max_order: int | None,
@@ -222,18 +246,25 @@ def _select(
     return selection
 
 
-def _default_max_order(field: Field, plane: HalfPlane) -> int:
+def _default_max_order(field: AnyField, plane: HalfPlane) -> int:
     most_lags = 10 * math.log10(field.size) if len(field.shape) == 1 else 200
-    order = 1
-    while 0 < len(lags := plane.lags(_cube(order + 1, field.shape))) <= most_lags:
+    top = 1
+    while 0 < len(plane.lags(_cube(top + 1, field.shape))) <= most_lags:
+        top += 1
+
+    def is_too_high(order: int) -> bool:
+        lags = plane.lags(_cube(order, field.shape))
         cells = _inner_cells(lags, field.shape)
-        if cells and field.mask is not None:
+        if cells and isinstance(field, Digest) and field.has_gaps:
+            cells = TiledNeighbourhoods(field, lags).complete_cells()
+        elif cells and isinstance(field, Field) and field.has_gaps:
             count = evaluate_now(lambda: _complete_cells(field.mask, lags))
             cells = cells if count is None else int(count)
-        if cells < max(8 * len(lags), field.size / 2 if field.mask is None else 0):
-            break
-        order += 1
-    return order
+        return cells < max(8 * len(lags), 0 if field.has_gaps else field.size / 2)
+
+    if top == 1 or not is_too_high(top):
+        return top
+    return 1 + bisect.bisect_left(range(2, top), True, key=is_too_high)
 
 
 @local_jit(static_argnums=1)
@@ -241,14 +272,14 @@ def _complete_cells(mask: Array, lags: tuple[Lag, ...]) -> Array:
     return Neighbourhoods(mask.astype(float), mask, lags).count
 
 
-@local_jit(static_argnums=(2, 3, 4, 5))
+@_compiled_in_memory(2, 3, 4, 5)
 def _compare(
-    field: Field, design: Design, plane: HalfPlane, top: int, criterion: str, common: bool
+    field: AnyField, design: Design, plane: HalfPlane, top: int, criterion: str, common: bool
 ) -> tuple[OrderSelection, Array]:
-    data = detrend(field, design)
+    data = detrended(field, design)
     sets = [plane.lags(_cube(order, field.shape)) for order in range(1, top + 1)]
     if common:
-        cells = Neighbourhoods(data.values, data.mask, sets[-1])
+        cells = _neighbourhoods(data, sets[-1])
         moments, count = cells.moments(), cells.count
         used = np.array([[True, *(lag in lags for lag in sets[-1])] for lags in map(set, sets)])
 
@@ -259,7 +290,7 @@ def _compare(
 
         variances, statuses = jax.lax.map(nested, used)
     else:
-        samples = [Neighbourhoods(data.values, data.mask, lags) for lags in sets]
+        samples = [_neighbourhoods(data, lags) for lags in sets]
         fits = [_regress(cells.moments(), cells.count)[2:] for cells in samples]
         variances, statuses, count = *map(jnp.stack, zip(*fits, strict=True)), data.nobs
     status = first_failure(data.status, statuses[0])

@@ -12,7 +12,7 @@ from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.tapers import Taper
 from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.numerics.linalg import dot, invert_positive
-from jaxlattice.spectral.statistics import lagged_products
+from jaxlattice.spectral.pairs import lagged_products
 
 
 def window_correlation(window: Taper, shape: Shape, max_lag: Lag | None = None) -> Array:

@@ -38,6 +38,9 @@ class Neighbourhoods:
 
     def moments(self) -> Array:
         """Return the mean products of the cell (first) and its neighbours."""
+        return self.products() / self.count
+
+    def products(self) -> Array:
         size, flat = self.values.size, self.values.reshape(-1)
         offsets = self.steps @ strides(self.values.shape)
         block = min(size, max(256, _BLOCK_ENTRIES // len(offsets)))
@@ -55,7 +58,7 @@ class Neighbourhoods:
             return total + dot(rows, rows.T), None
 
         parts = block * jnp.arange(blocks), used.reshape(blocks, block)
-        return lax.scan(add, jnp.zeros((len(offsets),) * 2), parts)[0] / self.count
+        return lax.scan(add, jnp.zeros((len(offsets),) * 2), parts)[0]
 
     def residuals(self, coefficients: Array) -> Array:
         """Return the residuals at the inner cells, zero where a neighbour is missing."""
@@ -68,10 +71,17 @@ class Neighbourhoods:
         total = lax.scan(add, jnp.zeros(self.inner), (weights, self.starts))[0]
         return jnp.where(self.complete, total, 0)
 
-    def cumulant(self, coefficients: Array) -> Array:
-        """Return the excess kurtosis of the residuals."""
+    def powers(self, coefficients: Array) -> tuple[Array, Array]:
+        """Return the sums of the residuals' squares and fourth powers."""
         squares = self.residuals(coefficients) ** 2
-        return self.count * (squares**2).sum() / squares.sum() ** 2 - 3
+        return squares.sum(), (squares**2).sum()
+
+    def cumulant(self, coefficients: Array) -> Array:
+        return excess_kurtosis(self.count, *self.powers(coefficients))
+
+
+def excess_kurtosis(count: Array, squares: Array, fourth_powers: Array) -> Array:
+    return count * fourth_powers / squares**2 - 3
 
 
 def solve_moments(moments: Array) -> tuple[Array, Array, Array, Array]:

@@ -34,7 +34,8 @@ from jaxlattice.models.kernel import Shifts
 from jaxlattice.models.spectrum import Spectrum, is_own_mirror
 from jaxlattice.numerics.linalg import squared_modulus
 from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced, local_jit
-from jaxlattice.spectral.statistics import half_periodogram, lagged_products
+from jaxlattice.spectral.pairs import lagged_products
+from jaxlattice.spectral.statistics import half_periodogram
 from jaxlattice.spectral.windows import box_size, box_sums
 
 

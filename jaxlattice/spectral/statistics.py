@@ -9,14 +9,17 @@ from jax import Array
 
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TaperLike, TrendLike
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.frequencies import along_axes, fast_length, whole_spectrum
-from jaxlattice.lattice.lags import central_lags, fold_lags, grid_density
-from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_max_lag
+from jaxlattice.lattice.frequencies import along_axes, whole_spectrum
+from jaxlattice.lattice.lags import fold_lags, grid_density
+from jaxlattice.lattice.options import Lag, PerAxis, as_flag, as_max_lag
 from jaxlattice.lattice.status import first_failure
+from jaxlattice.lattice.survey import Digest, take_any_field
 from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, taper_status
 from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
 from jaxlattice.numerics.linalg import squared_modulus
 from jaxlattice.numerics.tracing import local_jit
+from jaxlattice.spectral.pairs import is_narrow, lagged_products, observed_pairs, per_pair
+from jaxlattice.spectral.tiled_pairs import sum_over_pairs
 
 
 def autocovariance(
@@ -36,8 +39,12 @@ def autocovariance(
     >>> print(autocovariance([1, -1, 1, -1], 1, unbiased=False).round(2))
     [-0.75  1.   -0.75]
     """
-    field, design = take_field_and_trend(x, trend, gaps=True, mask=mask)
+    field, design = take_any_field(x, trend, gaps=True, mask=mask)
     lags, unbiased = as_max_lag(max_lag, field.shape), as_flag(unbiased, "unbiased")
+    if isinstance(field, Digest):
+        sums, pairs, _ = sum_over_pairs(field, lags)
+        found = per_pair(sums, pairs) if unbiased else sums / field.nobs
+        return require_usable(found * field.unit**2, field.status)
     return require_usable(*_autocovariance(field, design, lags, unbiased))
 
 
@@ -79,7 +86,8 @@ def _autocovariance(
         found = sample_covariances(data.values, max_lag, unbiased)
     else:
         products = lagged_products(data.values, max_lag)
-        found = per_pair(products, data.mask, max_lag) if unbiased else products / data.nobs
+        pairs = observed_pairs(data.mask, max_lag) if unbiased else data.nobs
+        found = per_pair(products, pairs)
     return found * field.unit**2, data.status
 
 
@@ -102,30 +110,6 @@ def half_periodogram(values: Array) -> Array:
     return squared_modulus(jnp.fft.rfftn(values)) / (values.size * (2 * np.pi) ** values.ndim)
 
 
-def lagged_products(values: Array, max_lag: Lag) -> Array:
-    """Return Σ_t x_t x_{t+j} for |j| ≤ max_lag, with lag zero at the centre."""
-    padded = tuple(fast_length(side + lag) for side, lag in zip(values.shape, max_lag, strict=True))
-    power = squared_modulus(jnp.fft.rfftn(values, padded))
-    if not _is_narrow(values.shape, max_lag):
-        return central_lags(jnp.fft.irfftn(power, padded), max_lag)
-    # Transform the first axis alone, and the others only at the few lags that are wanted on it.
-    ahead = jnp.conj(jnp.fft.rfft(power, axis=0)[: max_lag[0] + 1]) / padded[0]
-    rows = jnp.concatenate([ahead, jnp.conj(ahead[:0:-1])])
-    return central_lags(jnp.fft.irfftn(rows, padded[1:], range(1, values.ndim)), max_lag)
-
-
-def per_pair(sums: Array, mask: Array, max_lag: Lag) -> Array:
-    """Divide sums over lags by the numbers of observed pairs. Where there is none, that is NaN."""
-    pairs = jnp.round(lagged_products(mask.astype(float), max_lag))
-    # In float32, the transform's rounding can pass for a few pairs.
-    exists = pairs > 4 * jnp.finfo(pairs.dtype).eps * pairs.max()
-    return jnp.where(exists, sums / jnp.where(exists, pairs, 1), jnp.nan)
-
-
-def _is_narrow(shape: Shape, max_lag: Lag) -> bool:
-    return len(shape) > 1 and 4 * max_lag[0] < shape[0]
-
-
 def sample_covariances(values: Array, max_lag: Lag, unbiased: bool) -> Array:
     """Return c* or c of a field whose trend is gone."""
     products = lagged_products(values, max_lag)
@@ -139,7 +123,7 @@ def sample_covariances(values: Array, max_lag: Lag, unbiased: bool) -> Array:
 def half_truncated_periodogram(values: Array, max_lag: Lag) -> Array:
     """Return I_g at the frequencies of `rfftn`."""
     covariances, shape = sample_covariances(values, max_lag, unbiased=True), values.shape
-    if not _is_narrow(shape, max_lag):
+    if not is_narrow(shape, max_lag):
         return grid_density(covariances, shape)
     rows = jax.vmap(lambda row: jnp.fft.rfftn(fold_lags(row, shape[1:])))(covariances[max_lag[0] :])
     return jnp.fft.hfft(rows / (2 * np.pi) ** values.ndim, shape[0], axis=0)

@@ -5,13 +5,12 @@ from jax import Array
 
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.frequencies import fast_length
-from jaxlattice.lattice.lags import central_lags
 from jaxlattice.lattice.options import Lag, PerAxis, as_max_lag
-from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
-from jaxlattice.numerics.linalg import squared_modulus
+from jaxlattice.lattice.survey import take_any_field
+from jaxlattice.lattice.trends import Design, detrend, require_usable
 from jaxlattice.numerics.tracing import local_jit
-from jaxlattice.spectral.statistics import per_pair
+from jaxlattice.spectral.pairs import observed_pairs, per_pair, squared_differences
+from jaxlattice.spectral.tiled_pairs import affordable_lags, sum_over_pairs
 
 
 def variogram(
@@ -25,25 +24,31 @@ def variogram(
 
     The result has shape `2 * max_lag + 1`, with lag zero at the centre, so a line from the centre
     is the variogram in that direction. It is NaN at a lag that no pair spans. By default `max_lag`
-    is half of each side. The sums come from FFTs, so their rounding is that of the
-    field's variance: in float32, values below 1e-4 of it lose digits.
+    is half of each side, or for a large chunked field as much as makes a million lags. The sums
+    come from FFTs, so their rounding is that of the field's variance: in float32, values below 1e-4
+    of it lose digits.
 
     >>> print(variogram([0, 1, float("nan"), 4, 4], 2).round(2))
     [4.5  0.25 0.   0.25 4.5 ]
     """
-    field, design = take_field_and_trend(x, trend, gaps=True, mask=mask)
+    field, design = take_any_field(x, trend, gaps=True, mask=mask)
     halves = tuple(side // 2 for side in field.shape)
     lags = halves if max_lag is None else as_max_lag(max_lag, field.shape)
-    return require_usable(*_variogram(field, design, lags))
+    if isinstance(field, Field):
+        return require_usable(*_variogram(field, design, lags))
+    lags = affordable_lags(lags) if max_lag is None else lags
+    sums, pairs, _ = sum_over_pairs(field, lags, differences=True)
+    return require_usable(_semivariances(sums, pairs, field.unit), field.status)
 
 
 @local_jit(static_argnums=2)
 def _variogram(field: Field, design: Design, max_lag: Lag) -> tuple[Array, Array]:
     data = detrend(field, design)
     mask = jnp.ones(field.shape, bool) if data.mask is None else data.mask
-    values = data.observed(data.values - data.values.sum() / data.nobs)
-    padded = tuple(fast_length(side + lag) for side, lag in zip(field.shape, max_lag, strict=True))
-    ones, firsts, squares = (jnp.fft.rfftn(a, padded) for a in (mask * 1.0, values, values**2))
-    transform = (ones.conj() * squares).real - squared_modulus(firsts)
-    sums = jnp.maximum(central_lags(jnp.fft.irfftn(transform, padded), max_lag), 0)
-    return per_pair(sums.at[max_lag].set(0), mask, max_lag) * field.unit**2, data.status
+    sums = squared_differences(data.values, mask, max_lag)
+    return _semivariances(sums, observed_pairs(mask, max_lag), field.unit), data.status
+
+
+def _semivariances(sums: Array, pairs: Array, unit: Array) -> Array:
+    centre = tuple(side // 2 for side in sums.shape)
+    return per_pair(jnp.maximum(sums, 0).at[centre].set(0), pairs) * unit**2

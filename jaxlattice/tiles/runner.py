@@ -1,0 +1,123 @@
+"""Jobs as Dask graphs."""
+
+import operator
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.optimization import cull
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from jaxlattice.lattice.chunks import bare_chunks, is_chunked
+from jaxlattice.lattice.jobs import Job, Later, Runner, add
+from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.tiling import Cut, Tiling, choose_tiling, tile_cells
+from jaxlattice.tiles.schedulers import new_name, run
+from jaxlattice.tiles.windows import Graph, Windows
+
+
+class DaskRunner(Runner):
+    def chunked(self, array: Any) -> Any:
+        if is_chunked(array):
+            return bare_chunks(array)
+        array = np.asanyarray(array)
+        if not array.size or not array.ndim:
+            return da.from_array(array)
+        # What was repeated along an axis is not copied out.
+        repeats = np.array(array.strides) == 0
+        once = array[tuple(slice(1 if repeated else None) for repeated in repeats)]
+        sides = choose_tiling(array.shape, tile_cells(4)).sides
+        own = da.from_array(once, tuple(map(min, sides, once.shape)), name=False, asarray=False)
+        return da.broadcast_to(own, array.shape, sides) if repeats.any() else own
+
+    def collect(self, job: Job) -> list[Any]:
+        graph, keys = _tasks(job)
+        return run(graph, keys, keys, job.title)
+
+    def reduce(self, job: Job, merge: Callable[[Any, Any], Any] = add) -> Any:
+        graph, keys = _tasks(job)
+        return run(graph, [_tree(graph, keys, merge)], keys, job.title)[0]
+
+    def reduce_and_collect(
+        self, job: Job, merge: Callable[[Any, Any], Any]
+    ) -> tuple[Any, list[Any]]:
+        graph, keys = _tasks(job)
+        name = new_name("entry")
+        firsts, seconds = ([(name, k, entry) for k in range(len(keys))] for entry in (0, 1))
+        for key in *firsts, *seconds:
+            graph[key] = Task(key, operator.getitem, TaskRef(keys[key[1]]), key[2])
+        total, *rest = run(graph, [_tree(graph, firsts, merge), *seconds], keys, job.title)
+        return total, rest
+
+    def lazily(self, job: Job, tiling: Tiling, dtype: Any, layers: int | None = None) -> Any:
+        chunks = da.core.normalize_chunks(tiling.sides, tiling.shape)
+        chunks, name = chunks if layers is None else ((layers,), *chunks), new_name(job.title)
+        keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
+        return da.Array(cull(_tasks(job, keys)[0], keys)[0], name, chunks, dtype)
+
+    def keep(self, flags: Any) -> Any:
+        if flags.name.startswith("kept-"):
+            return flags
+        tiling = choose_tiling(flags.shape, tile_cells(), grain=flags.chunksize)
+        cuts = tiling.cuts()
+        packed = self.collect(Job("choosing gaps", _pack, [flags], cuts))
+        name = new_name("kept")
+        keys = [(name, *index) for index in np.ndindex(*tiling.counts)]
+        graph = {
+            key: Task(key, _unpack, bits, cut.core.shape)
+            for key, bits, cut in zip(keys, packed, cuts, strict=True)
+        }
+        return da.Array(graph, name, da.core.normalize_chunks(tiling.sides, tiling.shape), bool)
+
+
+def _tasks(job: Job, keys: list[Any] | None = None) -> tuple[Graph, list[Any]]:
+    """Return a graph with a task for each tile, and the keys of those."""
+    graph: Graph = {}
+    name, shared = new_name(job.title), []
+    for value in job.shared:
+        key = new_name("shared")
+        graph[key] = (
+            Task(key, value.make) if isinstance(value, Later) else DataNode(key, _Held(value))
+        )
+        shared.append(TaskRef(key))
+    boxes = lambda array: [cut.window.widened(0, array.shape) for cut in job.cuts]
+    readers = [Windows(array, boxes(array), graph, new_name("piece")) for array in job.arrays]
+    keys = keys or [(name, number) for number in range(len(job.cuts))]
+    for number, (key, cut) in enumerate(zip(keys, job.cuts, strict=True)):
+        parts = [own.task(cut.window.widened(0, own.array.shape), number) for own in readers]
+        graph[key] = Task(key, _work, _Held(job.work), _Held(cut), List(*parts), *shared)
+    return graph, keys
+
+
+class _Held:
+    """A value that Dask must not look into, as it would into a tuple."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _work(work: _Held, cut: _Held, parts: list[np.ndarray], *shared: Any) -> Any:
+    values = (own.value if isinstance(own, _Held) else own for own in shared)
+    return work.value(cut.value, parts, *values)
+
+
+def _tree(graph: Graph, keys: list[Any], merge: Callable[[Any, Any], Any]) -> Any:
+    """Add tasks that merge the results in pairs, and return the key of the last."""
+    while len(keys) > 1:
+        name, pairs = new_name("merge"), list(zip(keys[::2], keys[1::2], strict=False))
+        merged = [(name, number) for number in range(len(pairs))]
+        for key, pair in zip(merged, pairs, strict=True):
+            graph[key] = Task(key, merge, *map(TaskRef, pair))
+        keys = merged + keys[2 * len(pairs) :]
+    return keys[0]
+
+
+def _pack(cut: Cut, parts: list[np.ndarray]) -> bytes:
+    return zlib.compress(np.packbits(parts[0]).tobytes(), 1)
+
+
+def _unpack(packed: bytes, shape: Shape) -> np.ndarray:
+    bits = np.frombuffer(zlib.decompress(packed), np.uint8)
+    return np.unpackbits(bits, count=np.prod(shape)).view(bool).reshape(shape)

@@ -1,0 +1,99 @@
+"""Handing a graph to the user's Dask client, or else to Dask's threads."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask
+import dask.array
+import dask.callbacks
+import dask.threaded
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from jaxlattice.numerics.progress import tally
+from jaxlattice.tiles.windows import Graph
+
+
+def new_name(title: str) -> str:
+    return f"{'-'.join(title.split())}-{uuid.uuid4().hex}"
+
+
+def run(graph: Graph, keys: Sequence[Any], watched: Sequence[Any], title: str) -> list[Any]:
+    """Return the results at `keys`. The progress is that of the `watched` tasks."""
+    results: dict[Any, Any] = {}
+    marks = [(new_name("done"), number) for number in range(len(watched))]
+    graph |= {
+        mark: Task(mark, _nothing, TaskRef(key)) for mark, key in zip(marks, watched, strict=True)
+    }
+    with tally(title, len(marks)) as count:
+        is_mark = set(marks).__contains__
+        take = lambda key, result: count() if is_mark(key) else results.update({key: result})
+        _consume(graph, [*marks, *keys], take)
+    return [results[key] for key in keys]
+
+
+def stream(
+    arrays: Sequence[Any], write: Callable[[int, tuple[slice, ...], np.ndarray], None], title: str
+) -> None:
+    """Call `write(number of the array, slices, values)` in this thread, for every chunk.
+
+    The arrays are computed together, so work that they share is done once.
+    """
+    graph: Graph = {}
+    places, name = {}, new_name(title)
+    for number, array in enumerate(dask.optimize(*arrays)):
+        graph.update(array.__dask_graph__())
+        slices = dask.array.core.slices_from_chunks(array.chunks)
+        for index, own in zip(np.ndindex(*array.numblocks), slices, strict=True):
+            key = (name, *index, number)
+            graph[key], places[key] = (
+                Task(key, np.asarray, TaskRef((array.name, *index))),
+                (number, own),
+            )
+    with tally(title, len(places)) as count:
+
+        def take(key: Any, values: np.ndarray) -> None:
+            write(*places[key], values)
+            count()
+
+        _consume(graph, sorted(places), take)
+
+
+def _nothing(result: Any) -> None:
+    pass
+
+
+def _consume(graph: Graph, keys: list[Any], take: Callable[[Any, Any], object]) -> None:
+    """Pass each key and its result to `take` as it is ready, after which Dask may drop it."""
+    get = dask.base.get_scheduler() or dask.threaded.get
+    if hasattr(client := getattr(get, "__self__", None), "cancel"):
+        _consume_from_client(client, graph, keys, take)
+        return
+    waiting, name = set(keys), new_name("taken")
+
+    def after_task(key: Any, result: Any, *_: Any) -> None:
+        if key in waiting:
+            waiting.remove(key)
+            take(key, result)
+
+    ends = {(name, k): Task((name, k), _nothing, TaskRef(key)) for k, key in enumerate(keys)}
+    callbacks = [(None, None, None, after_task, None), *dask.callbacks.Callback.active]
+    get(graph | ends, list(ends), callbacks=callbacks, optimize_graph=False)
+    if waiting:
+        raise ValueError("this Dask scheduler takes no callbacks; use one of Dask's own")
+
+
+def _consume_from_client(
+    client: Any, graph: Graph, keys: list[Any], take: Callable[[Any, Any], object]
+) -> None:
+    import distributed
+
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+        futures = dict(zip(keys, client.get(graph, keys, sync=False), strict=True))
+    try:
+        for future in distributed.as_completed(futures.values(), loop=client.loop):
+            take(future.key, future.result())
+            futures.pop(future.key).release()
+    finally:
+        client.cancel(list(futures.values()))
