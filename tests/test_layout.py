@@ -15,7 +15,7 @@ from jaxlattice.models.kernel import Kernel
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/architecture.md").read_text("utf-8")
 LAYERS = "numerics lattice models spectral simulation neighbours fitting estimators prediction"
-LAYERS = [*LAYERS.split(), "montecarlo", "io", "plot", "cli"]
+LAYERS = [*LAYERS.split(), "montecarlo", "tiles", "io", "plot", "cli"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in ROOT.glob("jaxlattice/*/*.py")

@@ -188,6 +188,10 @@ def in_precision(tree: Any) -> Any:
     def cast(leaf: Any) -> Any:
         if getattr(leaf, "dtype", None) not in (np.float32, np.float64):
             return leaf
-        return jnp.asarray(np.asarray(leaf, working_dtype()))
+        values, limits = np.asarray(leaf, float), np.finfo(working_dtype())
+        # A scale that is all but zero must stay in its range.
+        sizes = np.clip(np.abs(values), limits.tiny, limits.max)
+        kept = np.where(np.isfinite(values), np.sign(values) * sizes, values)
+        return jnp.asarray(kept.astype(working_dtype()))
 
     return jax.tree.map(cast, tree)

@@ -9,7 +9,7 @@ from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.status import FIRST_ERROR, Status
 from jaxlattice.lattice.survey import AnyField, Digest
-from jaxlattice.lattice.tiling import Box
+from jaxlattice.lattice.tiling import Box, is_large
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.neighbours.rims import Patch, Rims, Sizes
@@ -24,7 +24,7 @@ from jaxlattice.prediction.candidates import (
 )
 from jaxlattice.prediction.filled import Account, Entry
 from jaxlattice.prediction.large import sizes_for
-from jaxlattice.prediction.mixture import Opinions, choose_weights, consult, pool
+from jaxlattice.prediction.mixture import Opinions, choose_weights, consult, needed_candidates, pool
 from jaxlattice.prediction.patchwise import Canvas, Coefficients, HostField
 from jaxlattice.prediction.scores import Scores
 from jaxlattice.prediction.tables import Tables
@@ -103,20 +103,25 @@ def learn(
     opinions, truth = Opinions.joined(said), np.concatenate(truths)
     # The errors in one patch count as one, and so do those of ten cells, or ten by ten.
     independent = min(len(said), field.count / 10 ** min(len(field.shape), 2))
-    log_weights = choose_weights(opinions, truth, independent)
-    tried = pool(opinions, log_weights)
+    kept, weights = list(range(len(members))), np.zeros(len(members))
+    if is_large(field.shape):
+        # Every member costs as much as a kriging of the field.
+        kept = needed_candidates(opinions, truth, independent)
+    log_weights = choose_weights(opinions.only(kept), truth, independent)
+    tried = pool(opinions.only(kept), log_weights)
+    weights[kept] = tried.weights.mean(1)
     is_calibrated = not has_many_terms(field, design)
     calibration = AS_MODELLED
     if is_calibrated:
         calibration = calibrate(tried.signs, truth - tried.mean, independent)
     account = Account(
-        _entries(members, opinions, truth, tried.weights.mean(1)),
+        _entries(members, opinions, truth, weights),
         Scores.of(truth - tried.mean, np.sqrt(calibration.variance(tried.signs))),
         is_pooled=True,
         remark="" if is_calibrated else _NOT_CALIBRATED,
     )
-    pooler = Pooler(trends, log_weights, calibration, sizes.neighbours)
-    return Lesson(pooler, tables, sizes, account, opinions.distance.max())
+    pooler = Pooler([trends[k] for k in kept], log_weights, calibration, sizes.neighbours)
+    return Lesson(pooler, tables.only(kept), sizes, account, opinions.distance.max())
 
 
 @one_blas_thread()

@@ -19,6 +19,8 @@ from jaxlattice.prediction.tables import Tables
 _EVIDENCE_CELLS = 16
 # The square of a log-weight costs this much, beside n times the log of the mean squared error.
 _PENALTY = 0.5
+# The share by which leaving candidates out may raise the pool's root mean squared error.
+_NEGLIGIBLE = 0.005
 
 
 class Opinions(NamedTuple):
@@ -35,6 +37,10 @@ class Opinions(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Opinions"]) -> "Opinions":
         return cls(*(np.concatenate(arrays, -1) for arrays in zip(*parts, strict=True)))
+
+    def only(self, kept: list[int]) -> "Opinions":
+        """Return those of the candidates with these numbers."""
+        return Opinions(*(array[..., kept, :] if array.ndim > 1 else array for array in self))
 
 
 def consult(
@@ -104,3 +110,20 @@ def choose_weights(opinions: Opinions, truth: np.ndarray, independent: float) ->
         return value, independent * slopes + 2 * _PENALTY * log_weights
 
     return scipy.optimize.minimize(loss, np.zeros(len(errors)), jac=True, method="L-BFGS-B").x
+
+
+def needed_candidates(opinions: Opinions, truth: np.ndarray, independent: float) -> list[int]:
+    """Return the candidates that are left when, the lightest first, those that add nothing go."""
+
+    def tried(kept: list[int]) -> tuple[float, np.ndarray]:
+        some = opinions.only(kept)
+        pooled = pool(some, choose_weights(some, truth, independent))
+        return float(np.linalg.norm(pooled.mean - truth)), pooled.weights.mean(1)
+
+    kept = list(range(len(opinions.means)))
+    error, weights = tried(kept)
+    for number in np.argsort(weights)[:-1]:
+        rest = [other for other in kept if other != number]
+        if tried(rest)[0] <= (1 + _NEGLIGIBLE) * error:
+            kept = rest
+    return kept

@@ -1,5 +1,6 @@
 """Covariances on the host, in float64, to be looked up by lag."""
 
+import copy
 import functools
 import itertools
 import math
@@ -23,7 +24,7 @@ from jaxlattice.numerics.linalg import in_precision
 # A table's entries at first; those of all tables, beyond which a formula is used; and the limit.
 _FIRST_ENTRIES, _ROOMY_ENTRIES, _MOST_ENTRIES = 2**22, 2**26, 2**29
 _LONGEST_LINE = 2000
-_BATCH = 2**14
+_BATCH = 2**12
 
 
 class Lookup(NamedTuple):
@@ -59,9 +60,18 @@ class Tables:
         with jax.enable_x64(True):
             for spectrum in spectra:
                 raise_unless_ok(int(spectrum.check()))
-            self.spectra = in_precision(list(spectra))
+            # A JAX array would be rounded when a worker in float32 receives it.
+            self.spectra = jax.device_get(in_precision(list(spectra)))
         sides = fitting_sides(tuple(2 * side - 1 for side in shape), _FIRST_ENTRIES)
         self._compute((np.array(sides) - 1) // 2)
+
+    def only(self, kept: list[int]) -> "Tables":
+        """Return the tables of the spectra with these numbers."""
+        some = copy.copy(self)
+        some.spectra, some.flat, some.lasts = (
+            [own[k] for k in kept] for own in (self.spectra, self.flat, self.lasts)
+        )
+        return some
 
     def _compute(self, reach: np.ndarray) -> None:
         self.reach: Lag = tuple(reach.tolist())

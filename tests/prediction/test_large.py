@@ -94,7 +94,7 @@ def test_the_table_of_covariances_grows_unless_they_have_died_out(length, grows,
     found = tables.Tables([exponential(2)(length=length, sigma=1)], mask.shape)
     expected = np.exp(-ref.distances(mask) / length)
     assert_allclose(found.matrix(np.array(mask.nonzero())), expected, atol=1e-12)
-    assert found.reach == (89 if grows else 20, 14)
+    assert found.reach == (89 if grows else 28, 14)
 
 
 def test_a_large_hole_has_no_seams():
