@@ -1,0 +1,105 @@
+"""Two worker processes of the test's own, on the loopback address."""
+
+import json
+import os
+import signal
+
+import dask.array as da
+import distributed
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from chunking import tiles_of, with_holes
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxlattice as jl
+from jaxlattice.cli.main import main
+
+pytestmark = pytest.mark.extended
+
+MODEL = jl.models.exponential(2)
+X = with_holes(ref.dependent_field(230, 181))
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, silence_logs=50, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+def deadly(x, folder):
+    """Return `x` in chunks. Once `folder` has the file `armed`, a later read kills its worker."""
+
+    def read(block):
+        if (folder / "armed").exists():
+            with (folder / "reads").open("a") as file:
+                file.write(".")
+            if (folder / "reads").stat().st_size > int((folder / "armed").read_text()):
+                try:
+                    (folder / "armed").rename(folder / "fired")
+                except FileNotFoundError:
+                    return block
+                os.kill(os.getpid(), signal.SIGKILL)
+        return block
+
+    return da.from_array(x, 50).map_blocks(read, meta=x[:0, :0])
+
+
+def survives(client, folder, reads, work):
+    client.wait_for_workers(2)
+    before = set(client.run(os.getpid).values())
+    (folder / "armed").write_text(str(reads))
+    result = work()
+    client.wait_for_workers(2)
+    assert (folder / "fired").exists()
+    assert len(before - set(client.run(os.getpid).values())) == 1
+    return result
+
+
+def test_an_estimate_is_the_same_if_a_worker_is_killed(client, tmp_path):
+    x = deadly(X, tmp_path)
+    with tiles_of(2**13):
+        expected = jl.vecchia(MODEL, x, neighbours=8)
+        # This is within the last large pass, which sums the Gram matrices.
+        found = survives(client, tmp_path, 230, lambda: jl.vecchia(MODEL, x, neighbours=8))
+    for this, that in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_array_equal(this, that)
+
+
+def test_a_written_prediction_is_the_same_if_a_worker_is_killed(client, tmp_path):
+    with tiles_of(2**14):
+        spectrum, holes = MODEL(length=2, sigma=1e-30), np.tile(X[:60], (9, 1))
+        found = jl.krige(spectrum, deadly(holes, tmp_path))
+        expected = jl.krige(spectrum, holes)
+    assert found.mean.npartitions > 2
+    survives(client, tmp_path, 30, lambda: jl.write_grid(tmp_path / "x.tif", found))
+    assert_allclose(jl.read_grid(tmp_path / "x.tif", 1).values, expected.mean, atol=1e-9)
+    assert_allclose(jl.read_grid(tmp_path / "x.tif", 2).values, expected.std, 1e-9)
+
+
+def test_workers_use_the_callers_precision(client):
+    x, expected = da.from_array(X, 50).persist(), jl.autocovariance(X, 2)
+    assert not any(client.run(lambda: jax.config.jax_enable_x64).values())
+    with tiles_of(2**13):
+        assert_allclose(jl.autocovariance(x, 2), expected, atol=1e-12)
+        with jax.enable_x64(False):
+            single = np.asarray(jl.autocovariance(x, 2))
+    assert single.dtype == np.float32
+    assert_allclose(single, expected, atol=1e-5)
+
+
+def test_the_command_line_takes_a_scheduler(client, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("JAXLATTICE_CACHE", "")
+    monkeypatch.chdir(tmp_path)
+    jl.write_grid("x.nc", X)
+    line = f"spectrum x.nc --order 1 --json --scheduler {client.scheduler.address}"
+    with tiles_of(2**14), distributed.get_task_stream(client) as tasks:
+        assert main(line.split()) == 0
+    assert any("moments" in str(task["key"]) for task in tasks.data)
+    found = json.loads(capsys.readouterr().out)["coefficients"]
+    assert_allclose(found, jl.ar_spectrum(X, order=1).coefficients, 1e-9)
