@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.fitting.doubts import in_errors, is_large_trend
-from jaxlattice.fitting.quasi_likelihood import Evaluate, SampledModel
+from jaxlattice.fitting.quasi_likelihood import SampledModel
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.whittle_problem import (
     CHECK_FRACTION,
@@ -22,7 +22,7 @@ from jaxlattice.fitting.whittle_problem import (
     short_lag_problem,
     short_shape,
 )
-from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum, fast_length
+from jaxlattice.lattice.frequencies import HalfSpectrum, fast_length
 from jaxlattice.lattice.lags import (
     central_lags,
     ease_out,
@@ -95,16 +95,12 @@ class LagProblem(WhittleProblem):
         self.half = HalfSpectrum(_grid(self.shape, sums.max_lag, most or _FREQUENCIES), False)
         # The grid's zero stands for many of the field's frequencies, of which one is left out.
         weights = self.half.weights().at[0].add(-self.skip_zero / sums.digest.size)
-        self.sampled = SampledModel(model, *self._expectation(), weights / weights.sum(), self.unit)
+        evaluate, freq = self._expectation()
+        if freq is not None and self.skip_zero:
+            # A density may be infinite at zero.
+            freq = tuple(a.at[0].set(np.pi / n) for a, n in zip(freq, self.shape, strict=True))
+        self.sampled = SampledModel(model, evaluate, freq, weights / weights.sum(), self.unit)
         self.profile = self.sampled.concentrated()
-
-    def _expectation(self) -> tuple[Evaluate, Frequencies | None]:
-        evaluate, freq = super()._expectation()
-        if freq is None or not self.skip_zero:
-            return evaluate, freq
-        # A density may be infinite at zero.
-        axes = zip(freq, self.shape, strict=True)
-        return evaluate, tuple(axis.at[0].set(np.pi / side) for axis, side in axes)
 
     def _power(self, covariances: Array) -> Array:
         return self.half.flatten(grid_density(covariances, self.half.shape))

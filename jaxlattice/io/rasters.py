@@ -233,7 +233,7 @@ def _describe_bands(raster: Any, layers: list[Layer]) -> None:
 
 
 def _write_window(raster: Any, number: int, slices: tuple[slice, ...], values: np.ndarray) -> None:
-    raster.write(values, number + 1, [(axis.start, axis.stop) for axis in slices])
+    raster.write(values, number + 1, tuple((axis.start, axis.stop) for axis in slices))
 
 
 def _require_all_blocks(rasterio: Any, file: Path) -> None:

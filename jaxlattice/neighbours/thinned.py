@@ -92,16 +92,15 @@ class View:
 
 
 def window_keys(
-    observed: np.ndarray, depths: np.ndarray, window: Box, shape: Shape
+    observed: np.ndarray, depths: np.ndarray, window: Box, shape: Shape, level: int
 ) -> list[np.ndarray]:
-    """Return the keys of a window's representatives, at each level up to the thinned copy's."""
+    """Return the keys of a window's representatives, at each level up to this one."""
     keys = nearness_keys(observed, depths, map(np.multiply, window.indices(), strides(shape)))
-    return list(itertools.islice(halvings(keys), thinned_level(shape)))
+    return list(itertools.islice(halvings(keys), level))
 
 
-def coarse_levels(keys: np.ndarray, shape: Shape) -> Levels:
+def coarse_levels(keys: np.ndarray, shape: Shape, level: int) -> Levels:
     """Return the levels from the thinned copy's up, with a depth and a rank for each block."""
-    level = thinned_level(shape)
     above = itertools.islice(halvings(keys), len(sublattices(shape)) - 1 - level)
     numbers = [key_numbers(own) for own in (keys, *above)]
     ranks = np.full(keys.shape, level - 1, np.uint8)
@@ -119,10 +118,10 @@ class Flags(NamedTuple):
 
 def window_rims(flags: Flags, window: Box, shape: Shape, coarse: Levels, sizes: Sizes) -> Rims:
     """The window must start at a block of the thinned copy."""
-    level, depths = thinned_level(shape), gap_depths(flags.wanted)
+    level, depths = len(sublattices(shape)) - len(coarse.numbers), gap_depths(flags.wanted)
     ranks, numbers = np.zeros(depths.shape, np.uint8), []
     local = lambda own: np.unravel_index(own[own >= 0], shape) - window.low[:, None]
-    for k, keys in enumerate(window_keys(flags.observed, depths, window, shape)[:-1], 1):
+    for k, keys in enumerate(window_keys(flags.observed, depths, window, shape, level)[:-1], 1):
         own = key_numbers(keys)
         ranks[*local(own)] += 1
         numbers.append(View(own, window.thinned(k), sublattices(shape)[k], -1))

@@ -32,18 +32,22 @@ from jaxlattice.prediction.trials import Trial, trial_windows
 
 
 class _Reading(NamedTuple):
-    """How a tile becomes arrays for the host. With `everywhere`, observed cells are wanted too."""
+    """How a tile becomes arrays for the host. With `everywhere`, observed cells are wanted too.
+
+    `level` is that of the thinned copy.
+    """
 
     shape: Shape
+    level: int
     detrender: Detrender
     has_constant: bool
     everywhere: bool
 
     def data(self, tile: Tile) -> HostField:
-        observed, level = ~np.isnan(tile.values), self.detrender.level
-        values, columns = np.where(observed, tile.values - level, 0), tile.columns
-        columns, units = self.detrender.columns(columns), self.detrender.units
-        return HostField(values, level, observed, self.has_constant, columns, units)
+        observed, offset = ~np.isnan(tile.values), self.detrender.level
+        values = np.where(observed, tile.values - offset, 0)
+        columns, units = self.detrender.columns(tile.columns), self.detrender.units
+        return HostField(values, offset, observed, self.has_constant, columns, units)
 
     def asked(self, tile: Tile) -> np.ndarray:
         if tile.extra is not None:
@@ -79,8 +83,9 @@ class _Thinned(NamedTuple):
     def site(self, tile: Tile, sizes: Sizes) -> Site:
         data, shape = self.reading.data(tile), self.reading.shape
         flags = Flags(data.observed, self.reading.wanted(tile))
-        view: Any = functools.partial(View, window=tile.window, shape=shape)
-        view = functools.partial(view, level=thinned_level(shape))
+        view: Any = functools.partial(
+            View, window=tile.window, shape=shape, level=self.reading.level
+        )
         data = data._replace(
             values=view(data.values, beyond=self.values),
             columns=view(data.columns, beyond=self.columns),
@@ -103,7 +108,11 @@ class Scene:
         self.survey, self.field, self.shape = digest.survey, digest.survey.field, digest.shape
         self.extra, self.level = wanted, thinned_level(digest.shape)
         self.reading = _Reading(
-            self.shape, self.survey.detrender, self.survey.design.has_constant, everywhere
+            self.shape,
+            self.level,
+            self.survey.detrender,
+            self.survey.design.has_constant,
+            everywhere,
         )
         cuts = self.field.tiling(DEEPEST, DEEPEST, align=2**self.level, layers=2).cuts()
         parts = self.field.runner.collect(self._job("a thinned copy", _thin, cuts, self.reading))
@@ -113,7 +122,7 @@ class Scene:
         for cut, part in zip(cuts, parts, strict=True):
             for array, own in zip(blocks, part, strict=True):
                 array[..., *cut.core.thinned(self.level).slices] = own
-        coarse = coarse_levels(blocks.keys, self.shape)
+        coarse = coarse_levels(blocks.keys, self.shape, self.level)
         self.thinned = _Thinned(self.reading, coarse, blocks.values, blocks.columns)
         self.wanted = int(blocks.wanted.sum())
         self.lacking = int(blocks.asked.sum()) - self.wanted
@@ -161,8 +170,8 @@ class Scene:
 
 
 def _thin(tile: Tile, reading: _Reading) -> _Blocks:
-    data, wanted, level = reading.data(tile), reading.wanted(tile), thinned_level(reading.shape)
-    keys = window_keys(data.observed, gap_depths(wanted), tile.window, reading.shape)[-1]
+    data, wanted, level = reading.data(tile), reading.wanted(tile), reading.level
+    keys = window_keys(data.observed, gap_depths(wanted), tile.window, reading.shape, level)[-1]
     keys = keys[tile.core.within(tile.window).thinned(level).slices]
     numbers = key_numbers(keys)
     cells = np.unravel_index(np.maximum(numbers, 0), reading.shape)

@@ -9,6 +9,7 @@ import dask.array
 import dask.callbacks
 import dask.threaded
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from jaxlattice.numerics.progress import tally
@@ -40,10 +41,11 @@ def stream(
 
     The arrays are computed together, so work that they share is done once.
     """
-    graph: Graph = {}
+    # `dask.optimize` would fuse the shared work into each array's own tasks.
+    merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
+    graph = dict(arrays[0].__dask_optimize__(merged, [array.__dask_keys__() for array in arrays]))
     places, name = {}, new_name(title)
-    for number, array in enumerate(dask.optimize(*arrays)):
-        graph.update(array.__dask_graph__())
+    for number, array in enumerate(arrays):
         slices = dask.array.core.slices_from_chunks(array.chunks)
         for index, own in zip(np.ndindex(*array.numblocks), slices, strict=True):
             key = (name, *index, number)

@@ -68,7 +68,7 @@ def test_a_part_of_a_cube_with_skipped_days_is_read_lazily(suffix, tmp_path):
     }
     cube, path = xr.DataArray(ref.noise(8, 1, 9, 7), coords, name="t"), tmp_path / f"cube{suffix}"
     cube.to_netcdf(path) if suffix == ".nc" else cube.to_zarr(path, zarr_format=2)
-    for select in {}, {"lat": slice(1, None, 3), "lon": 2.0}:
+    for select in {}, {"lat": slice(1.0, None, 3), "lon": 2.0}:
         found = jl.read_grid(path, select=select, chunks={"time": 3})
         assert isinstance(found.values, da.Array)
         assert_same_grid(found, jl.read_grid(path, select=select))

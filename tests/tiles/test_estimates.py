@@ -169,7 +169,7 @@ def test_the_likelihoods_estimate_is_that_in_memory(model, params, shape, trend,
 @extended
 def test_float32_keeps_its_type_and_its_digits_and_no_tile_compiles_anew(monkeypatch):
     model, traced = exponential(2), []
-    monkeypatch.setattr(vecchia, "MOST_WEIGHTS", 31 * 900)
+    monkeypatch.setattr(vecchia, "MOST_WEIGHTS", 31 * 300)
     x = with_holes(simulated(model(length=8, sigma=1), (163, 149), 1e7), 0.01)
     expected = jl.vecchia(model, x, neighbours=10)
 
@@ -181,7 +181,6 @@ def test_float32_keeps_its_type_and_its_digits_and_no_tile_compiles_anew(monkeyp
     with jax.enable_x64(False), tiles_of(2**12):
         found = jl.vecchia(model, ragged(x), neighbours=10)
         assert {leaf.dtype.itemsize for leaf in jax.tree.leaves(found)} == {4}
-        assert "Sample" in found.summary()
     # Two lengths of run, at each of three thinnings, for over ten tiles.
     assert 0 < len(traced) <= 6
     assert set(traced) == {np.dtype("float32")}

@@ -50,7 +50,7 @@ def test_a_cubes_sea_is_the_same_in_tiles(where):
 
 @pytest.mark.parametrize(
     ("shape", "most"),
-    [((9000,), np.inf), ((130, 101), np.inf), ((130, 101), 300), ((30, 21, 26), 900)],
+    [((9000,), np.inf), ((130, 101), np.inf), ((130, 101), 300), ((30, 21, 26), 200)],
 )
 def test_the_census_keeps_the_patterns_that_a_field_in_memory_does(shape, most):
     mask, window = ref.blobs(shape, 3, 0.2), Window(shape, 6)
@@ -64,13 +64,17 @@ def test_the_census_keeps_the_patterns_that_a_field_in_memory_does(shape, most):
     assert (sizes.sum() == mask.sum()) == (most == np.inf)
 
 
-@pytest.mark.parametrize("shape", [(3000,), (201, 170), (70, 61, 64)])
+@pytest.mark.parametrize("shape", [(3000,), (201, 170), (20, 161, 24)])
 def test_a_window_finds_the_neighbours_that_the_whole_field_does(shape):
-    observed, sizes = ref.blobs(shape, 30 / len(shape) ** 1.5, 0.5), Sizes(4, 1, 1, 40, 2)
+    observed, sizes = (
+        ref.blobs(shape, 30 / len(shape) ** 1.5, 0.5),
+        Sizes(4, 1, 1, 12, 3 if shape[1:] else 10),
+    )
     whole, compared = Rims(observed, ~observed, sizes), 0
     with tiles_of(1):
-        keys = thinned.window_keys(observed, gap_depths(~observed), Box.of(shape), shape)[-1]
-        coarse, margin = thinned.coarse_levels(keys, shape), thinned.halo(sizes, 40, shape)
+        level, margin = thinned.thinned_level(shape), thinned.halo(sizes, 12, shape)
+        keys = thinned.window_keys(observed, gap_depths(~observed), Box.of(shape), shape, level)
+        coarse = thinned.coarse_levels(keys[-1], shape, level)
         cuts = choose_tiling(shape, observed.size // 8, margin, margin, align=4).cuts()
         for core, window in cuts:
             window = window.widened(0, shape)

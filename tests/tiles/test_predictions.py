@@ -64,12 +64,12 @@ def test_kriging_is_that_in_memory(spectrum, shape, options, monkeypatch):
 @extended
 @pytest.mark.filterwarnings("ignore:this large field was kriged")
 def test_a_gap_with_no_covariate_stays_empty_and_labels_are_kept():
-    shape, spectrum = (150, 131), exponential(2)(length=3, sigma=1)
+    shape, spectrum = (400, 51), exponential(2)(length=3, sigma=1)
     height = ref.noise(*shape, seed=2)
     x = xr.DataArray(
         with_holes(5 * height + ref.dependent_field(*shape)), dims=("y", "x"), name="t"
     )
-    height[40:45, 30:60] = np.nan
+    height[90:95, 12:20] = np.nan
     trend = {"height": height, "soil": np.where(ref.blobs(shape, 5), "loam", "clay")}
     with tiles_of(2**13):
         found = jl.krige(spectrum, x.chunk(40), trend=trend)
@@ -101,11 +101,14 @@ def test_covariances_beyond_a_lean_table_are_right(spectrum, monkeypatch):
     assert_allclose(found, expected[np.ix_(mask.ravel(), mask.ravel())], atol=1e-9)
 
 
-@extended
 @pytest.mark.parametrize(
     ("shape", "options"),
-    [((1, 190, 161), {"where": "inner", "transform": "log"}), ((20_001,), {"where": 50})],
-    ids=["band", "series"],
+    [
+        pytest.param((1, 190, 161), {"where": "inner", "transform": "log"}, marks=extended),
+        pytest.param((20_001,), {"where": 50}, marks=pytest.mark.slow),
+        pytest.param((8, 130, 24), {}, marks=pytest.mark.slow),
+    ],
+    ids=["band", "series", "cube"],
 )
 def test_the_automatic_fill_is_that_in_memory(shape, options):
     x = np.exp(ref.dependent_field(*(n for n in shape if n > 1)) / 5).reshape(shape)
@@ -121,18 +124,22 @@ def test_the_automatic_fill_is_that_in_memory(shape, options):
 @pytest.mark.filterwarnings("ignore:this large field was kriged")
 def test_a_fill_reads_no_tile_twice_for_two_layers_and_does_nothing_until_asked(tmp_path):
     reads, model = [], exponential(2)
-    x = with_holes(np.array(jl.simulate(jax.random.key(0), model(length=4, sigma=1), (150, 131))))
+    x = with_holes(np.array(jl.simulate(jax.random.key(0), model(length=4, sigma=1), (400, 51))))
     counted = da.from_array(x, 50).map_blocks(lambda b: reads.append(1) or b, meta=x[:0, :0])
     with tiles_of(2**13):
         found = jl.fill(counted, model)
         assert_agree(found, jl.fill(x, model))
     assert 0.9 < found.account.scores.coverage < 0.99
     counts = []
-    for work in found.summary, found.mean.compute, lambda: jl.write_grid(tmp_path / "a.nc", found):
+    both, write = (
+        lambda: dask.compute(found.mean, found.std),
+        lambda: jl.write_grid(tmp_path / "a.nc", found),
+    )
+    for work in found.summary, found.mean.compute, both, write:
         reads.clear()
         work()
         counts.append(len(reads))
-    assert counts[0] == 0 < counts[1] == counts[2]
+    assert counts[0] == 0 < counts[1] == counts[2] == counts[3]
 
 
 @extended
