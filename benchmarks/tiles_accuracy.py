@@ -24,7 +24,13 @@ Call = tuple[str, Callable[[Any], Any], np.ndarray]
 
 
 def simulated(spectrum: jl.Spectrum, shape: tuple[int, ...]) -> np.ndarray:
-    return 100 + np.asarray(jl.simulate(jax.random.key(0), spectrum, shape), float)
+    """Return a part of a draw on a torus. It need not be exact, and this is quick."""
+    torus = [scipy.fft.next_fast_len(side + side // 4, True) for side in shape]
+    cycles = [*map(np.fft.fftfreq, torus[:-1]), np.fft.rfftfreq(torus[-1])]
+    density = spectrum.density(tuple(2 * np.pi * axis for axis in np.ix_(*cycles)))
+    waves = scipy.fft.rfftn(np.random.default_rng(1).standard_normal(torus))
+    waves *= np.sqrt((2 * np.pi) ** len(shape) * np.asarray(density))
+    return 100 + scipy.fft.irfftn(waves, torus)[tuple(map(slice, shape))]
 
 
 def clouded(x: np.ndarray, share: float, width: float) -> np.ndarray:
@@ -43,7 +49,7 @@ def all_methods(
 
 def series() -> Iterator[Call]:
     model = arma(ar=[1], ma=[1])
-    x = simulated(truth := model(ar=[0.99], ma=[0.5], sigma=1), (5_000_001,))
+    x = simulated(truth := model(ar=[0.99], ma=[0.5], sigma=1), (4_500_000,))
     return all_methods(model, truth, x, clouded(x, 0.002, 100))
 
 
@@ -60,7 +66,7 @@ def cube() -> Iterator[Call]:
 def sea() -> Iterator[Call]:
     """The data end at a coast, and a strip is filled from there to the far side."""
     truth, shape = exponential(2)(length=300, sigma=1), (2311, 2050)
-    x = simulated(truth, shape)
+    x = simulated(separable_ar(2)(rho=[0.997, 0.997], sigma=1), shape)
     rows, cols = np.indices(shape)
     x[rows + cols / 2 > 1200] = np.nan
     strip = abs(cols - 1024) < 24

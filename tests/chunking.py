@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from jaxlattice.lattice import tiling
-from jaxlattice.neighbours import thinned
+from jaxlattice.neighbours import rims
 from jaxlattice.prediction import kriging
 
 
@@ -17,7 +17,7 @@ def tiles_of(cells):
     """A field in memory then counts as large too, and is kriged by patches."""
     with (
         mock.patch.object(tiling, "TILE_CELLS", cells),
-        mock.patch.dict(thinned._LEVELS, {1: 2, 2: 2, 3: 1}),
+        mock.patch.dict(rims._LEVELS, {1: 2, 2: 2, 3: 1}),
         mock.patch.multiple(kriging, _LARGE=0, _TOO_LARGE=0),
     ):
         yield

@@ -59,18 +59,21 @@ class SummedNeighbourhood:
         return dataclasses.replace(self, gaussian=gaussian)
 
 
-class _Grams(NamedTuple):
-    patterns: np.ndarray
-    sums: np.ndarray
+class _Totals(NamedTuple):
+    """The `patterns` that were met, rising, with their numbers of cells and their `neighbours`.
 
-
-class _Rest(NamedTuple):
-    """The `neighbours` of the `patterns` in a tile, and the rows of its loose cells."""
+    The first few are the common ones, and have `grams`.
+    """
 
     patterns: np.ndarray
+    sizes: np.ndarray
     neighbours: np.ndarray
+    grams: np.ndarray
+
+
+class _Loose(NamedTuple):
     rows: np.ndarray
-    row_patterns: np.ndarray
+    patterns: np.ndarray
 
 
 def sum_patterns(
@@ -84,20 +87,21 @@ def sum_patterns(
 
     slots = capacity(choice.common, 16) if choice.common else 0
     grams, count = np.zeros((slots, width, width)), capacity(len(choice.sizes))
-    rests: list[_Rest] = []
+    length = window.neighbours + 1
+    # The census may have counted a rare pattern short, so its sizes are not used.
+    sizes, numbers = np.zeros(count), np.full((count, length), ABSENT, np.int32)
+    numbers[:, -1] = 0
+    rests: list[_Loose] = []
     for field, level, kinds, tiling in listed:
         shared = Sorter(window, order, level, kinds), choice, survey.detrender
         job = field.job(f"{window.neighbours} neighbours", _sum_tile, tiling.cuts(), *shared)
         total, parts = field.runner.reduce_and_collect(job, _merge)
-        grams[total.patterns] = total.sums
+        sizes[total.patterns], numbers[total.patterns] = total.sizes, total.neighbours
+        grams[total.patterns[: len(total.grams)]] = total.grams
         rests += parts
 
-    length, eps = window.neighbours + 1, np.finfo(rests[0].rows.dtype).eps
-    numbers = np.full((count, length), ABSENT, np.int32)
-    numbers[:, -1] = 0
-    for rest in rests:
-        numbers[rest.patterns] = rest.neighbours
-    loose_patterns = np.concatenate([rest.row_patterns for rest in rests])
+    eps = np.finfo(rests[0].rows.dtype).eps
+    loose_patterns = np.concatenate([rest.patterns for rest in rests])
     used, room = len(loose_patterns), capacity(len(loose_patterns))
     # The loose rows lie end to end, as a field in which every pattern's steps are 0, 1, 2, ...
     columns = np.zeros((width // length, room, length), rests[0].rows.dtype)
@@ -109,27 +113,33 @@ def sum_patterns(
     gaussian = VecchiaGaussian(
         jnp.asarray(columns.reshape(len(columns), -1)),
         Patterns(*map(jnp.asarray, (numbers, steps, window.candidates.starts[own_kinds]))),
-        padded(choice.sizes.astype(float), count),
+        jnp.asarray(sizes),
         jnp.asarray(grams),
         jnp.arange(slots),
         padded(np.arange(used, dtype=np.int32) * length + 1, room) - 1,
         padded(loose_patterns, room),
-        jnp.asarray(choice.sizes.sum(), float),
+        jnp.asarray(sizes.sum()),
         len(digest.weights) > 0,
         window,
         torus,
         float(eps),
     )
     levels = jnp.asarray(window.candidates.levels[own_kinds])
-    return SummedNeighbourhood(gaussian, levels, bool(choice.sizes.sum() < digest.count))
+    return SummedNeighbourhood(gaussian, levels, bool(sizes.sum() < digest.count))
 
 
-def _merge(first: _Grams, second: _Grams) -> _Grams:
+def _merge(first: _Totals, second: _Totals) -> _Totals:
     patterns = np.union1d(first.patterns, second.patterns)
-    sums = np.zeros((len(patterns), *first.sums.shape[1:]))
+    common = np.union1d(*(part.patterns[: len(part.grams)] for part in (first, second)))
+    sizes = np.zeros(len(patterns), np.int64)
+    neighbours = np.empty((len(patterns), first.neighbours.shape[1]), np.int32)
+    grams = np.zeros((len(common), *first.grams.shape[1:]))
     for part in first, second:
-        sums[np.searchsorted(patterns, part.patterns)] += part.sums
-    return _Grams(patterns, sums)
+        places = np.searchsorted(patterns, part.patterns)
+        sizes[places] += part.sizes
+        neighbours[places] = part.neighbours
+        grams[places[: len(part.grams)]] += part.grams
+    return _Totals(patterns, sizes, neighbours, grams)
 
 
 class _Groups(NamedTuple):
@@ -147,13 +157,13 @@ def _chosen_groups(mask: np.ndarray, cut: Cut, sorter: Sorter, choice: Choice) -
         for kind, groups in sorter.groups(mask, cut)
     ]
     patterns, sizes, cells = map(np.concatenate, zip(*found, strict=True))
-    kept = patterns >= 0
+    kept = np.argsort(patterns)[(patterns < 0).sum() :]
     return _Groups(patterns[kept], (np.cumsum(sizes) - sizes)[kept], sizes[kept], cells)
 
 
 def _sum_tile(
     tile: Tile, sorter: Sorter, choice: Choice, detrender: Detrender
-) -> tuple[_Grams, _Rest]:
+) -> tuple[_Totals, _Loose]:
     values, mask = detrender.residuals(tile)
     patterns, firsts, sizes, cells = _chosen_groups(mask, Cut(*tile[:2]), sorter, choice)
     others = np.where(mask, detrender.columns(tile.columns), 0).astype(values.dtype)
@@ -162,12 +172,12 @@ def _sum_tile(
     width = len(columns) * length + 1
 
     find = functools.partial(_patterns, window, sorter.level, sorter.ranking, jnp.asarray(mask))
-    neighbours, steps = np.zeros((2, len(patterns), length), np.int32)
+    neighbours, steps = (np.zeros((len(patterns), length), np.int32) for _ in range(2))
     for part, found in _batches(find, 1024, cells[firsts], choice.kinds[patterns]):
         neighbours[part], steps[part] = found
 
     is_common = patterns < choice.common
-    slots, grams = np.cumsum(is_common) - 1, np.zeros((is_common.sum(), width, width))
+    grams = np.zeros((is_common.sum(), width, width))
     in_long = sizes // _LONG_RUN * _LONG_RUN
     for run, starts, counts in (
         (_LONG_RUN, firsts, in_long),
@@ -176,15 +186,15 @@ def _sum_tile(
         runs, owners = _runs(cells, starts, counts * is_common, run)
         batch = max(_BATCH // (width * max(run, width)), 1)
         for part, sums in _batches(functools.partial(_grams, columns), batch, runs, steps[owners]):
-            for slot, gram in zip(slots[owners[part]], sums, strict=True):
-                grams[slot] += gram
+            for owner, gram in zip(owners[part], sums, strict=True):
+                grams[owner] += gram
 
     loose, owners = _runs(cells, firsts, sizes * ~is_common, 1)
     rows = np.zeros((len(columns), len(loose), length), values.dtype)
     read = functools.partial(_rows, columns)
     for part, found in _batches(read, max(_BATCH // width, 1), loose[:, 0], steps[owners]):
         rows[:, part] = found[:, :-1].reshape(len(found), -1, length).swapaxes(0, 1)
-    return _Grams(patterns[is_common], grams), _Rest(patterns, neighbours, rows, patterns[owners])
+    return _Totals(patterns, sizes, neighbours, grams), _Loose(rows, patterns[owners])
 
 
 def _runs(

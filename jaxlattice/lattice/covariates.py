@@ -137,7 +137,10 @@ def _is_text(values: Any) -> bool:
     if values.dtype.kind != "O":
         return values.dtype.kind in "UST"
     if is_chunked(values):
-        values = values.blocks[(0,) * values.ndim].compute()
+        import pandas as pd
+
+        blocks = (values.blocks[index].compute() for index in np.ndindex(values.numblocks))
+        values = next((block for block in blocks if not pd.isna(block).all()), np.zeros(0))
     return any(isinstance(cell, str | bytes) for cell in values.flat)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlattice.lattice.arrays import gather, inverse
+from jaxlattice.lattice.arrays import as_real_array, gather, inverse
 from jaxlattice.lattice.axes import (
     ACROSS,
     DOWN,
@@ -143,15 +143,16 @@ def declared_codes(attrs: Mapping[str, Any]) -> list[float]:
 
 def without_fill_values(source: Labelled) -> Labelled:
     attrs, values = source.metadata.attrs, source.values
-    if values.dtype.kind in "iuf" and (codes := declared_codes(attrs)):
+    codes = declared_codes(attrs) if values.dtype.kind in "iuf" else []
+    if codes and (is_chunked(values) or equals_any(values, codes).any()):
         values = each_block(functools.partial(_without_codes, codes=codes), values)
     rest = {key: value for key, value in attrs.items() if key not in FILL_VALUES}
     return source._replace(values=values, metadata=source.metadata._replace(attrs=rest))
 
 
 def _without_codes(values: np.ndarray, codes: list[float]) -> np.ndarray:
-    absent = equals_any(values, codes)
-    return np.where(absent, np.nan, values) if absent.any() else values
+    """Return floats even if there is no code, since all chunks of an array must have one type."""
+    return np.where(equals_any(values, codes), np.nan, as_real_array(values, "the field"))
 
 
 def place(source: Labelled, insist: bool = True) -> Placed:

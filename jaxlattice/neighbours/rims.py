@@ -7,6 +7,7 @@ All this is on the host, and depends on the mask alone.
 """
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from jaxlattice.lattice.lags import strides
 from jaxlattice.lattice.options import Shape
-from jaxlattice.lattice.tiling import Box
+from jaxlattice.lattice.tiling import Box, is_large
 from jaxlattice.neighbours.ordering import is_series, sublattices
 
 # Cells further than this from a gap count as equally far.
@@ -23,6 +24,8 @@ DEEPEST = 12
 _NUMBER_BITS = 40
 _NO_KEY = np.iinfo(np.int64).max
 LONGEST_SEASON = 400
+# By the number of dimensions, the level of the thinned copy; and the most blocks that it has.
+_LEVELS, _MOST_BLOCKS = {1: 8, 2: 4, 3: 3}, 2**22
 
 
 class Sizes(NamedTuple):
@@ -56,6 +59,14 @@ def usual_sizes(shape: Shape, season: int = 0) -> Sizes:
     return by_rank.get(sum(side > 1 for side in shape), Sizes(4, 1, 1, 640, 2))
 
 
+def thinned_level(shape: Shape) -> int:
+    """Return the level at which a field's thinned copy has one cell for each block."""
+    shapes, level = sublattices(shape), _LEVELS.get(sum(side > 1 for side in shape), 2)
+    while level < len(shapes) and math.prod(shapes[level]) > _MOST_BLOCKS:
+        level += 1
+    return min(level, len(shapes) - 1)
+
+
 class Patch(NamedTuple):
     """Cells, as indices of shape (ndim, count). The neighbours that tell least come first.
 
@@ -69,11 +80,15 @@ class Patch(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """Each cell's depth, each level's representatives or −1, and each cell's highest level."""
+    """Each cell's depth, each level's representatives or −1, and each cell's highest level.
+
+    A large field has a `thinned` copy at some level, and below that a patch sees only nearby.
+    """
 
     depths: Any
     numbers: list[Any]
     ranks: Any
+    thinned: int = 0
 
 
 class Rims:
@@ -83,7 +98,8 @@ class Rims:
         self, observed: Any, wanted: Any, sizes: Sizes, levels: Levels | None = None
     ) -> None:
         self.observed, self.wanted, self.sizes = observed, wanted, sizes
-        self.depths, self.levels, self.ranks = levels or _thin(observed, gap_depths(wanted))
+        found = levels or _thin(observed, gap_depths(wanted))
+        self.depths, self.levels, self.ranks, self.thinned = found
 
     def boxes(self, around: Box | None = None) -> list[Box]:
         """Return boxes that share out the wanted cells, each with few enough cells close by."""
@@ -130,8 +146,12 @@ class Rims:
         if cells.shape[1] < 2 * count:
             # From afar a few data are all thinned away, so look again from the nearest of them.
             nearest = cells[:, (np.minimum(box.depths(cells), 0) ** 2).sum(0).argmin()]
-            around = self._candidates(Box(nearest, nearest + 1), count)
-            cells = np.unique(np.concatenate([cells, around], 1), axis=1)
+            spot, search = Box(nearest, nearest + 1), self.sizes.search_for(count, len(nearest))
+            seen = box.widened(search << self.thinned >> 1, self.wanted.shape)
+            fine = itertools.islice(self._rings(spot, count), self.thinned)
+            around = [ring[:, (seen.depths(ring) >= 0).all(0)] for ring in fine]
+            around.append(self._candidates(spot, count, self.thinned))
+            cells = np.unique(np.concatenate([cells, *around], 1), axis=1)
         depths, ranks = self.depths[tuple(cells)], self.ranks[tuple(cells)]
         outside = np.maximum(-box.depths(cells), 0)
         distances = np.maximum(np.sqrt((outside**2).sum(0)), depths)
@@ -140,21 +160,29 @@ class Rims:
         is_close = (outside.max(0) <= self.sizes.margin) & (depths <= self._close)
         return cells[:, np.argsort(merit + 64 * is_close)[-count:]]
 
-    def _candidates(self, box: Box, count: int) -> np.ndarray:
-        """Return the observed cells around a box, thinned more in each ring further out."""
+    def _candidates(self, box: Box, count: int, first: int = 0) -> np.ndarray:
+        """Return the rings that hold so many cells, and two more."""
+        rings = []
+        for ring in self._rings(box, count, first):
+            rings.append(ring)
+            if sum(own.shape[1] for own in rings[:-2]) >= count:
+                break
+        return np.concatenate(rings, 1)
+
+    def _rings(self, box: Box, count: int, first: int = 0) -> Iterator[np.ndarray]:
+        """Yield the observed cells around a box from a `first` level, thinned more in each ring."""
         shape = self.wanted.shape
-        search = self.sizes.search_for(count, len(shape))
-        searched = box.widened(search, shape)
-        rings = [searched.cells(self.observed)]
-        for level, representatives in enumerate(self.levels, 1):
+        search, searched = self.sizes.search_for(count, len(shape)), Box(box.low, box.low)
+        if not first:
+            searched = box.widened(search, shape)
+            yield searched.cells(self.observed)
+        for level in range(max(first, 1), len(self.levels) + 1):
+            representatives = self.levels[level - 1]
             blocks = box.thinned(level).widened(search, representatives.shape)
             numbers = representatives[blocks.slices]
             cells = np.array(np.unravel_index(numbers[numbers >= 0], shape))
-            rings.append(cells[:, (searched.depths(cells) < 0).any(0)])
+            yield cells[:, (searched.depths(cells) < 0).any(0)]
             searched = Box(blocks.low << level, blocks.high << level)
-            if sum(ring.shape[1] for ring in rings[:-2]) >= count:
-                break
-        return np.concatenate(rings, 1)
 
 
 def _jitter(cells: np.ndarray) -> np.ndarray:
@@ -212,4 +240,4 @@ def _thin(observed: np.ndarray, depths: np.ndarray) -> Levels:
     ranks = np.zeros(shape, np.uint8)
     for own in numbers:
         ranks.reshape(-1)[own[own >= 0]] += 1
-    return Levels(depths, numbers, ranks)
+    return Levels(depths, numbers, ranks, thinned_level(shape) if is_large(shape) else 0)

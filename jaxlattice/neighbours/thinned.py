@@ -4,7 +4,6 @@ Every index is the whole lattice's, so a tile finds the very neighbours that the
 """
 
 import itertools
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,18 +22,8 @@ from jaxlattice.neighbours.rims import (
     key_depths,
     key_numbers,
     nearness_keys,
+    thinned_level,
 )
-
-# By the number of dimensions, the level of the thinned copy; and the most blocks that it has.
-_LEVELS, _MOST_BLOCKS = {1: 8, 2: 4, 3: 3}, 2**22
-
-
-def thinned_level(shape: Shape) -> int:
-    """Return the level at which a field's thinned copy has one cell for each block."""
-    shapes, level = sublattices(shape), _LEVELS.get(sum(side > 1 for side in shape), 2)
-    while level < len(shapes) and math.prod(shapes[level]) > _MOST_BLOCKS:
-        level += 1
-    return min(level, len(shapes) - 1)
 
 
 def block_counts(flags: np.ndarray, side: int | Shape) -> np.ndarray:
@@ -106,7 +95,7 @@ def coarse_levels(keys: np.ndarray, shape: Shape, level: int) -> Levels:
     ranks = np.full(keys.shape, level - 1, np.uint8)
     for own in numbers:
         ranks[*np.array(np.unravel_index(own[own >= 0], shape)) >> level] += 1
-    return Levels(key_depths(keys), numbers, ranks)
+    return Levels(key_depths(keys), numbers, ranks, level)
 
 
 class Flags(NamedTuple):
@@ -118,7 +107,7 @@ class Flags(NamedTuple):
 
 def window_rims(flags: Flags, window: Box, shape: Shape, coarse: Levels, sizes: Sizes) -> Rims:
     """The window must start at a block of the thinned copy."""
-    level, depths = len(sublattices(shape)) - len(coarse.numbers), gap_depths(flags.wanted)
+    level, depths = coarse.thinned, gap_depths(flags.wanted)
     ranks, numbers = np.zeros(depths.shape, np.uint8), []
     local = lambda own: np.unravel_index(own[own >= 0], shape) - window.low[:, None]
     for k, keys in enumerate(window_keys(flags.observed, depths, window, shape, level)[:-1], 1):
@@ -134,6 +123,7 @@ def window_rims(flags: Flags, window: Box, shape: Shape, coarse: Levels, sizes: 
         View(depths, window, shape, DEEPEST, coarse.depths, level),
         [*numbers, *coarse.numbers],
         View(ranks, window, shape, 0, coarse.ranks, level),
+        level,
     )
     observed, wanted = (View(own, window, shape) for own in flags)
     return Rims(observed, wanted, sizes, levels)

@@ -89,6 +89,8 @@ def learn(
     field: AnyField, design: Design, trials: list[Trial], time_axis: int | None, announce: Announce
 ) -> Lesson:
     """Fit the candidates to the whole field, and weight and calibrate them on the trials."""
+    if not trials:
+        raise ValueError("the data are too far apart to try candidates on them; pass a model")
     members = _fit_members(field, design, trials, time_axis, announce)
     spectra = [member.spectrum for member in members]
     tables = Tables(spectra, field.shape, lean=isinstance(field, Digest))

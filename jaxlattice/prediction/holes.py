@@ -12,7 +12,7 @@ from jaxlattice.lattice.jobs import Runner
 from jaxlattice.lattice.labelled import Placed
 from jaxlattice.lattice.labels import align
 from jaxlattice.lattice.options import as_integer
-from jaxlattice.lattice.tiling import middle_box, tile_cells
+from jaxlattice.lattice.tiling import choose_tiling, middle_box, tile_cells
 from jaxlattice.prediction.components import choose_holes
 from jaxlattice.prediction.outliers import sampled_steps
 
@@ -28,6 +28,9 @@ def take_cells(
     flags = align(cells, labels, name)
     flags = runner.chunked(flags) if runner else np.asanyarray(flags)
     require_same_shape(flags.shape, shape, name)
+    if runner:
+        # A map that is repeated for all times comes in chunks that span them.
+        flags = flags.rechunk(choose_tiling(shape, tile_cells(), grain=flags.chunksize).sides)
     return each_block(functools.partial(_as_flags, name), flags, bool)
 
 
@@ -45,7 +48,11 @@ def cube_time_axis(grid: Grid) -> int | None:
         return None
     if named := [axis for axis in time_axes(grid) if axis in axes]:
         return None if named[0] == axes[1] else named[0]
-    values = np.asarray(grid.values[middle_box(grid.shape, tile_cells()).slices])
+    tiles = (cut.core for cut in choose_tiling(grid.shape, tile_cells()).cuts())
+    for box in middle_box(grid.shape, tile_cells()), *tiles:
+        values = np.asarray(grid.values[box.slices])
+        if np.isfinite(values).mean() > 0.01:
+            break
     first, middle, last = (
         np.log(np.append(sampled_steps(values, axis), 1e-300).mean()) for axis in axes
     )

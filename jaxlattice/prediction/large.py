@@ -12,8 +12,15 @@ from jaxlattice.lattice.tiling import Box
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.neighbours.ordering import is_series
-from jaxlattice.neighbours.rims import LONGEST_SEASON, Patch, Rims, Sizes, usual_sizes
-from jaxlattice.neighbours.thinned import block_counts, thinned_level
+from jaxlattice.neighbours.rims import (
+    LONGEST_SEASON,
+    Patch,
+    Rims,
+    Sizes,
+    thinned_level,
+    usual_sizes,
+)
+from jaxlattice.neighbours.thinned import block_counts
 from jaxlattice.numerics.progress import counted
 from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.prediction.patchwise import (

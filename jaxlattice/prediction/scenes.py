@@ -13,14 +13,20 @@ from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.survey import Detrender, Digest
 from jaxlattice.lattice.tiled import Tile
 from jaxlattice.lattice.tiling import Box, Cut
-from jaxlattice.neighbours.rims import DEEPEST, Levels, Sizes, gap_depths, key_numbers
+from jaxlattice.neighbours.rims import (
+    DEEPEST,
+    Levels,
+    Sizes,
+    gap_depths,
+    key_numbers,
+    thinned_level,
+)
 from jaxlattice.neighbours.thinned import (
     Flags,
     View,
     block_counts,
     coarse_levels,
     halo,
-    thinned_level,
     window_keys,
     window_rims,
 )
@@ -146,8 +152,8 @@ class Scene:
 
     def trials(self) -> list[Trial]:
         boxes = trial_windows(self.blocks.wanted, self.blocks.observed, self.shape)
-        cuts = [Cut(box, box) for box in boxes]
-        return self.field.runner.collect(self._job("some windows", _trial, cuts, self.reading))
+        job = self._job("some windows", _trial, [Cut(box, box) for box in boxes], self.reading)
+        return self.field.runner.collect(job) if boxes else []
 
     def farthest(self) -> float:
         """Return, to a block, how far the farthest wanted cell lies from the data."""

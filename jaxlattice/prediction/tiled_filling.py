@@ -107,7 +107,7 @@ def _by_model(
     errors, variances, kriger = [], [], painter.predictor
     with one_blas_thread():
         sizes = painter.sizes._replace(neighbours=kriger.neighbours)
-        for data, patch in hidden_patches(scene.trials(), sizes) if digest.count > 64 else ():
+        for data, patch in hidden_patches(scene.trials(), sizes):
             mean, variance = kriger.predict(data, tables, patch)
             errors.append(data.values[*patch.targets] - mean)
             variances.append(variance)

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.tiling import Box, fitting_sides, is_large, middle_box, tile_cells
-from jaxlattice.neighbours.rims import Patch, Rims, Sizes
-from jaxlattice.neighbours.thinned import block_counts, thinned_level
+from jaxlattice.neighbours.rims import Patch, Rims, Sizes, thinned_level
+from jaxlattice.neighbours.thinned import block_counts
 from jaxlattice.prediction.folds import hide_like
 from jaxlattice.prediction.patchwise import HostField
 
@@ -36,7 +36,10 @@ class Trial(NamedTuple):
 
 
 def trial_windows(wanted: np.ndarray, observed: np.ndarray, shape: Shape) -> list[Box]:
-    """Return windows with both gaps and data, given the counts of those in the thinned blocks."""
+    """Return windows with both gaps and data, given the counts of those in the thinned blocks.
+
+    There is none if the data are too sparse.
+    """
     growth = np.clip(_LEAST_SHARE * math.prod(shape) / observed.sum(), 1, 2 * _WINDOWS)
     level, sides = thinned_level(shape), np.array(fitting_sides(shape, int(tile_cells(4) * growth)))
     # The windows overlap by half, so that every rim lies inside one.
@@ -50,7 +53,7 @@ def trial_windows(wanted: np.ndarray, observed: np.ndarray, shape: Shape) -> lis
 
     wanted, observed = in_windows(wanted), in_windows(observed)
     if observed.max() < 4:
-        raise ValueError("the observed cells are too far apart to try predictions on them")
+        return []
     observed *= observed >= min(64, observed.max())
     totals = np.cumsum(wanted * observed if (wanted * observed).any() else observed)
     count = max(int(_WINDOWS / growth), 1)
@@ -73,7 +76,7 @@ def hidden_patches(trials: Sequence[Trial], sizes: Sizes) -> Iterator[tuple[Host
     """Yield patches of observed cells, hidden like the gaps, each with the data that it is from."""
     rng = np.random.default_rng(0)
     # A long season makes for large patches, of which fewer will do.
-    most = _PATCHES // max(sizes.neighbours // 320, 1) // len(trials)
+    most = _PATCHES // max(sizes.neighbours // 320, 1) // max(len(trials), 1)
     for data, gaps in trials:
         left = most
         for hidden, rest in hide_like(gaps, data.observed, _MOST_FOLDS):

@@ -211,3 +211,15 @@ def test_a_constant_field_or_an_exact_trend_is_refused():
         for x, trend in (0 * plane + 0.1, "constant"), (plane, "linear"):
             with pytest.raises(ValueError, match="constant, or its trend explains it"):
                 jl.ar_spectrum(x, order=1, trend=trend)
+
+
+@extended
+def test_patterns_that_the_census_counts_short_do_not_inflate_the_variance(monkeypatch):
+    monkeypatch.setattr(census, "_MOST_COUNTED", 2**9)
+    monkeypatch.setattr(vecchia, "MOST_WEIGHTS", 31 * 2**8)
+    # Every square is one, so whatever cells are taken, the estimate is exactly one.
+    x = np.where(ref.noise(160, 150) > 0.85, np.nan, np.sign(ref.noise(160, 150, seed=1)))
+    with tiles_of(2**10):
+        fit = jl.vecchia(white_noise(2), ragged(x), neighbours=14, trend="none")
+    assert fit.log_likelihood is None
+    assert_allclose(fit.params["sigma"], 1, 1e-12)

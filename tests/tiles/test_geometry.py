@@ -16,7 +16,7 @@ from jaxlattice.lattice.tiling import Box, choose_tiling
 from jaxlattice.neighbours import census, thinned
 from jaxlattice.neighbours.groups import group_cells
 from jaxlattice.neighbours.ordering import Window
-from jaxlattice.neighbours.rims import Rims, Sizes, gap_depths
+from jaxlattice.neighbours.rims import Rims, Sizes, gap_depths, thinned_level
 from jaxlattice.prediction.holes import choose_gaps
 from jaxlattice.prediction.outliers import wild_cells, wild_cells_in_tiles
 from jaxlattice.tiles.dispatch import dask_runner
@@ -68,11 +68,13 @@ def test_the_census_keeps_the_patterns_that_a_field_in_memory_does(shape, most):
 def test_a_window_finds_the_neighbours_that_the_whole_field_does(shape):
     observed, sizes = (
         ref.blobs(shape, 30 / len(shape) ** 1.5, 0.5),
-        Sizes(4, 1, 1, 12, 3 if shape[1:] else 10),
+        Sizes(4, 1, 1, 40, 2),
     )
-    whole, compared = Rims(observed, ~observed, sizes), 0
+    # From the far side of this sea the few candidates call for a second search.
+    observed[shape[0] // 3 :] = False
     with tiles_of(1):
-        level, margin = thinned.thinned_level(shape), thinned.halo(sizes, 12, shape)
+        whole, compared = Rims(observed, ~observed, sizes), 0
+        level, margin = thinned_level(shape), thinned.halo(sizes, 40, shape)
         keys = thinned.window_keys(observed, gap_depths(~observed), Box.of(shape), shape, level)
         coarse = thinned.coarse_levels(keys[-1], shape, level)
         cuts = choose_tiling(shape, observed.size // 8, margin, margin, align=4).cuts()
@@ -87,7 +89,7 @@ def test_a_window_finds_the_neighbours_that_the_whole_field_does(shape):
                 assert_array_equal(found.targets, expected.targets)
                 compared += (window.depths(found.neighbours) < 0).any()
     assert len(cuts) > 3
-    assert compared or len(shape) == 3
+    assert compared
 
 
 def test_wild_cells_are_found_on_the_faces_of_tiles_too():

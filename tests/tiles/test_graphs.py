@@ -16,8 +16,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxlattice as jl
+from jaxlattice.lattice.covariates import take_values
 from jaxlattice.lattice.jobs import Job
+from jaxlattice.lattice.labels import as_grid, take_labels
 from jaxlattice.lattice.tiling import choose_tiling
+from jaxlattice.prediction.holes import take_cells
 from jaxlattice.tiles.dispatch import dask_runner
 
 SHAPES = st.lists(st.integers(1, 30), min_size=1, max_size=3).map(tuple)
@@ -182,3 +185,22 @@ assert not any(module for name, module in sys.modules.items() if name.startswith
     )
     assert done.returncode == 0, done.stderr
     assert installed or ("[dask]" in done.stdout and "[dask]" in done.stderr)
+
+
+def test_a_code_in_a_later_chunk_of_integers_is_a_gap():
+    stored = np.arange(16, dtype="i2").reshape(4, 4)
+    stored[3, 3] = -9999
+    x = xr.DataArray(stored, dims=("y", "x"), attrs={"_FillValue": -9999}).chunk(2)
+    assert_array_equal(as_grid(x).values[3], [12, 13, 14, np.nan])
+
+
+def test_text_is_a_factor_even_if_its_first_chunk_is_empty():
+    soil = np.array([None, None, "clay", "loam"], object)
+    assert take_values("soil", da.from_array(soil, 2), (4,), None).is_factor
+
+
+def test_a_map_of_gaps_to_fill_is_not_repeated_for_all_times_at_once():
+    cube = xr.DataArray(unreadable(3650, 2000, 2000), dims=("time", "y", "x"))
+    where = xr.DataArray(da.ones((2000, 2000), dtype=bool, chunks=1000), dims=("y", "x"))
+    flags = take_cells(where, take_labels(cube, lazy=True), cube.shape, "where", dask_runner())
+    assert np.prod(flags.chunksize) <= 2**22
