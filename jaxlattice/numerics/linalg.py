@@ -180,18 +180,3 @@ def scattered_points(count: int, ndim: int) -> np.ndarray:
     for _ in range(64):
         ratio = (1 + ratio) ** (1 / (ndim + 1))
     return (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, ndim + 1))) % 1
-
-
-def in_precision(tree: Any) -> Any:
-    """Return a pytree with its arrays of floats in the working precision."""
-
-    def cast(leaf: Any) -> Any:
-        if getattr(leaf, "dtype", None) not in (np.float32, np.float64):
-            return leaf
-        values, limits = np.asarray(leaf, float), np.finfo(working_dtype())
-        # A scale that is all but zero must stay in its range.
-        sizes = np.clip(np.abs(values), limits.tiny, limits.max)
-        kept = np.where(np.isfinite(values), np.sign(values) * sizes, values)
-        return jnp.asarray(kept.astype(working_dtype()))
-
-    return jax.tree.map(cast, tree)

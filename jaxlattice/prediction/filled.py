@@ -15,6 +15,7 @@ from jaxlattice.lattice.options import format_shape, normal_quantile
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.model import describe_params
 from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.numerics.precision import in_precision
 from jaxlattice.numerics.text import Text, align
 from jaxlattice.prediction.result import Prediction
 from jaxlattice.prediction.scores import HEADS, Scores
@@ -165,6 +166,11 @@ def assemble(grid: Grid, normal: Normal, account: Account, status: Status) -> Fi
     mean[cells], variance[cells] = normal.transform.moments(normal.mean, normal.variance)
     account = account._replace(filled=len(normal.mean), left=int(np.isnan(mean).sum()))
     return Filled(mean, variance, jnp.int32(status.value), grid, normal=normal, account=account)
+
+
+def with_fits_in_precision(filled: Filled) -> Filled:
+    entries = tuple(entry._replace(fit=in_precision(entry.fit)) for entry in filled.account.entries)
+    return dataclasses.replace(filled, account=filled.account._replace(entries=entries))
 
 
 def in_chunks(filled: Filled, chunked: Callable[[np.ndarray], Any]) -> Filled:

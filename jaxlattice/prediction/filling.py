@@ -16,10 +16,12 @@ from jaxlattice.lattice.field import Field, take_field
 from jaxlattice.lattice.grid import Grid, bare_grid
 from jaxlattice.lattice.status import Status
 from jaxlattice.lattice.tiled import TiledField
+from jaxlattice.lattice.tiling import is_large
 from jaxlattice.lattice.trends import Design, detrend, is_none, require_usable
 from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.alerts import warn
+from jaxlattice.numerics.linalg import working_dtype
 from jaxlattice.numerics.tracing import require_plain_call
 from jaxlattice.prediction.automatic import fill_automatically
 from jaxlattice.prediction.cross_validation import under_gaps
@@ -33,6 +35,7 @@ from jaxlattice.prediction.filled import (
     lacking_cautions,
     nothing_to_fill,
     require_enough,
+    with_fits_in_precision,
 )
 from jaxlattice.prediction.holes import choose_gaps, cube_time_axis
 from jaxlattice.prediction.kriging import krige_cells, report
@@ -100,6 +103,11 @@ def fill(
     if isinstance(x, TiledField):
         return fill_tiles(x, model, mask, trend, where, scale)
     grid, values, field = _take(x, model, mask, trend, scale)
+    if model is None and is_large(field.shape) and working_dtype() != np.float64:
+        # Millions of cells are more than a search in float32 can resolve. Tiles do the same.
+        with jax.enable_x64(True):
+            filled = fill(x, mask=mask, trend=trend, where=where, transform=transform)
+        return with_fits_in_precision(filled)
     field, design = take_design(field, trend)
     wanted = choose_gaps(grid, where, field.labels)
     cautions = []

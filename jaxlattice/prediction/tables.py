@@ -19,7 +19,7 @@ from jaxlattice.lattice.tiling import fitting_sides
 from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import TooFarError, autocovariance_from_density
-from jaxlattice.numerics.linalg import in_precision
+from jaxlattice.numerics.precision import in_precision
 
 # A table's entries at first; those of all tables, beyond which a formula is used; and the limit.
 _FIRST_ENTRIES, _ROOMY_ENTRIES, _MOST_ENTRIES = 2**22, 2**26, 2**29

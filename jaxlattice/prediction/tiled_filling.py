@@ -77,8 +77,8 @@ def fill_tiles(
     left = digest.size - digest.count - scene.wanted
     account = account._replace(cautions=tuple(cautions), filled=scene.wanted, left=left)
 
-    whole_axes = tuple(slice(None) if side > 1 or model else None for side in whole.shape)
-    layers = layers[:, *whole_axes]
+    if model is None:
+        layers = layers[:, *(slice(None) if side > 1 else None for side in whole.shape)]
     finished = layers.map_blocks(
         functools.partial(_finish, scale, highest), dtype=float, meta=layers
     )

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlattice.estimators import fit as chooser
@@ -22,10 +21,11 @@ from jaxlattice.lattice.tiled import Recipe, TiledField
 from jaxlattice.lattice.tiling import is_large
 from jaxlattice.models.model import Model
 from jaxlattice.numerics.extras import require
-from jaxlattice.numerics.linalg import in_precision, working_dtype
+from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.precision import in_precision
 from jaxlattice.numerics.tracing import in_plain_call
 from jaxlattice.prediction import filling, kriging
-from jaxlattice.prediction.filled import Filled, in_chunks
+from jaxlattice.prediction.filled import Filled, in_chunks, with_fits_in_precision
 from jaxlattice.prediction.result import Prediction
 from jaxlattice.spectral import ar_estimate, statistics
 from jaxlattice.spectral import variogram as variograms
@@ -56,9 +56,8 @@ def _in_tiles(fn: F) -> F:
         count_cells(x)
         if not is_large(x.shape):
             result = fn(*arguments, **options)
-            return (
-                in_chunks(result, dask_runner().chunked) if isinstance(result, Filled) else result
-            )
+            is_lazy = isinstance(result, Filled)
+            return in_chunks(result, dask_runner().chunked) if is_lazy else result
         if not in_plain_call():
             raise TypeError(
                 "Dask reads a large chunked field, so it cannot be used under jit, vmap or grad; "
@@ -86,21 +85,10 @@ def _tiled(x: Any) -> TiledField:
 
 def _narrowed(result: Any) -> Any:
     """Return a result in float32, with what a transformation would drop."""
-    if isinstance(result, Filled):
-        entries = tuple(own._replace(fit=_narrowed(own.fit)) for own in result.account.entries)
-        return dataclasses.replace(result, account=result.account._replace(entries=entries))
     if isinstance(result, Prediction):
-        return result
-    narrow = jax.tree.map(_narrowed_integers, in_precision(result))
+        return with_fits_in_precision(result) if isinstance(result, Filled) else result
+    narrow = in_precision(result)
     return dataclasses.replace(narrow, notes=result.notes) if isinstance(result, Fit) else narrow
-
-
-def _narrowed_integers(leaf: Any) -> Any:
-    if getattr(leaf, "dtype", None) != np.int64:
-        return leaf
-    # The number of cells may be beyond 32 bits.
-    counts = np.asarray(leaf)
-    return jnp.asarray(counts) if (np.abs(counts) < 2**31).all() else counts
 
 
 autocovariance = _in_tiles(statistics.autocovariance)

@@ -23,7 +23,8 @@ def new_name(title: str) -> str:
 def run(graph: Graph, keys: Sequence[Any], watched: Sequence[Any], title: str) -> list[Any]:
     """Return the results at `keys`. The progress is that of the `watched` tasks."""
     results: dict[Any, Any] = {}
-    marks = [(new_name("done"), number) for number in range(len(watched))]
+    name = new_name("done")
+    marks = [(name, number) for number in range(len(watched))]
     graph |= {
         mark: Task(mark, _nothing, TaskRef(key)) for mark, key in zip(marks, watched, strict=True)
     }
@@ -49,10 +50,8 @@ def stream(
         slices = dask.array.core.slices_from_chunks(array.chunks)
         for index, own in zip(np.ndindex(*array.numblocks), slices, strict=True):
             key = (name, *index, number)
-            graph[key], places[key] = (
-                Task(key, np.asarray, TaskRef((array.name, *index))),
-                (number, own),
-            )
+            graph[key] = Task(key, np.asarray, TaskRef((array.name, *index)))
+            places[key] = number, own
     with tally(title, len(places)) as count:
 
         def take(key: Any, values: np.ndarray) -> None:

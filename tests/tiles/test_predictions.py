@@ -113,8 +113,9 @@ def test_covariances_beyond_a_lean_table_are_right(spectrum, monkeypatch):
 def test_the_automatic_fill_is_that_in_memory(shape, options):
     x = np.exp(ref.dependent_field(*(n for n in shape if n > 1)) / 5).reshape(shape)
     x = np.where(ref.blobs(shape, 4, 0.1), x, np.nan)
-    with tiles_of(2**14):
+    with tiles_of(2**14), jax.enable_x64(False):
         found, expected = jl.fill(ragged(x), **options), jl.fill(x, **options)
+    assert {fit.cov.dtype.itemsize for fit in found.fits + expected.fits} == {4}
     assert_agree(found, expected)
     assert found.summary().splitlines()[:2] == expected.summary().splitlines()[:2]
     assert_allclose(dask.compute(*found.conf_int(0.9)), expected.conf_int(0.9), 1e-3)

@@ -1,0 +1,29 @@
+"""Bringing results that were made in one precision into another."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlattice.numerics.linalg import working_dtype
+
+
+def in_precision(tree: Any) -> Any:
+    """Return a pytree with its arrays in the precision to which JAX is set."""
+    return jax.tree.map(_cast, tree)
+
+
+def _cast(leaf: Any) -> Any:
+    dtype = getattr(leaf, "dtype", None)
+    if dtype == np.int64:
+        # A number of cells may be beyond 32 bits.
+        counts = np.asarray(leaf)
+        return jnp.asarray(counts) if (np.abs(counts) < 2**31).all() else counts
+    if dtype is None or dtype not in (np.float32, np.float64):
+        return leaf
+    values, limits = np.asarray(leaf, float), np.finfo(working_dtype())
+    # A scale that is all but zero must stay in its range.
+    sizes = np.clip(np.abs(values), limits.tiny, limits.max)
+    kept = np.where(np.isfinite(values), np.sign(values) * sizes, values)
+    return jnp.asarray(kept.astype(working_dtype()))
