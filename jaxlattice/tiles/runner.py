@@ -1,5 +1,6 @@
 """Jobs as Dask graphs."""
 
+import functools
 import operator
 import zlib
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.tiling import Cut, Tiling, choose_tiling, tile_cells
 from jaxlattice.tiles.schedulers import new_name, run
 from jaxlattice.tiles.windows import Graph, Windows
+
+_LEVELS_ON_WORKERS = 3
 
 
 class DaskRunner(Runner):
@@ -34,11 +37,15 @@ class DaskRunner(Runner):
 
     def collect(self, job: Job) -> list[Any]:
         graph, keys = _tasks(job)
-        return run(graph, keys, keys, job.title)
+        results: dict[Any, Any] = {}
+        run(graph, keys, results.__setitem__, keys, job.title)
+        return [results[key] for key in keys]
 
     def reduce(self, job: Job, merge: Callable[[Any, Any], Any] = add) -> Any:
         graph, keys = _tasks(job)
-        return run(graph, [_tree(graph, keys, merge)], keys, job.title)[0]
+        total = _Total(graph, keys, merge)
+        run(graph, total.keys, total.take, keys, job.title)
+        return total.value
 
     def reduce_and_collect(
         self, job: Job, merge: Callable[[Any, Any], Any]
@@ -48,8 +55,10 @@ class DaskRunner(Runner):
         firsts, seconds = ([(name, k, entry) for k in range(len(keys))] for entry in (0, 1))
         for key in *firsts, *seconds:
             graph[key] = Task(key, operator.getitem, TaskRef(keys[key[1]]), key[2])
-        total, *rest = run(graph, [_tree(graph, firsts, merge), *seconds], keys, job.title)
-        return total, rest
+        total, rest = _Total(graph, firsts, merge), dict.fromkeys(seconds)
+        take = lambda key, result: (rest.__setitem__ if key in rest else total.take)(key, result)
+        run(graph, [*total.keys, *seconds], take, keys, job.title)
+        return total.value, list(rest.values())
 
     def lazily(self, job: Job, tiling: Tiling, dtype: Any, layers: int | None = None) -> Any:
         chunks = da.core.normalize_chunks(tiling.sides, tiling.shape)
@@ -78,9 +87,8 @@ def _tasks(job: Job, keys: list[Any] | None = None) -> tuple[Graph, list[Any]]:
     name, shared = new_name(job.title), []
     for value in job.shared:
         key = new_name("shared")
-        graph[key] = (
-            Task(key, value.make) if isinstance(value, Later) else DataNode(key, _Held(value))
-        )
+        is_later = isinstance(value, Later)
+        graph[key] = Task(key, value.make) if is_later else DataNode(key, _Held(value))
         shared.append(TaskRef(key))
     boxes = lambda array: [cut.window.widened(0, array.shape) for cut in job.cuts]
     readers = [Windows(array, boxes(array), graph, new_name("piece")) for array in job.arrays]
@@ -103,15 +111,36 @@ def _work(work: _Held, cut: _Held, parts: list[np.ndarray], *shared: Any) -> Any
     return work.value(cut.value, parts, *values)
 
 
-def _tree(graph: Graph, keys: list[Any], merge: Callable[[Any, Any], Any]) -> Any:
-    """Add tasks that merge the results in pairs, and return the key of the last."""
-    while len(keys) > 1:
-        name, pairs = new_name("merge"), list(zip(keys[::2], keys[1::2], strict=False))
-        merged = [(name, number) for number in range(len(pairs))]
-        for key, pair in zip(merged, pairs, strict=True):
-            graph[key] = Task(key, merge, *map(TaskRef, pair))
-        keys = merged + keys[2 * len(pairs) :]
-    return keys[0]
+class _Total:
+    """A tree of merges in pairs, whose lowest levels the workers do, and the rest this process.
+
+    If the workers did all, their partial sums would grow with the field.
+    """
+
+    def __init__(self, graph: Graph, keys: list[Any], merge: Callable[[Any, Any], Any]) -> None:
+        for _ in range(_LEVELS_ON_WORKERS):
+            name = new_name("merge")
+            pairs = [keys[first : first + 2] for first in range(0, len(keys), 2)]
+            keys = [(name, number) for number in range(len(pairs))]
+            for key, pair in zip(keys, pairs, strict=True):
+                graph[key] = Task(key, functools.reduce, merge, List(*map(TaskRef, pair)))
+        self.keys, self.merge = keys, merge
+        self.waiting: dict[tuple[int, int], Any] = {}
+
+    def take(self, key: Any, result: Any) -> None:
+        number, count = key[1], len(self.keys)
+        while count > 1:
+            if (count, number ^ 1) in self.waiting:
+                other = self.waiting.pop((count, number ^ 1))
+                result = self.merge(other, result) if number % 2 else self.merge(result, other)
+            elif number ^ 1 < count:
+                break
+            number, count = number // 2, (count + 1) // 2
+        self.waiting[count, number] = result
+
+    @property
+    def value(self) -> Any:
+        return self.waiting[1, 0]
 
 
 def _pack(cut: Cut, parts: list[np.ndarray]) -> bytes:

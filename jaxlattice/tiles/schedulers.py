@@ -20,19 +20,19 @@ def new_name(title: str) -> str:
     return f"{'-'.join(title.split())}-{uuid.uuid4().hex}"
 
 
-def run(graph: Graph, keys: Sequence[Any], watched: Sequence[Any], title: str) -> list[Any]:
-    """Return the results at `keys`. The progress is that of the `watched` tasks."""
-    results: dict[Any, Any] = {}
+def run(
+    graph: Graph,
+    keys: Sequence[Any],
+    take: Callable[[Any, Any], object],
+    watched: Sequence[Any],
+    title: str,
+) -> None:
+    """Call `take(key, result)` as each is ready. The progress is that of the `watched` tasks."""
     name = new_name("done")
-    marks = [(name, number) for number in range(len(watched))]
-    graph |= {
-        mark: Task(mark, _nothing, TaskRef(key)) for mark, key in zip(marks, watched, strict=True)
-    }
+    marks = {(name, k): Task((name, k), _nothing, TaskRef(key)) for k, key in enumerate(watched)}
     with tally(title, len(marks)) as count:
-        is_mark = set(marks).__contains__
-        take = lambda key, result: count() if is_mark(key) else results.update({key: result})
-        _consume(graph, [*marks, *keys], take)
-    return [results[key] for key in keys]
+        sort_out = lambda key, result: count() if key in marks else take(key, result)
+        _consume(graph | marks, [*marks, *keys], sort_out)
 
 
 def stream(

@@ -66,11 +66,11 @@ def test_a_window_is_the_slice_whatever_the_chunks(shape, seed, kind):
 
 
 def test_results_are_merged_in_the_order_of_the_tiles_and_the_users_scheduler_is_used():
-    cuts, calls = choose_tiling((110,), 7).cuts(), []
+    cuts, calls = choose_tiling((110,), 2).cuts(), []
     job = Job("test", lambda cut, parts: [parts[0][0]], [da.arange(110, chunks=9)], cuts)
     counting = lambda *a, **k: calls.append(1) or dask.get(*a, **k)
     with dask.config.set(scheduler=counting):
-        assert dask_runner().reduce(job, list.__add__) == list(range(0, 110, 7))
+        assert dask_runner().reduce(job, list.__add__) == list(range(0, 110, 2))
     assert calls
 
 
