@@ -6,6 +6,7 @@ from jaxlattice.estimators.maximum_likelihood import maximum_likelihood
 from jaxlattice.estimators.weighted_least_squares import weighted_least_squares
 from jaxlattice.estimators.whittle import whittle
 from jaxlattice.estimators.yule_walker import yule_walker
+from jaxlattice.fitting.comparison import compare
 from jaxlattice.fitting.grid_search import GridSearch
 from jaxlattice.fitting.model_checks import goodness_of_fit
 from jaxlattice.fitting.result import Fit
@@ -23,6 +24,7 @@ from jaxlattice.montecarlo.experiment import monte_carlo
 from jaxlattice.montecarlo.saved import read_study
 from jaxlattice.montecarlo.study import Study
 from jaxlattice.prediction.cross_validation import cross_validate
+from jaxlattice.prediction.forecasts import forecast
 from jaxlattice.prediction.kriging import simulate_conditional
 from jaxlattice.prediction.recursion import predict
 from jaxlattice.simulation.fields import simulate
@@ -58,11 +60,13 @@ __all__ = [
     "Study",
     "ar_spectrum",
     "autocovariance",
+    "compare",
     "cross_validate",
     "debiased_whittle",
     "factorize",
     "fill",
     "fit",
+    "forecast",
     "fourier_frequencies",
     "from_covariance",
     "from_density",

@@ -76,6 +76,9 @@ def test_notebooks_run_at_a_reduced_size(notebook, monkeypatch):
         pytest.importorskip("numpyro")
     names = run(cells(notebook), notebook.name)
     assert names["QUICK"]
+    if "new-spectrum" in notebook.name:
+        error, spectra = names["error"], names["spectra"]
+        assert error(spectra["network"]) < error(spectra["smoothed, default"])
     if "likelihood" in notebook.name:
         for name, value in names["fit"].params.items():
             assert names["samples"][name].min() < value < names["samples"][name].max()

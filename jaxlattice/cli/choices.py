@@ -51,8 +51,9 @@ class _NoDimension(ValueError):
 
 
 def _build(node: ast.expr, ndim: int | None) -> jl.Model:
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-        return operator.add(*_build_two(node.left, node.right, ndim, lambda found: found))
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Mult):
+        combine = operator.add if isinstance(node.op, ast.Add) else operator.mul
+        return combine(*_build_two(node.left, node.right, ndim, lambda found: found))
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     if isinstance(call.func, ast.Attribute) and call.func.attr == "fix":
         return _build(call.func.value, ndim).fix(**_literals(call, "fix")[1])

@@ -12,6 +12,7 @@ from jaxlattice.fitting.conclude import Estimate, conclude, report, take_problem
 from jaxlattice.fitting.covariance import trend_covariance
 from jaxlattice.fitting.derivative import compile_estimator
 from jaxlattice.fitting.optimize import Search, take_search
+from jaxlattice.fitting.penalty import Penalty, penalty_information, with_penalty
 from jaxlattice.fitting.quasi_likelihood import value_and_slopes
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial
@@ -42,6 +43,7 @@ def debiased_whittle(
     initial: Values | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_iterations: int | None = None,
+    penalty: Penalty | None = None,
     trend: TrendLike = "constant",
 ) -> Fit:
     """Minimise Whittle's objective with the density replaced by the expected periodogram.
@@ -67,6 +69,7 @@ def debiased_whittle(
     2 19000
     """
     field, design = take_problem(model, x, trend, gaps=True, mask=mask)
+    model = with_penalty(model, penalty)
     options = _Options(
         torus_around(field.shape, padding),
         as_integer(probes, "probes"),
@@ -92,7 +95,8 @@ def _fit(
     spectrum = problem.spectrum(vector)
     expected, slopes = value_and_slopes(sampled.density, vector)
     score = slopes / expected[None]
-    information = gram(score, sampled.weights)
+    prior = penalty_information(model, vector) * 2 / problem.count
+    information = gram(score, sampled.weights) + prior
     inverse = invert_positive(information)[0]
     covariances = field_covariances(spectrum, field.shape, options.torus) / field.unit**2
     cov = None
@@ -100,6 +104,9 @@ def _fit(
         cov = _covariance_of_means(
             problem, dot(inverse, score) / expected[None], covariances, options.probes
         )
+        if model.penalty:
+            # A penalty shrinks the spread, and adds a bias whose mean square is this.
+            cov += dot(inverse, prior, inverse) * 2 / problem.count
     status = first_failure(
         taper_status(taper), status, wrap_status(spectrum, field.shape, options.torus, 1e-3)
     )

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxlattice.estimators import maximum_likelihood as exact
@@ -16,7 +17,8 @@ from jaxlattice.fitting.neighbourhood import (
     is_heavy,
     plan_neighbours,
 )
-from jaxlattice.fitting.optimize import Search
+from jaxlattice.fitting.optimize import Search, take_search
+from jaxlattice.fitting.penalty import Penalty, with_penalty
 from jaxlattice.fitting.pilot import pilot_fit
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial
@@ -27,7 +29,7 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
 from jaxlattice.lattice.survey import AnyField
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
-from jaxlattice.models.ranges import Params
+from jaxlattice.models.ranges import Params, flat
 from jaxlattice.models.torus import likelihood_tori
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.progress import Announce
@@ -47,6 +49,9 @@ def fit(
     trend: TrendLike = "constant",
     restricted: bool | None = None,
     initial: Values | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_iterations: int | None = None,
+    penalty: Penalty | None = None,
 ) -> Fit:
     """Estimate a model by its likelihood, for any size and any gaps. This is the one to use.
 
@@ -68,10 +73,12 @@ def fit(
     """
     field, design = take_any_problem(model, x, trend, gaps=True, mask=mask)
     restricted, given = take_restricted(restricted, design), take_initial(model, initial)
-    method = _exact if exact_is_quick(field, design) else _checked_vecchia
+    model = with_penalty(model, penalty)
+    search = take_search(optimizer, max_iterations)._replace(settles=True)
+    method = _exact if exact_is_quick(model, field, design) else _checked_vecchia
     with vecchia.progress("fit", field) as announce:
-        for torus in likelihood_tori(model.family.transform_ranks, field.shape, method is _exact):
-            result = method(model, field, design, given, torus, restricted, announce)
+        for torus in likelihood_tori(model.family, field.shape, method is _exact):
+            result = method(model, field, design, given, torus, restricted, search, announce)
             if _known(result.status) != Status.LONG_RANGE:
                 break
     return report(result, field, design)
@@ -94,6 +101,7 @@ def _exact(
     given: Params,
     torus: Shape,
     restricted: bool,
+    search: Search,
     announce: Announce,
 ) -> Fit:
     announce("maximising the exact likelihood")
@@ -102,7 +110,7 @@ def _exact(
     if gaps is None and field.size > 600:
         # Each step of a large dense fit is dear, so one good start replaces three rough ones.
         given = pilot_fit(model, field, design, given)
-    options = exact.Options(torus, restricted, Search(settles=True))
+    options = exact.Options(torus, restricted, search)
     result = exact.maximize(model, field, design, gaps, given, options=options)
     return _explained(result, ("Chosen because", "the exact likelihood is quick at this size"))
 
@@ -114,6 +122,7 @@ def _checked_vecchia(
     given: Params,
     torus: Shape,
     restricted: bool,
+    search: Search,
     announce: Announce,
 ) -> Fit:
     announce("a pilot fit")
@@ -121,7 +130,7 @@ def _checked_vecchia(
     count = first = default_neighbours(field.shape)
     plan = vecchia.plan_fit(model, field, design, pilot, count, torus, announce)
     while True:
-        options = vecchia.Options(restricted, Search(settles=True))
+        options = vecchia.Options(restricted, search)
         result = vecchia.maximize(model, field, design, plan, start, options, announce)
         if _known(is_sound(result.status)) is False:
             move, check = jnp.zeros(()), "none, since the status is not OK"
@@ -138,7 +147,7 @@ def _checked_vecchia(
         plan = vecchia.plan_fit(model, field, design, pilot, 2 * count, torus, announce)
         if not _affordable(plan):
             break
-        count, start = 2 * count, lax.stop_gradient(result.params)
+        count, start = 2 * count, lax.stop_gradient(flat(result.params))
     too_far = is_sound(result.status) & ~(move <= _TOO_FAR)
     status = first_failure(failed_if(too_far, Status.APPROXIMATE), result.status)
     return _explained(

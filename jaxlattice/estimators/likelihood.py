@@ -22,6 +22,7 @@ from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Value
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
 from jaxlattice.lattice.survey import AnyField
 from jaxlattice.lattice.tapers import apply_taper
@@ -75,8 +76,8 @@ def likelihood(
             "large; 'vecchia' works tile by tile"
         )
     field, design = take_any_problem(model, x, trend, gaps=method != "whittle", mask=mask)
-    method = method or ("exact" if exact_is_quick(field, design) else "vecchia")
-    torus = next(likelihood_tori(model.family.transform_ranks, field.shape, method != "vecchia"))
+    method = method or ("exact" if exact_is_quick(model, field, design) else "vecchia")
+    torus = next(likelihood_tori(model.family, field.shape, method != "vecchia"))
     plan: Plan | np.ndarray | None = None
     if method == "exact" and isinstance(field, Field):
         plan = take_gaps(field)
@@ -91,7 +92,8 @@ def likelihood(
                 f"{int(plan.sizes.sum()):,} cells. It is valid for inference, but cannot be "
                 "compared with another model's"
             )
-    prepared, status = _prepare(field, design, plan, method, torus)
+    poles = model.family.poles if method == "whittle" else ()
+    prepared, status = _prepare(field, design, plan, method, torus, poles)
     if not is_traced(status):
         raise_unless_ok(status)
     return Likelihood(model, method, prepared, jnp.asarray(field.unit), status)
@@ -148,9 +150,14 @@ class Likelihood:
         return value
 
 
-@quick_jit(static_argnums=(3, 4))
+@quick_jit(static_argnums=(3, 4, 5))
 def _prepare(
-    field: AnyField, design: Design, plan: Plan | Array | None, method: str, torus: Shape
+    field: AnyField,
+    design: Design,
+    plan: Plan | Array | None,
+    method: str,
+    torus: Shape,
+    poles: Poles,
 ) -> tuple[Gaussian | _Periodogram, Array]:
     if isinstance(plan, Plan):
         found, gaussian = plan.prepare(field, design)
@@ -159,7 +166,7 @@ def _prepare(
     data = detrend(field, design)
     if method == "exact":
         return ExactGaussian.of(data, plan, torus), data.status
-    half = HalfSpectrum(field.shape, design.has_constant)
+    half = HalfSpectrum(field.shape, design.has_constant, poles=poles)
     power = half.flatten(half_periodogram(apply_taper(data.values, field.window)))
     correlation = None if method == "whittle" else window_correlation(field.window, field.shape)
     return _Periodogram(power, correlation, data.nobs, half, torus), data.status
@@ -171,8 +178,8 @@ def _evaluate(
 ) -> tuple[Array, Array]:
     """Return the value, and the status of a fault in the data or in the model's definition."""
     frozen = lax.stop_gradient(model.bind(params))
-    allowed = model.family.allows(frozen.params)
-    probe = model.family.probe(frozen.params)
+    allowed = model.family.allows(frozen.flat_params)
+    probe = model.family.probe(frozen.flat_params)
     fault = first_failure(
         status, jnp.where(allowed & (probe > Status.INVALID_DENSITY.value), probe, 0)
     )

@@ -11,6 +11,7 @@ from jaxlattice.fitting.derivative import compile_estimator
 from jaxlattice.fitting.exact_terms import ExactGaussian, take_gaps
 from jaxlattice.fitting.gaussian import GaussianProblem, take_restricted
 from jaxlattice.fitting.optimize import Search, take_search
+from jaxlattice.fitting.penalty import Penalty, with_penalty
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import shortlist, take_initial, widened
 from jaxlattice.fitting.whittle_problem import DebiasedProblem
@@ -37,6 +38,7 @@ def maximum_likelihood(
     initial: Values | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_iterations: int | None = None,
+    penalty: Penalty | None = None,
     trend: TrendLike = "constant",
 ) -> Fit:
     """Maximise the exact Gaussian likelihood of a series, or of a field of up to 4,096 cells.
@@ -55,6 +57,7 @@ def maximum_likelihood(
     3.000 4.000
     """
     field, design = take_problem(model, x, trend, gaps=True, mask=mask)
+    model = with_penalty(model, penalty)
     options = Options(
         torus_around(field.shape, padding, _PADDING.get(model.ndim)),
         take_restricted(restricted, design),

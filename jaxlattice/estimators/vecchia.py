@@ -20,6 +20,7 @@ from jaxlattice.fitting.neighbourhood import (
     plan_neighbours,
 )
 from jaxlattice.fitting.optimize import Search, take_search
+from jaxlattice.fitting.penalty import Penalty, with_penalty
 from jaxlattice.fitting.pilot import pilot_fit
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial
@@ -46,6 +47,7 @@ def vecchia(
     initial: Values | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_iterations: int | None = None,
+    penalty: Penalty | None = None,
     trend: TrendLike = "constant",
 ) -> Fit:
     """Maximise the product of each cell's Gaussian density given a few earlier cells.
@@ -76,6 +78,7 @@ def vecchia(
     2 17600
     """
     field, design = take_any_problem(model, x, trend, gaps=True, mask=mask)
+    model = with_penalty(model, penalty)
     count = (
         default_neighbours(field.shape)
         if neighbours is None
@@ -83,7 +86,7 @@ def vecchia(
     )
     search = take_search(optimizer, max_iterations)._replace(settles=True)
     options = Options(take_restricted(restricted, design), search)
-    torus = next(likelihood_tori(model.family.transform_ranks, field.shape, False, padding))
+    torus = next(likelihood_tori(model.family, field.shape, False, padding))
     given = take_initial(model, initial)
     with progress("vecchia", field) as announce:
         announce("a pilot fit")

@@ -93,7 +93,8 @@ def weighted_least_squares(
         raise ValueError(f"loss must be 'squared' or 'robust', not {loss!r}")
     if isinstance(taper, str) and taper == "auto":
         taper = "cosine" if loss == "robust" else None
-    half = HalfSpectrum(field.shape, design.has_constant, weighting.take_band(band))
+    limits = weighting.take_band(band)
+    half = HalfSpectrum(field.shape, design.has_constant, limits, model.family.poles)
     if half.count < 2 * model.layout.size:
         raise ValueError(
             f"only {half.count} Fourier frequencies, mirror images included, are left for "

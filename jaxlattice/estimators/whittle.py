@@ -12,6 +12,7 @@ from jaxlattice.fitting.derivative import compile_estimator
 from jaxlattice.fitting.doubts import LARGE_BIAS, in_errors, unreliable_if
 from jaxlattice.fitting.finite_size import QuadraticForms
 from jaxlattice.fitting.optimize import Search, take_search
+from jaxlattice.fitting.penalty import Penalty, with_penalty
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial
 from jaxlattice.fitting.whittle_problem import WhittleProblem
@@ -36,6 +37,7 @@ def whittle(
     initial: Values | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_iterations: int | None = None,
+    penalty: Penalty | None = None,
     trend: TrendLike = "constant",
 ) -> Fit:
     """Minimise Q_D(θ; I), the mean of log f + I/f over the Fourier frequencies.
@@ -50,6 +52,9 @@ def whittle(
         optimizer: any optax optimiser, which then works on unconstrained coordinates. The
             default is Fisher scoring.
         max_iterations: the most trial points; 300 for scoring and 10,000 for `optimizer`.
+        penalty: a JAX function of one dict, the free parameters without the scale, whose value is
+            taken off the log-likelihood. The errors are then those of a posterior, with the
+            penalty as minus the logarithm of the prior.
         trend: `"constant"`, `"none"`, `"linear"`, `"quadratic"`, or covariates of shape
             `x.shape + (k,)`, to which a constant is added.
 
@@ -60,6 +65,7 @@ def whittle(
     0.6
     """
     field, design = take_problem(model, x, trend)
+    model = with_penalty(model, penalty)
     arrays = take_taper(taper, field.shape, field.labels), take_initial(model, initial)
     search = take_search(optimizer, max_iterations)
     return report(_whittle(model, field, design, *arrays, options=search), field, design)
@@ -78,7 +84,8 @@ def _whittle(
     )
     if taper:
         assert estimate.cov is not None and estimate.doubt is not None
-        forms = QuadraticForms(model, vector, field.shape, design.has_constant)
+        held = estimate.cov if model.penalty else None
+        forms = QuadraticForms(model, vector, field.shape, design.has_constant, held)
         biased = unreliable_if(in_errors(forms.periodogram_bias(taper), estimate.cov) > LARGE_BIAS)
         estimate = estimate._replace(doubt=first_failure(estimate.doubt, biased))
     else:

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlattice.fitting.covariance import field_variance
+from jaxlattice.fitting.covariance import field_variance, variance_of_mean
 from jaxlattice.fitting.doubts import LARGE_SHARE, in_errors, is_large_trend, mean_share
 from jaxlattice.fitting.finite_size import QuadraticForms
 from jaxlattice.lattice.fitted_trend import Trend
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status
 from jaxlattice.lattice.survey import AnyField, detrended
+from jaxlattice.lattice.tiling import fitting_sides
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
@@ -35,10 +36,10 @@ class Caution(NamedTuple):
 
 
 def whittle_cautions(
-    model: Model, params: Params, cov: Array, trend: Trend, shape: Shape, nobs: int
+    model: Model, params: Params, cov: Array, trend: Trend, shape: Shape, nobs: int, penalized: bool
 ) -> list[Caution]:
     found, terms = [], len(trend.names)
-    if (bias := float(_whittle_bias(model, params, cov, shape, terms > 0))) > 1:
+    if (bias := float(_whittle_bias(model, params, cov, shape, terms > 0, penalized))) > 1:
         found.append(
             Caution(
                 f"the edge bias is likely to be {bias:.1f} standard errors or more, so the "
@@ -84,14 +85,20 @@ def _deviations(
 ) -> tuple[Array, Array]:
     data = detrended(field, design)
     observed = data.squares() / (data.nobs - len(data.weights))
-    return jnp.sqrt(field_variance(model.bind(params), field.shape)), field.unit * jnp.sqrt(
-        observed
-    )
+    spectrum = model.bind(params)
+    fitted = field_variance(spectrum, field.shape)
+    if spectrum.poles and design.has_constant:
+        # Long memory puts much of the variance into the mean. A large field has a little less.
+        fitted -= variance_of_mean(spectrum, fitting_sides(field.shape, 2**18))
+    return jnp.sqrt(fitted), field.unit * jnp.sqrt(observed)
 
 
-@quick_jit(static_argnums=(3, 4))
-def _whittle_bias(model: Model, params: Params, cov: Array, shape: Shape, skip_zero: bool) -> Array:
-    forms = QuadraticForms(model, model.layout.pack(params), shape, skip_zero)
+@quick_jit(static_argnums=(3, 4, 5))
+def _whittle_bias(
+    model: Model, params: Params, cov: Array, shape: Shape, skip_zero: bool, penalized: bool
+) -> Array:
+    vector = model.layout.pack(params)
+    forms = QuadraticForms(model, vector, shape, skip_zero, cov if penalized else None)
     return jnp.nan_to_num(in_errors(forms.periodogram_bias(), cov))
 
 

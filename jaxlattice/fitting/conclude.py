@@ -17,9 +17,11 @@ from jaxlattice.fitting.doubts import (
     mean_share,
     unreliable_if,
 )
+from jaxlattice.fitting.penalty import describe_penalty
 from jaxlattice.fitting.result import Fit, Notes, cautions_of
 from jaxlattice.fitting.units import describe_grid, oblong_cautions
 from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.signatures import covariate_signatures, field_signature
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure, is_sound
 from jaxlattice.lattice.survey import AnyField, Digest, take_any_field
 from jaxlattice.lattice.trends import Design, Detrended, take_field_and_trend
@@ -104,7 +106,7 @@ def conclude(
     coefficients = data.coefficients if estimate.coefficients is None else estimate.coefficients
     likelihood = estimate.log_likelihood
     return Fit(
-        model=model,
+        model=dataclasses.replace(model, penalty=None),
         params=layout.unpack(path[-1]),
         stderr=layout.unpack(safe_sqrt(jnp.diagonal(cov))),
         cov=cov,
@@ -115,7 +117,7 @@ def conclude(
         log_likelihood=None if likelihood is None else jnp.where(exists, likelihood, jnp.nan),
         method=method,
         shape=shape,
-        details=(("Trend", design.kind), *details),
+        details=(("Trend", design.kind), *details, *describe_penalty(model)),
     )
 
 
@@ -189,7 +191,11 @@ def report(fit: Fit, field: AnyField, design: Design, whole: bool = True) -> Fit
     if field.labels is not None:
         cautions += oblong_cautions(field.labels.grid, fit.model)
         facts = describe_grid(field.labels.grid, fit.model, fit.params)
-    fit = dataclasses.replace(fit, notes=Notes(tuple(cautions), tuple(facts)))
+    signature = None if fit.log_likelihood is None else field_signature(field)
+    covariates = covariate_signatures(field, design) if "REML" in fit.method else ()
+    fit = dataclasses.replace(
+        fit, notes=Notes(tuple(cautions), tuple(facts), signature, covariates)
+    )
     if texts := [caution.text for caution in cautions_of(fit) if caution.loud]:
         warn(f"{subject}: {'. Also, '.join(texts)}")
     return fit

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.fitting.quasi_likelihood import Moments
-from jaxlattice.lattice.frequencies import along_axes, half_frequencies
+from jaxlattice.lattice.frequencies import along_axes
 from jaxlattice.lattice.lags import middle_block
 from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.poles import beside_poles
 from jaxlattice.lattice.tapers import Taper, apply_taper
 from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.lattice.trends import Detrended, Sample
@@ -67,7 +68,7 @@ def interior_cumulant(spectrum: Spectrum, data: Sample, unit: Array) -> Any:
         values.shape, [min(side, first_padding(values.ndim)) for side in values.shape]
     )
     widths = [(0, total - side) for total, side in zip(torus, values.shape, strict=True)]
-    transfer = spectrum.filter.transfer(half_frequencies(torus)) / unit
+    transfer = spectrum.filter.transfer(along_axes(beside_poles(torus, spectrum.poles))) / unit
     transfer = jnp.where(jnp.isfinite(transfer) & (transfer != 0), transfer, 1)
     convolve = lambda array, gain: jnp.fft.irfftn(jnp.fft.rfftn(array) * gain, torus)
     residuals = convolve(jnp.pad(values, widths), 1 / transfer)
@@ -124,11 +125,16 @@ def trend_covariance(spectrum: Spectrum, data: Detrended, torus: Shape | None = 
     return dot(data.weights, flat(regressors), flat(matrix.times(regressors)).T, data.weights.T)
 
 
+def _sums_density(spectrum: Spectrum) -> bool:
+    """Return whether a plain sum of the density is the way to an integral of it."""
+    return spectrum.has_density and not spectrum.has_covariance and not spectrum.poles
+
+
 def field_variance(spectrum: Spectrum, shape: Shape) -> Array:
     """Return the variance; that of a density as far as a field of this shape resolves it."""
     longest = round(2 ** (18 / len(shape)))
     grid = [min(max(side + side % 2, 8), longest) for side in shape]
-    if spectrum.has_covariance or not spectrum.has_density:
+    if not _sums_density(spectrum):
         zero, shifts = (0,) * len(shape), (0.5,) * len(shape)
         return spectrum.raw_covariances(zero, tuple(grid), shifts).real.sum()
     return _density_between_frequencies(spectrum, grid)[0].mean() * (2 * np.pi) ** len(shape)
@@ -144,7 +150,7 @@ def _density_between_frequencies(spectrum: Spectrum, torus: list[int]) -> tuple[
 
 def variance_of_mean(spectrum: Spectrum, shape: Shape) -> Array:
     """This needs no FFT: covariances are weighted by a triangle, a density by Fejér's kernel."""
-    if spectrum.has_covariance or not spectrum.has_density:
+    if not _sums_density(spectrum):
         covariances = field_covariances(spectrum, shape, torus_around(shape))
         return (covariances * window_correlation((), shape)).sum() / math.prod(shape)
     # Only the longest lags wrap, and on a long side they have almost no weight.

@@ -39,6 +39,7 @@ def solve(
     starts: Callable[[], Array],
     search: Search,
     count: int | Array,
+    value: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array]:
     """Minimise over the parameters of `profile`; return a differentiable vector, and a status."""
     if not profile.layout.size:
@@ -50,7 +51,7 @@ def solve(
 
     def solver() -> tuple[Array, Array]:
         sliding = search._replace(slides=profile.model.family.has_walls)
-        found = minimize(objective, profile.layout, profile.allows, starts(), sliding, count)
+        found = minimize(objective, profile.layout, profile.allows, starts(), sliding, count, value)
         return profile.model.canonical(found.vector, profile.layout), found.status
 
     return solve_implicitly(lambda vector: objective(vector).gradient, solver)

@@ -78,8 +78,13 @@ def is_clear(allowed: Array) -> Array:
 
 
 def mean_share(spectrum: Spectrum, shape: Shape, trend: str, trend_cov: Array) -> Array:
-    """Return the variance of the field's mean over that of a cell, less what white noise has."""
+    """Return the variance of the field's mean over that of a cell, less what white noise has.
+
+    A large share says that a range is too long for the field. Under long memory it is the rule.
+    """
     cells = math.prod(shape)
+    if spectrum.poles:
+        return jnp.zeros(())
     if trend == "constant":
         of_mean = trend_cov[0, 0]
     elif cells <= 2**16:

@@ -16,7 +16,7 @@ from jaxlattice.lattice.survey import AnyField
 from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.lattice.trends import Design, Detrended
 from jaxlattice.models.kernel import field_covariances
-from jaxlattice.models.model import ParametricSpectrum
+from jaxlattice.models.model import Model, ParametricSpectrum
 from jaxlattice.models.torus import wrap_status
 from jaxlattice.numerics.levinson import ToeplitzInverse, invert_toeplitz
 from jaxlattice.numerics.linalg import by_precision, dot, inverse_and_log_determinant
@@ -37,11 +37,13 @@ def series_gaps(field: Field, work: float = 2.0**36) -> np.ndarray | None:
     return gaps if affordable and (field.size > 512 or not len(gaps)) else None
 
 
-def exact_is_quick(field: AnyField, design: Design) -> bool:
+def exact_is_quick(model: Model, field: AnyField, design: Design) -> bool:
     """Return whether the exact likelihood takes seconds, or is needed for a large trend."""
     if not isinstance(field, Field):
         return False
-    if field.size <= 2**16 and series_gaps(field, work=2.0**30) is not None:
+    # Under long memory, Levinson's recursion never stops early.
+    longest = 2**13 if model.family.poles else 2**16
+    if field.size <= longest and series_gaps(field, work=2.0**30) is not None:
         return True
     return field.size <= (MAX_CELLS if 20 * len(design.names(field.shape)) > field.size else 2048)
 
@@ -107,7 +109,7 @@ class ExactGaussian(Gaussian):
     def range_status(self, spectrum: ParametricSpectrum) -> Array:
         return wrap_status(spectrum, self.shape, self.torus, by_precision(1e-3, 1e-5))
 
-    def _invert(self, covariances: Array) -> tuple[Array, _Dense | _Series]:
+    def invert(self, covariances: Array) -> tuple[Array, _Dense | _Series]:
         """Return the log-determinant and the precision."""
         if self.gaps is not None:
             whole = invert_toeplitz(covariances[self.shape[0] - 1 :])
@@ -128,12 +130,12 @@ class ExactGaussian(Gaussian):
         return rows if self.mask is None else jnp.where(self.mask[None], rows, 0)
 
     def terms(self, covariances: Array) -> Terms:
-        log_determinant, precision = self._invert(covariances)
+        log_determinant, precision = self.invert(covariances)
         return Terms(log_determinant, dot(precision.times(self.rows), self.rows.T))
 
     def expand(self, covariances: Array, slopes: Array, restricted: bool, final: bool) -> Expansion:
         # The gradient of log |Σ| holds the precision's sums over the pairs of cells at each lag.
-        lag_sums = jax.value_and_grad(self._invert, has_aux=True)
+        lag_sums = jax.value_and_grad(self.invert, has_aux=True)
         (log_determinant, precision), sums = lag_sums(covariances)
         solve = lambda rows: self._observed(precision.times(rows))
         solved = solve(self.rows)

@@ -49,16 +49,29 @@ def coarser(model: Model, shape: Shape) -> Shape:
 
 
 class QuadraticForms:
-    """The efficient estimate of a model on a lattice, as forms in a field of variance one."""
+    """The efficient estimate of a model on a lattice, as forms in a field of variance one.
 
-    def __init__(self, model: Model, vector: Array, shape: Shape, skip_zero: bool) -> None:
-        self.shape, self.half = shape, HalfSpectrum(coarser(model, shape), skip_zero)
+    An estimate with a penalty follows the data less, as its covariance `cov` tells.
+    """
+
+    def __init__(
+        self, model: Model, vector: Array, shape: Shape, skip_zero: bool, cov: Array | None = None
+    ) -> None:
+        self.shape, poles = shape, model.family.poles
+        self.half = HalfSpectrum(coarser(model, shape), skip_zero, poles=poles)
         self.weights, self.reach = self.half.weights(), longest_own_lags(model).tolist()
-        evaluate = lambda vector: listed_density(model.bind(model.layout.unpack(vector)), self.half)
-        density, slopes = value_and_slopes(evaluate, vector)
+        bound = lambda vector: model.bind(model.layout.unpack(vector))
+        density, slopes = value_and_slopes(lambda v: listed_density(bound(v), self.half), vector)
         score = slopes / density[None]
-        self.density = density / dot(density, self.weights)
-        influence = dot(invert_positive(gram(score, self.weights))[0], score)
+        level = dot(density, self.weights)
+        self.density = density / level
+        self.covariances = self._to_lags(self.density)
+        if poles:
+            # Much of the variance lies at the frequencies that are left out, and leaks from there.
+            embedding = bound(vector).embedding(self.half.shape)
+            self.covariances = jnp.fft.irfftn(embedding / level, self.half.shape)
+        inverse = invert_positive(gram(score, self.weights))[0]
+        influence = dot(inverse if cov is None else cov * (math.prod(shape) / 2), score)
         self.kernels = influence / self.density[None]
         self.distances = [np.minimum(np.arange(n), n - np.arange(n)) for n in self.half.shape]
         # On each axis, the share of the cells that have a partner at each lag.
@@ -71,7 +84,7 @@ class QuadraticForms:
         return self.half.flatten(jnp.fft.rfftn(lags).real)
 
     def _bias(self, lag_weights: Array | float) -> Array:
-        leakage = self._to_frequencies(self._to_lags(self.density) * (lag_weights - 1))
+        leakage = self._to_frequencies(self.covariances * lag_weights) - self.density
         return dot(self.kernels, leakage * self.weights)
 
     def periodogram_bias(self, taper: Taper = ()) -> Array:
@@ -90,7 +103,7 @@ class QuadraticForms:
         have few pairs, and a part from the edges, which the dependence makes large.
         """
         kept = math.prod(along_axes([a <= g for a, g in zip(self.distances, max_lag, strict=True)]))
-        overlap, covariances = math.prod(self.overlaps), self._to_lags(self.density)
+        overlap, covariances = math.prod(self.overlaps), self.covariances
         forms = jax.vmap(lambda kernel: self._to_lags(kernel) * kept / overlap)(self.kernels)
         interior = jax.vmap(lambda form: self._to_frequencies(form * jnp.sqrt(overlap)))(forms)
         expected = self._to_frequencies(covariances * overlap)

@@ -13,6 +13,7 @@ from jaxlattice.fitting.conclude import Estimate
 from jaxlattice.fitting.covariance import interior_cumulant
 from jaxlattice.fitting.derivative import solve
 from jaxlattice.fitting.optimize import Local, Search
+from jaxlattice.fitting.penalty import expand_penalty, penalized, penalty_at, penalty_information
 from jaxlattice.fitting.profile import Profile
 from jaxlattice.fitting.quasi_likelihood import value_and_slopes
 from jaxlattice.lattice.options import as_flag
@@ -153,7 +154,17 @@ class GaussianProblem:
             value = log_determinant / count + level
             gradient = (found.traces - found.falls) / count
             curvature = information[:-1, :-1]
-        return Local(value, gradient, curvature, found.noise)
+        return penalized(
+            Local(value, gradient, curvature, found.noise), self.profile, vector, count
+        )
+
+    def value(self, vector: Array) -> Array:
+        """Return the objective's value alone, with none of the work for each parameter."""
+        terms = self.gaussian.terms(self._covariances(vector))
+        log_determinant, quadratic, count, *_ = regress(terms, self.gaussian.count, self.restricted)
+        misfit = jnp.log(quadratic / count) if self.profile.is_concentrated else quadratic / count
+        penalty = penalty_at(self.model, self.profile.layout, vector)
+        return (log_determinant + 2 * penalty) / count + misfit
 
     def coordinates(self, params: Array) -> Array:
         """Return how the rows of `Expansion.information` move with each free parameter."""
@@ -172,9 +183,13 @@ class GaussianProblem:
         found = self.expand(profile.layout.pack(params), final=True)
         level = (params[profile.scale] / profile.unit) ** 2 if profile.scale else 1.0
         falls = jnp.append(found.falls, found.regression.quadratic) / level
-        moves = self.coordinates(self.model.layout.pack(params))
-        gradient = dot(falls - found.information[-1], moves) / 2
-        return gradient, dot(moves.T, found.information, moves) / 2
+        vector = self.model.layout.pack(params)
+        moves, penalty = (
+            self.coordinates(vector),
+            expand_penalty(self.model, self.model.layout, vector),
+        )
+        gradient = dot(falls - found.information[-1], moves) / 2 - penalty.gradient
+        return gradient, dot(moves.T, found.information, moves) / 2 + penalty.curvature
 
     def estimate(
         self, data: Detrended | Digest, starts: Callable[[], Array], search: Search
@@ -187,6 +202,7 @@ class GaussianProblem:
             starts,
             search._replace(retreats=True),
             self.gaussian.count,
+            self.value,
         )
         found = self.expand(vector, final=True)
         regression = found.regression
@@ -198,6 +214,7 @@ class GaussianProblem:
 
         moves = self.coordinates(params)
         information = dot(moves.T, found.information, moves) / 2
+        information += penalty_information(self.model, params)
         cov = invert_positive(information)[0]
         # Robinson & Vidal Sanz (2003), equation (2.10), with the traces in place of n Ξ.
         lean = dot(cov, moves.T, found.information[-1]) / 2

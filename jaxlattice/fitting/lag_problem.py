@@ -22,7 +22,7 @@ from jaxlattice.fitting.whittle_problem import (
     short_lag_problem,
     short_shape,
 )
-from jaxlattice.lattice.frequencies import HalfSpectrum, fast_length
+from jaxlattice.lattice.frequencies import HalfSpectrum, along_axes, fast_length
 from jaxlattice.lattice.lags import (
     central_lags,
     ease_out,
@@ -32,6 +32,7 @@ from jaxlattice.lattice.lags import (
     resize_lags,
 )
 from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.lattice.poles import beside_poles
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
 from jaxlattice.lattice.survey import Detrender, Digest
 from jaxlattice.lattice.tapers import Taper, take_taper
@@ -96,7 +97,9 @@ class LagProblem(WhittleProblem):
         # The grid's zero stands for many of the field's frequencies, of which one is left out.
         weights = self.half.weights().at[0].add(-self.skip_zero / sums.digest.size)
         evaluate, freq = self._expectation()
-        if freq is not None and self.skip_zero:
+        if freq is not None and (poles := model.family.poles):
+            freq = tuple(map(self.half.flatten, along_axes(beside_poles(self.half.shape, poles))))
+        elif freq is not None and self.skip_zero:
             # A density may be infinite at zero.
             freq = tuple(a.at[0].set(np.pi / n) for a, n in zip(freq, self.shape, strict=True))
         self.sampled = SampledModel(model, evaluate, freq, weights / weights.sum(), self.unit)
@@ -190,7 +193,7 @@ def _kernels(spectrum: Spectrum, unit: Array, shape: Shape, max_lag: Lag) -> Arr
     flat = ease_out(jnp.ones(kept.shape), 1)
     total = lambda lags, reach: (lags * window_correlation((), shape, reach)).sum()
     kept += flat * (total(covariances, reach) - total(kept, max_lag)) / total(flat, max_lag)
-    half = HalfSpectrum(grid, skip_zero=True)
+    half = HalfSpectrum(grid, skip_zero=True, poles=spectrum.poles)
     gain = unit**2 / (2 * np.pi) ** len(shape) / listed_density(spectrum, half)
     inverse = jnp.fft.irfftn(half.unflatten(gain), grid)
     within = tuple(min(lag, (side - 1) // 2) for lag, side in zip(max_lag, grid, strict=True))

@@ -89,7 +89,7 @@ def plan_neighbours(
     shape = field.shape
     mask: Any = field.mask if isinstance(field, Field) else None
     share = 1.0 if is_traced(mask) else field.count / field.size
-    window = choose_window(shape, count, share, model.family.lags())
+    window = choose_window(shape, count, share, model.family.lags(), bool(model.family.poles))
     ranking = None
     if needs_pilot(model, shape):
         ranking = _rank(*lax.stop_gradient((model, pilot)), window, torus)

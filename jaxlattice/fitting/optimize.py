@@ -17,6 +17,10 @@ from jaxlattice.numerics.tracing import any_lane
 
 # The steps that may pass without progress.
 _PATIENCE = 4
+# With more parameters than this, work for each of them is what takes the time and the memory.
+MANY = 32
+# The steps without progress that end a run of a user's optimiser on so many.
+_LONG_PATIENCE = 300
 _SLIDE_EVERY, _MOST_SLIDES = 6, 12
 
 
@@ -36,6 +40,11 @@ class Local(NamedTuple):
     @property
     def decrement(self) -> Array:
         return dot(self.gradient, invert_positive(self.curvature)[0], self.gradient)
+
+    @property
+    def pinned(self) -> Array:
+        """Where a Newton step is very long, as it is near the end of a range."""
+        return jnp.abs(self.gradient) > 100 * jnp.diagonal(self.curvature)
 
 
 Objective = Callable[[Array], Local]
@@ -108,7 +117,6 @@ class _Point(NamedTuple):
     value: Array
     noise: Array
     decrement: Array
-    pinned: Array
     gain: Array
     step: Array
     state: Any
@@ -123,6 +131,8 @@ class _Loop(NamedTuple):
     iteration: Array
     # The turns along a wall that are left.
     slides: Array
+    # The value at the last step that counted as progress, in a run on gradients alone.
+    record: Array
 
 
 def _retreat(layout: Layout, free: Array, attempt: Array) -> Array:
@@ -148,15 +158,17 @@ def minimize(
     start: Array,
     search: Search,
     count: Any,
+    value: Callable[[Array], Array] | None = None,
 ) -> Minimum:
     """Return a local minimum among the allowed vectors; the best, if `start` has several rows.
 
     The search runs in unconstrained coordinates. An iteration evaluates one trial point, and
     accepts it or shortens the step, so the lanes of a batch never wait in a nested loop.
-    `count` is the n of `Local`.
+    `count` is the n of `Local`. A user's optimiser on many parameters gets only the gradient of
+    the value, in reverse mode; `value` may give that value more cheaply than `objective`.
     """
     if start.ndim == 2:
-        descend = lambda row: minimize(objective, layout, allows, row, search, count)
+        descend = lambda row: minimize(objective, layout, allows, row, search, count, value)
         if len(start) == 1:
             return descend(start[0])
         found = jax.vmap(descend)(start)
@@ -164,10 +176,11 @@ def minimize(
         best = jnp.argmax(found.value <= found.value.min() + 1e-3 / count)
         return jax.tree.map(lambda leaf: leaf[best], found)
     scoring = search.optimizer is None
+    lean = not scoring and len(start) > MANY
     tight = by_precision(1e-11, 1e-16)
     rounding = 16 * jnp.finfo(start.dtype).eps
 
-    def evaluate(free: Array) -> tuple[Local, Array]:
+    def expand(free: Array) -> tuple[Local, Array]:
         vector, pull_back = layout.linearize(free)
         value, gradient, curvature, noise = objective(vector)
         local = Local(value, pull_back(gradient), pull_back(pull_back(curvature).T), noise)
@@ -176,8 +189,18 @@ def minimize(
         )
 
     def value_fn(free: Array) -> Array:
-        local, valid = evaluate(free)
-        return jnp.where(valid, local.value, jnp.inf)
+        if not lean:
+            local, valid = expand(free)
+            return jnp.where(valid, local.value, jnp.inf)
+        vector = layout.constrain(free)
+        found = objective(vector).value if value is None else value(vector)
+        return jnp.where(allows(vector) & jnp.isfinite(found), found, jnp.inf)
+
+    def evaluate(free: Array) -> tuple[Local, Array]:
+        if not lean:
+            return expand(free)
+        found, gradient = jax.value_and_grad(value_fn)(free)
+        return Local(found, gradient, jnp.zeros((0, 0))), jnp.isfinite(found + gradient.sum())
 
     if search.optimizer is None:
         optimizer = fisher_scoring(search.reach)
@@ -201,15 +224,12 @@ def minimize(
         slack = rounding * (1 + jnp.abs(local.value)) + 16 * local.noise
         # Optimisers with momentum go uphill on purpose; only scoring is held to descend.
         accepted = valid & (local.value <= last.value + slack) if scoring else valid
-        # Near the end of a range, a Newton step in the free coordinates is very long.
-        pinned = (jnp.abs(local.gradient) > 100 * jnp.diagonal(local.curvature)).any()
         gain = jnp.abs(local.gradient * step).sum()
         trial = _Point(
             free,
             local.value,
             jnp.asarray(local.noise, free.dtype),
-            local.decrement,
-            pinned,
+            last.decrement if lean else local.decrement,
             gain,
             step,
             state,
@@ -217,9 +237,14 @@ def minimize(
         )
         idle = (local.value > last.value - slack) & (trial.decrement > last.decrement / 2)
         stalled = jnp.where(idle & scoring, loop.stalled + 1, 0)
+        record = loop.record
+        if lean:
+            progress = accepted & (local.value < record - 1e-4 / count)
+            stalled = jnp.where(progress, 0, loop.stalled + 1)
+            record = jnp.where(progress, local.value, record)
         if search.settles and scoring:
             # A parameter that leaves the end of its range gains little too, but more at each step.
-            spent = begun & pinned & (gain < last.gain / 2) & (gain * count < 1e-4)
+            spent = begun & local.pinned.any() & (gain < last.gain / 2) & (gain * count < 1e-4)
             stalled = jnp.where(spent, _PATIENCE, stalled)
         return _Loop(
             jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, last),
@@ -230,6 +255,7 @@ def minimize(
             jnp.where(accepted, stalled, loop.stalled),
             loop.iteration + 1,
             loop.slides,
+            record,
         )
 
     def turn(point: _Point) -> Array:
@@ -255,7 +281,7 @@ def minimize(
     def unfinished(loop: _Loop) -> Array:
         moving = (
             (loop.shrink > 1e-7)
-            & (loop.stalled < _PATIENCE)
+            & (loop.stalled < (_LONG_PATIENCE if lean else _PATIENCE))
             & (loop.iteration <= search.max_iterations)
         )
         return moving & (loop.point.decrement > tight + loop.point.noise**2)
@@ -267,17 +293,22 @@ def minimize(
         infinite,
         jnp.zeros_like(infinite),
         infinite,
-        no,
         infinite,
         jnp.zeros_like(free),
         optimizer.init(free),
-        Local(infinite, jnp.zeros_like(free), jnp.eye(len(free)), jnp.zeros(())),
+        Local(infinite, jnp.zeros_like(free), jnp.eye(0 if lean else len(free)), jnp.zeros(())),
     )
     body = advance_and_slide if search.slides and scoring and len(free) > 1 else advance
     end = lax.while_loop(
-        unfinished, body, _Loop(first, jnp.ones(()), no, zero, zero, zero + _MOST_SLIDES)
+        unfinished, body, _Loop(first, jnp.ones(()), no, zero, zero, zero + _MOST_SLIDES, infinite)
     )
     point = end.point
+    if lean:
+        local = expand(point.free)[0]
+        point = point._replace(
+            local=local, decrement=local.decrement, noise=jnp.asarray(local.noise)
+        )
+    pinned = (point.local.pinned & layout.ends).any()
     # The step from a converged point is too short to need a trial, and gains several digits.
     polish = (point.decrement <= tight) & (jnp.abs(point.step).max() < 1e-3) & scoring
     # A minimum can lie on the boundary, and then that step may cross it.
@@ -287,7 +318,7 @@ def minimize(
     status = first_failure(
         failed_if(~allows(start), Status.INVALID_PARAMETERS),
         failed_if(jnp.isinf(point.value), Status.INVALID_DENSITY),
-        failed_if(unconverged & (end.blocked | point.pinned), Status.BOUNDARY),
+        failed_if(unconverged & (end.blocked | pinned), Status.BOUNDARY),
         failed_if(unconverged, Status.NOT_CONVERGED),
     )
     return Minimum(

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 
 from jaxlattice.fitting.optimize import Search, minimize
+from jaxlattice.fitting.penalty import penalized
 from jaxlattice.fitting.start import given_values, whittle_starts
 from jaxlattice.fitting.whittle_problem import short_covariances, short_lag_problem, short_shape
 from jaxlattice.lattice.field import Field
@@ -56,7 +57,7 @@ def _pilot_fit(
     problem = short_lag_problem(model, covariances, correlation, field.unit, design.has_constant)
     sampled, power = problem
     starts = whittle_starts(sampled, power, values, given, problem)
-    objective = lambda vector: sampled.objective(vector, power)
+    objective = lambda at: penalized(sampled.objective(at, power), sampled, at, data.nobs)
     search = Search(max_iterations=25, slides=model.family.has_walls)
     found = minimize(objective, layout, sampled.allows, starts, search, 100)
     # A point on the boundary is no place to descend from.

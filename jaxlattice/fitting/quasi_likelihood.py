@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.fitting.optimize import Local
+from jaxlattice.fitting.optimize import MANY, Local
 from jaxlattice.fitting.profile import Profile
 from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.models.model import Model
@@ -160,4 +160,7 @@ def _moments(
 def value_and_slopes(fn: Callable[[Array], Array], vector: Array) -> tuple[Array, Array]:
     """Return `fn(vector)` and its derivatives, one row for each entry of `vector`."""
     push = lambda direction: jax.jvp(fn, (vector,), (direction,))
+    if len(vector) > MANY:
+        # All at once, they would hold every intermediate of `fn` for each parameter.
+        return fn(vector), lax.map(lambda row: push(row)[1], jnp.eye(len(vector)), batch_size=16)
     return jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(vector)))

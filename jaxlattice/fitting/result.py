@@ -13,19 +13,25 @@ from jaxlattice.fitting.summary import Row, summarize
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.fitted_trend import Trend
 from jaxlattice.lattice.options import Shape, as_flag, format_shape, normal_quantile
+from jaxlattice.lattice.signatures import Signature
 from jaxlattice.lattice.status import Status
 from jaxlattice.lattice.trends import Design, take_field_and_trend
 from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
-from jaxlattice.models.ranges import Layout, Params, around
+from jaxlattice.models.ranges import Layout, Nested, around, flat
 from jaxlattice.numerics.text import Text
 from jaxlattice.numerics.tracing import LOOSE, STATIC, is_traced, register_with_loose_fields
 
 
 class Notes(NamedTuple):
-    """What a summary says that needed the data, and that only a plain call can know."""
+    """What a summary says that needed the data, and that only a plain call can know.
+
+    `field` and, under REML, `covariates` tell one set of data from another.
+    """
 
     cautions: tuple[Caution, ...] = ()
     facts: tuple[tuple[str, str], ...] = ()
+    field: Signature | None = None
+    covariates: tuple[Signature, ...] = ()
 
 
 @register_with_loose_fields
@@ -34,7 +40,7 @@ class Fit:
     """What an estimator returns: a pytree that does not hold the data.
 
     Attributes:
-        params: the estimates of the free parameters, by name.
+        params: the estimates of the free parameters, by name, nested as their ranges are.
         stderr: their standard errors, in the same structure.
         cov: their covariance matrix, with rows as in `names`.
         path: the iterates, in the structure of `params`, on a leading axis. The last is `params`.
@@ -45,10 +51,10 @@ class Fit:
     """
 
     model: Model
-    params: Params
-    stderr: Params
+    params: Nested
+    stderr: Nested
     cov: Array
-    path: Params
+    path: Nested
     trend: Trend
     status: Array
     nobs: Array
@@ -63,8 +69,10 @@ class Fit:
         for name in ("params", "stderr", "path"):
             values = getattr(self, name)
             if isinstance(values, dict) and isinstance(self.model, Model):
-                order = self.model.family.layout.ranges
-                object.__setattr__(self, name, {key: values[key] for key in order if key in values})
+                layout = self.model.family.layout
+                values = flat(values) if layout.is_nested else values
+                ordered = {key: values[key] for key in layout.ranges if key in values}
+                object.__setattr__(self, name, layout.nest(ordered))
 
     def __repr__(self) -> str:
         return f"Fit({self.method} of {self.model.name}: {describe_params(self.params)})"
@@ -87,22 +95,20 @@ class Fit:
 
     @property
     def aic(self) -> Array | None:
-        """Akaike's criterion, counting the trend's terms; None without a log-likelihood."""
+        """Akaike's criterion, counting the trend's terms. None with a penalty or no likelihood."""
         return self._penalized(2.0)
 
     @property
     def bic(self) -> Array | None:
-        """Schwarz's criterion, counting the trend's terms; None without a log-likelihood."""
+        """Schwarz's criterion, counting the trend's terms. None with a penalty or no likelihood."""
         return self._penalized(jnp.log(self.nobs.astype(self.cov.dtype)))
 
     def _penalized(self, price: Any) -> Array | None:
-        if self.log_likelihood is None:
+        if self.log_likelihood is None or "Penalty" in dict(self.details):
             return None
         return price * (len(self.names) + len(self.trend.names)) - 2 * self.log_likelihood
 
-    def conf_int(
-        self, level: float = 0.95, within_range: bool = False
-    ) -> dict[str, tuple[Array, Array]]:
+    def conf_int(self, level: float = 0.95, within_range: bool = False) -> Nested:
         """Return each parameter's normal confidence interval, as a pair (lower, upper).
 
         With `within_range` it is formed on the unconstrained scale, such as the logarithm of a
@@ -110,12 +116,13 @@ class Fit:
         """
         quantile, ranges = normal_quantile(level), self.model.layout.ranges
         plain = not as_flag(within_range, "within_range")
+        params, stderr = flat(self.params), flat(self.stderr)
 
         def interval(name: str) -> tuple[Array, Array]:
-            value, reach = self.params[name], quantile * self.stderr[name]
+            value, reach = params[name], quantile * stderr[name]
             return (value - reach, value + reach) if plain else around(ranges[name], value, reach)
 
-        return {name: interval(name) for name in self.params}
+        return self.model.layout.nest({name: interval(name) for name in params})
 
     def summary(self, level: float = 0.95) -> Text:
         """Return a table of the estimates, with standard errors and intervals."""
@@ -147,11 +154,12 @@ class Fit:
             return [Row(*row) for row in cells]
 
         estimates, captions = [], self.model.family.captions()
-        for name, (lower, upper) in self.conf_int(level, within_range=True).items():
+        params, stderr = flat(self.params), flat(self.stderr)
+        for name, (lower, upper) in flat(self.conf_int(level, within_range=True)).items():
             range_ = self.model.layout.ranges[name]
             estimates += rows(
                 Layout(((name, range_),)).labels,
-                *(self.params[name], self.stderr[name], lower, upper),
+                *(params[name], stderr[name], lower, upper),
                 [range_.lower < 0 < range_.upper] * range_.size,
                 captions.get(name, [""] * range_.size),
             )
@@ -169,7 +177,13 @@ def cautions_of(fit: Fit) -> list[Caution]:
             found = [Caution(status.message)]
         elif fit.method == "Whittle":
             found = whittle_cautions(
-                fit.model, fit.params, fit.cov, fit.trend, fit.shape, int(fit.nobs)
+                fit.model,
+                fit.params,
+                fit.cov,
+                fit.trend,
+                fit.shape,
+                int(fit.nobs),
+                "Penalty" in dict(fit.details),
             )
         elif fit.method.startswith(("Maximum likelihood", "Vecchia")):
             kind = dict(fit.details)["Trend"]

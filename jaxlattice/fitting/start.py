@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.fitting.optimize import Local, Search, minimize
+from jaxlattice.fitting.optimize import MANY, Local, Search, minimize
 from jaxlattice.fitting.quasi_likelihood import SampledModel
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout, Params
@@ -36,11 +36,19 @@ def given_values(model: Model, initial: Params, field: Array) -> Params:
     return model.family.layout.take(values) | initial
 
 
+def _is_network(layout: Layout) -> bool:
+    return layout.size > MANY or (layout.is_nested and layout.size > 8)
+
+
 def candidates(layout: Layout, given: Params) -> Array:
     """Return vectors scattered over the ranges, with the given values in their places."""
     searched = layout.without(*given)
     count = min(32 * searched.size, 128) or 1
     points = scattered_points(count, max(searched.size, 1))[:, : searched.size]
+    if _is_network(searched):
+        # Those points lie near a line, and begin where all units are alike, which is a saddle.
+        count = 16
+        points = np.random.default_rng(0).uniform(0.02, 0.98, (count, searched.size))
     # With many parameters only points near the centre are likely to be valid.
     radii = np.resize([1, 1, 0.5, 0.1] if searched.size > 1 else [1], count)[:, None]
     free = jnp.asarray(radii * np.log(points / (1 - points)), working_dtype())
@@ -60,7 +68,10 @@ def _has_one_valley(model: Model, given: Params) -> bool:
     """A line of candidates finds the right valley, but a scatter in several dimensions may not."""
     family = model.family
     shape_size = model.layout.without(family.scale, *given).size - (family.scale is None)
-    return family.unimodal or shape_size < 2
+    # A network has countless valleys, and one is about as good as another.
+    return (
+        family.unimodal or shape_size < 2 or (family.guesses is None and _is_network(model.layout))
+    )
 
 
 def _guesses(profile: SampledModel, field: Array, given: Params) -> Array:
@@ -117,7 +128,9 @@ def whittle_starts(
         better &= ~(new_logs + new_ratios > (logs + ratios)[plain])
         starts = jnp.where(better[:, None], moved, vectors[plain])
     starts = jnp.concatenate([guesses, starts])
-    if coarse is sampled or (len(starts) == 1 and sampled.freq is not None):
+    if coarse is sampled or (
+        len(starts) == 1 and (sampled.freq is not None or sampled.layout.size > MANY)
+    ):
         return starts
     objective = lambda vector: coarse.objective(vector, coarse_power)
     search = Search(slides=sampled.model.family.has_walls)

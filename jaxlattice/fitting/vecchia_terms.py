@@ -41,7 +41,7 @@ def row_width(window: Window, terms: int) -> int:
 def listed_covariances(spectrum: ParametricSpectrum, lags: np.ndarray, torus: Shape) -> Array:
     """Return the covariances at the columns of `lags`, never asking for the density at zero."""
     return spectrum.family.listed_covariances(
-        lags, torus, (0.5,) * len(torus), spectrum.params
+        lags, torus, (0.5,) * len(torus), spectrum.flat_params
     ).real
 
 
@@ -118,7 +118,7 @@ class VecchiaGaussian(Gaussian):
         lags = self.window.candidates.lags
         lags = lags[:, (self.window.shape > np.abs(lags).T).all(1)]
         found, *turned = (
-            spectrum.family.listed_covariances(lags, self.torus, shifts, spectrum.params)
+            spectrum.family.listed_covariances(lags, self.torus, shifts, spectrum.flat_params)
             for shifts in [(0.5,) * len(lags), *turned_shifts(len(lags), 0.5)]
         )
         error = sum(jnp.abs(other - found).max() for other in turned)

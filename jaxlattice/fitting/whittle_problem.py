@@ -10,6 +10,7 @@ from jaxlattice.fitting.covariance import fourth_cumulant, trend_covariance, whi
 from jaxlattice.fitting.derivative import solve
 from jaxlattice.fitting.doubts import is_large_trend, leaked_freedom
 from jaxlattice.fitting.optimize import Search
+from jaxlattice.fitting.penalty import penalized, penalty_information
 from jaxlattice.fitting.quasi_likelihood import Evaluate, Moments, SampledModel
 from jaxlattice.fitting.start import given_values, thin_frequencies, whittle_starts
 from jaxlattice.lattice.field import Field
@@ -41,7 +42,7 @@ class WhittleProblem:
     ) -> None:
         self.model, self.unit = model, field.unit
         self.data, self.has_covariates = detrend(field, design), bool(design.covariates)
-        self.half = half or HalfSpectrum(field.shape, skip_zero=design.has_constant)
+        self.half = half or HalfSpectrum(field.shape, design.has_constant, poles=model.family.poles)
         self.shape, self.count, self.skip_zero = field.shape, self.half.count, self.half.skip_zero
         self.sample = self.data.values
         self.sampled = SampledModel(model, *self._expectation(), self.half.weights(), field.unit)
@@ -99,7 +100,9 @@ class WhittleProblem:
     def minimize(self, power: Array, initial: Params, search: Search) -> tuple[Array, Array]:
         """Return the minimiser of Q_D(θ; power), and a status."""
         vector, status = solve(
-            lambda vector: self.profile.objective(vector, power),
+            lambda vector: penalized(
+                self.profile.objective(vector, power), self.profile, vector, self.count
+            ),
             self.profile,
             lambda: self.starts(power, initial),
             search,
@@ -113,6 +116,8 @@ class WhittleProblem:
         """Attach covariances to the last iterate, at which `moments` were taken."""
         spectrum, count = self.spectrum(path[-1]), self.count
         cumulant = fourth_cumulant(spectrum, self.sample, self.unit, self.skip_zero, taper)
+        prior = penalty_information(self.model, path[-1])
+        moments = moments._replace(information=moments.information + 2 / count * prior)
         cov = whittle_covariance(moments, cumulant, count) * variance_inflation(taper)
         information, status = moments.information * (count / 2), self.judge(path[-1], status)
         trend_cov, doubt = self.trend_errors(path[-1])
@@ -130,7 +135,8 @@ class DebiasedProblem(WhittleProblem):
             taper if field.mask is None else (math.prod(taper) * field.mask.astype(float),)
         )
         self.correlation = window_correlation(self.window, field.shape)
-        super().__init__(model, field, design)
+        # An expected periodogram is finite at a pole too.
+        super().__init__(model, field, design, HalfSpectrum(field.shape, design.has_constant))
 
     def _expectation(self) -> tuple[Evaluate, None]:
         def evaluate(spectrum: Spectrum, _: None) -> Array:

@@ -51,8 +51,8 @@ LengthsLike: TypeAlias = float | Sequence[float]
 InnovationsLike: TypeAlias = str | tuple[str, float] | Callable[[Array, tuple[int, ...]], Array]
 """`"gaussian"`, `"uniform"`, `("chi2", df)`, `("t", df)`, or a function of `(key, shape)`."""
 
-Value: TypeAlias = float | Numbers
-"""A parameter's value: a number, or an array of the parameter's shape."""
+Value: TypeAlias = float | Numbers | Mapping[str, "Value"]
+"""A parameter's value: a number, an array of its shape, or for nested ranges a dict of values."""
 
 Values: TypeAlias = Mapping[str, Value]
 """A dict from names of parameters to their values."""

@@ -127,7 +127,7 @@ def find_axis(
     if direction(name, attrs) is None:
         distinct = _as_dates_if_closer(name, distinct)
         written = distinct
-    scale = _scale(distinct)
+    scale = as_scale(distinct)
     cells, start, step, notice = _fit_lattice(name, scale.numbers, distinct)
     size = int(cells[-1]) + 1
     falling = keep_direction and bool(np.sign(np.diff(which)).sum() < 0)
@@ -153,7 +153,7 @@ def find_axis(
     )
 
 
-def _scale(distinct: np.ndarray) -> Scale:
+def as_scale(distinct: np.ndarray) -> Scale:
     if is_dates(distinct):
         return as_numbers(distinct)
     if distinct.dtype.kind == "m":
@@ -189,7 +189,7 @@ def _as_dates_if_closer(name: str, numbers: np.ndarray) -> np.ndarray:
 
     def size(labels: np.ndarray) -> float:
         try:
-            return _fit_lattice(name, _scale(labels).numbers, labels)[0][-1]
+            return _fit_lattice(name, as_scale(labels).numbers, labels)[0][-1]
         except UnevenError:
             return np.inf
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.options import PerAxis, Shape, as_shape
+from jaxlattice.lattice.poles import Poles, on_poles
 from jaxlattice.numerics.linalg import working_dtype
 
 Frequencies = tuple[Array, ...]
@@ -66,13 +67,19 @@ class HalfSpectrum:
     """The Fourier frequencies of `rfftn` in one flat list, for means of even functions.
 
     A zero frequency that is left out gets no zero weight, since a density may be infinite there.
-    Its place goes to a copy of the next frequency, and the two share that one's weight.
+    Its place goes to a copy of the next frequency, and the two share that one's weight. The
+    frequencies of `poles` are not in the list at all.
     """
 
     shape: Shape
     skip_zero: bool
     # Keep only the frequencies whose length lies between these bounds.
     band: tuple[float, float] | None = None
+    poles: Poles = ()
+
+    @property
+    def _is_whole(self) -> bool:
+        return self.band is None and not self.poles
 
     @property
     def _half(self) -> Shape:
@@ -86,23 +93,24 @@ class HalfSpectrum:
 
     @functools.cached_property
     def _kept(self) -> Any:
-        assert self.band is not None
+        low, high = self.band or (0, math.inf)
         axes = np.meshgrid(*map(np.fft.fftfreq, self.shape), indexing="ij", sparse=True)
         length = 2 * np.pi * np.sqrt(sum(axis**2 for axis in axes))[..., : self._half[-1]].ravel()
-        kept = (length >= self.band[0] * (1 - 1e-12)) & (length <= self.band[1] * (1 + 1e-12))
+        kept = (length >= low * (1 - 1e-12)) & (length <= high * (1 + 1e-12))
+        kept &= ~on_poles(self.shape, self.poles).ravel()
         return np.flatnonzero(kept & ((length > 0) | (not self.skip_zero)))
 
     @property
     def count(self) -> int:
         """The number of frequencies that the list stands for, mirror images included."""
-        if self.band is None:
+        if self._is_whole:
             return math.prod(self.shape) - self.skip_zero
         return int(self._copies[self._kept % self._half[-1]].sum())
 
     def flatten(self, array: Array) -> Array:
         """Return the list's entries of an array that broadcasts to `rfftn`'s output."""
         flat = jnp.broadcast_to(array, self._half).reshape(-1)
-        if self.band is not None:
+        if not self._is_whole:
             return flat[self._kept]
         if not self.skip_zero or len(flat) == 1:
             return flat
@@ -110,7 +118,7 @@ class HalfSpectrum:
 
     def unflatten(self, entries: Array) -> Array:
         """Invert `flatten`, with zero at the frequencies that are not in the list."""
-        if self.band is None:
+        if self._is_whole:
             return jnp.where(jnp.arange(len(entries)) < self.skip_zero, 0, entries).reshape(
                 self._half
             )
@@ -123,6 +131,6 @@ class HalfSpectrum:
     def weights(self) -> Array:
         """Return weights that sum to one."""
         weights = self.flatten(jnp.asarray(self._copies / self.count, working_dtype()))
-        if self.skip_zero and self.band is None:
+        if self.skip_zero and self._is_whole:
             return jnp.where(jnp.arange(len(weights)) < 2, weights / 2, weights)
         return weights

@@ -36,7 +36,8 @@ class Metadata(NamedTuple):
 
     `attrs` are those of the values. `units` are those of the spacing of dates, by axis.
     `resorted` names the axes that the source had in rising order, and the lattice has not.
-    `zones` has the time zone whose clock an axis's dates show, if the source had any.
+    `zones` has the time zone whose clock an axis's dates show, if the source had any. `calendars`
+    has the pandas index of an axis that keeps a calendar of its own, such as business days.
     """
 
     attrs: Mapping[str, Any] = {}
@@ -46,6 +47,7 @@ class Metadata(NamedTuple):
     units: Mapping[str, str] = {}
     resorted: tuple[str, ...] = ()
     zones: Mapping[str, Any] = {}
+    calendars: Mapping[str, Any] = {}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

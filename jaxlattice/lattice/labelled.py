@@ -47,7 +47,6 @@ class Labelled(NamedTuple):
     """Values as their source holds them. An axis may lack coordinates, or skip some.
 
     `loose` names the axes whose labels may be no coordinates, like the numbers of a table's rows.
-    `consecutive` names those that declare a calendar of their own, such as business days.
     """
 
     values: np.ndarray
@@ -55,7 +54,6 @@ class Labelled(NamedTuple):
     name: str = "value"
     metadata: Metadata = Metadata()
     loose: tuple[str, ...] = ()
-    consecutive: tuple[str, ...] = ()
 
     def labels(self, dim: str) -> np.ndarray | None:
         coordinate = self.metadata.coords.get(dim)
@@ -211,7 +209,7 @@ def _axis(source: Labelled, dim: str, side: int, insist: bool) -> Axis:
     counting = counting_axis(dim, side, labels)
     if labels is None or (labels.dtype.kind not in "iufMm" and not is_dates(labels)):
         return counting
-    if dim in source.consecutive:
+    if dim in source.metadata.calendars:
         return counting._replace(labels=lambda: (labels, labels))
     numbered = dim in source.loose and labels.dtype.kind in "iu"
     attrs = source.metadata.coords[dim].attrs

@@ -96,6 +96,14 @@ def grid_density(covariances: Array, shape: Shape) -> Array:
     return jnp.fft.rfftn(fold_lags(covariances, shape)).real / (2 * np.pi) ** len(shape)
 
 
+def shifted_density(covariances: Array, shape: Shape, shifts: tuple[float, ...]) -> Array:
+    """Return the same sum at `shifted_frequencies`."""
+    reach = tuple(side // 2 for side in covariances.shape)
+    for lags, shift, side in zip(lag_axes(reach), shifts, shape, strict=True):
+        covariances *= jnp.exp(-2j * np.pi * shift / side * lags)
+    return jnp.fft.fftn(fold_lags(covariances, shape)).real / (2 * np.pi) ** len(shape)
+
+
 def lag_sum(covariances: Array, freq: Frequencies) -> Array:
     """Return Σ_j γ_j e^{−ij·λ} / (2π)^d at any frequencies, summing one axis at a time."""
     volume, shape = (2 * np.pi) ** len(freq), jnp.broadcast_shapes(*(axis.shape for axis in freq))

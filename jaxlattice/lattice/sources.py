@@ -17,7 +17,7 @@ from jaxlattice.lattice.tiling import is_large
 def from_pandas(x: Any) -> Labelled:
     """Return a Series, or a DataFrame as the matrix that it is."""
     dims: list[str] = []
-    labels, loose, consecutive = [], [], []
+    labels, loose = [], []
     for index, usual in zip(x.axes, ("index",) if x.ndim == 1 else ("row", "col"), strict=True):
         labels.append(index_labels(index))
         unnamed = index.name in (None, "", *dims)
@@ -25,20 +25,21 @@ def from_pandas(x: Any) -> Labelled:
             ("time" if is_dates(labels[-1]) and not dims else usual) if unnamed else index.name
         )
         loose += [dims[-1]] * unnamed
-        consecutive += [dims[-1]] * _has_own_calendar(index)
     name = "value" if x.ndim > 1 or x.name is None else str(x.name)
     found = simply_labelled(pandas_values(x), list(zip(map(str, dims), labels, strict=True)), name)
-    zones = _zones(dict(zip(found.dims, x.axes, strict=True)))
-    metadata = found.metadata._replace(zones=zones)
-    return found._replace(
-        metadata=metadata, loose=tuple(loose), consecutive=tuple(map(str, consecutive))
-    )
+    indexes = dict(zip(found.dims, x.axes, strict=True))
+    metadata = found.metadata._replace(zones=_zones(indexes), calendars=_calendars(indexes))
+    return found._replace(metadata=metadata, loose=tuple(loose))
 
 
 def _zones(indexes: dict[str, Any]) -> dict[str, Any]:
     is_local = lambda index: (without_zone(index) == index.tz_localize(None).to_numpy()).all()
     zoned = {dim: index for dim, index in indexes.items() if getattr(index, "tz", None)}
     return {dim: index.tz if is_local(index) else "UTC" for dim, index in zoned.items()}
+
+
+def _calendars(indexes: dict[str, Any]) -> dict[str, Any]:
+    return {dim: index for dim, index in indexes.items() if _has_own_calendar(index)}
 
 
 def _has_own_calendar(index: Any) -> bool:
@@ -80,7 +81,7 @@ def index_labels(index: Any) -> np.ndarray:
 
 
 def from_xarray(x: Any) -> Labelled:
-    coords, crs, transform, consecutive = {}, None, None, []
+    coords, crs, transform = {}, None, None
     for key, coordinate in x.coords.items():
         name, attrs = str(key), {k: v for k, v in coordinate.attrs.items() if k != "bounds"}
         if is_grid_mapping(attrs) and not coordinate.ndim:
@@ -91,14 +92,15 @@ def from_xarray(x: Any) -> Labelled:
         if coordinate.dims == (key,) and key in x.xindexes:
             index = x.indexes[key]
             values = index_labels(index) if values.dtype.kind in "MO" else values
-            consecutive += [name] * _has_own_calendar(index)
         kept = {"units", "calendar", "dtype"} if is_dates(values) else set()
         encoding = {k: v for k, v in coordinate.encoding.items() if k in kept}
         coords[name] = Coordinate(tuple(map(str, coordinate.dims)), values, attrs, encoding)
     attrs = {k: v for k, v in x.attrs.items() if k not in ("grid_mapping", "coordinates")}
-    zones = _zones({str(dim): x.indexes[dim] for dim in x.dims if dim in x.xindexes})
-    metadata = Metadata(attrs, coords, crs, transform, zones=zones)
+    indexes = {str(dim): x.indexes[dim] for dim in x.dims if dim in x.xindexes}
+    metadata = Metadata(
+        attrs, coords, crs, transform, zones=_zones(indexes), calendars=_calendars(indexes)
+    )
     name = "value" if x.name is None else str(x.name)
     dims = tuple(map(str, x.dims))
     values = x.data if is_chunked(x) else x.to_numpy()
-    return Labelled(values, dims, name, metadata, consecutive=tuple(consecutive))
+    return Labelled(values, dims, name, metadata)

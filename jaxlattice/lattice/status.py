@@ -56,7 +56,8 @@ _MESSAGES = {
     ),
     Status.NOT_IDENTIFIED: (
         "the model is not identified: some change of its parameters leaves the density on this "
-        "lattice as it is; remove a parameter, or hold one with model.fix"
+        "lattice as it is; remove a parameter, hold one with model.fix, or pass penalty=. That is "
+        "usual for a network's weights, and does no harm to the fitted spectrum"
     ),
     Status.NO_ROOT: (
         "no stationary, invertible root of the equations was found, and the estimate is only the "

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -19,6 +20,21 @@ class Stencil(NamedTuple):
         """The cells that the filter reads before the first and after the last, on each axis."""
         lags = np.array([lag for group in self.groups for lag in group])
         return [(int(axis.max()), -int(axis.min())) for axis in lags.T]
+
+    def untied(self) -> tuple[np.ndarray, Array]:
+        """Return every lag as a row, and the weight of each. A lag may come twice."""
+        lags = np.array([lag for group in self.groups for lag in group])
+        owners = np.repeat(np.arange(len(self.groups)), list(map(len, self.groups)))
+        return lags, self.weights[owners]
+
+    def then(self, other: "Stencil") -> "Stencil":
+        """Return the filter that applies this one and then the other."""
+        groups = tuple(
+            tuple(tuple(np.add(a, b).tolist()) for a in these for b in those)
+            for these in self.groups
+            for those in other.groups
+        )
+        return Stencil(groups, jnp.outer(self.weights, other.weights).ravel())
 
     def apply(self, padded: Array) -> Array:
         """Filter an array that has the margins around the cells wanted."""

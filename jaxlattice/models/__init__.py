@@ -2,6 +2,7 @@
 
 from jaxlattice.models.distances import exponential, matern, squared_exponential
 from jaxlattice.models.lag_polynomials import arma
+from jaxlattice.models.long_memory import fractional
 from jaxlattice.models.model import separable
 from jaxlattice.models.neighbours import (
     car,
@@ -19,14 +20,17 @@ from jaxlattice.models.physical import (
     pierson_moskowitz,
     slutsky_gaussian,
 )
+from jaxlattice.models.transport import advection_diffusion
 
 __all__ = [
+    "advection_diffusion",
     "aki_omega_cube",
     "aki_omega_square",
     "arma",
     "bloomfield",
     "car",
     "exponential",
+    "fractional",
     "lumley_panofsky",
     "matern",
     "pierson_moskowitz",

@@ -1,4 +1,4 @@
-"""Sums and separable products of models."""
+"""Models made of models: what they share, sums, and separable products."""
 
 import collections
 import dataclasses
@@ -13,10 +13,11 @@ from jax import Array
 
 from jaxlattice.lattice.frequencies import Frequencies, whole_spectrum
 from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.models.family import Family, Length
 from jaxlattice.models.kernel import Shifts
-from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.models.ranges import Layout, Params, Path, flat
 
 
 class Part(NamedTuple):
@@ -35,12 +36,14 @@ class Part(NamedTuple):
             for own in self.family.lengths()
         ]
 
-    def outward(self, own: Params) -> Params:
+    def outward(self, own: dict[str, Any]) -> dict[str, Any]:
         return {outer: own[name] for name, outer in self.names if name in own}
 
 
 @dataclasses.dataclass(frozen=True)
-class _Composite(Family):
+class Composite(Family):
+    """Unless a subclass says otherwise, every part has all the axes."""
+
     parts: tuple[Part, ...] = ()
 
     def _each(self, params: Params) -> list[tuple[Family, Params]]:
@@ -57,6 +60,20 @@ class _Composite(Family):
     @property
     def has_walls(self) -> bool:
         return any(part.family.has_walls for part in self.parts)
+
+    @property
+    def poles(self) -> Poles:
+        return tuple(dict.fromkeys(pole for part in self.parts for pole in part.family.poles))
+
+    def lengths(self) -> list[Length]:
+        return [length for part in self.parts for length in part.lengths()]
+
+    def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
+        named = (part.outward(part.family.captions(before, after)) for part in self.parts)
+        return functools.reduce(operator.or_, named)
+
+    def is_truncated(self, shape: Shape | None, params: Params) -> Array:
+        return jnp.stack([f.is_truncated(shape, own) for f, own in self._each(params)]).any()
 
     def _changed(self, change: Callable[[Family], Family]) -> Family:
         parts = tuple(part._replace(family=change(part.family)) for part in self.parts)
@@ -81,7 +98,7 @@ class _Composite(Family):
 
 
 @dataclasses.dataclass(frozen=True)
-class Sum(_Composite):
+class Sum(Composite):
     """The sum of independent fields."""
 
     def _total(self, method: str, params: Params, *arguments: Any) -> Any:
@@ -94,9 +111,6 @@ class Sum(_Composite):
 
     def lags(self) -> tuple[Lag, ...]:
         return tuple(lag for part in self.parts for lag in part.family.lags())
-
-    def lengths(self) -> list[Length]:
-        return [length for part in self.parts for length in part.lengths()]
 
     def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}
@@ -128,12 +142,9 @@ class Sum(_Composite):
     def covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts, params: Params) -> Array:
         return self._total("covariances", params, max_lag, torus, shifts)
 
-    def is_truncated(self, shape: Shape | None, params: Params) -> Array:
-        return jnp.stack([f.is_truncated(shape, own) for f, own in self._each(params)]).any()
-
 
 @dataclasses.dataclass(frozen=True)
-class Product(_Composite):
+class Product(Composite):
     """One covariance on the leading axes times another on the rest."""
 
     def _both(self, method: str, params: Params, *per_axis: Any) -> list[Array]:
@@ -148,6 +159,12 @@ class Product(_Composite):
     @property
     def transform_ranks(self) -> tuple[int, ...]:
         return tuple(rank for part in self.parts for rank in part.family.transform_ranks)
+
+    @property
+    def poles(self) -> Poles:
+        first, second = (part.family for part in self.parts)
+        leading = [pole.among(0, second.ndim) for pole in first.poles]
+        return (*leading, *(pole.among(first.ndim, 0) for pole in second.poles))
 
     def lags(self) -> tuple[Lag, ...]:
         first, second = (part.family for part in self.parts)
@@ -202,20 +219,51 @@ class Product(_Composite):
         return jnp.stack(self._both("is_truncated", params, shape)).any()
 
 
-Operand = tuple[Family, Params]
+# A family and its fixed values. None hides a parameter, which is then one.
+Operand = tuple[Family, dict[str, Any]]
 
 
-def _combine(
+def flattened(operands: list[Operand], kind: type[Composite], verb: str) -> list[Operand]:
+    """Return the operands, with each that is already of this kind taken apart."""
+    if len({family.ndim for family, _ in operands}) > 1:
+        raise ValueError(
+            f"models of ndim {' and '.join(str(f.ndim) for f, _ in operands)} cannot be {verb}; "
+            "separable joins models of different axes"
+        )
+    found: list[Operand] = []
+    for family, fixed in operands:
+        if not isinstance(family, kind):
+            found.append((family, fixed))
+            continue
+        for own, names in family.parts:
+            hidden = dict.fromkeys(own.layout.without(*dict(names)).ranges)
+            found.append((own, hidden | {name: fixed[n] for name, n in names if n in fixed}))
+    return found
+
+
+def _head(name: str) -> str:
+    return name.partition(".")[0] if isinstance(name, Path) else name
+
+
+def _numbered(name: str, number: int) -> str:
+    return type(name)(f"{_head(name)}_{number}{name.removeprefix(_head(name))}")
+
+
+def combine(
     operands: Iterable[Operand], hidden: Callable[[int, str], bool]
 ) -> tuple[tuple[Part, ...], Layout, Params]:
     """Name the parameters of the whole, and carry the fixed values over."""
     operands = list(operands)
-    kept = [[n for n in f.layout.ranges if not hidden(i, n)] for i, (f, _) in enumerate(operands)]
-    uses = collections.Counter(name for names in kept for name in names)
+    kept = [
+        [n for n in family.layout.ranges if not hidden(i, n) and values.get(n, 1) is not None]
+        for i, (family, values) in enumerate(operands)
+    ]
+    uses = collections.Counter(head for names in kept for head in set(map(_head, names)))
     parts = []
     fixed: Params = {}
     for number, ((family, values), names) in enumerate(zip(operands, kept, strict=True), 1):
-        parts.append(Part(family, tuple((n, f"{n}_{number}" if uses[n] > 1 else n) for n in names)))
+        outer = [_numbered(name, number) if uses[_head(name)] > 1 else name for name in names]
+        parts.append(Part(family, tuple(zip(names, outer, strict=True))))
         fixed |= parts[-1].outward(values)
     layout = Layout(
         tuple((outer, p.family.layout.ranges[own]) for p in parts for own, outer in p.names)
@@ -228,34 +276,22 @@ def _combine(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Starts:
-    """The starting values that the terms of a sum give."""
+class Starts:
+    """The starting values that the parts give."""
 
     parts: tuple[Part, ...]
 
     def __call__(self, field: Array) -> Params:
         given = (
-            part.outward(dict(part.family.start(field))) for part in self.parts if part.family.start
+            part.outward(flat(part.family.start(field))) for part in self.parts if part.family.start
         )
         return functools.reduce(operator.or_, given, {})
 
 
 def add_families(operands: list[Operand]) -> Operand:
     """Return the sum. A sum of sums is one flat sum."""
-    if len({family.ndim for family, _ in operands}) > 1:
-        raise ValueError(
-            f"models of ndim {' and '.join(str(f.ndim) for f, _ in operands)} cannot be added"
-        )
-    terms: list[Operand] = []
-    for family, fixed in operands:
-        if isinstance(family, Sum):
-            terms += [
-                (p.family, {own: fixed[n] for own, n in p.names if n in fixed})
-                for p in family.parts
-            ]
-        else:
-            terms.append((family, fixed))
-    parts, layout, fixed = _combine(terms, lambda *_: False)
+    terms = flattened(operands, Sum, "added")
+    parts, layout, fixed = combine(terms, lambda *_: False)
     name = " + ".join(part.family.name for part in parts)
     vanishes = all(part.family.vanishes for part in parts)
     isotropic = all(part.family.isotropic for part in parts)
@@ -264,7 +300,7 @@ def add_families(operands: list[Operand]) -> Operand:
         name,
         ndim,
         layout,
-        start=_Starts(parts),
+        start=Starts(parts),
         isotropic=isotropic,
         vanishes=vanishes,
         parts=parts,
@@ -274,7 +310,7 @@ def add_families(operands: list[Operand]) -> Operand:
 def multiply_families(first: Operand, second: Operand) -> Operand:
     """Return the separable product."""
     (a, _), (b, held) = first, second
-    parts, layout, fixed = _combine(
+    parts, layout, fixed = combine(
         [first, second], lambda i, name: i == 1 and name == b.scale and name not in held
     )
     scale = dict(parts[0].names).get(a.scale or "")

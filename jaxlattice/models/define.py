@@ -1,5 +1,6 @@
 """Decorators that turn a plain function into a model."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,16 +11,17 @@ from jaxlattice.lattice.aliases import Values
 from jaxlattice.lattice.options import as_integer
 from jaxlattice.models.family import Family
 from jaxlattice.models.model import Model
-from jaxlattice.models.ranges import Interval, Layout, Positive
+from jaxlattice.models.ranges import Interval, Layout, Positive, flat
 
 Decorator = Callable[[Callable[..., Array]], Model]
 Start = Callable[[Array], Values]
+Ranges = Mapping[str, "Interval | Ranges"]
 
 
 def from_density(
     *,
     ndim: int,
-    params: Mapping[str, Interval],
+    params: Ranges,
     scale: str | None = None,
     start: Start | None = None,
     valid: Callable[..., Array | bool] | None = None,
@@ -27,11 +29,13 @@ def from_density(
     """Make a model of a pure JAX function `density(freq, **params)`.
 
     `freq` is a tuple of `ndim` arrays that broadcast together, in radians per cell. The density
-    must be even, and integrates to the variance over (−π, π]^d.
+    must be even, and integrates to the variance over (−π, π]^d. It may have integrable poles, at
+    frequencies that do not depend on the parameters.
 
     Args:
         ndim: the number of lattice dimensions.
-        params: each parameter's range: `Real()`, `Positive()` or `Interval(lower, upper)`.
+        params: each parameter's range: `Real()`, `Positive()` or `Interval(lower, upper)`. A dict
+            of ranges, to any depth, makes a parameter a dict of arrays, as a network's are.
         scale: the `Positive()` parameter whose square multiplies the density, if there is one.
             Naming it makes fits faster.
         start: a JAX function from the detrended field to starting values for some or all
@@ -52,7 +56,7 @@ def from_density(
 def from_transfer(
     *,
     ndim: int,
-    params: Mapping[str, Interval],
+    params: Ranges,
     scale: str | None = None,
     start: Start | None = None,
     valid: Callable[..., Array | bool] | None = None,
@@ -77,7 +81,7 @@ def from_transfer(
 def from_covariance(
     *,
     ndim: int,
-    params: Mapping[str, Interval],
+    params: Ranges,
     scale: str | None = None,
     start: Start | None = None,
     valid: Callable[..., Array | bool] | None = None,
@@ -105,31 +109,54 @@ def _decorator(role: str, ndim: int, params: Any, scale: Any, start: Any, valid:
     ndim = as_integer(ndim, "ndim", 1)
     if not isinstance(params, Mapping):
         raise TypeError("params must be a dict from each parameter's name to its range")
-    for name, range_ in params.items():
-        if not isinstance(name, str) or not isinstance(range_, Interval):
-            raise TypeError(
-                f"the range of {name!r} must be jl.Real(), jl.Positive() or "
-                f"jl.Interval(lower, upper), not {range_!r}"
-            )
+    layout = _take_layout(params)
     if scale is not None and scale not in params:
         raise ValueError(f"scale={scale!r} is not one of the parameters {list(params)}")
-    if scale is not None and vars(params[scale]) != vars(Positive()):
+    if scale is not None and getattr(params[scale], "__dict__", None) != vars(Positive()):
         raise ValueError(f"the scale {scale!r} must have the range Positive(), not {params[scale]}")
     if start is not None:
         _require_call("start", start, ["x"], [])
     if valid is not None:
         _require_call("valid", valid, [], list(params))
-    layout = Layout(tuple(params.items()))
+    nested = lambda fn: _Nested(fn, layout) if fn and layout.is_nested else fn
 
     def decorate(fn: Callable[..., Any]) -> Model:
         name = getattr(fn, "__name__", "model")
-        _require_call(
-            name, fn, ["lags" if role == "covariance_fn" else "freq"], list(layout.ranges)
-        )
-        functions: dict[str, Any] = {role: fn, "start": start, "valid": valid}
-        return Model(Family(name, ndim, layout, scale=scale, **functions))
+        _require_call(name, fn, ["lags" if role == "covariance_fn" else "freq"], list(params))
+        functions: dict[str, Any] = {role: nested(fn), "start": start, "valid": nested(valid)}
+        poles = () if role == "covariance_fn" else None
+        return Model(Family(name, ndim, layout, scale=scale, known_poles=poles, **functions))
 
     return decorate
+
+
+def _take_layout(params: Mapping[Any, Any]) -> Layout:
+    def check(node: Mapping[Any, Any], above: str) -> None:
+        for name, entry in node.items():
+            is_group = isinstance(entry, Mapping) and len(entry) > 0
+            if not isinstance(name, str) or ("." in name and (above or is_group)):
+                raise TypeError(f"the key {name!r} in params must be text, without a dot if nested")
+            if is_group:
+                check(entry, f"{above}{name}.")
+            elif not isinstance(entry, Interval):
+                raise TypeError(
+                    f"the range of {above + name!r} must be jl.Real(), jl.Positive() or "
+                    f"jl.Interval(lower, upper), or a dict of those, not {entry!r}"
+                )
+
+    check(params, "")
+    return Layout(tuple(flat(params).items()))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Nested:
+    """A user's function, which takes its parameters in the dicts that their ranges came in."""
+
+    fn: Callable[..., Any]
+    layout: Layout
+
+    def __call__(self, /, *arguments: Any, **params: Array) -> Any:
+        return self.fn(*arguments, **self.layout.nest(params))
 
 
 def _require_call(name: str, fn: Any, positional: list[str], keywords: list[str]) -> None:

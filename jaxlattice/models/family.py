@@ -1,6 +1,7 @@
 """The part of a model that holds no arrays: its functions and its ranges."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,9 +12,11 @@ from jax import Array
 from jaxlattice.lattice.frequencies import Frequencies, along_axes, half_frequencies
 from jaxlattice.lattice.lags import ease_out, grid_density, lag_axes, lag_sum
 from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models.kernel import Shifts, sampled_covariances
+from jaxlattice.models.pole_search import find_poles
 from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.numerics.linalg import scattered_points, squared_modulus, working_dtype
 
@@ -69,6 +72,14 @@ class Family:
     # A density with no formula is summed over this many times the usual number of lags.
     reach: int = 1
     length: Length | None = None
+    # For a series whose covariances have a recursion: its autoregression and its moving average.
+    polynomials: Callable[..., tuple[Stencil, Stencil]] | None = None
+    # None if they have to be searched for.
+    known_poles: Poles | None = ()
+
+    @property
+    def poles(self) -> Poles:
+        return _found_poles(self, working_dtype()) if self.known_poles is None else self.known_poles
 
     @property
     def has_density(self) -> bool:
@@ -141,7 +152,8 @@ class Family:
             return jnp.concatenate([ahead[:0:-1], ahead])
         if self.has_covariance:
             return self._at_lags(lag_axes(max_lag), params)
-        return sampled_covariances(lambda freq: self.density(freq, params), max_lag, torus, shifts)
+        density = lambda freq: self.density(freq, params)
+        return sampled_covariances(density, max_lag, torus, shifts, self.poles)
 
     def listed_covariances(
         self, lags: np.ndarray, torus: Shape, shifts: tuple[float, ...], params: Params
@@ -162,10 +174,16 @@ class Family:
         return grid_density(self._summands(shape, params), shape)
 
     def embedding(self, torus: Shape, params: Params) -> Array:
-        if self.has_density:
+        if self.has_density and not self.poles:
             return self.grid_density(torus, params)
-        nearest = along_axes([np.fft.fftfreq(side, 1 / side).round() for side in torus])
-        return jnp.fft.rfftn(self._at_lags(nearest, params)).real / (2 * np.pi) ** self.ndim
+        nearest = [np.fft.fftfreq(side, 1 / side).round() for side in torus]
+        if self.covariance_fn is not None:
+            wrapped = self._at_lags(along_axes(nearest), params)
+        else:
+            wrapped = self.covariances(tuple(side // 2 for side in torus), torus, None, params)
+            for axis, lags in enumerate(nearest):
+                wrapped = jnp.take(wrapped, lags.astype(int) + len(lags) // 2, axis)
+        return jnp.fft.rfftn(wrapped).real / (2 * np.pi) ** self.ndim
 
     def is_truncated(self, shape: Shape | None, params: Params) -> Array:
         if self.has_density:
@@ -249,3 +267,8 @@ class Family:
             failed_if(differ(*jnp.split(values, 2)), Status.UNEVEN_DENSITY),
             failed_if(False if wrong_scale is None else wrong_scale, Status.WRONG_SCALE),
         )
+
+
+@functools.lru_cache(256)
+def _found_poles(family: Family, precision: np.dtype) -> Poles:
+    return find_poles(family.density, family.layout, family.ndim)

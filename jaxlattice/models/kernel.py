@@ -16,7 +16,9 @@ from jaxlattice.lattice.frequencies import (
 )
 from jaxlattice.lattice.lags import central_lags, lag_axes, longest_lags
 from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.stencils import Stencil
+from jaxlattice.models.pole_quadrature import pole_covariances
 
 Shifts = tuple[float, ...] | None
 
@@ -51,7 +53,12 @@ class Kernel(abc.ABC):
 
     def raw_covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts = None) -> Array:
         """Return the covariances up to `max_lag`, from a torus if they have no formula."""
-        return sampled_covariances(self.raw_density, max_lag, torus, shifts)
+        return sampled_covariances(self.raw_density, max_lag, torus, shifts, self.poles)
+
+    @property
+    def poles(self) -> Poles:
+        """Where the density may be infinite. Sums over frequencies leave those out."""
+        return ()
 
     @property
     def has_covariance(self) -> bool:
@@ -110,9 +117,15 @@ def field_covariances(spectrum: Kernel, shape: Shape, torus: Shape) -> Array:
 
 
 def sampled_covariances(
-    density: Callable[[Frequencies], Array], max_lag: Lag, torus: Shape, shifts: Shifts
+    density: Callable[[Frequencies], Array],
+    max_lag: Lag,
+    torus: Shape,
+    shifts: Shifts,
+    poles: Poles,
 ) -> Array:
     """Return the covariances that a density gives on a torus; complex ones if it is shifted."""
+    if poles:
+        return pole_covariances(density, poles, max_lag, torus, shifts or (0.0,) * len(torus))
     volume = (2 * np.pi) ** len(torus)
     if shifts is None:
         return (

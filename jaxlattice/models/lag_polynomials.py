@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,9 +16,8 @@ from jaxlattice.models.family import Family
 from jaxlattice.models.model import Model
 from jaxlattice.models.moment_guesses import moment_guesses
 from jaxlattice.models.ranges import Interval, Layout, Positive, Real
-from jaxlattice.models.recursions import Stable, autoregression_covariances
+from jaxlattice.models.recursions import Stable, arma_covariances
 from jaxlattice.models.stability import is_stable
-from jaxlattice.numerics.linalg import dot
 
 Groups = tuple[tuple[Lag, ...], ...]
 
@@ -139,24 +137,17 @@ class Arma:
         (a_re, a_im), (b_re, b_im) = self.a.parts(freq, ar), self.b.parts(freq, ma)
         return sigma * (b_re + 1j * b_im) / (a_re + 1j * a_im)
 
-    def covariances(self, max_lag: int, sigma: Array, ar: Any = None, ma: Any = None) -> Array:
-        """Return those of a series: the autoregression's, passed twice through the average."""
-        dense = jnp.zeros(0)
-        if ar is not None:
-            lags = np.abs(self.a.lags[:, 0])
-            dense = jnp.zeros(lags.max()).at[lags - 1].set(self.a.untied(ar))
-        if ma is None:
-            return sigma**2 * autoregression_covariances(dense, max_lag)
-        lags, weights = np.append(0, self.b.lags), jnp.append(1, self.b.untied(ma))
-        span = int(np.ptp(lags))
-        offsets, pairs = np.unique(lags[:, None] - lags, return_inverse=True)
-        products = (
-            jnp.zeros(len(offsets)).at[pairs.ravel()].add(jnp.outer(weights, weights).ravel())
+    def polynomials(self, sigma: Array, ar: Any = None, ma: Any = None) -> tuple[Stencil, Stencil]:
+        """Return those of a series. Turning the autoregression round leaves its density alone."""
+        backward = tuple(tuple((abs(j),) for (j,) in group) for group in self.a.groups)
+        one, zero = jnp.ones(1), (((0,),),)
+        return (
+            Stencil(zero, one) if ar is None else LagPolynomial(backward, -1).stencil(ar, one),
+            Stencil(zero, sigma * one) if ma is None else self.b.stencil(ma, sigma),
         )
-        ahead = autoregression_covariances(dense, max_lag + span)
-        both = jnp.concatenate([ahead[span:0:-1], ahead])
-        shifted = jax.vmap(lambda start: lax.dynamic_slice(both, (start,), (max_lag + 1,)))
-        return sigma**2 * dot(products, shifted(span + offsets))
+
+    def covariances(self, max_lag: int, **params: Array) -> Array:
+        return arma_covariances(*self.polynomials(**params), max_lag)
 
     def valid(self, sigma: Array, ar: Any = None, ma: Any = None) -> Array:
         return self.a.is_stable(ar) & self.b.is_stable(ma)
@@ -196,6 +187,7 @@ def _family(ar: Groups, ma: Groups, ndim: int) -> Family:
         density_fn=functions.density,
         transfer_fn=functions.transfer,
         recursion_fn=functions.covariances if is_recursion else None,
+        polynomials=functions.polynomials if is_recursion else None,
         scale="sigma",
         guesses=moment_guesses(ar, ma),
         valid=functions.valid,

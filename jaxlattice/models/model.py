@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,11 +13,13 @@ from jax import Array, lax
 from jaxlattice.lattice.aliases import Value
 from jaxlattice.lattice.frequencies import Frequencies, along_axes
 from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.models.cascade import chain_families
 from jaxlattice.models.composites import add_families, multiply_families
 from jaxlattice.models.family import Family, summed_lags
 from jaxlattice.models.kernel import Filter, Shifts
-from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.models.ranges import Layout, Nested, Params, flat
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import MAX_CELLS
 from jaxlattice.numerics.tracing import (
@@ -29,7 +32,7 @@ from jaxlattice.numerics.tracing import (
 )
 
 
-def describe_params(params: Params) -> str:
+def describe_params(params: Nested) -> str:
     """Return `name=value, ...`, for messages."""
 
     def text(value: Any) -> str:
@@ -38,7 +41,7 @@ def describe_params(params: Params) -> str:
         plain = {"float_kind": lambda number: f"{number:.6g}"}
         return np.array2string(np.asarray(value), separator=", ", threshold=12, formatter=plain)  # type: ignore[arg-type]
 
-    return ", ".join(f"{name}={text(value)}" for name, value in params.items())
+    return ", ".join(f"{name}={text(value)}" for name, value in flat(params).items())
 
 
 @register_with_loose_fields
@@ -47,33 +50,41 @@ class ParametricSpectrum(Spectrum):
     """A model with values bound. `params` holds them all, the fixed ones too."""
 
     family: Family = dataclasses.field(metadata=STATIC)
-    params: Params
+    params: Nested
     had_covariates: bool = dataclasses.field(default=False, metadata=LOOSE)
 
     def __repr__(self) -> str:
         return f"Spectrum({self.family.name}: {describe_params(self.params)})"
 
     @property
+    def flat_params(self) -> Params:
+        return flat(self.params)
+
+    @property
     def ndim(self) -> int:
         return self.family.ndim
 
     def raw_density(self, freq: Frequencies) -> Array:
-        return self.family.density(freq, self.params)
+        return self.family.density(freq, self.flat_params)
 
     def grid_density(self, shape: Shape) -> Array:
-        return self.family.grid_density(shape, self.params)
+        return self.family.grid_density(shape, self.flat_params)
 
     def embedding(self, torus: Shape) -> Array:
-        return self.family.embedding(torus, self.params)
+        return self.family.embedding(torus, self.flat_params)
 
     def raw_covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts = None) -> Array:
-        return self.family.covariances(max_lag, torus, shifts, self.params)
+        return self.family.covariances(max_lag, torus, shifts, self.flat_params)
 
     def as_simulated(self) -> "ParametricSpectrum":
         return ParametricSpectrum(self.family.as_simulated(), self.params)
 
     def nugget(self) -> Any:
-        return self.family.nugget(self.params)
+        return self.family.nugget(self.flat_params)
+
+    @property
+    def poles(self) -> Poles:
+        return self.family.poles
 
     @property
     def has_covariance(self) -> bool:
@@ -85,7 +96,7 @@ class ParametricSpectrum(Spectrum):
 
     @local_jit(static_argnums=1)
     def is_truncated(self, shape: Shape | None = None) -> Array:
-        return self.family.is_truncated(shape, lax.stop_gradient(self.params))
+        return self.family.is_truncated(shape, lax.stop_gradient(self.flat_params))
 
     def resolved(self) -> "ParametricSpectrum":
         spectrum, factor = self, 1
@@ -104,7 +115,7 @@ class ParametricSpectrum(Spectrum):
 
     @local_jit()
     def check(self) -> Array:
-        family, params = self.family, lax.stop_gradient(self.params)
+        family, params = self.family, lax.stop_gradient(self.flat_params)
         if any(params[name].shape != range_.shape for name, range_ in family.layout.items):
             raise ValueError("this spectrum is a batch of spectra; use it inside jax.vmap")
         # A density that turns negative usually does so first where a cosine is ±1.
@@ -122,9 +133,9 @@ class ParametricSpectrum(Spectrum):
         family = self.family
         if family.transfer_fn is None:
             return None
-        bound = lambda build: build and functools.partial(build, **self.params)
+        bound = lambda build: build and functools.partial(build, **self.flat_params)
         return Filter(
-            functools.partial(family.transfer, params=self.params),
+            functools.partial(family.transfer, params=self.flat_params),
             bound(family.moving_average),
             bound(family.autoregression),
         )
@@ -133,7 +144,7 @@ class ParametricSpectrum(Spectrum):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Model:
-    """A spectrum with free parameters, from `models` or a decorator. Call it, or add two.
+    """A spectrum with free parameters, from `models` or a decorator. Call it, or combine two.
 
     >>> import jaxlattice as jl
     >>> jl.models.sar(2).fix(sigma=2.0)(rho=[0.2, 0.1])
@@ -142,6 +153,8 @@ class Model:
 
     family: Family = dataclasses.field(metadata=STATIC)
     fixed: Params = dataclasses.field(default_factory=dict)
+    # An estimator's `penalty=`, for as long as that runs.
+    penalty: Callable[[Nested], Array] | None = dataclasses.field(default=None, metadata=STATIC)
 
     def __repr__(self) -> str:
         parts = [f"{name} in {range_}" for name, range_ in self.layout.items]
@@ -181,6 +194,19 @@ class Model:
             return NotImplemented
         return Model(*add_families([(self.family, self.fixed), (other.family, other.fixed)]))
 
+    def __mul__(self, other: "Model") -> "Model":
+        """Return the model of the two filters in series, with one scale.
+
+        The density is (2π)^ndim times the product of the two. Names are numbered as in a sum.
+
+        >>> import jaxlattice as jl
+        >>> (jl.models.arma(ar=[1]) * jl.models.arma(ar=[12]))(ar_1=0.5, ar_2=0.8, sigma=2)
+        Spectrum(arma(ar=[1]) * arma(ar=[12]): ar_1=[0.5], ar_2=[0.8], sigma=2)
+        """
+        if not isinstance(other, Model):
+            return NotImplemented
+        return Model(*chain_families([(self.family, self.fixed), (other.family, other.fixed)]))
+
     def canonical(self, vector: Array, layout: Layout) -> Array:
         """Return the usual one of the vectors with this spectrum, unless it moves a fixed value."""
         params = (
@@ -203,9 +229,9 @@ class Model:
         """The parameter that can be concentrated out."""
         return None if self.family.scale in self.fixed else self.family.scale
 
-    def bind(self, params: Params) -> ParametricSpectrum:
+    def bind(self, params: Nested) -> ParametricSpectrum:
         """Bind the free parameters without checking them."""
-        return ParametricSpectrum(self.family, self.fixed | params)
+        return ParametricSpectrum(self.family, self.family.layout.nest(self.fixed | flat(params)))
 
     def allows(self, vector: Array) -> Array:
         """Return whether a vector of the free parameters is in range and valid."""

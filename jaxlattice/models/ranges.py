@@ -1,6 +1,7 @@
 """The ranges of parameters, and the flat vector that holds their values."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -16,6 +17,23 @@ from jaxlattice.numerics.linalg import dot, working_dtype
 from jaxlattice.numerics.tracing import is_traced
 
 Params = dict[str, Array]
+# Parameters as users see them: arrays, or dicts of them to any depth.
+Nested = dict[str, Any]
+
+
+class Path(str):
+    """The name of a parameter in nested dicts: its keys, joined by dots."""
+
+
+def flat(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the leaves of nested dicts by their paths. Flat dicts stay as they are."""
+    found: dict[str, Any] = {}
+    for name, value in values.items():
+        if isinstance(value, Mapping):
+            found |= {Path(f"{name}.{rest}"): leaf for rest, leaf in flat(value).items()}
+        else:
+            found[name] = value
+    return found
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -125,7 +143,10 @@ def around(range_: Interval, value: Array, reach: Array) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Named ranges in order, and so the place of each parameter in a flat vector."""
+    """Named ranges in order, and so the place of each parameter in a flat vector.
+
+    The package keeps parameters in flat dicts. `nest` gives them the shape that the user wrote.
+    """
 
     items: tuple[tuple[str, Interval], ...]
 
@@ -155,10 +176,33 @@ class Layout:
         ]
         return np.repeat(np.array(flags, bool), [range_.size for range_ in ranges])
 
+    @property
+    def ends(self) -> np.ndarray:
+        """For each entry of the vector, whether its range has an end that a search can run to."""
+        ranges = [range_ for _, range_ in self.items]
+        flags = [
+            math.isfinite(r.lower) or math.isfinite(r.upper) or not r.entrywise for r in ranges
+        ]
+        return np.repeat(np.array(flags, bool), [range_.size for range_ in ranges])
+
+    @property
+    def is_nested(self) -> bool:
+        return any(isinstance(name, Path) for name, _ in self.items)
+
+    def nest(self, values: Mapping[str, Any]) -> Nested:
+        """Invert `flat`."""
+        paths = {name for name, _ in self.items if isinstance(name, Path)}
+        tree: Nested = {}
+        for name, value in values.items():
+            *keys, last = name.split(".") if name in paths else [name]
+            functools.reduce(lambda node, key: node.setdefault(key, {}), keys, tree)[last] = value
+        return tree
+
     def without(self, *names: str | None) -> "Layout":
         return Layout(tuple(item for item in self.items if item[0] not in names))
 
     def pack(self, params: Mapping[str, Any]) -> Array:
+        params = flat(params)
         parts = [jnp.ravel(params[name]) for name, _ in self.items]
         return jnp.concatenate(parts) if parts else jnp.zeros(0)
 
@@ -196,7 +240,7 @@ class Layout:
     def take(self, values: Mapping[str, Any], in_range: bool = True) -> Params:
         """Check the names, the shapes and, unless they are traced, the values of parameters."""
         taken = {}
-        for name, given in values.items():
+        for name, given in flat(values).items():
             range_, value = self.range_of(name), as_real_array(given, name)
             if not is_traced(value):
                 value = np.asarray(value, working_dtype())

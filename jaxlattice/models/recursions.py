@@ -7,10 +7,12 @@ unrolled, so a seasonal lag compiles as fast as a short one.
 import dataclasses
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models.ranges import Interval, Real
 from jaxlattice.numerics.linalg import dot
 
@@ -95,6 +97,26 @@ def autoregression_covariances(coefficients: Array, max_lag: int) -> Array:
     _, first, unexplained = lax.scan(step, start, terms)[0]
     later = _continue(coefficients, first[::-1], max(max_lag - size, 0))
     return jnp.concatenate([jnp.ones(1), first, later])[: max_lag + 1] / unexplained
+
+
+def arma_covariances(autoregression: Stencil, average: Stencil, max_lag: int) -> Array:
+    """Return the covariances of the series that the first filter turns into the second's output.
+
+    They are the autoregression's, passed twice through the average. The first has lags from zero
+    up, and the weight one at zero.
+    """
+    lags, weights = autoregression.untied()
+    dense = jnp.zeros(lags.max() + 1).at[lags[:, 0]].add(-weights)[1:]
+    lags, weights = average.untied()
+    if len(lags) == 1:
+        return weights[0] ** 2 * autoregression_covariances(dense, max_lag)
+    span = int(np.ptp(lags))
+    offsets, pairs = np.unique(lags - lags.T, return_inverse=True)
+    products = jnp.zeros(len(offsets)).at[pairs.ravel()].add(jnp.outer(weights, weights).ravel())
+    ahead = autoregression_covariances(dense, max_lag + span)
+    both = jnp.concatenate([ahead[span:0:-1], ahead])
+    shifted = jax.vmap(lambda start: lax.dynamic_slice(both, (start,), (max_lag + 1,)))
+    return dot(products, shifted(span + offsets))
 
 
 def _continue(coefficients: Array, latest: Array, count: int) -> Array:

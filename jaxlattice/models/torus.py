@@ -15,12 +15,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.lattice.frequencies import (
+    along_axes,
     fast_length,
 )
 from jaxlattice.lattice.lags import central_lags, longest_lags
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_number, format_shape, per_axis
+from jaxlattice.lattice.poles import beside_poles
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
+from jaxlattice.models.family import Family
 from jaxlattice.models.kernel import Kernel, field_covariances
+from jaxlattice.models.pole_quadrature import least_error
 from jaxlattice.numerics.linalg import by_precision
 from jaxlattice.numerics.tracing import evaluate_now, local_jit
 
@@ -70,12 +74,23 @@ def torus_around(shape: Shape, padding: PerAxis | None = None, least: int | None
 
 
 def likelihood_tori(
-    ranks: tuple[int, ...], shape: Shape, every_lag: bool, padding: PerAxis | None = None
+    family: Family, shape: Shape, every_lag: bool, padding: PerAxis | None = None
 ) -> Iterator[Shape]:
-    """Yield a torus for a model with these `transform_ranks`, and then ever larger ones.
+    """Yield a torus for a model, and then ever larger ones.
 
     Unless `every_lag` is needed, the torus does not grow with the field.
     """
+    ranks = family.transform_ranks
+    if family.poles and any(ranks):
+        # No covariance dies out, and the coarse levels of an ordering span the field.
+        every_lag = True
+        jointly = [2 * side for side, rank in zip(shape, ranks, strict=True) if rank > 1]
+        if max(math.prod(jointly), 2 * max(shape)) > 2**26:
+            raise TooFarError(
+                f"{family.name} has a pole and no formula for its covariances, and a field of "
+                f"{format_shape(shape)} cells has too many to integrate; fit a part of the field, "
+                "or take fractional, or a separable product of models for series"
+            )
     usual = [_LIKELIHOOD_PADDING.get(rank, 6) for rank in ranks]
     pads = per_axis(usual if padding is None else padding, len(shape), "padding", 1)
     while True:
@@ -117,20 +132,31 @@ def wrap_status(spectrum: Kernel, shape: Shape, torus: Shape, tolerance: float) 
     spectrum = lax.stop_gradient(spectrum)
     found = field_covariances(spectrum, shape, torus)
     error = wrap_errors(spectrum, torus, longest_lags(shape), found, 0.5).sum()
-    return failed_if(error > tolerance, Status.LONG_RANGE)
+    return failed_if(error > _within_reach(spectrum, tolerance), Status.LONG_RANGE)
+
+
+def _within_reach(spectrum: Kernel, tolerance: float) -> float:
+    if spectrum.poles and not spectrum.has_covariance:
+        return max(tolerance, least_error(spectrum.poles))
+    return tolerance
 
 
 @local_jit(static_argnums=(1, 2, 3))
 def _wrap_errors(spectrum: Kernel, shape: Shape, max_lag: Lag, embeds: bool) -> tuple[Array, Array]:
     spectrum = spectrum.as_simulated()
     density, found = spectrum.embedding(shape), None
-    usable = (density > 0).any() & jnp.isfinite(density).all()
-    if spectrum.has_density:
-        usable &= (density >= 0).all()
-    elif embeds:
+    if embeds and (spectrum.poles or not spectrum.has_density):
         # Judge what a draw will really have: the covariances once negative eigenvalues are gone.
         found = central_lags(jnp.fft.irfftn(jnp.maximum(density, 0), shape), max_lag)
         found *= (2 * np.pi) ** len(shape)
+    if spectrum.poles and spectrum.has_density:
+        found = spectrum.raw_covariances(max_lag, shape) if found is None else found
+        # A pole that is not integrable shows only in the covariances.
+        density = spectrum.raw_density(along_axes(beside_poles(shape, spectrum.poles)))
+        density *= jnp.where(jnp.isfinite(found).all(), 1, jnp.nan)
+    usable = (density > 0).any() & jnp.isfinite(density).all()
+    if spectrum.has_density:
+        usable &= (density >= 0).all()
     status = first_failure(spectrum.check(), failed_if(~usable, Status.INVALID_DENSITY))
     return wrap_errors(spectrum, shape, max_lag, found), status
 
@@ -149,9 +175,11 @@ def choose_torus(
     """
     ndim = spectrum.ndim
     tolerance = max(as_number(tolerance, "tolerance", 0, 1), by_precision(1e-4, 1e-14))
+    tolerance = _within_reach(spectrum, tolerance)
     if padding is None:
         wide = embeds and not spectrum.has_density
         pads = [max(first_padding(ndim), lag // 8, min(lag, 256) * wide) for lag in max_lag]
+        pads = list(map(max, pads, max_lag)) if spectrum.poles else pads
     else:
         pads = list(per_axis(padding, ndim, "padding", 1))
     limit = None
@@ -164,8 +192,8 @@ def choose_torus(
         errors, status = found
         if status == Status.INVALID_DENSITY:
             raise ValueError(
-                "the density is negative or not finite at some frequency, or zero at all; it "
-                "must be finite at frequency zero too"
+                "the density is negative or not finite at some frequency, or zero at all; a pole "
+                "must be integrable, and lie at a frequency that no parameter moves"
             )
         raise_unless_ok(status)
         if errors.sum() <= tolerance:
@@ -179,7 +207,8 @@ def choose_torus(
                 f"the dependence reaches too far: on a torus of {format_shape(shape)} cells, "
                 f"covariances are still off by {errors.sum():.1e} of the variance, from wrapping "
                 f"around or from a negative embedding; pass a tolerance= above {tolerance:g} or a "
-                "larger padding=, and check that a covariance is positive definite"
+                "larger padding=, and check that a covariance is positive definite. No parameter "
+                "may move a pole, and beside one 2 sin²(λ/2) is more exact than 1 − cos λ"
             )
 
 

@@ -64,7 +64,7 @@ def monte_carlo(
     plan = plan_simulation(spectrum, shape, innovations, tolerance, padding)
     truth = {}
     if isinstance(spectrum, ParametricSpectrum):
-        truth = spectrum.family.canonical(spectrum.params)
+        truth = spectrum.family.canonical(spectrum.flat_params)
     design: dict[str, Any] = {
         "shape": plan.shape,
         "innovations": str(plan.sampler) if isinstance(plan.sampler, Law) else "custom",

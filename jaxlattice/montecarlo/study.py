@@ -14,7 +14,7 @@ from jax import Array
 from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.options import Shape, format_shape, normal_quantile
 from jaxlattice.lattice.status import Status
-from jaxlattice.models.ranges import Params
+from jaxlattice.models.ranges import Params, flat
 from jaxlattice.numerics.linalg import safe_sqrt
 from jaxlattice.numerics.text import Text, align, format_number
 from jaxlattice.numerics.tracing import STATIC, local_jit
@@ -37,9 +37,9 @@ def _statistic(name: str, doc: str) -> Any:
     def get(study: "Study") -> Any:
         def pick(path: Path, node: Any) -> Any:
             table = _statistics_of(study, path, node)
-            return (
-                {key: row[name] for key, row in table.items()} if is_fit(node) else table[""][name]
-            )
+            if not is_fit(node):
+                return table[""][name]
+            return node.model.layout.nest({key: row[name] for key, row in table.items()})
 
         return jax.tree.map_with_path(pick, study.results, is_leaf=is_fit)
 
@@ -152,7 +152,8 @@ def _statistics_of(study: Study, path: Path, node: Any) -> dict[str, dict[str, A
         return _statistics(values, stderr, truth, normal_quantile(study.level))
 
     if is_fit(node):
-        return {name: of(name, v, node.stderr[name]) for name, v in node.params.items()}
+        stderr = flat(node.stderr)
+        return {name: of(name, values, stderr[name]) for name, values in flat(node.params).items()}
     return {"": of(path_name(path[-1:]), node, None)}
 
 
@@ -176,7 +177,7 @@ def _count_failures(node: Any) -> Array:
 
 def count_lost(node: Any) -> int:
     """Return the number of replications that the statistics have to leave out."""
-    values = np.asarray(next(iter(node.params.values())) if is_fit(node) else node)
+    values = np.asarray(next(iter(flat(node.params).values())) if is_fit(node) else node)
     return int((~np.isfinite(values)).any(tuple(range(1, values.ndim))).sum())
 
 

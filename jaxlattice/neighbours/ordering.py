@@ -69,13 +69,14 @@ class Window(NamedTuple):
     """Where a cell's neighbours are looked for.
 
     A sparse field has a `spread` above one. `seasons` are long lags of the model, around whose
-    multiples there are candidates too.
+    multiples there are candidates too. With `long_memory` even a series runs from coarse to fine.
     """
 
     shape: Shape
     neighbours: int
     spread: int = 1
     seasons: tuple[Lag, ...] = ()
+    long_memory: bool = False
 
     @property
     def candidates(self) -> Candidates:
@@ -91,12 +92,18 @@ class Window(NamedTuple):
 
 
 def choose_window(
-    shape: Shape, count: int, observed_share: float, lags: Iterable[Lag] = ()
+    shape: Shape,
+    count: int,
+    observed_share: float,
+    lags: Iterable[Lag] = (),
+    long_memory: bool = False,
 ) -> Window:
     """Return a window that holds `count` earlier observed cells, if the gaps are scattered."""
     doublings = np.clip(math.ceil(math.log2(2 / _CELLS_PER_NEIGHBOUR / observed_share)), 0, 5)
     seasons = tuple(sorted({lag for lag in lags if max(map(abs, lag)) > 3}))
-    return Window(shape, min(count, math.prod(shape) - 1), 2 ** int(doublings), seasons)
+    return Window(
+        shape, min(count, math.prod(shape) - 1), 2 ** int(doublings), seasons, long_memory
+    )
 
 
 def _with_seasons(
@@ -118,15 +125,17 @@ def _with_seasons(
 def _candidates(window: Window) -> Candidates:
     shape, ndim = window.shape, len(window.shape)
     size = _CELLS_PER_NEIGHBOUR * window.neighbours * window.spread
-    # A series has one level: in its natural order an autoregression is exact.
-    shapes = [shape] if is_series(shape) else sublattices(shape)
-    size = 2 * max(size, _SERIES_WINDOW) + 1 if is_series(shape) else size
+    # A series has one level: in its natural order an autoregression is exact. But that order
+    # forgets a long memory, and the trend's errors would be far too small.
+    in_order = is_series(shape) and not window.long_memory
+    shapes = [shape] if in_order else sublattices(shape)
+    size = 2 * max(size, _SERIES_WINDOW) + 1 if in_order else size
     kinds, lags, start = [], [], 0
     for level, sides in enumerate(shapes):
         limits = tuple(side - 1 for side in sides)
         ball = _with_seasons(nearest_offsets(limits, size), window.seasons, level, limits)
         in_earlier_row = ball @ strides(tuple(2 * side for side in sides)) < 0
-        reach = (1 if is_series(shape) else 2) * np.abs(ball).max(0)
+        reach = (1 if in_order else 2) * np.abs(ball).max(0)
         box = tuple((2 * reach + 1).tolist())
         if level == len(shapes) - 1:
             classes = [((-1,) * ndim, ball[in_earlier_row])]

@@ -15,6 +15,7 @@ from jaxlattice.lattice.labels import as_grid
 from jaxlattice.lattice.tapers import apply_taper
 from jaxlattice.lattice.trends import detrend
 from jaxlattice.models.kernel import field_covariances
+from jaxlattice.models.ranges import flat
 from jaxlattice.models.torus import torus_around
 from jaxlattice.montecarlo.study import Study, is_fit, path_name
 from jaxlattice.plot.canvas import AxesLike, panels, plain, pyplot, set_title
@@ -135,7 +136,7 @@ def study(study: Study, *, ax: AxesLike | None = None) -> AxesLike:
         dict
     )
     for path, node in jax.tree.leaves_with_path(study.results, is_leaf=is_fit):
-        named = node.params if is_fit(node) else {path_name(path[-1:]) or "result": node}
+        named = flat(node.params) if is_fit(node) else {path_name(path[-1:]) or "result": node}
         label = path_name(path if is_fit(node) else path[:-1])
         for name, values in jax.device_get(named).items():
             for index in np.ndindex(values.shape[1:]):

@@ -44,7 +44,7 @@ def krige(
     padding: PerAxis | None = None,
     trend: TrendLike = OWN_TREND,
 ) -> Prediction:
-    """Fill the gaps of a field by universal kriging. To go beyond an edge, pad it with NaN.
+    """Fill the gaps of a field by universal kriging. `forecast` goes beyond an edge.
 
     The means come from preconditioned conjugate gradients on FFT products. The variances start
     from those of kriging each cell from 32 neighbours, an upper bound, and simulated fields with a
@@ -127,7 +127,7 @@ def krige_cells(
             return Prediction(nothing, nothing, jnp.int32(Status.INVALID_TREND.value))
         if patchwise.is_accurate or field.size > _TOO_LARGE:
             return patchwise.predict()
-    solver = _take_solver(spectrum, field, tolerance, max_iterations, padding)
+    solver = take_solver(spectrum, field, tolerance, max_iterations, padding)
     draws = int(np.clip(2**20 // field.size, 16, 128)) if draws is None else draws
     return _krige(spectrum, field, design, solver, include_nugget, draws)
 
@@ -151,7 +151,7 @@ def simulate_conditional(
     """
     key = take_key(key)
     spectrum, field, design = take_gaps(spectrum, x, mask, trend)
-    solver = _take_solver(spectrum, field, tolerance, max_iterations, padding)
+    solver = take_solver(spectrum, field, tolerance, max_iterations, padding)
     plan = plan_simulation(spectrum, field.shape, "gaussian", tolerance or 1e-6, padding)
     result = _simulate(key, spectrum, field, design, solver, plan)
     report(result)
@@ -160,7 +160,7 @@ def simulate_conditional(
     )
 
 
-def _take_solver(
+def take_solver(
     spectrum: Spectrum, field: Field, tolerance: float | None, max_iterations: int, padding: Any
 ) -> Solver:
     tolerance = (

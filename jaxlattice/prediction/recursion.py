@@ -44,7 +44,7 @@ def predict(
     mask: MaskLike | None = None,
     trend: TrendLike = OWN_TREND,
 ) -> Prediction:
-    """Fill the gaps of a field by a one-sided recursion. To go beyond an edge, pad it with NaN.
+    """Fill the gaps of a field by a one-sided recursion. NaN beyond an edge are gaps too.
 
     The autoregression runs through the cells in order, with predictions in place of the cells that
     are not observed. It is run from each side of the field, and a cell takes the half-plane that

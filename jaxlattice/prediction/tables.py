@@ -68,9 +68,8 @@ class Tables:
     def only(self, kept: list[int]) -> "Tables":
         """Return the tables of the spectra with these numbers."""
         some = copy.copy(self)
-        some.spectra, some.flat, some.lasts = (
-            [own[k] for k in kept] for own in (self.spectra, self.flat, self.lasts)
-        )
+        some.spectra = [self.spectra[k] for k in kept]
+        some.flat, some.lasts = [self.flat[k] for k in kept], [self.lasts[k] for k in kept]
         return some
 
     def _compute(self, reach: np.ndarray) -> None:
@@ -154,7 +153,7 @@ class Tables:
 @jax.jit
 def _formula(spectrum: ParametricSpectrum, lags: np.ndarray) -> Array:
     nowhere = (1,) * len(lags)
-    return spectrum.family.listed_covariances(lags, nowhere, nowhere, spectrum.params)
+    return spectrum.family.listed_covariances(lags, nowhere, nowhere, spectrum.flat_params)
 
 
 def _has_formula(spectrum: Spectrum) -> bool:

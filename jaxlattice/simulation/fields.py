@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.lattice.aliases import InnovationsLike
-from jaxlattice.lattice.frequencies import half_frequencies
+from jaxlattice.lattice.frequencies import along_axes, half_frequencies
 from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import PerAxis, Shape, as_number, as_shape, per_axis
+from jaxlattice.lattice.poles import Pole, axis_poles, beside_poles, on_poles
 from jaxlattice.lattice.status import raise_unless_ok
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import TooFarError, Torus, choose_torus
@@ -129,11 +130,26 @@ def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
     torus = plan.torus.shape
 
     def filter_of(own: Spectrum) -> Array:
-        if own.filter:
+        if own.filter and not own.poles:
             return own.filter.transfer(half_frequencies(torus))
-        return safe_sqrt((2 * jnp.pi) ** len(torus) * jnp.maximum(own.embedding(torus), 0))
+        gain = safe_sqrt((2 * jnp.pi) ** len(torus) * jnp.maximum(own.embedding(torus), 0))
+        return gain * _phase(own, torus) if own.filter else gain
 
     transfer = materialize(hoist_invariants(filter_of, spectrum)(spectrum))
     noise = draw_innovations(plan.sampler, key, plan.torus.shape)
     field = jnp.fft.irfftn(jnp.fft.rfftn(noise) * transfer, plan.torus.shape)
     return plan.torus.guard(spectrum, field[tuple(slice(side) for side in plan.shape)])
+
+
+def _phase(spectrum: Spectrum, torus: Shape) -> Array:
+    """Return the phase of a filter that has poles. With it, innovations keep their direction."""
+    assert spectrum.filter is not None
+    transfer = spectrum.filter.transfer(along_axes(beside_poles(torus, spectrum.poles)))
+    # A frequency that was moved is no longer the mirror image of its partner.
+    planes = tuple(
+        Pole((place,)).among(axis, len(torus) - 1 - axis)
+        for axis in range(len(torus))
+        for place in axis_poles(spectrum.poles, axis)
+    )
+    transfer = jnp.where(on_poles(torus, planes) | (transfer == 0), 1, transfer)
+    return transfer / jnp.abs(transfer)

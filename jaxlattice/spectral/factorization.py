@@ -80,7 +80,8 @@ def _cepstrum(spectrum: Spectrum, grid: Shape) -> tuple[Array, Array]:
     if spectrum.has_density:
         # Half a step off the grid are neither 0 nor π, where densities tend to vanish.
         logarithm = lambda freq: jnp.log(volume * spectrum.raw_density(freq)) / volume
-        cepstrum = sampled_covariances(logarithm, reach, grid, (0.5,) * len(grid)).real
+        shifts = (0.5,) * len(grid)
+        cepstrum = sampled_covariances(logarithm, reach, grid, shifts, spectrum.poles).real
     else:
         cepstrum = central_lags(
             jnp.fft.irfftn(jnp.log(volume * spectrum.grid_density(grid)), grid), reach

@@ -49,7 +49,7 @@ def whiten(spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool) -> A
     if spectrum.filter and spectrum.filter.autoregression:
         stencil = spectrum.filter.autoregression()
         return stencil.apply(jnp.pad(values, stencil.margins)) * unit
-    half = HalfSpectrum(values.shape, skip_zero)
+    half = HalfSpectrum(values.shape, skip_zero, poles=spectrum.poles)
 
     def filter_of(own: Spectrum) -> Array:
         if own.filter:

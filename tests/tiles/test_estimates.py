@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxlattice as jl
 from jaxlattice.estimators import vecchia
 from jaxlattice.fitting import lag_problem, tiled_vecchia
-from jaxlattice.models import arma, exponential, sar, separable_ar, white_noise
+from jaxlattice.models import arma, exponential, fractional, sar, separable_ar, white_noise
 from jaxlattice.neighbours import census
 from jaxlattice.spectral import tiled_pairs
 
@@ -145,6 +145,7 @@ def test_modified_whittle_says_when_its_grid_is_too_coarse_and_takes_no_gaps(mon
     ("model", "params", "shape", "trend", "estimator"),
     [
         (arma(ar=[1]), {"ar": [0.99]}, (20_001,), "linear", jl.vecchia),
+        (fractional(1), {"d": [0.4]}, (20_001,), "constant", jl.vecchia),
         (sar(2), {"rho": [0.27, 0.21]}, (171, 150), "factor", jl.vecchia),
         # The range spans several tiles, so only the thinned copy can show it.
         (exponential(2), {"length": 60}, (171, 150), "none", jl.fit),

@@ -1,0 +1,122 @@
+"""Finding, on the host, where a user's density is infinite.
+
+It is tried at a dozen points of its parameters' ranges. A pole may span all frequencies of the
+other axes, as that of fractional differencing does, or lie where several axes are at zero. One
+that moves with the parameters is not found, and the checks on the torus then report it.
+"""
+
+import fractions
+import itertools
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlattice.lattice.frequencies import Frequencies
+from jaxlattice.lattice.poles import Pole, Poles
+from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.tracing import evaluate_now, local_jit
+
+# All evaluations have this many frequencies, so that the density is compiled once.
+_POINTS = 4096
+_ZOOM = 16
+_TRIALS = 12
+_LONGEST_SEASON = 400
+
+Place = tuple[float | None, ...]
+
+
+class _Traced(Exception):
+    """The density closes over a value that a transformation hides."""
+
+
+class _Search:
+    def __init__(
+        self, density: Callable[[Frequencies, Params], Array], layout: Layout, ndim: int
+    ) -> None:
+        free = np.random.default_rng(0).uniform(-2.5, 2.5, (_TRIALS // 2, layout.size))
+        free = np.r_[free, -free].astype(working_dtype())
+
+        def tabulate(points: Array) -> Array:
+            at = lambda free: density(tuple(points), layout.unpack(layout.constrain(free)))
+            return jax.vmap(at)(free)
+
+        self._tabulate, self.ndim = local_jit()(tabulate), ndim
+        # Frequencies with nothing special about them.
+        self.ordinary = 0.7 + 0.31 * np.sqrt(np.arange(2, ndim + 2)) % 1
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Return the density at these columns, for each trial. NaN counts as infinite."""
+        padded = np.pad(points, [(0, 0), (0, _POINTS - points.shape[1])], "edge")
+        table = evaluate_now(lambda: self._tabulate(padded.astype(working_dtype())))
+        if table is None:
+            raise _Traced
+        found = np.asarray(table, float)[:, : points.shape[1]]
+        return np.where(np.isnan(found), np.inf, found)
+
+    def along(self, axis: int, frequencies: np.ndarray) -> np.ndarray:
+        points = np.repeat(self.ordinary[:, None], frequencies.size, 1)
+        points[axis] = frequencies.ravel()
+        return self.values(points).reshape(-1, *frequencies.shape)
+
+    def peaks(self, axis: int) -> Iterator[float]:
+        """Yield the frequencies strictly between 0 and π at which some trial has a spike."""
+        grid = np.linspace(0, np.pi, _POINTS)
+        line = self.along(axis, grid)
+        before, here, after = line[:, :-2], line[:, 1:-1], line[:, 2:]
+        spikes = (here >= before) & (here > after) & (after > 0) & (here**2 > 1.05 * before * after)
+        cells = np.flatnonzero(spikes.any(0))[: _POINTS // _ZOOM]
+        if not len(cells):
+            return
+        trials, rows = spikes[:, cells].argmax(0), np.arange(len(cells))
+        centres, reach, eps = grid[cells + 1], grid[1], np.finfo(working_dtype()).eps
+        while reach > eps:
+            around = centres[:, None] + reach * np.linspace(-1, 1, _ZOOM)
+            centres = around[rows, self.along(axis, around)[trials, rows].argmax(1)]
+            reach *= 2 / (_ZOOM - 1)
+        cycles = (fractions.Fraction(centre / (2 * np.pi)) for centre in centres)
+        seasonal = (
+            2 * np.pi * np.array([c.limit_denominator(_LONGEST_SEASON) for c in cycles], float)
+        )
+        heights = self.along(axis, np.c_[seasonal, centres + 50 * eps])[trials, rows]
+        yield from np.where(heights[:, 0] >= heights[:, 1], seasonal, centres).tolist()
+
+    def judge(self, place: Place, trials: int) -> Pole | None:
+        """Return the pole at this place, if so many trials have one."""
+        moving = np.array([entry is not None for entry in place])
+        centre = np.where(moving, [entry or 0 for entry in place], self.ordinary)
+        steps = np.outer(moving, [0, 2e-5, -2e-5, 3e-4, -3e-4, 0.02])
+        table = self.values(centre[:, None] + np.c_[steps, 1e-10 * np.eye(self.ndim)[:, moving]])
+        at, near, farther, apart = table[:, 0], table[:, 1:3], table[:, 3:5], table[:, 5]
+        # Rounding can leave the value at a pole finite, but not like the values beside it.
+        rises = (near > 1.05 * farther).all(1) & ~np.isclose(at, near[:, 0], 0.05, 0)
+        found = (np.isinf(at) | rises) & np.isfinite(apart) & (apart > 0)
+        if found.sum() < trials:
+            return None
+        is_sharp = not any(place) and np.isfinite(table[found, 6:]).all()
+        return Pole(place, bool(is_sharp))
+
+    def poles(self) -> Iterator[Pole]:
+        on = lambda axes, at: tuple(at if a in axes else None for a in range(self.ndim))
+        spanned: list[set[int]] = []
+        for count in range(1, self.ndim + 1):
+            for axes in map(set, itertools.combinations(range(self.ndim), count)):
+                covered = any(own <= axes for own in spanned)
+                if not covered and (pole := self.judge(on(axes, 0.0), 1)):
+                    spanned.append(axes)
+                    yield pole
+        for axis in range(self.ndim):
+            places = {round(place, 7): place for place in (*self.peaks(axis), np.pi)}
+            for place in places.values():
+                if place and (pole := self.judge(on({axis}, place), 1 if place == np.pi else 2)):
+                    yield pole
+
+
+def find_poles(density: Callable[[Frequencies, Params], Array], layout: Layout, ndim: int) -> Poles:
+    try:
+        with np.errstate(all="ignore"):
+            return tuple(_Search(density, layout, ndim).poles())
+    except _Traced:
+        return ()
