@@ -45,10 +45,10 @@ SECTIONS = {
         "debiased_whittle weighted_least_squares yule_walker",
     ),
     "Spectra without a model": (jl, "ar_spectrum select_ar_order smoothed_periodogram factorize"),
-    "Inference": (jl, "likelihood residuals goodness_of_fit hac_covariance"),
+    "Inference": (jl, "likelihood residuals compare goodness_of_fit hac_covariance"),
     "Prediction and simulation": (
         jl,
-        "fill krige predict cross_validate simulate simulate_conditional",
+        "fill krige forecast predict cross_validate simulate simulate_conditional",
     ),
     "Monte Carlo": (jl, "replicate monte_carlo read_study"),
     "Data": (jl, "read_grid write_grid grid_points"),
@@ -73,6 +73,7 @@ RESULTS = (
 # The package's own interface, which architecture.md describes.
 INTERNAL = {*vars(Kernel), "family", "layout", "scale", "bind", "allows", "canonical"} - {"ndim"}
 INTERNAL |= {"details", "plane", "notes", "source", "metadata", "terms", "centres", "freedom"}
+INTERNAL |= {"flat_params", "penalty"}
 INTERNAL |= {"had_covariates", "normal", "account"}
 
 
