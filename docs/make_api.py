@@ -73,7 +73,7 @@ RESULTS = (
 # The package's own interface, which architecture.md describes.
 INTERNAL = {*vars(Kernel), "family", "layout", "scale", "bind", "allows", "canonical"} - {"ndim"}
 INTERNAL |= {"details", "plane", "notes", "source", "metadata", "terms", "centres", "freedom"}
-INTERNAL |= {"flat_params", "penalty"}
+INTERNAL |= {"flat_params", "penalty", "is_forecast"}
 INTERNAL |= {"had_covariates", "normal", "account"}
 
 

@@ -4,6 +4,7 @@ Plain Whittle's bias is the subject of the papers, and a likelihood's estimate i
 is, so neither counts as a failure. Nor does a model that suits the data badly.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -69,6 +70,12 @@ def variance_cautions(
 ) -> list[Caution]:
     with jax.core.eval_context():
         fitted, observed = map(float, _deviations(model, params, field, design))
+    if model.family.poles and math.isnan(fitted):
+        text = (
+            "the fitted density has a pole that is not integrable, so the field is not stationary "
+            "and its trend has no standard errors; fit its differences"
+        )
+        return [Caution(text)]
     if not (fitted > _FAR * observed or fitted < observed / _FAR):
         return []
     text = (

@@ -100,8 +100,9 @@ def _obstacle(one: Fit, other: Fit) -> str | None:
         return "they are of different fields: the values, their units or the gaps differ"
     if one.method != other.method:
         return (
-            f"one is by {one.method} and the other by {other.method}; use one estimator, with "
-            "restricted=False if the trends differ"
+            f"one is by {one.method} and the other by {other.method}; fit chooses by the model "
+            "too, so use maximum_likelihood for all or vecchia for all, with restricted=False if "
+            "the trends differ"
         )
     if "REML" in one.method:
         pairs = zip(one.notes.covariates, other.notes.covariates, strict=False)

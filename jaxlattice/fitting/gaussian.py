@@ -216,6 +216,8 @@ class GaussianProblem:
         information = dot(moves.T, found.information, moves) / 2
         information += penalty_information(self.model, params)
         cov = invert_positive(information)[0]
+        if self.model.family.poles and len(data.weights) and not self.restricted:
+            cov = self._errors_under_long_memory(params)
         # Robinson & Vidal Sanz (2003), equation (2.10), with the traces in place of n Ξ.
         lean = dot(cov, moves.T, found.information[-1]) / 2
         cov += (
@@ -238,6 +240,18 @@ class GaussianProblem:
             log_likelihood - (data.log_volume if self.restricted else 0),
             coefficients=data.coefficients + dot(reported, regression.shift),
         )
+
+    def _errors_under_long_memory(self, params: Array) -> Array:
+        """Return the mean squared error of an estimate whose trend has taken power from a pole.
+
+        The information there is not in the residuals, and its loss biases the memory downwards by
+        up to half a standard error. REML has neither fault, so its step measures the bias.
+        """
+        restricted = GaussianProblem(self.model, self.gaussian, self.profile.unit, True)
+        gradient, information = restricted.score(self.model.layout.unpack(params))
+        cov = invert_positive(information)[0]
+        bias = dot(cov, gradient)
+        return cov + jnp.outer(bias, bias)
 
     def _judge(self, spectrum: ParametricSpectrum, found: Expansion, status: Array) -> Array:
         """Return the search's status, unless rounding or a short torus explains it or spoils it."""

@@ -15,18 +15,21 @@ _PERIOD = 4099
 class Signature(NamedTuple):
     """The extremes, and the products of a random pattern with the values and with the mask.
 
-    The products are NaN for a field in tiles, since they would take another pass.
+    The products are NaN for a field in tiles, since they would take another pass. `rounding` is
+    what float32 may do to the first.
     """
 
     low: float
     high: float
     of_values: float = math.nan
     of_mask: float = math.nan
+    rounding: float = 0.0
 
     def matches(self, other: "Signature") -> bool:
         """Return whether the two differ by no more than rounding to float32 explains."""
-        rounding = 1e-6 * max(abs(self.low), abs(self.high))
-        return not (np.abs(np.subtract(self, other)) > (*[rounding] * 3, 1e-9)).any()
+        extremes = 1e-6 * max(abs(self.low), abs(self.high))
+        limits = extremes, extremes, max(self.rounding, other.rounding), 1e-9
+        return not (np.abs(np.subtract(self[:4], other[:4])) > limits).any()
 
 
 def _product(values: np.ndarray) -> float:
@@ -42,7 +45,7 @@ def _signature(values: Any, offset: Any, unit: Any, mask: Any) -> Signature:
     observed = values if mask is None else values[np.asarray(mask).ravel()]
     low, high = offset + unit * float(observed.min()), offset + unit * float(observed.max())
     of_mask = 0.0 if mask is None else _product(~np.asarray(mask).ravel())
-    return Signature(low, high, unit * _product(observed - observed[0]), of_mask)
+    return Signature(low, high, unit * _product(observed - observed[0]), of_mask, 1e-6 * unit)
 
 
 def field_signature(field: AnyField) -> Signature:

@@ -66,7 +66,8 @@ _MESSAGES = {
     Status.LONG_RANGE: (
         "the fitted dependence reaches further than the covariances were computed, so the "
         "estimate is inexact; pass a larger padding= where the method has one, or remove a trend. "
-        "A likelihood has no such limit if the model is given by its covariance"
+        "A likelihood has no such limit if the model is given by its covariance. A density's pole "
+        "must not move with the parameters, and may need float64"
     ),
     Status.SINGULAR: (
         "the covariance matrix is singular or nearly so in this precision, so rounding spoils the "

@@ -108,12 +108,19 @@ class Cascade(Composite):
         return sampled_covariances(density, max_lag, torus, shifts, self.poles)
 
 
+def _can_scale(family: Family, fixed: dict[str, Any]) -> bool:
+    """Return whether the free parameters can multiply the density, as a sum's scales do."""
+    if not isinstance(family, Composite):
+        return family.scale is not None and family.scale not in fixed
+    parts = [_can_scale(*part) for part in flattened([(family, fixed)], Composite, "")]
+    return all(parts) if isinstance(family, Sum) else any(parts)
+
+
 def chain_families(operands: list[Operand]) -> Operand:
     """Return the filters in series. Of the free scales only the first is kept, and comes last."""
     stages = flattened(operands, Cascade, "multiplied")
     free = [i for i, (f, fixed) in enumerate(stages) if f.scale and f.scale not in fixed]
-    # The terms of a sum have their own scales.
-    kept = None if not free or any(isinstance(f, Sum) for f, _ in stages) else free[0]
+    kept = None if not free or any(not f.scale and _can_scale(f, v) for f, v in stages) else free[0]
     parts, layout, fixed = combine(
         stages, lambda i, name: i in free and i != kept and name == stages[i][0].scale
     )

@@ -259,10 +259,15 @@ def combine(
         for i, (family, values) in enumerate(operands)
     ]
     uses = collections.Counter(head for names in kept for head in set(map(_head, names)))
+    # A number that a name gets may give one that an operand has already.
+    taken = {
+        f"{_head(n)}_{i}" for i, names in enumerate(kept, 1) for n in names if uses[_head(n)] > 1
+    }
     parts = []
     fixed: Params = {}
     for number, ((family, values), names) in enumerate(zip(operands, kept, strict=True), 1):
-        outer = [_numbered(name, number) if uses[_head(name)] > 1 else name for name in names]
+        clashes = lambda name: uses[_head(name)] > 1 or _head(name) in taken
+        outer = [_numbered(name, number) if clashes(name) else name for name in names]
         parts.append(Part(family, tuple(zip(names, outer, strict=True))))
         fixed |= parts[-1].outward(values)
     layout = Layout(

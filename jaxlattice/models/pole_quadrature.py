@@ -53,14 +53,18 @@ class _Rule(NamedTuple):
     are_rests: np.ndarray
 
 
-def _anchor_sine(poles: Poles, axis: int, place: float) -> float:
+def _anchor_sine(poles: Poles, axis: int, place: float, gap: float) -> float:
     """Return sin(x/2) at the first anchor. At a power of two, even 1 − cos x is exact."""
 
     def sine(own: tuple[float | None, ...], is_sharp: bool) -> float:
+        if is_sharp:
+            # A series can afford to go so deep that of two powers only the stronger is left.
+            bits = by_precision(24, 150 if len(own) == 1 else 34)
+        else:
+            # The next pole, `gap` away, must hardly show among the anchors.
+            bits = max(by_precision(9, 17), math.ceil(by_precision(9, 14) - math.log2(gap)))
         # Around a point, each axis must be resolved well below the anchors of the next.
-        later = sum(entry is not None for entry in own[axis + 1 :])
-        bits = by_precision(24, 34) if is_sharp else by_precision(9, 17)
-        return 2.0 ** -(bits + 7 * later)
+        return 2.0 ** -(bits + 7 * sum(entry is not None for entry in own[axis + 1 :]))
 
     return max(sine(*pole) for pole in poles if pole.place[axis] == place)
 
@@ -80,12 +84,13 @@ def _rule(poles: Poles, axis: int, lag: int, side: int, shift: float) -> _Rule:
     count = side
     for ray, (centre, sign) in enumerate((c, s) for c in centres for s in (-1, 1)):
         # The grids that check a result have other anchors too, so that their error shows.
-        sine = _anchor_sine(poles, axis, abs(centre)) * (2 if shift % 0.5 else 1)
+        sine = _anchor_sine(poles, axis, abs(centre), gap) * (2 if shift % 0.5 else 1)
         anchors.append(centre + sign * 2 * np.arcsin(sine * np.array([1, 2, 4])))
         position = sign * (centre / step - shift)
         first = math.ceil(position + bent_steps)
         weights[0][sign * np.arange(math.floor(position), first) % side] = 0
-        nearest = min(2 * sine, 1e-5 / (lag + 1))
+        # The rest of a ray is summed as a geometric series, which it is only far below a step.
+        nearest = min(2 * sine, by_precision(1e-5, 1e-8) * step)
         bends = np.arange(_STEP * (first - 1 - position), np.log(nearest * _STEP / step), -_STEP)
         distances = step / _STEP * np.logaddexp(0, bends)
         own = step / (1 + np.exp(-bends))
@@ -142,7 +147,7 @@ def _exponents(values: Array, rules: list[_Rule], axis: int) -> Array:
 def _continued(values: Array, rule: _Rule, exponents: Array) -> Array:
     """Return the values, whose last axis is the rule's, with those within the anchors replaced."""
     alpha = exponents[rule.rays]
-    # The rest of a ray is a geometric series. It gives NaN if the pole is not integrable.
+    # The sum over the rest of a ray is NaN if the pole is not integrable.
     rest = jnp.log(math.expm1(_STEP) / jnp.expm1(_STEP * (1 - alpha)))
     rise = alpha * rule.depths.astype(working_dtype()) + jnp.where(rule.are_rests, rest, 0)
     growth = -jnp.expm1(rise) / jnp.expm1(-alpha * math.log(2))

@@ -1,7 +1,7 @@
 """Finding, on the host, where a user's density is infinite.
 
 It is tried at a dozen points of its parameters' ranges. A pole may span all frequencies of the
-other axes, as that of fractional differencing does, or lie where several axes are at zero. One
+other axes, as that of fractional differencing does, or lie where several axes are at 0 or π. One
 that moves with the parameters is not found, and the checks on the torus then report it.
 """
 
@@ -67,6 +67,8 @@ class _Search:
         line = self.along(axis, grid)
         before, here, after = line[:, :-2], line[:, 1:-1], line[:, 2:]
         spikes = (here >= before) & (here > after) & (after > 0) & (here**2 > 1.05 * before * after)
+        # Beside a pole at an end that the user has set to zero, a cell would pass for a spike.
+        spikes[:, [0, -1]] = False
         cells = np.flatnonzero(spikes.any(0))[: _POINTS // _ZOOM]
         if not len(cells):
             return
@@ -86,31 +88,38 @@ class _Search:
     def judge(self, place: Place, trials: int) -> Pole | None:
         """Return the pole at this place, if so many trials have one."""
         moving = np.array([entry is not None for entry in place])
-        centre = np.where(moving, [entry or 0 for entry in place], self.ordinary)
-        steps = np.outer(moving, [0, 2e-5, -2e-5, 3e-4, -3e-4, 0.02])
-        table = self.values(centre[:, None] + np.c_[steps, 1e-10 * np.eye(self.ndim)[:, moving]])
-        at, near, farther, apart = table[:, 0], table[:, 1:3], table[:, 3:5], table[:, 5]
-        # Rounding can leave the value at a pole finite, but not like the values beside it.
-        rises = (near > 1.05 * farther).all(1) & ~np.isclose(at, near[:, 0], 0.05, 0)
-        found = (np.isinf(at) | rises) & np.isfinite(apart) & (apart > 0)
+        centre = np.where(moving, [entry or 0 for entry in place], self.ordinary)[:, None]
+        beside = lambda *steps: self.values(centre + np.outer(moving, steps)).T
+        at, *close, near, middle, far = beside(0, 2e-5, -2e-5, 3e-4, -3e-4, 2e-3, 8e-3, 3.2e-2)
+        # Rounding or a guard can leave the value at a pole finite, but unlike those beside it.
+        rises = (close[0] > 1.05 * close[2]) & (close[1] > 1.05 * close[3])
+        rises &= ~np.isclose(at, close[0], 0.05, 0)
+        # Where 1 − cos λ has rounded to zero, only an integrable power further out shows it.
+        inner, outer = np.log2(near / middle) / 2, np.log2(middle / far) / 2
+        is_power = (inner > 0.03) & (inner < moving.sum()) & np.isclose(inner, outer, 0.1, 0)
+        found = (np.isinf(at) | rises | is_power) & np.isfinite(far) & (far > 0)
         if found.sum() < trials:
             return None
-        is_sharp = not any(place) and np.isfinite(table[found, 6:]).all()
-        return Pole(place, bool(is_sharp))
+        axes = np.eye(self.ndim)[:, moving]
+        nearest, next_nearest = (self.values(centre + step * axes)[found] for step in (1e-10, 1e-9))
+        is_sharp = np.isfinite(nearest).all() and (nearest != next_nearest).any(0).all()
+        return Pole(place, bool(is_sharp) and not any(place))
 
     def poles(self) -> Iterator[Pole]:
-        on = lambda axes, at: tuple(at if a in axes else None for a in range(self.ndim))
-        spanned: list[set[int]] = []
-        for count in range(1, self.ndim + 1):
-            for axes in map(set, itertools.combinations(range(self.ndim), count)):
-                covered = any(own <= axes for own in spanned)
-                if not covered and (pole := self.judge(on(axes, 0.0), 1)):
-                    spanned.append(axes)
-                    yield pole
+        corners = itertools.product((None, 0.0, np.pi), repeat=self.ndim)
+        spanned: list[Place] = []
+        for place in sorted(corners, key=lambda place: -place.count(None))[1:]:
+            covers = lambda own, place=place: all(
+                a in (None, b) for a, b in zip(own, place, strict=True)
+            )
+            if not any(map(covers, spanned)) and (pole := self.judge(place, 1)):
+                spanned.append(place)
+                yield pole
         for axis in range(self.ndim):
-            places = {round(place, 7): place for place in (*self.peaks(axis), np.pi)}
-            for place in places.values():
-                if place and (pole := self.judge(on({axis}, place), 1 if place == np.pi else 2)):
+            for peak in {round(peak, 7): peak for peak in self.peaks(axis)}.values():
+                if pole := self.judge(
+                    tuple(peak if a == axis else None for a in range(self.ndim)), 2
+                ):
                     yield pole
 
 

@@ -182,7 +182,7 @@ def choose_torus(
         pads = list(map(max, pads, max_lag)) if spectrum.poles else pads
     else:
         pads = list(per_axis(padding, ndim, "padding", 1))
-    limit = None
+    limit, before = None, math.inf
     while True:
         shape = tuple(fast_length(lag + 1 + pad) for lag, pad in zip(max_lag, pads, strict=True))
         limit = limit or max(MAX_CELLS, 4 * math.prod(shape))
@@ -193,11 +193,19 @@ def choose_torus(
         if status == Status.INVALID_DENSITY:
             raise ValueError(
                 "the density is negative or not finite at some frequency, or zero at all; a pole "
-                "must be integrable, and lie at a frequency that no parameter moves"
+                "must be integrable, and lie at a fixed frequency of one axis, or at 0 or π on "
+                "several. In float32 rounding can spoil one, so try float64"
             )
         raise_unless_ok(status)
         if errors.sum() <= tolerance:
             return Torus(shape, max_lag, tolerance, checked=True, embeds=embeds)
+        if spectrum.poles and before * 0.7 < errors.sum() and before < 0.1:
+            raise TooFarError(
+                f"near a pole of the density the covariances are off by {errors.sum():.1e} of the "
+                f"variance, whatever the torus; turn on float64 if it is off, write 2 sin²(λ/2) in "
+                f"place of 1 − cos λ, or pass a tolerance= above {tolerance:g}"
+            )
+        before = errors.sum()
         for axis, error in enumerate(errors):
             if not error <= tolerance / ndim:
                 # Far from the tolerance, a larger stride saves compiling the sizes between.
@@ -208,7 +216,7 @@ def choose_torus(
                 f"covariances are still off by {errors.sum():.1e} of the variance, from wrapping "
                 f"around or from a negative embedding; pass a tolerance= above {tolerance:g} or a "
                 "larger padding=, and check that a covariance is positive definite. No parameter "
-                "may move a pole, and beside one 2 sin²(λ/2) is more exact than 1 − cos λ"
+                "may move a pole"
             )
 
 

@@ -79,15 +79,22 @@ def prediction(
 ) -> AxesLike:
     """Draw a prediction: a series with its interval, or a field beside its standard deviation.
 
-    `x` is the field that was filled. It is drawn too.
+    `x` is the field that was filled, or the series before a forecast. It is drawn too.
     """
     if not isinstance(result, Prediction):
         raise TypeError(
-            f"expected the result of fill, krige or predict, not {type(result).__name__}"
+            f"expected the result of fill, krige, forecast or predict, not {type(result).__name__}"
         )
     grid = as_grid(result.mean if x is None else x)
-    if result.source is not None and result.source.shape == grid.shape and take_labels(x) is None:
+    is_bare = take_labels(x) is None and (x is None or not result.is_forecast)
+    if is_bare and result.source is not None and result.source.shape == grid.shape:
         grid = dataclasses.replace(result.source, values=grid.values)
+    seen = grid
+    if result.is_forecast and x is not None:
+        if grid.ndim > 1:
+            raise ValueError("the forecast of a field is drawn alone; leave x out")
+        cells = seen.shape[0] + np.arange(len(result.mean))
+        grid = result.source or Grid(np.asarray(result.mean), seen.axes, (cells,), seen.spacing)
     if grid.shape != result.mean.shape:
         raise ValueError(f"x has shape {grid.shape}, and the prediction {result.mean.shape}")
     name = describe_values(grid)
@@ -103,7 +110,7 @@ def prediction(
         )
         draw(ax, grid, result.mean, name, color="C1", label="prediction")
         if x is not None:
-            draw(ax, grid, grid.values, name, color="C0", label="observed")
+            draw(ax, seen, seen.values, name, color="C0", label="observed")
         ax.legend()
         return ax
     axes = panels(ax, 1, 2 + (x is not None))

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlattice.lattice.frequencies import fourier_frequencies
 from jaxlattice.lattice.grid import Grid, axis_unit, map_axes
+from jaxlattice.lattice.poles import axis_poles
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.extras import require
 from jaxlattice.plot.canvas import AxesLike, panels, plain
@@ -18,6 +19,15 @@ def _ticks(axis: Any, first: int = 0) -> None:
     axis.set_ticks(list(_TICKS)[first:], list(_TICKS.values())[first:])
 
 
+def _density(spectrum: Spectrum, freq: tuple[Any, ...]) -> Any:
+    """Return the density, which at a pole is taken a little to the side."""
+    moved = list(freq)
+    for axis, own in enumerate(freq):
+        for place in axis_poles(spectrum.poles, axis):
+            moved[axis] = np.where(np.abs(np.abs(own) - place) < 2e-3, place + 2e-3, moved[axis])
+    return spectrum.density(tuple(moved))
+
+
 def spectrum(spectrum: Spectrum, *, ax: AxesLike | None = None, **style: object) -> AxesLike:
     """Draw a density on a logarithmic scale, with its 95% interval if it is a series' estimate.
 
@@ -27,7 +37,7 @@ def spectrum(spectrum: Spectrum, *, ax: AxesLike | None = None, **style: object)
     ndim = require_spectrum(spectrum).ndim
     if ndim == 1:
         ax, freq = panels(ax)[0], np.linspace(0, np.pi, 1001)[1:]
-        (line,) = ax.semilogy(freq, spectrum.density(freq), **style)
+        (line,) = ax.semilogy(freq, _density(spectrum, (freq,)), **style)
         if getattr(spectrum, "nobs", None) is not None:
             interval = spectrum.conf_int(freq)  # type: ignore[attr-defined]
             ax.fill_between(freq, *interval, color=line.get_color(), alpha=0.2, linewidth=0)
@@ -38,7 +48,7 @@ def spectrum(spectrum: Spectrum, *, ax: AxesLike | None = None, **style: object)
     along = lambda i, j: tuple(
         freq[:, None] if a == i else freq[None] if a == j else np.zeros((1, 1)) for a in range(ndim)
     )
-    slices = np.array([spectrum.density(along(*pair)) for pair in pairs])
+    slices = np.array([_density(spectrum, along(*pair)) for pair in pairs])
     top = np.nanmax(slices)
     scale = require("matplotlib.colors", "plot", "plotting").LogNorm(
         max(min(np.nanmin(slices), top / 2), top * 1e-8), top, clip=True
@@ -79,7 +89,7 @@ def radial(spectrum: Spectrum, *, ax: AxesLike | None = None, **style: object) -
     """Draw the density averaged over frequencies of equal length. `style` goes to `plot`."""
     ndim = require_spectrum(spectrum).ndim
     shape = ({1: 2048, 2: 192, 3: 40}.get(ndim, 12),) * ndim
-    ax, density = panels(ax)[0], spectrum.density(fourier_frequencies(shape))
+    ax, density = panels(ax)[0], _density(spectrum, fourier_frequencies(shape))
     ax.semilogy(*radial_means(np.asarray(density), min(shape[0] // 2, 200)), **style)
     label_frequencies(ax, "length of the frequency (radians per cell)")
     return ax

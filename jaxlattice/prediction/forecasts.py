@@ -12,6 +12,7 @@ from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.continuation import Horizon, extend, take_horizon
 from jaxlattice.lattice.field import Field, take_field
+from jaxlattice.lattice.grid import time_axes
 from jaxlattice.lattice.lags import between_cells, lag_numbers, longest_lags, resize_lags
 from jaxlattice.lattice.options import PerAxis
 from jaxlattice.lattice.status import Status, failed_if, first_failure
@@ -19,6 +20,7 @@ from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.lattice.trends import Design, detrend, is_none
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import Torus, exact_covariances
+from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.linalg import dot
 from jaxlattice.numerics.tracing import is_traced, quick_jit
 from jaxlattice.prediction.equations import Kriging, Solver
@@ -39,11 +41,18 @@ _LONGEST_SERIES, _MOST_CELLS = 2**16, 2**20
 _MOST_SOLVES = 128
 
 
+class _Default(int):
+    """A default that can be told from the same number given by the user."""
+
+
+_FIRST = _Default(0)
+
+
 def forecast(
     spectrum: Spectrum | Fit,
     x: FieldLike,
     steps: int,
-    axis: int | str = 0,
+    axis: int | str = _FIRST,
     *,
     mask: MaskLike | None = None,
     padding: PerAxis | None = None,
@@ -76,6 +85,11 @@ def forecast(
     past = take_field(x, spectrum.ndim, center=not is_none(trend), gaps=True, mask=mask)
     horizon = take_horizon(past, steps, axis)
     field, grid = extend(past, horizon)
+    if axis is _FIRST and grid is not None and (times := time_axes(grid)) and 0 not in times:
+        warn(
+            f"the forecast runs along {grid.axes[0]!r}; for one in time pass "
+            f"axis={grid.axes[times[0]]!r}, or else say axis=0"
+        )
     design = _take_design(field, trend, horizon)
     if fit is not None and design.covariates:
         require_same_terms(fit, design, field.shape)
@@ -94,7 +108,7 @@ def forecast(
             options = Options(tolerance=solver.tolerance, padding=padding)
             whole = krige_cells(spectrum, field, design, None, options)
     result = Prediction(
-        whole.mean[horizon.future], whole.variance[horizon.future], whole.status, grid
+        whole.mean[horizon.future], whole.variance[horizon.future], whole.status, grid, True
     )
     report(result)
     return result

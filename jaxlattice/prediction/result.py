@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 @register_with_loose_fields
 @dataclasses.dataclass(frozen=True, eq=False)
 class Prediction:
-    """A filled field.
+    """A filled field, or a forecast.
 
     Attributes:
         mean: the prediction of every cell.
@@ -38,6 +38,7 @@ class Prediction:
     variance: Array
     status: Array
     source: Grid | None = dataclasses.field(default=None, repr=False, metadata=LOOSE)
+    is_forecast: bool = dataclasses.field(default=False, repr=False, metadata=LOOSE)
 
     @property
     def std(self) -> Array:

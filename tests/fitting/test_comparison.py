@@ -39,6 +39,7 @@ def test_what_is_not_comparable_is_refused():
     by = lambda column, **options: jl.fit(NOISE, X, trend=COLUMNS[:, [column]], **options)
     penalized = jl.whittle(arma(ma=[1]), X, penalty=lambda params: params["ma"][0] ** 2)
     for fits, message in [
+        ([jl.fit(NOISE, 5e7 + own) for own in (X, X[::-1])], "the values"),
         ([plain, gap(3)], "120 cells on 120 and 119"),
         ([gap(3), gap(4)], "the gaps differ"),
         ([plain, jl.whittle(NOISE, X)], "one is by Maximum likelihood and the other by Whittle"),

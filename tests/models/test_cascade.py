@@ -57,6 +57,8 @@ def test_there_is_one_scale():
     assert names(ar * ar * ar) == names(ar * (ar * ar)) == ["ar_1", "ar_2", "ar_3", "sigma"]
     assert names((ar + white_noise(1)) * arma(ma=[12])) == ["ar", "sigma_1", "sigma_2", "ma"]
     assert names((ar * ar).fix(sigma=2) * ar.fix(sigma=1, ar=0.5)) == ["ar_1", "ar_2"]
+    assert "sigma" not in names(jl.models.separable(ar + white_noise(1), ar) * sar(2))
+    assert len(names((ar + ar) * ar * ar)) == 6
     held = pickle.loads(pickle.dumps((ar * arma(ma=[1])).fix(sigma=2, ma=0)))
     assert_allclose(held(ar=0.6).autocovariance(0), [4 / 0.64])
     assert take_model("arma(ar=[1], ma=[1]) * arma(ar=[4], ma=[4])", 1).family == SEASONAL.family

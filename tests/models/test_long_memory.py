@@ -46,10 +46,45 @@ def test_covariances_equal_the_closed_form(d):
 
 @pytest.mark.parametrize("d", [-0.3, 0.01, 0.25, 0.45])
 @pytest.mark.parametrize(("model", "error"), [(BY_SINE, 1e-7), (BY_COSINE, 1e-5)])
-def test_a_users_pole_is_integrated(model, error, d):
-    expected = hosking(d, np.arange(-300, 301))
-    found = model(d=d, sigma=1).autocovariance(300)
+@pytest.mark.parametrize("lag", [0, 300])
+def test_a_users_pole_is_integrated(model, error, d, lag):
+    expected = hosking(d, np.arange(-lag, lag + 1))
+    found = model(d=d, sigma=1).autocovariance(lag)
     assert_allclose(found, expected, atol=error * expected.max(), rtol=0)
+
+
+@extended
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(
+    "guarded",
+    [
+        lambda a: jnp.where(a == 0, jnp.inf, 4 * jnp.sin(a / 2) ** 2),
+        lambda a: jnp.where(jnp.cos(a) < 1, 2 - 2 * jnp.cos(a), jnp.inf),
+        lambda a: jnp.maximum(2 - 2 * jnp.cos(a), 1e-12),
+    ],
+    ids=["at zero", "where it rounds", "by a floor"],
+)
+def test_a_pole_that_the_user_has_guarded_is_still_one(guarded, x64):
+    with jax.enable_x64(x64):
+        found = own(guarded)(d=0.3, sigma=1).autocovariance(5)
+    assert_allclose(found, hosking(0.3, range(-5, 6)), atol=1e-5 if x64 else 3e-3)
+
+
+@extended
+def test_two_powers_at_one_pole_are_right_or_refused():
+    model = (fractional(1) + fractional(1)) * arma(ma=[1])
+    covariances = lambda: model(d_1=0.48, d_2=0.4, sigma_1=1, sigma_2=10, ma=0).autocovariance(0)
+    assert_allclose(covariances(), hosking(0.48, [0]) + 100 * hosking(0.4, [0]), rtol=1e-6)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="turn on float64"):
+        covariances()
+
+
+@extended
+def test_a_pole_at_the_far_corner_mirrors_one_at_the_origin():
+    far = own(lambda a, b: 4 + 2 * jnp.cos(a) + 2 * jnp.cos(b), 2)(d=0.4, sigma=1)
+    signs = (-1.0) ** np.indices((5, 5)).sum(0)
+    expected = signs * ROUND(d=0.4, sigma=1).autocovariance(2)
+    assert_allclose(far.autocovariance(2), expected, atol=1e-5)
 
 
 def test_the_density_and_the_filter_equal_their_formulas():
@@ -64,18 +99,22 @@ def test_the_density_and_the_filter_equal_their_formulas():
 
 @extended
 @pytest.mark.parametrize("d", [-0.3, 0.45])
-def test_poles_away_from_zero(d):
+def test_seasonal_poles(d):
     lags = np.arange(-40, 41)
     expected = np.where(lags % 4 == 0, hosking(d, lags // 4), 0)
     found = SEASONAL(d=d, sigma=1).autocovariance(40)
     assert_allclose(found, expected, atol=1e-5 * expected.max())
 
-    gegenbauer = own(lambda a: 4 * (jnp.cos(a) - np.cos(0.7)) ** 2)(d=d, sigma=1)
+
+@extended
+@pytest.mark.parametrize(("d", "peak"), [(-0.3, 0.7), (0.4, 2 * np.pi / 365.25)])
+def test_a_pole_at_any_fixed_frequency(d, peak):
+    gegenbauer = own(lambda a: 4 * (jnp.cos(a) - np.cos(peak)) ** 2)(d=d, sigma=1)
     regular = lambda a, lag: (
-        np.cos(lag * a) * (2 * np.sin((a + 0.7) / 2) * np.sinc((a - 0.7) / 2 / np.pi)) ** (-2 * d)
+        np.cos(lag * a) * (2 * np.sin((a + peak) / 2) * np.sinc((a - peak) / 2 / np.pi)) ** (-2 * d)
     )
     side = lambda lag, *ends, **how: integrate.quad(regular, *ends, (lag,), weight="alg", **how)[0]
-    both = lambda j: side(j, 0, 0.7, wvar=(0, -2 * d)) + side(j, 0.7, np.pi, wvar=(-2 * d, 0))
+    both = lambda j: side(j, 0, peak, wvar=(0, -2 * d)) + side(j, peak, np.pi, wvar=(-2 * d, 0))
     expected = np.array([both(lag) for lag in range(10)]) / np.pi
     assert_allclose(gegenbauer.autocovariance(9)[9:], expected, atol=1e-5 * expected[0])
 
@@ -126,16 +165,16 @@ def test_jit_vmap_grad_and_float32(model):
 
 @extended
 def test_what_cannot_be_integrated_says_so():
+    wide = own(lambda a: 4 * jnp.sin(a / 2) ** 2, d=jl.Interval(0, 1.5))
     with pytest.raises(ValueError, match="must be integrable"):
-        own(lambda a: 4 * jnp.sin(a / 2) ** 2, d=jl.Interval(0, 1))(d=0.7, sigma=1).autocovariance(
-            3
-        )
+        wide(d=0.7, sigma=1).autocovariance(3)
 
     @jl.from_density(ndim=1, params=MEMORY | {"peak": jl.Interval(0.1, 3)}, scale="sigma")
     def moving(freq, d, peak, sigma):
         return sigma**2 * jnp.abs(jnp.cos(freq[0]) - jnp.cos(peak)) ** (-2 * d)
 
-    assert not moving.family.poles
+    with pytest.warns(RuntimeWarning, match="not integrable"):
+        jl.whittle(wide, series(0, 300).cumsum())
     assert np.isnan(jax.jit(lambda d: moving(d=d, peak=1, sigma=1).autocovariance(3))(0.3)).all()
 
 
@@ -217,7 +256,7 @@ def test_a_users_pole_and_the_closed_form_give_one_fit(estimator):
 @extended
 def test_vecchia_keeps_the_memory_of_a_series():
     x = series(0.4, 3000)
-    exact, near = jl.fit(fractional(1), x), jl.vecchia(fractional(1), x, neighbours=20)
+    exact, near = jl.fit(fractional(1), x), jl.vecchia(fractional(1), x)
     assert abs(near.params["d"] - exact.params["d"]) < 0.2 * exact.stderr["d"]
     assert_allclose(near.trend.stderr, exact.trend.stderr, rtol=0.1)
 

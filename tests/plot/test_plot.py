@@ -108,3 +108,10 @@ def test_the_variogram_has_the_datas_and_the_models_in_each_direction():
     assert_allclose(lines[7].get_data(), [2**0.5 * steps, expected])
     with pytest.raises(TypeError, match="field comes first"):
         jl.plot.variogram(spectrum, x)
+
+
+@pytest.mark.extended
+def test_poles_do_not_take_up_the_scale():
+    spectrum = lambda ndim: jl.models.fractional(ndim)(d=[0.2] * ndim, sigma=1)
+    assert jl.plot.radial(spectrum(2)).get_ylim()[1] < 10
+    assert jl.plot.spectrum(spectrum(3))[0].collections[0].norm.vmax < 10

@@ -1,5 +1,4 @@
 import contextlib
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -34,16 +33,12 @@ def test_a_seasonal_arma_equals_statsmodels_on_el_nino(average):
     ahead = jl.forecast(fit, x, 24)
 
     theirs = sm.tsa.SARIMAX(x, np.ones(len(x)), (1, 0, 1), (1, 0, average, 12))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        rough = theirs.fit(disp=False, maxiter=500).params.to_numpy()
-        # Its own search stops short of four digits.
-        deviance = lambda free: -theirs.loglike(free, transformed=False)
-        best = optimize.minimize(
-            deviance, theirs.untransform_params(rough), jac="3-point", tol=1e-7
-        )
-    result = theirs.smooth(theirs.transform_params(best.x))
     own = np.r_[fit.trend.coefficients, ref.flat(fit.params)[:-1], fit.params["sigma"] ** 2]
+    # Its own search stops short of four digits, so its likelihood is climbed from 2% away.
+    deviance = lambda free: -theirs.loglike(free, transformed=False)
+    start = theirs.untransform_params(own) * 1.02
+    best = optimize.minimize(deviance, start, jac="3-point", tol=1e-7)
+    result = theirs.smooth(theirs.transform_params(best.x))
     assert fit.converged
     assert_allclose(fit.log_likelihood, result.llf, atol=1e-5)
     assert_allclose([fit.aic, fit.bic], [result.aic, result.bic], atol=1e-4)
@@ -157,3 +152,18 @@ def test_covariates_must_cover_the_new_cells():
 def test_bad_arguments(arguments, error, message):
     with pytest.raises(error, match=message):
         jl.forecast(AR1, X, *arguments)
+
+
+@extended
+def test_an_axis_that_is_not_time_has_to_be_asked_for():
+    x = xr.DataArray(ref.noise(4, 5), dims=("x", "time"))
+    spectrum = separable_ar(2)(rho=[0.5, 0.8], sigma=1)
+    with pytest.warns(RuntimeWarning, match="axis='time'"):
+        jl.forecast(spectrum, x, 2)
+    assert jl.forecast(spectrum, x, 2, axis=0).to_xarray().x.values.tolist() == [4, 5]
+
+
+@pytest.mark.parametrize("x", [X, pd.Series(X)], ids=["bare", "labelled"])
+def test_a_forecast_is_drawn_after_its_series(x):
+    forecast, observed = jl.plot.prediction(jl.forecast(AR1, x, 3), x).lines
+    assert_array_equal(np.r_[observed.get_xdata(), forecast.get_xdata()], range(15))
