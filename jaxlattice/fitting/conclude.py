@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlattice.fitting.cautions import variance_cautions
@@ -15,6 +16,7 @@ from jaxlattice.fitting.doubts import (
     is_clear,
     is_large_trend,
     mean_share,
+    ridge_probes,
     unreliable_if,
 )
 from jaxlattice.fitting.penalty import describe_penalty
@@ -93,8 +95,8 @@ def conclude(
 ) -> Fit:
     """Judge an estimate and pack it. What cannot be trusted at all becomes NaN."""
     layout, shape = model.layout, data.shape
-    identified = invert_positive(lax.stop_gradient(estimate.information))[1]
-    error, doubt = _judge(*lax.stop_gradient((model, estimate)), identified, design, data)
+    inverse, identified = invert_positive(lax.stop_gradient(estimate.information))
+    error, doubt = _judge(*lax.stop_gradient((model, estimate)), inverse, identified, design, data)
     too_few = failed_if(data.nobs <= layout.size + len(data.weights), Status.TOO_FEW_CELLS)
     error = first_failure(too_few, data.status, error)
     # The estimate depends on `error` alone, so a caller who reads nothing else pays for no more.
@@ -138,18 +140,30 @@ def _doubt_errors(
 
 
 def _judge(
-    model: Model, estimate: Estimate, identified: Array, design: Design, data: Detrended | Digest
+    model: Model,
+    estimate: Estimate,
+    inverse: Array,
+    identified: Array,
+    design: Design,
+    data: Detrended | Digest,
 ) -> tuple[Array, Array]:
     """Return a status that leaves no estimate, and one that only casts doubt on it."""
     vector, precision = estimate.path[-1], jnp.diagonal(estimate.information)
     # A minimum can sit on the boundary with a zero gradient, as a moving average's unit root
     # does. Look a hundredth of a standard error to either side.
     nudges = jnp.diag(0.01 * lax.rsqrt(jnp.where(precision > 0, precision, jnp.inf)))
-    points = [vector[None] + nudges, vector[None] - nudges]
+    status = estimate.status
+    # Rounding may stop a run along a ridge a little earlier.
+    distance = jnp.where(status == Status.NOT_CONVERGED.value, 0.1, 0.01)
+    points = [
+        jnp.concatenate([vector[None] + nudges, vector[None] - nudges]),
+        ridge_probes(model, vector, inverse, distance),
+    ]
     if estimate.doubt is not None and estimate.cov is not None:
         points.append(boundary_probes(model, vector, estimate.cov))
-    inside, clear = jnp.split(jax.vmap(model.allows)(jnp.concatenate(points)), [2 * len(vector)])
-    status = estimate.status
+    inside, off_ridge, clear = jnp.split(
+        jax.vmap(model.allows)(jnp.concatenate(points)), np.cumsum([len(p) for p in points[:2]])
+    )
     probe = model.family.probe(model.fixed | model.layout.unpack(vector))
     finite = jnp.isfinite(estimate.information).all() & jnp.isfinite(vector).all()
     explained = (status == Status.NO_ROOT.value) | (status == Status.SINGULAR.value)
@@ -162,6 +176,7 @@ def _judge(
         jnp.where(status >= Status.NO_ROOT.value, status, 0),
         failed_if((status == Status.BOUNDARY.value) | ~inside.all(), Status.BOUNDARY),
         failed_if(~identified, Status.NOT_IDENTIFIED),
+        failed_if(~off_ridge.all(), Status.BOUNDARY),
         status,
         # Negative between the lattice's frequencies: the estimate has crossed an undeclared edge.
         failed_if(probe != 0, Status.BOUNDARY),

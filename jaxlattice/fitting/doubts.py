@@ -72,6 +72,17 @@ def boundary_probes(model: Model, vector: Array, cov: Array) -> Array:
     return vector[None] + jnp.nan_to_num(steps, posinf=0, neginf=0)
 
 
+def ridge_probes(model: Model, vector: Array, cov: Array, distance: Array) -> Array:
+    """Return the points `distance` standard errors away in each parameter, as the others follow.
+
+    Factors that all but cancel, as a seasonal AR and MA do when the seasons are fixed, run to the
+    boundary together. Each is far from it as long as the other is held.
+    """
+    moving = ~model.layout.magnitudes
+    steps = (distance * cov * moving[None] / safe_sqrt(jnp.diagonal(cov))[:, None])[moving]
+    return vector[None] + jnp.nan_to_num(jnp.concatenate([steps, -steps]), posinf=0, neginf=0)
+
+
 def is_clear(allowed: Array) -> Array:
     """Return whether the boundary is far, in standard errors or beside the dependence itself."""
     return allowed[0] | allowed[1:].all()

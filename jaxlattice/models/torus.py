@@ -205,7 +205,7 @@ def choose_torus(
                 f"variance, whatever the torus; turn on float64 if it is off, write 2 sin²(λ/2) in "
                 f"place of 1 − cos λ, or pass a tolerance= above {tolerance:g}"
             )
-        before = errors.sum()
+        before = float(errors.sum())
         for axis, error in enumerate(errors):
             if not error <= tolerance / ndim:
                 # Far from the tolerance, a larger stride saves compiling the sizes between.

@@ -1,5 +1,3 @@
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,8 @@ import reference as ref
 import statsmodels.api as sm
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize
+from scipy import linalg, optimize
+from threadpoolctl import threadpool_limits
 
 import jaxlattice as jl
 from jaxlattice.models import arma, exponential, separable_ar, squared_exponential
@@ -19,20 +18,18 @@ AR1 = arma(ar=[1])(ar=[0.5], sigma=1)
 X = ref.noise(12)
 
 
-@pytest.mark.parametrize("average", [0, pytest.param(1, marks=extended)])
-def test_a_seasonal_arma_equals_statsmodels_on_el_nino(average):
+def el_nino():
     values = sm.datasets.elnino.load_pandas().data.drop(columns="YEAR").to_numpy().ravel()
-    x = pd.Series(values, pd.date_range("1950-01", periods=len(values), freq="MS"), name="sst")
-    # With a seasonal average the seasons are all but fixed, and the mean is hardly known.
-    with (
-        pytest.warns(RuntimeWarning, match="reaches so far")
-        if average
-        else contextlib.nullcontext()
-    ):
-        fit = jl.fit(arma(ar=[1], ma=[1]) * arma(ar=[12], ma=[12] * average), x)
+    return pd.Series(values, pd.date_range("1950-01", periods=len(values), freq="MS"), name="sst")
+
+
+@pytest.mark.parametrize(("ar", "ma"), [(1, 0), pytest.param(0, 1, marks=extended)])
+def test_a_seasonal_arma_equals_statsmodels_on_el_nino(ar, ma):
+    x = el_nino()
+    fit = jl.fit(arma(ar=[1], ma=[1]) * arma(ar=[12] * ar, ma=[12] * ma), x)
     ahead = jl.forecast(fit, x, 24)
 
-    theirs = sm.tsa.SARIMAX(x, np.ones(len(x)), (1, 0, 1), (1, 0, average, 12))
+    theirs = sm.tsa.SARIMAX(x, np.ones(len(x)), (1, 0, 1), (ar, 0, ma, 12))
     own = np.r_[fit.trend.coefficients, ref.flat(fit.params)[:-1], fit.params["sigma"] ** 2]
     # Its own search stops short of four digits, so its likelihood is climbed from 2% away.
     deviance = lambda free: -theirs.loglike(free, transformed=False)
@@ -48,6 +45,29 @@ def test_a_seasonal_arma_equals_statsmodels_on_el_nino(average):
     assert_array_equal(ahead.to_xarray().time, expected.predicted_mean.index)
     known_mean = jl.forecast(fit.spectrum, x - own[0], 24, trend="none")
     assert_allclose(known_mean.std, expected.se_mean, rtol=5e-5)
+
+
+@extended
+def test_seasonal_factors_that_cancel_at_a_unit_root_are_a_boundary():
+    """El Niño's seasons are fixed, so the limit is an ARMA driven by noise and twelve constants."""
+    x = el_nino()
+    with pytest.warns(RuntimeWarning, match="on the boundary"):
+        fit = jl.fit(arma(ar=[1], ma=[1]) * arma(ar=[12], ma=[12]), x)
+    assert fit.status == jl.Status.BOUNDARY
+
+    def deviance(free):
+        mean, ar, ma, variance, seasons = free
+        line = variance * sm.tsa.ArmaProcess([1, -ar], [1, ma]).acovf(len(x))
+        periodic = np.bincount(np.arange(1 - len(x), len(x)) % 12, np.r_[line[:0:-1], line])
+        line = line + seasons * periodic[np.arange(len(x)) % 12]
+        factor, residual = linalg.cho_factor(linalg.toeplitz(line)), x.to_numpy() - mean
+        return 2 * np.log(np.diag(factor[0])).sum() + residual @ linalg.cho_solve(factor, residual)
+
+    bounds = [(20, 26), (0.5, 0.95), (0, 0.5), (0.1, 1), (0.1, 50)]
+    with threadpool_limits(1):
+        best = optimize.minimize(deviance, [23, 0.8, 0.1, 0.2, 2], bounds=bounds, tol=1e-12)
+    assert_allclose(ref.flat(fit.params)[:2], best.x[1:3], atol=1e-3)
+    assert_allclose(fit.log_likelihood, -(best.fun + len(x) * np.log(2 * np.pi)) / 2, atol=0.05)
 
 
 @pytest.mark.parametrize("axis", [0, pytest.param(-1, marks=extended)])
