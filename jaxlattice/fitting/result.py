@@ -108,8 +108,10 @@ class Fit:
             return None
         return price * (len(self.names) + len(self.trend.names)) - 2 * self.log_likelihood
 
-    def conf_int(self, level: float = 0.95, within_range: bool = False) -> Nested:
-        """Return each parameter's normal confidence interval, as a pair (lower, upper).
+    def conf_int(
+        self, level: float = 0.95, within_range: bool = False
+    ) -> dict[str, tuple[Array, Array] | dict]:
+        """Return each parameter's normal confidence interval (lower, upper), nested like `params`.
 
         With `within_range` it is formed on the unconstrained scale, such as the logarithm of a
         length, and so stays in the parameter's range. `summary` prints those.

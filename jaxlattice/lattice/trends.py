@@ -293,7 +293,8 @@ def _regress(
     products = dot(flat, target) / size
     fitted = dot(inverse, products)
     # One refinement recovers the digits that the normal equations lose.
-    fitted += dot(inverse, dot(flat, target - dot(fitted, flat)) / size)
+    left = dot(flat, target - dot(fitted, flat)) / size
+    fitted, products = fitted + dot(inverse, left), products + left
 
     slopes = jnp.where(constant[:, None], 0, inverse / unit[:, None])
     slopes = jnp.concatenate([jnp.zeros((count, 1)), slopes], axis=1)
