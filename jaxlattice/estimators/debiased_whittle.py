@@ -2,34 +2,29 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 import optax
-from jax import Array, lax
 
 from jaxlattice.fitting.conclude import Estimate, conclude, report, take_problem
 from jaxlattice.fitting.covariance import trend_covariance
 from jaxlattice.fitting.derivative import compile_estimator
 from jaxlattice.fitting.optimize import Search, take_search
 from jaxlattice.fitting.penalty import Penalty, penalty_information, with_penalty
+from jaxlattice.fitting.probes import covariance_of_means
 from jaxlattice.fitting.quasi_likelihood import value_and_slopes
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial
 from jaxlattice.fitting.whittle_problem import DebiasedProblem
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TaperLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.options import PerAxis, Shape, as_integer
 from jaxlattice.lattice.status import first_failure
-from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, taper_status
-from jaxlattice.lattice.toeplitz import toeplitz
+from jaxlattice.lattice.tapers import Taper, take_taper, taper_status
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import torus_around, wrap_status
-from jaxlattice.numerics.linalg import dot, gram, invert_positive, safe_sqrt
+from jaxlattice.numerics.linalg import dot, gram, invert_positive
 
 
 def debiased_whittle(
@@ -55,7 +50,8 @@ def debiased_whittle(
     Args:
         mask: True where a cell is observed. In a plain call, NaN and masked cells are gaps too.
         probes: the number of fixed random vectors that estimate the middle of the sandwich. The
-            noise that they leave in a standard error is a few percent. Zero gives NaN errors.
+            noise that they leave in a standard error is a few percent. Above 131,072 cells they
+            stop once it is 2%, times √(32 / probes). Zero gives NaN errors.
         padding: for a model with no formula for its covariance, the cells added to each side of
             the torus that gives it. The status says if they were too few.
 
@@ -101,8 +97,8 @@ def _fit(
     covariances = field_covariances(spectrum, field.shape, options.torus) / field.unit**2
     cov = None
     if options.probes:
-        cov = _covariance_of_means(
-            problem, dot(inverse, score) / expected[None], covariances, options.probes
+        cov = covariance_of_means(
+            problem, dot(inverse, score), expected, covariances, options.probes
         )
         if model.penalty:
             # A penalty shrinks the spread, and adds a bias whose mean square is this.
@@ -123,41 +119,3 @@ def _fit(
         ("Standard errors", "sandwich, Gaussian formula" if options.probes else "not computed"),
     )
     return conclude("Debiased Whittle", details, model, design, data, estimate)
-
-
-def _covariance_of_means(
-    problem: DebiasedProblem, kernels: Array, covariances: Array, probes: int
-) -> Array:
-    """Return the covariance of the means over the frequencies of each kernel times I.
-
-    Each mean is a quadratic form x′Ax, so the answer is 2 tr(AΣBΣ). With Σ = S D S, where S is the
-    root of the circulant embedding's modulus and D its sign, that is the mean of 2 (ASDz)′Σ(BSz)
-    over probes z. It holds for a negative embedding too. Probes with a flat spectrum remove the
-    noise of the diagonal.
-    """
-    half, matrix = problem.half, toeplitz(covariances)
-    axes = range(-len(half.shape), 0)
-    window = apply_taper(jnp.ones(half.shape), problem.window)[None]
-    kernels = jax.vmap(half.unflatten)(kernels) / (half.count * (2 * np.pi) ** len(half.shape))
-    root, torus = (
-        safe_sqrt(jnp.abs(matrix.eigenvalues)),
-        HalfSpectrum(matrix.torus, skip_zero=False),
-    )
-    weights = torus.weights() * matrix.eigenvalues.reshape(-1)
-
-    def forms(transform: Array) -> Array:
-        fields = jnp.fft.rfftn(window * matrix.restore(transform)[None], axes=axes) * kernels
-        return matrix.transform(window * jnp.fft.irfftn(fields, half.shape, axes)).reshape(
-            len(kernels), -1
-        )
-
-    @jax.checkpoint
-    def add(total: Array, key: Array) -> tuple[Array, None]:
-        noise = jnp.fft.rfftn(jax.random.uniform(key, matrix.torus, minval=-1))
-        probe = noise / jnp.abs(noise) * noise.dtype.type(torus.count**0.5) * root
-        left, right = forms(probe * jnp.sign(matrix.eigenvalues)), forms(probe)
-        return total + dot(jnp.conj(left) * weights[None], right.T).real, None
-
-    keys = jax.random.split(jax.random.key(0), probes)
-    total = lax.scan(add, jnp.zeros((len(kernels),) * 2), keys)[0]
-    return (total + total.T) / probes

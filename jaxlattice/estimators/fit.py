@@ -31,9 +31,10 @@ from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params, flat
 from jaxlattice.models.torus import likelihood_tori
+from jaxlattice.numerics.compiling import quick_jit
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.progress import Announce
-from jaxlattice.numerics.tracing import is_traced, quick_jit
+from jaxlattice.numerics.tracing import is_traced
 
 # In standard errors: a move that is worth a refit, and one that the status reports.
 _NOTABLE, _TOO_FAR = 0.5, 1.0

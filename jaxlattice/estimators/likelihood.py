@@ -33,8 +33,9 @@ from jaxlattice.models.model import Model, ParametricSpectrum
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import likelihood_tori, wrap_status
 from jaxlattice.numerics.alerts import warn
+from jaxlattice.numerics.compiling import quick_jit
 from jaxlattice.numerics.linalg import dot
-from jaxlattice.numerics.tracing import STATIC, finite_or_flat, is_traced, quick_jit
+from jaxlattice.numerics.tracing import STATIC, finite_or_flat, is_traced
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
 from jaxlattice.spectral.statistics import half_periodogram
 

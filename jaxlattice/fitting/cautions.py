@@ -22,7 +22,7 @@ from jaxlattice.lattice.tiling import fitting_sides
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
-from jaxlattice.numerics.tracing import quick_jit
+from jaxlattice.numerics.compiling import quick_jit
 
 _LOUD_SHARE = 0.25
 # A ratio of standard deviations.

@@ -12,8 +12,9 @@ from jaxlattice.fitting.optimize import Objective, Search, minimize
 from jaxlattice.fitting.profile import Profile
 from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
+from jaxlattice.numerics.compiling import quick_jit
 from jaxlattice.numerics.linalg import dot, invert
-from jaxlattice.numerics.tracing import linearize_moving, open_closure, quick_jit, without_gradient
+from jaxlattice.numerics.tracing import linearize_moving, open_closure, without_gradient
 
 
 def solve_implicitly(

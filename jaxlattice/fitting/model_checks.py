@@ -21,9 +21,10 @@ from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
 from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import torus_around
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.numerics.text import Text, align
-from jaxlattice.numerics.tracing import is_traced, local_jit
+from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.simulation.fields import Plan, draw, plan_simulation
 from jaxlattice.spectral.autoregression import at_lags
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation

@@ -21,7 +21,8 @@ from jaxlattice.models.ranges import Params
 from jaxlattice.neighbours.groups import Groups, coarse_groups, group_cells, single_cells
 from jaxlattice.neighbours.ordering import Window, choose_window, is_series
 from jaxlattice.neighbours.patterns import rank_by_correlation
-from jaxlattice.numerics.tracing import STATIC, is_traced, quick_jit
+from jaxlattice.numerics.compiling import quick_jit
+from jaxlattice.numerics.tracing import STATIC, is_traced
 
 # The patterns times their lengths that a fit keeps. It bounds the memory.
 MOST_WEIGHTS = 31 * 2**18

@@ -16,7 +16,7 @@ from jaxlattice.lattice.survey import AnyField, Digest, detrended
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
-from jaxlattice.numerics.tracing import quick_jit
+from jaxlattice.numerics.compiling import quick_jit
 from jaxlattice.spectral.expectation import window_correlation
 from jaxlattice.spectral.tiled_pairs import PairSums, sum_over_pairs
 

@@ -25,7 +25,11 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
-from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
+from jaxlattice.spectral.expectation import (
+    complete_expectation,
+    expected_periodogram,
+    window_correlation,
+)
 from jaxlattice.spectral.pairs import lagged_products
 from jaxlattice.spectral.statistics import half_periodogram, half_truncated_periodogram
 
@@ -49,9 +53,14 @@ class WhittleProblem:
         self.profile = self.sampled.concentrated()
 
     def _expectation(self) -> tuple[Evaluate, Frequencies | None]:
-        if self.model.family.has_density:
-            return lambda spectrum, freq: spectrum.raw_density(freq), self.half.frequencies()
-        return lambda spectrum, _: listed_density(spectrum, self.half), None
+        whole = self.half.frequencies() if self.model.family.has_density else None
+
+        def evaluate(spectrum: Spectrum, freq: Frequencies) -> Array:
+            if freq is whole:
+                return listed_density(spectrum, self.half)
+            return spectrum.raw_density(freq)
+
+        return evaluate, whole
 
     def periodogram(self, taper: Taper = ()) -> Array:
         return self.half.flatten(half_periodogram(apply_taper(self.data.values, taper)))
@@ -64,9 +73,7 @@ class WhittleProblem:
 
     def expected(self, vector: Array, taper: Taper) -> Array:
         """Return the expectation of `periodogram(taper)` for a complete field."""
-        shape = self.half.shape
-        covariances = field_covariances(self.spectrum(vector), shape, tuple(2 * n for n in shape))
-        expected = expected_periodogram(covariances, window_correlation(taper, shape))
+        expected = complete_expectation(self.spectrum(vector), self.half.shape, taper)
         return self.half.flatten(expected) / self.unit**2
 
     def spectrum(self, vector: Array) -> Spectrum:

@@ -16,8 +16,9 @@ from jaxlattice.lattice.arrays import as_real_array
 from jaxlattice.lattice.labelled import Placed
 from jaxlattice.lattice.labels import align, field_array, take_labels
 from jaxlattice.lattice.options import Shape
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import working_dtype
-from jaxlattice.numerics.tracing import LOOSE, is_traced, local_jit, register_with_loose_fields
+from jaxlattice.numerics.tracing import LOOSE, is_traced, register_with_loose_fields
 
 NOTHING_OBSERVED = "the field has no observed cell: all are NaN, masked, or False in mask="
 

@@ -51,6 +51,11 @@ class LevelledToeplitz(NamedTuple):
 
 def toeplitz(covariances: Array) -> Toeplitz:
     """Return the matrix of a field, given its covariances at all the lags that it spans."""
-    torus = tuple(map(fast_length, covariances.shape))
-    shape = tuple((side + 1) // 2 for side in covariances.shape)
+    return banded_toeplitz(covariances, tuple((side + 1) // 2 for side in covariances.shape))
+
+
+def banded_toeplitz(covariances: Array, shape: Shape) -> Toeplitz:
+    """Return the matrix of a field of this shape, whose covariances beyond these are zero."""
+    sides = zip(shape, covariances.shape, strict=True)
+    torus = tuple(fast_length(side + lags // 2) for side, lags in sides)
     return Toeplitz(shape, torus, jnp.fft.rfftn(fold_lags(covariances, torus)).real)

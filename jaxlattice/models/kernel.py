@@ -19,6 +19,7 @@ from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models.pole_quadrature import pole_covariances
+from jaxlattice.numerics.compiling import LARGE
 
 Shifts = tuple[float, ...] | None
 
@@ -107,7 +108,7 @@ class Kernel(abc.ABC):
 def listed_density(spectrum: Kernel, half: HalfSpectrum) -> Array:
     """Return the density at a list of Fourier frequencies, in the cheaper way."""
     if spectrum.has_density:
-        return spectrum.raw_density(half.frequencies())
+        return half.evaluate(spectrum.raw_density)
     return half.flatten(spectrum.grid_density(half.shape))
 
 
@@ -131,7 +132,15 @@ def sampled_covariances(
         return (
             central_lags(jnp.fft.irfftn(density(half_frequencies(torus)), torus), max_lag) * volume
         )
-    turned = central_lags(jnp.fft.ifftn(density(shifted_frequencies(torus, shifts))), max_lag)
+    turned = _inverse_transform(density(shifted_frequencies(torus, shifts)), max_lag)
     for lags, shift, side in zip(lag_axes(max_lag), shifts, torus, strict=True):
         turned *= jnp.exp(2j * np.pi * shift / side * lags)
     return turned * volume
+
+
+def _inverse_transform(values: Array, max_lag: Lag) -> Array:
+    """Return `ifftn` of a real array at these lags. Of a large one, half need no transform."""
+    if values.size < LARGE or 2 * max_lag[-1] > values.shape[-1]:
+        return central_lags(jnp.fft.ifftn(values), max_lag)
+    ahead = central_lags(jnp.fft.rfftn(values)[..., : max_lag[-1] + 1], max_lag[:-1]) / values.size
+    return jnp.concatenate([jnp.flip(ahead[..., 1:]), jnp.conj(ahead)], axis=-1)

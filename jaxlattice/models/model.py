@@ -22,12 +22,12 @@ from jaxlattice.models.kernel import Filter, Shifts
 from jaxlattice.models.ranges import Layout, Nested, Params, flat
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import MAX_CELLS
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.tracing import (
     LOOSE,
     STATIC,
     evaluate_now,
     is_traced,
-    local_jit,
     register_with_loose_fields,
 )
 

@@ -11,7 +11,7 @@ from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.lattice.options import PerAxis, per_axis
 from jaxlattice.models.kernel import Kernel
 from jaxlattice.models.torus import autocovariance_from_density
-from jaxlattice.numerics.tracing import local_jit
+from jaxlattice.numerics.compiling import local_jit
 
 
 class Spectrum(Kernel):

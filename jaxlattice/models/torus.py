@@ -25,8 +25,9 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_un
 from jaxlattice.models.family import Family
 from jaxlattice.models.kernel import Kernel, field_covariances
 from jaxlattice.models.pole_quadrature import least_error
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import by_precision
-from jaxlattice.numerics.tracing import evaluate_now, local_jit
+from jaxlattice.numerics.tracing import evaluate_now
 
 MAX_CELLS = 2**25
 # No small multiple of this shift is near an integer, so no image of a lag escapes it.

@@ -1,7 +1,6 @@
 """Telling plain calls from transformed ones, and taking traced functions apart."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -11,8 +10,6 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, Var, get_opaque_trace_state
-
-from jaxlattice.numerics.meshes import on_any_mesh
 
 T = TypeVar("T")
 
@@ -50,38 +47,6 @@ def require_plain_call(name: str) -> None:
             f"{name} runs on the host, so it cannot be used under jit, vmap or grad; fit and krige "
             "can"
         )
-
-
-def local_jit(**options: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Return `jax.jit` with these options, for a function that users may call under any mesh."""
-    return lambda fn: on_any_mesh(jax.jit(fn, **options))
-
-
-def quick_jit(
-    unless: Callable[..., bool] = lambda *_, **__: False, **options: Any
-) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Return `local_jit` with these options, set to compile sooner in a plain call.
-
-    In jaxlib 0.10 the CPU's older code generator compiles a program of many small kernels in half
-    the time, and they run as fast. Later releases have no such choice, and JAX takes compiler
-    options only at the outermost `jit`. `unless` takes the arguments of a call, and says when it
-    will run so long in a few large kernels that the newer generator pays.
-    """
-
-    def decorate(fn: Callable[..., T]) -> Callable[..., T]:
-        nested = local_jit(**options)(fn)
-        if jax.__version_info__[:2] != (0, 10):
-            return nested
-        outermost = local_jit(compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)(
-            fn
-        )
-        return functools.wraps(fn)(
-            lambda *a, **k: (outermost if in_plain_call() and not unless(*a, **k) else nested)(
-                *a, **k
-            )
-        )
-
-    return decorate
 
 
 def open_closure(fn: Callable[[], T]) -> tuple[Callable[[list[Any]], T], list[Any]]:

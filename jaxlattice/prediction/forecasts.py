@@ -21,8 +21,9 @@ from jaxlattice.lattice.trends import Design, detrend, is_none
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import Torus, exact_covariances
 from jaxlattice.numerics.alerts import warn
+from jaxlattice.numerics.compiling import quick_jit
 from jaxlattice.numerics.linalg import dot
-from jaxlattice.numerics.tracing import is_traced, quick_jit
+from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.prediction.equations import Kriging, Solver
 from jaxlattice.prediction.kriging import Options, krige_cells, report, take_solver
 from jaxlattice.prediction.result import (

@@ -17,8 +17,9 @@ from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import covariance_torus
 from jaxlattice.numerics.alerts import warn
+from jaxlattice.numerics.compiling import quick_jit
 from jaxlattice.numerics.linalg import by_precision, working_dtype
-from jaxlattice.numerics.tracing import in_plain_call, is_traced, quick_jit
+from jaxlattice.numerics.tracing import in_plain_call, is_traced
 from jaxlattice.prediction.equations import Kriging, Solver
 from jaxlattice.prediction.large import Patchwise
 from jaxlattice.prediction.result import OWN_TREND, Prediction, finish, take_gaps, with_labels

@@ -19,8 +19,9 @@ from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
+from jaxlattice.numerics.compiling import quick_jit
 from jaxlattice.numerics.linalg import dot
-from jaxlattice.numerics.tracing import is_traced, quick_jit
+from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.prediction.result import (
     OWN_TREND,
     Prediction,

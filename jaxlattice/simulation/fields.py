@@ -13,8 +13,9 @@ from jaxlattice.lattice.poles import Pole, axis_poles, beside_poles, on_poles
 from jaxlattice.lattice.status import raise_unless_ok
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import TooFarError, Torus, choose_torus
+from jaxlattice.numerics.compiling import quick_jit
 from jaxlattice.numerics.linalg import by_precision, safe_sqrt, working_dtype
-from jaxlattice.numerics.tracing import evaluate_now, hoist_invariants, materialize, quick_jit
+from jaxlattice.numerics.tracing import evaluate_now, hoist_invariants, materialize
 from jaxlattice.simulation.innovations import (
     GAUSSIAN,
     Sampler,

@@ -20,8 +20,9 @@ from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.toeplitz import LevelledToeplitz
 from jaxlattice.models.kernel import Kernel, field_covariances
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import by_precision
-from jaxlattice.numerics.tracing import evaluate_now, local_jit
+from jaxlattice.numerics.tracing import evaluate_now
 
 _LONGEST_SIDE = 4096
 _MOST_TERMS = 4000

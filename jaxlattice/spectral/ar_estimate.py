@@ -18,8 +18,9 @@ from jaxlattice.lattice.options import Lag, Shape, as_flag, as_integer
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.survey import AnyField, Digest, detrended, take_any_field
 from jaxlattice.lattice.trends import Design, Detrended, take_field_and_trend
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.text import Text, align
-from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced, local_jit
+from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 from jaxlattice.spectral.autoregression import Autoregression, moving_average_weights
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods, solve_moments
 from jaxlattice.spectral.tiled_neighbourhoods import TiledNeighbourhoods

@@ -5,14 +5,18 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxlattice.lattice.lags import grid_density, lag_axes, longest_lags
+from jaxlattice.lattice.lags import grid_density, lag_axes, longest_lags, resize_lags
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.tapers import Taper
 from jaxlattice.lattice.toeplitz import toeplitz
+from jaxlattice.models.kernel import Kernel, field_covariances
 from jaxlattice.numerics.linalg import dot, invert_positive
+from jaxlattice.numerics.tracing import any_lane
 from jaxlattice.spectral.pairs import lagged_products
+
+_MANY_CELLS = 2**17
 
 
 def window_correlation(window: Taper, shape: Shape, max_lag: Lag | None = None) -> Array:
@@ -30,6 +34,25 @@ def expected_periodogram(covariances: Array, correlation: Array) -> Array:
     """Return the transform of the covariances times the window's, at the frequencies of `rfftn`."""
     shape = tuple((side + 1) // 2 for side in covariances.shape)
     return grid_density(covariances * correlation, shape)
+
+
+def complete_expectation(spectrum: Kernel, shape: Shape, taper: Taper) -> Array:
+    """Return the expected periodogram of a complete field, at the frequencies of `rfftn`."""
+
+    def from_all_lags() -> Array:
+        covariances = field_covariances(spectrum, shape, tuple(2 * side for side in shape))
+        return expected_periodogram(covariances, window_correlation(taper, shape))
+
+    if math.prod(shape) < _MANY_CELLS or spectrum.has_covariance or spectrum.poles:
+        return from_all_lags()
+    # Where all but the short lags are rounding, the lattice itself is a large enough torus.
+    reach, half = (tuple(side // part for side in shape) for part in (4, 2))
+    wrapped = spectrum.raw_covariances(half, shape, (0.5,) * len(shape)).real
+    near = resize_lags(wrapped, reach)
+    beyond = wrapped - resize_lags(near, half)
+    is_short = jnp.abs(beyond).max() < 4 * jnp.finfo(near.dtype).eps * near.max()
+    from_short_lags = lambda: grid_density(near * window_correlation(taper, shape, reach), shape)
+    return lax.cond(any_lane(~is_short), from_all_lags, from_short_lags)
 
 
 def regression_effect(

@@ -15,8 +15,9 @@ from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
 from jaxlattice.models.kernel import sampled_covariances
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import squared_modulus
-from jaxlattice.numerics.tracing import evaluate_now, is_traced, local_jit
+from jaxlattice.numerics.tracing import evaluate_now, is_traced
 from jaxlattice.spectral.autoregression import Autoregression, at_lags, factor_grid
 from jaxlattice.spectral.smoothing import SmoothedPeriodogram, lag_window
 

@@ -21,8 +21,8 @@ from jaxlattice.lattice.trends import (
     require_usable,
     take_field_and_trend,
 )
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot
-from jaxlattice.numerics.tracing import local_jit
 from jaxlattice.spectral.expectation import window_correlation
 
 

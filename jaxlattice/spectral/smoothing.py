@@ -32,8 +32,9 @@ from jaxlattice.lattice.tapers import (
 from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
 from jaxlattice.models.kernel import Shifts
 from jaxlattice.models.spectrum import Spectrum, is_own_mirror
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import squared_modulus
-from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced, local_jit
+from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 from jaxlattice.spectral.pairs import lagged_products
 from jaxlattice.spectral.statistics import half_periodogram
 from jaxlattice.spectral.windows import box_size, box_sums

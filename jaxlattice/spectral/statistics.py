@@ -16,8 +16,8 @@ from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.survey import Digest, take_any_field
 from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, taper_status
 from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import squared_modulus
-from jaxlattice.numerics.tracing import local_jit
 from jaxlattice.spectral.pairs import is_narrow, lagged_products, observed_pairs, per_pair
 from jaxlattice.spectral.tiled_pairs import sum_over_pairs
 

@@ -8,7 +8,7 @@ from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Lag, PerAxis, as_max_lag
 from jaxlattice.lattice.survey import take_any_field
 from jaxlattice.lattice.trends import Design, detrend, require_usable
-from jaxlattice.numerics.tracing import local_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.spectral.pairs import observed_pairs, per_pair, squared_differences
 from jaxlattice.spectral.tiled_pairs import affordable_lags, sum_over_pairs
 

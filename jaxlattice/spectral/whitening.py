@@ -10,7 +10,8 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
 from jaxlattice.models.kernel import listed_density
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
-from jaxlattice.numerics.tracing import hoist_invariants, local_jit
+from jaxlattice.numerics.compiling import local_jit
+from jaxlattice.numerics.tracing import hoist_invariants
 
 
 def residuals(spectrum: Spectrum, x: FieldLike, *, trend: TrendLike = "constant") -> Array:
@@ -53,7 +54,7 @@ def whiten(spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool) -> A
 
     def filter_of(own: Spectrum) -> Array:
         if own.filter:
-            return own.filter.transfer(half.frequencies())
+            return half.evaluate(own.filter.transfer)
         return jnp.sqrt((2 * jnp.pi) ** values.ndim * listed_density(own, half))
 
     transfer = hoist_invariants(filter_of, spectrum)(spectrum)
