@@ -29,6 +29,8 @@ def pytest_configure(config: pytest.Config) -> None:
     """The slow tests run the code that users get. The others spend their time compiling."""
     if config.getoption("-m") == "slow":
         return
+    # Each core has a worker, so the threads of BLAS would only wait for each other.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_traceback_in_locations_limit", 0)
     # Tracing makes many objects that last, and each collection would go through them all.

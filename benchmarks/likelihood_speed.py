@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from likelihood_accuracy import clouds
 from numpy.testing import assert_allclose
-from rows import Row, peer, python
-from timing import seconds
+from rows import LENGTH, Row, peer, python
+from timing import seconds, timed
 
 import jaxlattice as jl
 
@@ -61,6 +61,19 @@ def gpboost() -> Iterator[Row]:
             work = f"`{estimator}`, exponential plus nugget, 256 x 256, {label}"
             yield Row(work, "GPBoost", np.median(times[1:]), theirs, target)
             yield Row(f"{work}, first call", "GPBoost", times[0], theirs, 5)
+
+
+def study() -> Iterator[Row]:
+    model, key, shape = jl.models.exponential(2), jax.random.key(0), (64, 64)
+    truth, fit = model(length=LENGTH, sigma=1.0), lambda x: jl.fit(model, x)
+    ours = timed(lambda: jl.monte_carlo(key, truth, shape, fit, 256, progress=False), 3)
+    fields = [jl.simulate(jax.random.fold_in(key, i), truth, shape) for i in range(5)]
+    theirs, lengths = peer("gpboost_study", np.array(fields))
+    # GPBoost always fits a nugget too.
+    fits = ours.result.results
+    assert (abs(fits.params["length"][:5] - lengths) < fits.stderr["length"][:5]).all()
+    work = "Monte Carlo, `fit`, exponential, 64 x 64"
+    yield Row(work, "GPBoost", ours.seconds / 256, theirs, 100, ours.compilation)
 
 
 def evaluation() -> Iterator[Row]:

@@ -123,6 +123,28 @@ def statsmodels_arma(x: np.ndarray, _: float) -> tuple[float, Any]:
     return seconds / len(x), fits
 
 
+def sunspots(*_: Any) -> tuple[float, Any]:
+    from statsmodels.datasets import sunspots
+
+    return 0.0, sunspots.load_pandas().data["SUNACTIVITY"].to_numpy()
+
+
+def gpboost_study(fields: np.ndarray, _: float) -> tuple[float, Any]:
+    import gpboost
+
+    cells = np.argwhere(np.isfinite(fields[0])).astype(float)
+
+    def fit(x: np.ndarray) -> np.ndarray:
+        model = gpboost.GPModel(
+            gp_coords=cells, cov_function="exponential", gp_approx="vecchia", num_neighbors=30
+        )
+        model.fit(y=x.ravel(), X=np.ones((x.size, 1)))
+        return np.asarray(model.get_cov_pars(std_err=True))[0, 2]
+
+    seconds, lengths = timed(lambda: list(map(fit, fields)), 1)
+    return seconds / len(fields), lengths
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task, source, target = sys.argv[1:]

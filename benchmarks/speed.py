@@ -7,12 +7,14 @@ import argparse
 from collections.abc import Iterator
 from typing import Any
 
+import first_calls
 import jax
 import jax.numpy as jnp
 import kriging_speed
 import likelihood_speed
 import numpy as np
 import rows
+from likelihood_accuracy import clouds
 from numpy.testing import assert_allclose
 from numpy_baseline import Baseline
 from rows import LENGTH, Row, describe, peer, python
@@ -23,7 +25,7 @@ import jaxlattice as jl
 
 jax.config.update("jax_enable_x64", True)
 
-KEY = jax.random.key(0)
+KEY, QUICKEST_KEY = jax.random.key(0), "threefry2x32"
 RING, EXPONENTIAL = jl.models.symmetric_ma(2), jl.models.exponential(2)
 
 
@@ -35,14 +37,15 @@ def own_density(freq: Any, rho: jax.Array, sigma: jax.Array) -> jax.Array:
     return (sigma * (1 + rho * v)) ** 2 / (2 * jnp.pi) ** 2
 
 
-def ring_study(side: int, count: int, model: jl.Model, target: float) -> Row:
+def ring_study(side: int, count: int, model: jl.Model, target: float, key: jax.Array = KEY) -> Row:
     truth, shape, baseline = RING(rho=0.05, sigma=1.0), (side, side), Baseline(side)
     rng, fit = np.random.default_rng(0), lambda x: jl.modified_whittle(model, x)
-    ours = lambda: jl.monte_carlo(KEY, truth, shape, fit, count, progress=False)
+    ours = lambda: jl.monte_carlo(key, truth, shape, fit, count, progress=False)
     theirs = lambda: [baseline.fit(baseline.simulate(rng, 0.05)) for _ in range(500)]
     first = timed(ours, 1)
     for i in range(10):
-        expected = baseline.fit(np.asarray(jl.simulate(jax.random.fold_in(KEY, i), truth, shape)))
+        x = jl.simulate(jax.random.fold_in(key, i), truth, shape)
+        expected = baseline.fit(np.asarray(x, float))
         fits = first.result.results
         assert_allclose(
             [fits.params["rho"][i], fits.params["sigma"][i], fits.stderr["rho"][i]],
@@ -54,6 +57,8 @@ def ring_study(side: int, count: int, model: jl.Model, target: float) -> Row:
     work = f"Monte Carlo, modified Whittle, {side} x {side}" + (
         ", a user's density" if model is own_density else ""
     )
+    if not jax.config.jax_enable_x64:
+        work += f", float32, {jax.random.key_impl(key)}"
     return Row(work, "NumPy/SciPy loop", library / count, loop / 500, target, first.compilation)
 
 
@@ -61,6 +66,26 @@ def modified() -> Iterator[Row]:
     for model in RING, own_density:
         yield ring_study(19, 30_000, model, 30)
         yield ring_study(64, 4_000, model, 6)
+    jax.config.update("jax_enable_x64", False)
+    key = jax.random.key(0, impl=QUICKEST_KEY)
+    single = [ring_study(19, 30_000, RING, 70, key), ring_study(64, 4_000, RING, 15, key)]
+    jax.config.update("jax_enable_x64", True)
+    yield from single
+
+
+def floor() -> Iterator[Row]:
+    def least(key: jax.Array) -> jax.Array:
+        """The draws and the FFTs of one replication, each made to depend on the last."""
+        x = jax.random.normal(key, (66, 66))[1:-1, 1:-1]
+        x = jnp.fft.irfft2(jnp.fft.rfft2(x), x.shape)
+        x = jnp.fft.irfft2(jnp.fft.rfft2(x, (96, 96)), (96, 96))[:64, :64]
+        return jnp.fft.rfft2(x).real.sum()
+
+    truth, fit = RING(rho=0.05, sigma=1.0), lambda x: jl.modified_whittle(RING, x)
+    ours = lambda: jl.monte_carlo(KEY, truth, (64, 64), fit, 4_000, progress=False)
+    theirs = lambda: jl.replicate(KEY, least, 4_000, progress=False)
+    times = np.median([(seconds(ours), seconds(theirs)) for _ in range(8)][1:], axis=0) / 4_000
+    yield Row("Monte Carlo, modified Whittle, 64 x 64", "its draws and five FFTs", *times, -1.1)
 
 
 def debiased() -> Iterator[Row]:
@@ -107,10 +132,21 @@ def debiased() -> Iterator[Row]:
         )
 
 
+def sandwich() -> Iterator[Row]:
+    x = np.asarray(jl.simulate(KEY, EXPONENTIAL(length=LENGTH, sigma=1.0), (1024, 1024)))
+    mask = clouds(x.shape)
+    whole = timed(lambda: jl.debiased_whittle(EXPONENTIAL, x, mask=mask), 3)
+    estimates = jax.jit(lambda x, mask: jl.debiased_whittle(EXPONENTIAL, x, mask=mask).params)
+    bare = timed(lambda: estimates(x, mask), 3)
+    assert abs(bare.result["length"] - LENGTH) < 4 * whole.result.stderr["length"]
+    work = "One debiased Whittle fit, 1024 x 1024, a quarter under clouds"
+    yield Row(work, "its estimates", whole.seconds, bare.seconds, -4, whole.compilation)
+
+
 def kriging() -> Iterator[Row]:
     truth = EXPONENTIAL(length=LENGTH, sigma=1.0)
-    clouds = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((100, 100)), 3)
-    x, mask = jl.simulate(KEY, truth, (100, 100)), clouds > np.quantile(clouds, 0.3)
+    sky = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((100, 100)), 3)
+    x, mask = jl.simulate(KEY, truth, (100, 100)), sky > np.quantile(sky, 0.3)
     means = jax.jit(lambda spectrum, x, mask: jl.krige(spectrum, x, mask=mask).mean)
     ours = timed(lambda: means(truth, x, mask))
     theirs, expected = peer("pykrige_means", np.where(mask, x, np.nan))
@@ -153,13 +189,13 @@ def large() -> Iterator[Row]:
     fit, fft = timed(lambda: jl.modified_whittle(RING, x), 3), timed(lambda: transform(x))
     assert abs(fit.result.params["rho"] - 0.05) < 4 * fit.result.stderr["rho"]
     work = "One modified Whittle fit, 4096 x 4096"
-    yield Row(work, "one real FFT", fit.seconds, fft.seconds, -15, fit.compilation)
+    yield Row(work, "one real FFT", fit.seconds, fft.seconds, -6, fit.compilation)
     yield Row(
         f"{work}, peak memory",
         "the field",
         float(python(MEMORY)) / 1e6,
         x.nbytes / 1e6,
-        -12,
+        -5,
         unit="MB",
     )
 
@@ -194,34 +230,12 @@ def gradient() -> Iterator[Row]:
     )
 
 
-FIRST_FIT = """
-import jax, jaxlattice as jl
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_enable_compilation_cache", False)
-model = jl.models.symmetric_ma(2)
-x = jl.simulate(jax.random.key(0), model(rho=0.05, sigma=1.0), (64, 64))
-assert jl.modified_whittle(model, x).converged
-"""
-
-
-def start() -> Iterator[Row]:
-    pairs = [
-        [seconds(lambda code=code: python(code)) for code in (FIRST_FIT, "import jax, optax")]
-        for _ in range(5)
-    ]
-    yield Row(
-        "A new process: import, simulate, fit 64 x 64",
-        "import jax, optax",
-        *np.median(pairs, axis=0),
-        -3,
-    )
-
-
 GROUPS = {
     group.__name__: group
     for group in (
         *(likelihood_speed.gpboost, likelihood_speed.evaluation, likelihood_speed.memory),
-        *(modified, debiased, kriging, kriging_speed.large_kriging, arma, large, gradient, start),
+        *(likelihood_speed.study, modified, floor, debiased, sandwich, kriging),
+        *(kriging_speed.large_kriging, arma, large, gradient, first_calls.start),
     )
 }
 

@@ -136,8 +136,11 @@ def log_error(spectrum):
     return np.sqrt(np.mean(np.log(spectrum.density(freq) / truth) ** 2))
 
 
-@extended
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.02)], ids=["scoring", "adam"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [pytest.param(None, marks=pytest.mark.slow), pytest.param(optax.adam(0.02), marks=extended)],
+    ids=["scoring", "adam"],
+)
 def test_weights_are_not_identified_and_the_spectrum_is(optimizer):
     with pytest.warns(RuntimeWarning, match="not identified") as caught:
         fit = jl.whittle(network(15), X, optimizer=optimizer, max_iterations=100)

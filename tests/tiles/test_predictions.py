@@ -7,6 +7,7 @@ import reference as ref
 import xarray as xr
 from chunking import ragged, tiles_of, with_holes
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import jaxlattice as jl
 from jaxlattice.models import exponential, matern, separable, white_noise
@@ -118,7 +119,11 @@ def test_the_automatic_fill_is_that_in_memory(shape, options):
     assert {fit.cov.dtype.itemsize for fit in found.fits + expected.fits} == {4}
     assert_agree(found, expected)
     assert found.summary().splitlines()[:2] == expected.summary().splitlines()[:2]
-    assert_allclose(dask.compute(*found.conf_int(0.9)), expected.conf_int(0.9), 1e-3)
+    mean, std, *limits = dask.compute(found.mean, found.std, *found.conf_int(0.9))
+    if "transform" in options:
+        spread = np.log1p((std / mean) ** 2)
+        mean, std, limits = np.log(mean) - spread / 2, np.sqrt(spread), np.log(limits)
+    assert_allclose(limits, [mean + z * std for z in stats.norm.ppf([0.05, 0.95])], atol=1e-6)
 
 
 @extended
