@@ -1,5 +1,6 @@
 """The rows of speed.py that time a whole new process, beside one that only imports JAX."""
 
+import compileall
 import os
 import tempfile
 from collections.abc import Iterator
@@ -47,6 +48,8 @@ def new_process(work: str, code: str, target: float, repeats: int = 3) -> Row:
 
 
 def start() -> Iterator[Row]:
+    # An installed package has its bytecode, as JAX has. A clone may lack it.
+    compileall.compile_dir(Path(jl.__file__).parent, quiet=1)
     yield new_process("simulate, and modified Whittle, 64 x 64", HEAD + SIMULATE_AND_FIT, 3, 5)
     truth = (jl.models.matern(2) + jl.models.white_noise(2))(**TRUTH)
     x = np.array(jl.simulate(jax.random.key(0), truth, (20, 25)))

@@ -66,14 +66,14 @@ def gpboost() -> Iterator[Row]:
 def study() -> Iterator[Row]:
     model, key, shape = jl.models.exponential(2), jax.random.key(0), (64, 64)
     truth, fit = model(length=LENGTH, sigma=1.0), lambda x: jl.fit(model, x)
-    ours = timed(lambda: jl.monte_carlo(key, truth, shape, fit, 256, progress=False), 3)
+    ours = timed(lambda: jl.monte_carlo(key, truth, shape, fit, 64, progress=False), 3)
     fields = [jl.simulate(jax.random.fold_in(key, i), truth, shape) for i in range(5)]
     theirs, lengths = peer("gpboost_study", np.array(fields))
     # GPBoost always fits a nugget too.
     fits = ours.result.results
     assert (abs(fits.params["length"][:5] - lengths) < fits.stderr["length"][:5]).all()
     work = "Monte Carlo, `fit`, exponential, 64 x 64"
-    yield Row(work, "GPBoost", ours.seconds / 256, theirs, 100, ours.compilation)
+    yield Row(work, "GPBoost", ours.seconds / 64, theirs, 100, ours.compilation)
 
 
 def evaluation() -> Iterator[Row]:

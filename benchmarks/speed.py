@@ -25,7 +25,7 @@ import jaxlattice as jl
 
 jax.config.update("jax_enable_x64", True)
 
-KEY, QUICKEST_KEY = jax.random.key(0), "threefry2x32"
+KEY = jax.random.key(0)
 RING, EXPONENTIAL = jl.models.symmetric_ma(2), jl.models.exponential(2)
 
 
@@ -37,14 +37,14 @@ def own_density(freq: Any, rho: jax.Array, sigma: jax.Array) -> jax.Array:
     return (sigma * (1 + rho * v)) ** 2 / (2 * jnp.pi) ** 2
 
 
-def ring_study(side: int, count: int, model: jl.Model, target: float, key: jax.Array = KEY) -> Row:
+def ring_study(side: int, count: int, model: jl.Model, target: float) -> Row:
     truth, shape, baseline = RING(rho=0.05, sigma=1.0), (side, side), Baseline(side)
     rng, fit = np.random.default_rng(0), lambda x: jl.modified_whittle(model, x)
-    ours = lambda: jl.monte_carlo(key, truth, shape, fit, count, progress=False)
+    ours = lambda: jl.monte_carlo(KEY, truth, shape, fit, count, progress=False)
     theirs = lambda: [baseline.fit(baseline.simulate(rng, 0.05)) for _ in range(500)]
     first = timed(ours, 1)
     for i in range(10):
-        x = jl.simulate(jax.random.fold_in(key, i), truth, shape)
+        x = jl.simulate(jax.random.fold_in(KEY, i), truth, shape)
         expected = baseline.fit(np.asarray(x, float))
         fits = first.result.results
         assert_allclose(
@@ -58,7 +58,7 @@ def ring_study(side: int, count: int, model: jl.Model, target: float, key: jax.A
         ", a user's density" if model is own_density else ""
     )
     if not jax.config.jax_enable_x64:
-        work += f", float32, {jax.random.key_impl(key)}"
+        work += ", float32"
     return Row(work, "NumPy/SciPy loop", library / count, loop / 500, target, first.compilation)
 
 
@@ -67,8 +67,8 @@ def modified() -> Iterator[Row]:
         yield ring_study(19, 30_000, model, 30)
         yield ring_study(64, 4_000, model, 6)
     jax.config.update("jax_enable_x64", False)
-    key = jax.random.key(0, impl=QUICKEST_KEY)
-    single = [ring_study(19, 30_000, RING, 70, key), ring_study(64, 4_000, RING, 15, key)]
+    # On a CPU no other kind of key is quicker than the default.
+    single = [ring_study(19, 30_000, RING, 70), ring_study(64, 4_000, RING, 15)]
     jax.config.update("jax_enable_x64", True)
     yield from single
 

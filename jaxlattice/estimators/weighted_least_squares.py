@@ -305,7 +305,7 @@ def _start(
 def _cumulant(filter_: Filter, problem: WhittleProblem, gain: Array) -> Array:
     """Return the fourth cumulant of residuals that keep only the frequencies the fit trusts."""
     half, values = problem.half, problem.data.values
-    transfer = half.evaluate(filter_.transfer) / problem.unit
+    transfer = filter_.transfer(half.frequencies()) / problem.unit
     gain = jnp.where(transfer == 0, 0, gain)
     inverse = half.unflatten(gain / jnp.where(transfer == 0, 1, transfer))
     residuals = jnp.fft.irfftn(jnp.fft.rfftn(values) * inverse, half.shape)

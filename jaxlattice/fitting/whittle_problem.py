@@ -53,14 +53,9 @@ class WhittleProblem:
         self.profile = self.sampled.concentrated()
 
     def _expectation(self) -> tuple[Evaluate, Frequencies | None]:
-        whole = self.half.frequencies() if self.model.family.has_density else None
-
-        def evaluate(spectrum: Spectrum, freq: Frequencies) -> Array:
-            if freq is whole:
-                return listed_density(spectrum, self.half)
-            return spectrum.raw_density(freq)
-
-        return evaluate, whole
+        if self.model.family.has_density:
+            return lambda spectrum, freq: spectrum.raw_density(freq), self.half.frequencies()
+        return lambda spectrum, _: listed_density(spectrum, self.half), None
 
     def periodogram(self, taper: Taper = ()) -> Array:
         return self.half.flatten(half_periodogram(apply_taper(self.data.values, taper)))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from jax import Array
 
 from jaxlattice.lattice.options import PerAxis, Shape, as_shape
 from jaxlattice.lattice.poles import Poles, on_poles
-from jaxlattice.numerics.compiling import LARGE
 from jaxlattice.numerics.linalg import working_dtype
 
 Frequencies = tuple[Array, ...]
@@ -128,22 +127,6 @@ class HalfSpectrum:
 
     def frequencies(self) -> Frequencies:
         return tuple(self.flatten(axis) for axis in half_frequencies(self.shape))
-
-    def evaluate(self, fn: Callable[[Frequencies], Array]) -> Array:
-        """Return `fn(self.frequencies())`, for a function that broadcasts.
-
-        A large lattice keeps its axes apart, so that a cosine is taken once for each row or column.
-        """
-        if not self._is_whole or self.count < LARGE or len(self.shape) == 1 or 1 in self.shape:
-            return fn(self.frequencies())
-        first, *others = half_frequencies(self.shape)
-        if not self.skip_zero:
-            return self.flatten(fn((first, *others)))
-        # No entry of a grid can be changed alone, so the slab that holds zero is a list of its own.
-        slab = HalfSpectrum((1, *self.shape[1:]), skip_zero=True)
-        in_slab = fn(slab.frequencies()).reshape(1, *self._half[1:])
-        beyond = fn((jnp.where(first == 0, 2 * np.pi / self.shape[0], first), *others))
-        return jnp.where(first == 0, in_slab, beyond).reshape(-1)
 
     def weights(self) -> Array:
         """Return weights that sum to one."""

@@ -108,7 +108,7 @@ class Kernel(abc.ABC):
 def listed_density(spectrum: Kernel, half: HalfSpectrum) -> Array:
     """Return the density at a list of Fourier frequencies, in the cheaper way."""
     if spectrum.has_density:
-        return half.evaluate(spectrum.raw_density)
+        return spectrum.raw_density(half.frequencies())
     return half.flatten(spectrum.grid_density(half.shape))
 
 

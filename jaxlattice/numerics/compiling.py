@@ -16,7 +16,6 @@ Option = tuple[str, Any]
 # the time, and they run as fast. Later releases have no such choice.
 _OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
 # The usual schedule starts each operation as early as it can, and so holds most arrays at once.
-# The first touch of that memory then takes longer than the arithmetic.
 _LEAN_SCHEDULE = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 # From this size an array's operations use all the cores, and need not run side by side.
 LARGE = 2**19

@@ -54,7 +54,7 @@ def whiten(spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool) -> A
 
     def filter_of(own: Spectrum) -> Array:
         if own.filter:
-            return half.evaluate(own.filter.transfer)
+            return own.filter.transfer(half.frequencies())
         return jnp.sqrt((2 * jnp.pi) ** values.ndim * listed_density(own, half))
 
     transfer = hoist_invariants(filter_of, spectrum)(spectrum)

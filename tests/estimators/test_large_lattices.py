@@ -10,7 +10,6 @@ from scipy import linalg, optimize, signal
 
 import jaxlattice as jl
 from jaxlattice.fitting import probes
-from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.models import arma, exponential
 from jaxlattice.models.kernel import field_covariances
 from jaxlattice.spectral.expectation import complete_expectation
@@ -22,20 +21,6 @@ extended = pytest.mark.extended
 def sheared(freq, rho):
     """AR1 down the diagonals, which no reflection of one axis leaves as it is."""
     return (1 - rho**2) / (1 + rho**2 - 2 * rho * jnp.cos(freq[0] + freq[1])) / (2 * jnp.pi) ** 2
-
-
-@pytest.mark.parametrize("shape", [(750, 701), (2, 513, 512)])
-@pytest.mark.parametrize("skip_zero", [False, True])
-def test_a_density_on_separate_axes_is_that_on_the_list(shape, skip_zero):
-    half, floor = HalfSpectrum(shape, skip_zero), 0 if skip_zero else 1
-    fn = lambda freq, a: (
-        1 / (floor + a * sum(2 + i - (2 + i) * jnp.cos(f) for i, f in enumerate(freq)))
-    )
-    listed = lambda a: half.evaluate(lambda freq: fn(freq, a))
-    expected = jax.jit(lambda: fn(half.frequencies(), 1.0))()
-    assert_allclose(jax.jit(listed)(1.0), expected, rtol=1e-10)
-    slope = jax.jit(jax.grad(lambda a: listed(a).sum()))(1.0)
-    assert_allclose(slope, np.sum(floor * expected**2 - expected), rtol=1e-9)
 
 
 def test_covariances_from_a_large_torus_equal_their_formula():
