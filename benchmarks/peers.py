@@ -129,20 +129,9 @@ def sunspots(*_: Any) -> tuple[float, Any]:
     return 0.0, sunspots.load_pandas().data["SUNACTIVITY"].to_numpy()
 
 
-def gpboost_study(fields: np.ndarray, _: float) -> tuple[float, Any]:
-    import gpboost
-
-    cells = np.argwhere(np.isfinite(fields[0])).astype(float)
-
-    def fit(x: np.ndarray) -> np.ndarray:
-        model = gpboost.GPModel(
-            gp_coords=cells, cov_function="exponential", gp_approx="vecchia", num_neighbors=30
-        )
-        model.fit(y=x.ravel(), X=np.ones((x.size, 1)))
-        return np.asarray(model.get_cov_pars(std_err=True))[0, 2]
-
-    seconds, lengths = timed(lambda: list(map(fit, fields)), 1)
-    return seconds / len(fields), lengths
+def gpboost_study(fields: np.ndarray, length: float) -> tuple[float, Any]:
+    times, tables = zip(*(gpboost_fit(x, length) for x in fields), strict=True)
+    return float(np.mean(times)), [table[0, 2] for table in tables]
 
 
 if __name__ == "__main__":
