@@ -24,14 +24,20 @@ def solve_implicitly(
 
     The solver is hidden from differentiation, so memory does not grow with its iterations. The
     implicit function theorem then gives derivatives of every order with respect to whatever
-    `equations` closes over.
+    `equations` closes over. Unlike `lax.custom_root`, this traces none until one is asked for.
     """
     solution, status = without_gradient(solver)
+    opened, arrays = open_closure(equations, solution)
+    attach = jax.custom_jvp(lambda root, *arrays: root)
 
-    def tangent_solve(linear: Callable[[Array], Array], push: Array) -> Array:
-        return dot(invert(jax.jacfwd(linear)(push))[0], push)
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        root, arrays = attach(*primals), list(primals[1:])
+        _, linear, moving = linearize_moving(lambda own: opened(own, root), arrays, tangents[1:])
+        jacobian = jax.jacfwd(functools.partial(opened, arrays))(root)
+        return root, -dot(invert(jacobian)[0], linear(moving))
 
-    return lax.custom_root(equations, solution, lambda _, root: root, tangent_solve), status
+    attach.defjvp(rule, symbolic_zeros=True)
+    return attach(solution, *arrays), status
 
 
 def solve(
@@ -49,6 +55,9 @@ def solve(
             failed_if(~profile.allows(vector), Status.INVALID_PARAMETERS),
             failed_if(~jnp.isfinite(objective(vector).value), Status.INVALID_DENSITY),
         )
+
+    # The search and the derivative then share one trace.
+    objective = jax.jit(objective)
 
     def solver() -> tuple[Array, Array]:
         sliding = search._replace(slides=profile.model.family.has_walls)

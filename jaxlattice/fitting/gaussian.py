@@ -197,7 +197,7 @@ class GaussianProblem:
         """Return the maximum, with the trend's generalised coefficients."""
         profile, unit = self.profile, self.profile.unit
         vector, status = solve(
-            jax.jit(self.objective),
+            self.objective,
             profile,
             starts,
             search._replace(retreats=True),

@@ -171,11 +171,12 @@ def minimize(
         descend = lambda row: minimize(objective, layout, allows, row, search, count, value)
         if len(start) == 1:
             return descend(start[0])
-        found = jax.vmap(descend)(start)
+        # In turn: a batched loop is traced several times, and its lanes wait for the slowest.
+        found = lax.map(descend, start)
         # Ties go to the first start, so that rounding does not choose between equal minima.
         best = jnp.argmax(found.value <= found.value.min() + 1e-3 / count)
         return jax.tree.map(lambda leaf: leaf[best], found)
-    scoring = search.optimizer is None
+    allows, scoring = jax.jit(allows), search.optimizer is None
     lean = not scoring and len(start) > MANY
     tight = by_precision(1e-11, 1e-16)
     rounding = 16 * jnp.finfo(start.dtype).eps

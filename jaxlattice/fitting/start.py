@@ -1,6 +1,5 @@
 """Starting values for a model of which only the ranges are known."""
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -120,9 +119,8 @@ def whittle_starts(
         # A bare model does not say which parameters carry the data's units. Take the best
         # shapes, and move them to the data's level if the parameters allow that.
         shapes, plain = best(logs + jnp.log(ratios)), best(logs + ratios)
-        moved = jax.vmap(functools.partial(match_level, coarse))(
-            vectors[shapes], jnp.log(ratios[shapes])
-        )
+        shifts = jnp.log(ratios[shapes])
+        moved = lax.map(lambda pair: match_level(coarse, *pair), (vectors[shapes], shifts))
         new_logs, new_ratios = sampled.levels(moved, power)
         better = (jnp.abs(jnp.log(new_ratios)) < 1) & jnp.isfinite(new_logs)
         better &= ~(new_logs + new_ratios > (logs + ratios)[plain])
@@ -144,7 +142,7 @@ def shortlist(sampled: SampledModel, power: Array, starts: Array, most: int) -> 
     count, search = 2 * len(power), Search(max_iterations=60, settles=True)
     objective = lambda vector: sampled.objective(vector, power)
     descend = lambda row: minimize(objective, sampled.layout, sampled.allows, row, search, count)
-    found = jax.vmap(descend)(starts)
+    found = lax.map(descend, starts)
     order = _ranked(found.value)
     repeated = jnp.diff(found.value[order], prepend=-jnp.inf) * count < 1e-2
     chosen = order[jnp.argsort(repeated, stable=True)[:most]]

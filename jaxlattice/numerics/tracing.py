@@ -49,13 +49,16 @@ def require_plain_call(name: str) -> None:
         )
 
 
-def open_closure(fn: Callable[[], T]) -> tuple[Callable[[list[Any]], T], list[Any]]:
-    """Return `fn` as a function of the arrays that it closes over, and those arrays."""
-    closed, result = jax.make_jaxpr(fn, return_shape=True)()
+def open_closure(fn: Callable[..., T], *examples: Array) -> tuple[Callable[..., T], list[Any]]:
+    """Return `fn` as a function of the arrays that it closes over, and those arrays.
+
+    Its own arguments, which are like `examples`, follow the list of arrays.
+    """
+    closed, result = jax.make_jaxpr(fn, return_shape=True)(*examples)
     jaxpr, structure = closed.jaxpr, jax.tree.structure(result)
 
-    def opened(arrays: list[Any]) -> T:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, arrays))
+    def opened(arrays: list[Any], *arguments: Array) -> T:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, arrays, *arguments))
 
     return opened, list(closed.consts)
 
