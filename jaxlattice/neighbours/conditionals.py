@@ -1,5 +1,6 @@
 """Many small conditional laws at once. The batch is the last axis, so every loop vectorises."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.numerics.linalg import least_pivot
+
+_take = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
 
 
 @jax.custom_jvp
@@ -24,8 +27,8 @@ def whiteners(matrices: Array) -> Array:
         table, multipliers, row = state
         done = (index == k - 1)[None] & (index >= k)[:, None]
         table = jnp.where(done, 0, table) - multipliers[:, None] * row[None]
-        row = lax.dynamic_index_in_dim(table, k, keepdims=False)
-        pivot = lax.dynamic_index_in_dim(row, k)
+        row = _take(table, k, keepdims=False)
+        pivot = _take(row, k)
         multipliers = jnp.where((index > k) & (pivot > least_pivot()), row / pivot, 0)
         return table, multipliers, jnp.where(index == k, 1, row)
 
@@ -46,12 +49,15 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return factors, -product("ilb,ljb->ijb", lower * whitened, factors)
 
 
-def times(matrices: Array, vectors: Array) -> Array:
-    return (matrices * vectors[None]).sum(1)
+def times(matrices: Array, vectors: Array, axis: int = 1) -> Array:
+    """Return the products of matrices (m, m, batch) and vectors (m, batch), summed over `axis`."""
+    # As one reduction this goes to a CPU library, which under vmap can be fifty times slower.
+    add = lambda k, total: total + _take(matrices, k, axis, keepdims=False) * _take(vectors, k)
+    return lax.fori_loop(0, len(vectors), add, jnp.zeros_like(vectors))
 
 
 def transposed_times(matrices: Array, vectors: Array) -> Array:
-    return (matrices * vectors[:, None]).sum(0)
+    return times(matrices, vectors, axis=0)
 
 
 class Change(NamedTuple):
