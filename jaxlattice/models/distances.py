@@ -159,6 +159,7 @@ def _family(
         Layout((*ranges.items(), ("sigma", Positive()))),
         covariance_fn=_Covariance(correlation, spacing),
         scale="sigma",
+        proven=True,
         isotropic=not anisotropy and len(set(spacing)) == 1,
         meanings=(("length", tuple(range(ndim))),) if anisotropy == "axes" else (),
         length=Length("length", spacing, anisotropy == "rotated"),

@@ -63,6 +63,8 @@ class Family:
     # Picks one of several parameter values that give the same spectrum.
     canonical_fn: Callable[..., Params] | None = None
     is_white: bool = False
+    # Whether all allowed values keep the promises of `probe`, which then need not be compiled.
+    proven: bool = False
     # Whether the covariance falls with the distance in cells alone, whatever the parameters.
     isotropic: bool = False
     # For a parameter's entries, the axis or the lags that each stands for.
@@ -245,6 +247,8 @@ class Family:
         They sum over half of the spectrum and concentrate the scale out. Both would give a wrong
         number in silence if the density were uneven or `scale` misnamed.
         """
+        if self.proven:
+            return jnp.int32(0)
         points = (2 * scattered_points(9, self.ndim)[1:] - 1) * np.pi
         points = points * np.geomspace(1, 0.02, len(points))[:, None]
         evaluate: Callable[..., Array] = self.density

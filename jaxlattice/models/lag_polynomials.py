@@ -189,6 +189,7 @@ def _family(ar: Groups, ma: Groups, ndim: int) -> Family:
         recursion_fn=functions.covariances if is_recursion else None,
         polynomials=functions.polynomials if is_recursion else None,
         scale="sigma",
+        proven=True,
         guesses=moment_guesses(ar, ma),
         valid=functions.valid,
         moving_average=None if ar else functions.moving_average,

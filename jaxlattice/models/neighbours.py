@@ -79,9 +79,8 @@ def _family(name: str, ndim: int, rho: Interval | None, **functions: Any) -> Fam
     ranges = (("sigma", Positive()),) if rho is None else (("rho", rho), ("sigma", Positive()))
     if rho is not None and rho.shape:
         functions["meanings"] = (("rho", tuple(range(ndim))),)
-    return Family(
-        f"{name}({ndim})", ndim, Layout(ranges), scale="sigma", unimodal=True, **functions
-    )
+    name, layout = f"{name}({ndim})", Layout(ranges)
+    return Family(name, ndim, layout, scale="sigma", unimodal=True, proven=True, **functions)
 
 
 def _ring(ndim: int) -> tuple[Lag, ...]:

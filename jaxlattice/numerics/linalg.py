@@ -125,9 +125,14 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     return table[:, size:] * scale, sign
 
 
+def _cholesky(matrix: Array) -> Array:
+    # Averaging the two triangles first would take as long as the factor itself.
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
 @jax.custom_batching.sequential_vmap
 def _cholesky_inverse(matrix: Array) -> tuple[Array, Array]:
-    factor = jnp.linalg.cholesky(matrix)
+    factor = _cholesky(matrix)
     whitener = lax.linalg.triangular_solve(factor, jnp.eye(len(matrix)), left_side=True, lower=True)
     return dot(whitener.T, whitener), 2 * jnp.log(jnp.diagonal(factor)).sum()
 
@@ -145,7 +150,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     return (inverse, log_determinant), slopes
 
 
-_factor_one = jax.custom_batching.sequential_vmap(jnp.linalg.cholesky)
+_factor_one = jax.custom_batching.sequential_vmap(_cholesky)
 
 
 @jax.custom_batching.sequential_vmap
@@ -156,7 +161,18 @@ def _substitute(factor: Array, columns: Array) -> Array:
 
 def solve_positive(matrix: Array, columns: Array) -> Array:
     """Solve a large positive definite system. A batch is taken one matrix at a time."""
+    return _solve_by(_factor_one(lax.stop_gradient(matrix)), matrix, columns)
+
+
+def solve_if_regular(matrix: Array, columns: Array, least: float) -> tuple[Array, Array]:
+    """The same, and whether all pivots are above `least`. If not, the identity stands in."""
     factor = _factor_one(lax.stop_gradient(matrix))
+    regular = (jnp.diagonal(factor) ** 2 > least).all()
+    factor, matrix = (jnp.where(regular, own, jnp.eye(len(own))) for own in (factor, matrix))
+    return _solve_by(factor, matrix, columns), regular
+
+
+def _solve_by(factor: Array, matrix: Array, columns: Array) -> Array:
     solve = lambda _, columns: _substitute(factor, columns)
     return lax.custom_linear_solve(lambda x: dot(matrix, x), columns, solve, symmetric=True)
 

@@ -71,6 +71,8 @@ def without_gradient(fn: Callable[[], T]) -> T:
 
 def evaluate_now(fn: Callable[[], T]) -> T | None:
     """Return `fn()` on the host, even inside `jit`; None if it needs values not yet known."""
+    if in_plain_call():
+        return jax.device_get(fn())
     opened, arrays = open_closure(fn)
     with jax.ensure_compile_time_eval():
         arrays = [lax.stop_gradient(array) if is_traced(array) else array for array in arrays]

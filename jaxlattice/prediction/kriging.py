@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
@@ -17,9 +18,10 @@ from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import covariance_torus
 from jaxlattice.numerics.alerts import warn
-from jaxlattice.numerics.compiling import quick_jit
+from jaxlattice.numerics.compiling import local_jit, quick_jit
 from jaxlattice.numerics.linalg import by_precision, working_dtype
-from jaxlattice.numerics.tracing import in_plain_call, is_traced
+from jaxlattice.numerics.tracing import any_lane, in_plain_call, is_traced
+from jaxlattice.prediction import dense
 from jaxlattice.prediction.equations import Kriging, Solver
 from jaxlattice.prediction.large import Patchwise
 from jaxlattice.prediction.result import OWN_TREND, Prediction, finish, take_gaps, with_labels
@@ -47,12 +49,15 @@ def krige(
 ) -> Prediction:
     """Fill the gaps of a field by universal kriging. `forecast` goes beyond an edge.
 
-    The means come from preconditioned conjugate gradients on FFT products. The variances start
-    from those of kriging each cell from 32 neighbours, an upper bound, and simulated fields with a
-    fixed key measure how much all the other cells take off it. They are checked against exact ones
-    at a few cells, and replaced by those from a thousand neighbours where that is better. If the
-    standard deviations may still be off by 5%, the status is `INEXACT_VARIANCE`. They include the
-    error of the trend and are never negative.
+    A field of up to 1,024 cells is solved directly, with exact variances, unless its covariance is
+    nearly singular or `draws`, `tolerance` or `max_iterations` is set.
+
+    Otherwise the means come from preconditioned conjugate gradients on FFT products. The variances
+    start from those of kriging each cell from 32 neighbours, an upper bound, and simulated fields
+    with a fixed key measure how much all the other cells take off it. They are checked against
+    exact ones at a few cells, and replaced by those from a thousand neighbours where that is
+    better. If the standard deviations may still be off by 5%, the status is `INEXACT_VARIANCE`.
+    They include the error of the trend and are never negative.
 
     In a plain call, a field of over 131,072 cells is instead kriged patch by patch, on the host,
     from a few hundred cells along the rims of the gaps. That takes the memory of a few fields. A
@@ -109,6 +114,9 @@ class Options(NamedTuple):
     padding: PerAxis | None = None
 
 
+_DEFAULTS = None, None, Options().max_iterations
+
+
 def krige_cells(
     spectrum: Spectrum,
     field: Field,
@@ -129,8 +137,15 @@ def krige_cells(
         if patchwise.is_accurate or field.size > _TOO_LARGE:
             return patchwise.predict()
     solver = take_solver(spectrum, field, tolerance, max_iterations, padding)
+    is_dense = field.size <= dense.MOST_CELLS and (draws, tolerance, max_iterations) == _DEFAULTS
     draws = int(np.clip(2**20 // field.size, 16, 128)) if draws is None else draws
-    return _krige(spectrum, field, design, solver, include_nugget, draws)
+    arguments = spectrum, field, design, solver, include_nugget
+    if not is_dense:
+        return _krige(*arguments, draws)
+    if not in_plain_call():
+        return _krige_either_way(*arguments, draws)
+    prediction, accurate = dense.krige_densely(*arguments)
+    return prediction if accurate else _krige(*arguments, draws)
 
 
 def simulate_conditional(
@@ -211,6 +226,22 @@ def _krige(
     status = first_failure(status, failed_if(~accurate, Status.INEXACT_VARIANCE))
     mean = kriging.data.surface + jnp.where(wanted, mean, values).reshape(field.shape)
     return finish(field, design, mean, kriging.variance * variance.reshape(field.shape), status)
+
+
+@local_jit(static_argnums=(3, 4, 5))
+def _krige_either_way(
+    spectrum: Spectrum,
+    field: Field,
+    design: Design,
+    solver: Solver,
+    include_nugget: bool,
+    draws: int,
+) -> Prediction:
+    """Return the dense prediction, or the iterative one where rounding spoils that."""
+    arguments = spectrum, field, design, solver, include_nugget
+    direct, accurate = dense.krige_densely(*arguments)
+    iterated = lax.cond(any_lane(~accurate), lambda: _krige(*arguments, draws), lambda: direct)
+    return jax.tree.map(lambda a, b: jnp.where(accurate, a, b), direct, iterated)
 
 
 @quick_jit(static_argnums=(4, 5))

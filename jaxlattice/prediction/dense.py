@@ -1,0 +1,57 @@
+"""Kriging a small field exactly, from one factor of its covariance matrix."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.lags import between_cells, lag_numbers
+from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.trends import Design, detrend
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.models.torus import exact_covariances
+from jaxlattice.numerics.compiling import quick_jit
+from jaxlattice.numerics.linalg import dot, invert_positive, solve_if_regular
+from jaxlattice.prediction.equations import Solver
+from jaxlattice.prediction.result import Prediction, data_status, finish
+
+# Up to this size the factor takes no longer than the iterations and their simulated fields.
+MOST_CELLS = 1024
+
+
+@quick_jit(static_argnums=(3, 4))
+def krige_densely(
+    spectrum: Spectrum, field: Field, design: Design, solver: Solver, include_nugget: bool
+) -> tuple[Prediction, Array]:
+    """Return the prediction, and whether rounding leaves it within the solver's tolerance."""
+    data, covariances = detrend(field, design), exact_covariances(spectrum, solver.torus)
+    variance = covariances[solver.torus.max_lag]
+    nugget = 0.0 if include_nugget else spectrum.nugget() / variance
+    mask, numbers = jnp.asarray(field.mask).reshape(-1), lag_numbers(field.shape)
+    matrix = between_cells(covariances / variance, numbers[:, None], numbers[None])
+    identity, eps = jnp.eye(field.size), float(jnp.finfo(matrix.dtype).eps)
+    values, regressors = data.values.reshape(-1), data.regressors.reshape(-1, field.size)
+    # A gap becomes an independent cell whose value is zero, which gets no weight.
+    among = jnp.where(mask[:, None] & mask[None], matrix, identity)
+    targets = jnp.concatenate([matrix - nugget * identity, regressors.T], axis=1)
+    targets = jnp.where(mask[:, None], targets, 0)
+    solved, regular = solve_if_regular(among, targets, eps / solver.tolerance)
+    weights, solved_regressors = jnp.split(solved, [field.size], axis=1)
+    error = 1 - nugget - (weights * targets[:, : field.size]).sum(0)
+
+    trend_cov = invert_positive(dot(regressors, solved_regressors))[0]
+    unexplained = regressors - dot(regressors, weights)
+    mean = dot(values, weights) + dot(values, solved_regressors, trend_cov, unexplained)
+    from_trend = (dot(trend_cov, unexplained) * unexplained).sum(0)
+
+    wanted = ~mask if include_nugget else jnp.ones_like(mask)
+    # A variance is one less a number near one, and large weights add to its rounding.
+    rounding = eps * (1 + (weights**2).sum(0))
+    accurate = regular & ((error > 1000 * rounding) | ~wanted).all()
+    status = first_failure(
+        data_status(data),
+        spectrum.check(),
+        failed_if(~jnp.isfinite(covariances / variance).all(), Status.INVALID_DENSITY),
+    )
+    mean = data.surface + jnp.where(wanted, mean, values).reshape(field.shape)
+    total = jnp.where(wanted, error + from_trend, 0).reshape(field.shape)
+    return finish(field, design, mean, variance * total, status), accurate | (status != 0)
