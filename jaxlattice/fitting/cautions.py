@@ -22,7 +22,7 @@ from jaxlattice.lattice.tiling import fitting_sides
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
-from jaxlattice.numerics.compiling import quick_jit
+from jaxlattice.numerics.compiling import SMALL, quick_jit
 
 _LOUD_SHARE = 0.25
 # A ratio of standard deviations.
@@ -86,7 +86,7 @@ def variance_cautions(
     return [Caution(text)]
 
 
-@quick_jit()
+@quick_jit(brief=lambda model, params, field, design: field.size <= SMALL)
 def _deviations(
     model: Model, params: Params, field: AnyField, design: Design
 ) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ def _deviations(
     return jnp.sqrt(fitted), field.unit * jnp.sqrt(observed)
 
 
-@quick_jit(static_argnums=(3, 4, 5))
+@quick_jit(brief=lambda *given: math.prod(given[3]) <= SMALL, static_argnums=(3, 4, 5))
 def _whittle_bias(
     model: Model, params: Params, cov: Array, shape: Shape, skip_zero: bool, penalized: bool
 ) -> Array:
@@ -109,6 +109,6 @@ def _whittle_bias(
     return jnp.nan_to_num(in_errors(forms.periodogram_bias(), cov))
 
 
-@quick_jit(static_argnums=(3, 4))
+@quick_jit(brief=lambda *given: math.prod(given[4]) <= SMALL, static_argnums=(3, 4))
 def _share(model: Model, params: Params, trend_cov: Array, kind: str, shape: Shape) -> Array:
     return mean_share(model.bind(params), shape, kind, trend_cov)

@@ -25,6 +25,7 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
+from jaxlattice.numerics.compiling import SMALL
 from jaxlattice.spectral.expectation import (
     complete_expectation,
     expected_periodogram,
@@ -36,6 +37,12 @@ from jaxlattice.spectral.statistics import half_periodogram, half_truncated_peri
 _MOST_ROUNDING = 0.03
 # The fraction in the ramps of the taper that checks an estimate from the lagged products.
 CHECK_FRACTION = 0.4
+
+
+def is_brief(model: Model, field: object, search: Search) -> bool:
+    """Return whether minimising Whittle's objective takes only milliseconds."""
+    is_small = isinstance(field, Field) and field.size <= SMALL and model.layout.size <= 4
+    return is_small and model.family.has_density and search.optimizer is None
 
 
 class WhittleProblem:

@@ -22,7 +22,7 @@ from jaxlattice.models.kernel import Filter, Shifts
 from jaxlattice.models.ranges import Layout, Nested, Params, flat
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import MAX_CELLS
-from jaxlattice.numerics.compiling import local_jit
+from jaxlattice.numerics.compiling import is_small, local_jit, quick_jit
 from jaxlattice.numerics.tracing import (
     LOOSE,
     STATIC,
@@ -113,7 +113,7 @@ class ParametricSpectrum(Spectrum):
             spectrum = ParametricSpectrum(self.family.reaching(factor), self.params)
         return spectrum
 
-    @local_jit()
+    @quick_jit(brief=is_small)
     def check(self) -> Array:
         family, params = self.family, lax.stop_gradient(self.flat_params)
         if any(params[name].shape != range_.shape for name, range_ in family.layout.items):
