@@ -31,10 +31,10 @@ for p, q in (1, 0), (2, 0), (3, 0), (9, 0), (0, 2), (1, 1), (2, 1), (1, 2), (2, 
     assert np.isfinite(jl.fit(model, np.load({path!r})).aic)
 """
 COMMAND = """
-import os
+import os, runpy, sys
 os.environ["JAXLATTICE_CACHE"] = {cache!r}
-from jaxlattice.cli.main import main
-assert main(["fit", {path!r}]) == 0
+sys.argv[1:] = "fit", {path!r}
+runpy.run_module("jaxlattice", run_name="__main__")
 """
 TRUTH = {"length": 4.0, "nu": 1.0, "sigma_1": 1.0, "sigma_2": 0.3}
 

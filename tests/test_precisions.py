@@ -14,6 +14,7 @@ from jaxlattice.models import arma, exponential, sar, white_noise
 FIELD = 1e4 + 7 * ref.gaussian_field(lambda r: np.exp(-r / 1.5), (23, 18))
 GAPPY = np.where(ref.blobs(FIELD.shape, 1.5, 0.2), FIELD, np.nan)
 SERIES = 300 + lfilter([1, 0.3], [1, -0.7], ref.noise(601))
+ITERATED = lambda spectrum, x: jl.krige(spectrum, x, draws=128)
 extended = lambda *case: pytest.param(*case, marks=pytest.mark.extended)
 
 
@@ -51,7 +52,8 @@ def test_a_fit_is_within_a_twentieth_of_its_error(estimator, model, x):
     ("predictor", "spectrum"),
     [
         (jl.krige, lambda: exponential(2)(length=2000, sigma=250)),
-        extended(jl.krige, lambda: (sar(2) + white_noise(2))(rho=[0.2, 0.2], sigma_1=4, sigma_2=1)),
+        (ITERATED, lambda: exponential(2)(length=2000, sigma=250)),
+        extended(ITERATED, lambda: (sar(2) + white_noise(2))(rho=[0.2, 0.2], sigma_1=4, sigma_2=1)),
         extended(jl.predict, lambda: jl.ar_spectrum(GAPPY, order=1)),
     ],
 )

@@ -14,8 +14,9 @@ from jaxlattice.fitting.whittle_problem import WhittleProblem
 from jaxlattice.lattice.options import Lag
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import Taper, take_taper, variance_inflation
+from jaxlattice.numerics.lanes import where_needed
 from jaxlattice.numerics.linalg import dot, invert_positive
-from jaxlattice.numerics.tracing import any_lane, without_gradient
+from jaxlattice.numerics.tracing import without_gradient
 
 
 def truncated_errors(
@@ -52,9 +53,8 @@ def truncated_errors(
     mild = is_mild(model, shape, lax.stop_gradient(sampled.density(vector)), sampled.weights)
     # A short truncation biases even a mild field.
     mild &= all(3 * lag >= min(side, 48) for lag, side in zip(max_lag, shape, strict=True))
-    cov, doubt = lax.cond(any_lane(~mild), correct, lambda: (usual, jnp.int32(0)))
-    doubt = first_failure(estimate.doubt, jnp.where(mild, 0, doubt))
-    return estimate._replace(cov=jnp.where(mild, usual, cov), doubt=doubt)
+    cov, doubt = where_needed(~mild, correct, (usual, jnp.int32(0)))
+    return estimate._replace(cov=cov, doubt=first_failure(estimate.doubt, doubt))
 
 
 def leakage_status(

@@ -19,8 +19,9 @@ from jaxlattice.lattice.trends import Detrended
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout, Real
 from jaxlattice.models.torus import first_padding, torus_around
+from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.linalg import dot, invert
-from jaxlattice.numerics.tracing import any_lane, materialize
+from jaxlattice.numerics.tracing import materialize
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods
 
 _SEARCH_CELLS = 2**14

@@ -12,8 +12,8 @@ from jaxlattice.fitting.walls import step_along_wall
 from jaxlattice.lattice.options import as_integer
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.ranges import Layout
+from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.linalg import by_precision, dot, invert_positive
-from jaxlattice.numerics.tracing import any_lane
 
 # The steps that may pass without progress.
 _PATIENCE = 4

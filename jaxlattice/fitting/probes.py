@@ -12,8 +12,8 @@ from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.lags import longest_lags, resize_lags
 from jaxlattice.lattice.tapers import apply_taper
 from jaxlattice.lattice.toeplitz import Toeplitz, banded_toeplitz, toeplitz
+from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.linalg import dot, safe_sqrt
-from jaxlattice.numerics.tracing import any_lane
 
 # Above this many cells the probes stop, once they leave this much noise in every variance.
 _MANY_CELLS, _VARIANCE_NOISE, _FEWEST_PROBES = 2**17, 0.04, 6

@@ -25,9 +25,10 @@ from jaxlattice.neighbours.conditionals import last_row_change, last_rows, white
 from jaxlattice.neighbours.groups import Groups
 from jaxlattice.neighbours.ordering import Window
 from jaxlattice.neighbours.patterns import ABSENT, Patterns, find_patterns, merge_equal
+from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.levinson import invert_toeplitz
 from jaxlattice.numerics.linalg import dot, least_pivot
-from jaxlattice.numerics.tracing import STATIC, any_lane
+from jaxlattice.numerics.tracing import STATIC
 
 # The runs that are summed at once.
 _RUNS = 64

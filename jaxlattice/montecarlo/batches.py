@@ -16,9 +16,10 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxlattice.lattice.options import as_flag, as_integer
-from jaxlattice.montecarlo.checkpoint import Checkpoint
+from jaxlattice.montecarlo.checkpoint import Checkpoint, kriges_densely
 from jaxlattice.montecarlo.program import Program, calls_lapack, is_key, run_batch, take_mesh, trace
 from jaxlattice.numerics.tracing import in_plain_call
+from jaxlattice.prediction import dense
 from jaxlattice.simulation.innovations import take_key
 
 Result = TypeVar("Result")
@@ -92,7 +93,8 @@ def run_replications(
     else:
         # The batches have a mesh of their own, on the same devices as one that is set.
         with jax.set_mesh(None):
-            program, arrays, result = trace(fn, key)
+            with dense.allowed(checkpoint is None or kriges_densely(checkpoint)):
+                program, arrays, result = trace(fn, key)
             runner = HostRunner(
                 program, mesh, key, arrays, _batch_size(program, batch_size, count, mesh)
             )

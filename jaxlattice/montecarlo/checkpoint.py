@@ -48,9 +48,7 @@ class Checkpoint:
     def __init__(
         self, path: Any, key: Array, result: Any, design: dict[str, Any], notes: dict[str, str]
     ) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a folder, not {path!r}")
-        self.folder, self.structure = Path(path), jax.tree.structure(result)
+        self.folder, self.structure = _take_folder(path), jax.tree.structure(result)
         self.owner = jax.process_index() == 0
         self.saved, self.began, self.last_save = 0, 0.0, 0.0
         words = np.asarray(jax.random.key_data(key)).tolist()
@@ -70,7 +68,7 @@ class Checkpoint:
         fits = list(filter(is_fit, jax.tree.leaves(result, is_fit)))
         self.edition = Edition(0, corrections_of(fits))
         self.cells = sum(math.prod(fit.shape) for fit in fits)
-        description["corrections"] = self.edition.corrections
+        description |= {"corrections": self.edition.corrections, "dense_kriging": True}
         self.description = json.loads(json.dumps(description, default=lambda array: array.tolist()))
         self.manifest: dict[str, Any] | None = None
         self.latest = self.edition
@@ -221,6 +219,23 @@ class Checkpoint:
             f"the checkpoint {self.folder} comes from {what}: {'; '.join(differences)}. It is "
             "left as it was, and read_study opens it; name another folder for this study"
         )
+
+
+def _take_folder(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a folder, not {path!r}")
+    return Path(path)
+
+
+def kriges_densely(path: Any) -> bool:
+    """Return whether the study in this folder is new, or began with exact small kriging."""
+    folder = _take_folder(path)
+
+    def read() -> bool:
+        manifest = storage.read_manifest(folder)
+        return manifest is None or "dense_kriging" in manifest
+
+    return bool(_on_first_process(read))
 
 
 def _errors(result: Any) -> list[bool]:

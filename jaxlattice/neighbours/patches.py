@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.lattice.lags import between_cells, lag_numbers
+from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.linalg import by_precision, dot, solve_positive
-from jaxlattice.numerics.tracing import any_lane
 
 # By the number of dimensions: a patch's side, and its neighbours.
 _SIZES = {1: (256, 512), 2: (20, 1024), 3: (8, 2048)}

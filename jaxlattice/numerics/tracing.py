@@ -119,17 +119,6 @@ def hoist_invariants(fn: Callable[[T], Array], example: T) -> Callable[[T], Arra
     return lambda argument: compiled(*values, *jax.tree.leaves(argument))
 
 
-@jax.custom_batching.custom_vmap
-def any_lane(flags: Array) -> Array:
-    """Return `flags`, or under `vmap` where any lane has them, so that a `cond` stays a branch."""
-    return flags
-
-
-@any_lane.def_vmap
-def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return any_lane(flags.any(0) if batched[0] else flags), False
-
-
 def finite_or_flat(fn: Callable[..., Array], valid: Array, *arguments: Any) -> Array:
     """Return `fn(*arguments)`, or −∞ with zero derivatives if that is not finite or not `valid`.
 

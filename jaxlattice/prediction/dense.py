@@ -1,6 +1,11 @@
 """Kriging a small field exactly, from one factor of its covariance matrix."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.field import Field
@@ -15,14 +20,29 @@ from jaxlattice.prediction.equations import Solver
 from jaxlattice.prediction.result import Prediction, data_status, finish
 
 # Up to this size the factor takes no longer than the iterations and their simulated fields.
-MOST_CELLS = 1024
+_MOST_CELLS = 1024
+_IS_ALLOWED = contextvars.ContextVar("is_allowed", default=True)
+
+
+def suits(field: Field) -> bool:
+    return field.size <= _MOST_CELLS and _IS_ALLOWED.get()
+
+
+@contextlib.contextmanager
+def allowed(is_allowed: bool) -> Iterator[None]:
+    """A saved study that estimated its variances has to go on so, to give the same numbers."""
+    token = _IS_ALLOWED.set(is_allowed)
+    try:
+        yield
+    finally:
+        _IS_ALLOWED.reset(token)
 
 
 @quick_jit(static_argnums=(3, 4))
 def krige_densely(
     spectrum: Spectrum, field: Field, design: Design, solver: Solver, include_nugget: bool
 ) -> tuple[Prediction, Array]:
-    """Return the prediction, and whether rounding leaves it within the solver's tolerance."""
+    """Return the prediction, and whether rounding leaves it accurate."""
     data, covariances = detrend(field, design), exact_covariances(spectrum, solver.torus)
     variance = covariances[solver.torus.max_lag]
     nugget = 0.0 if include_nugget else spectrum.nugget() / variance
@@ -32,10 +52,11 @@ def krige_densely(
     values, regressors = data.values.reshape(-1), data.regressors.reshape(-1, field.size)
     # A gap becomes an independent cell whose value is zero, which gets no weight.
     among = jnp.where(mask[:, None] & mask[None], matrix, identity)
-    targets = jnp.concatenate([matrix - nugget * identity, regressors.T], axis=1)
+    noise = jnp.asarray(np.random.default_rng(0).standard_normal((field.size, 1)), float)
+    targets = jnp.concatenate([matrix - nugget * identity, regressors.T, noise], axis=1)
     targets = jnp.where(mask[:, None], targets, 0)
     solved, regular = solve_if_regular(among, targets, eps / solver.tolerance)
-    weights, solved_regressors = jnp.split(solved, [field.size], axis=1)
+    weights, solved_regressors, solved_noise = jnp.split(solved, [field.size, len(solved.T) - 1], 1)
     error = 1 - nugget - (weights * targets[:, : field.size]).sum(0)
 
     trend_cov = invert_positive(dot(regressors, solved_regressors))[0]
@@ -44,9 +65,11 @@ def krige_densely(
     from_trend = (dot(trend_cov, unexplained) * unexplained).sum(0)
 
     wanted = ~mask if include_nugget else jnp.ones_like(mask)
-    # A variance is one less a number near one, and large weights add to its rounding.
-    rounding = eps * (1 + (weights**2).sum(0))
-    accurate = regular & ((error > 1000 * rounding) | ~wanted).all()
+    # Rounding grows with the weights. It moves a mean most if the data are as rough as noise.
+    size = 1 + (weights**2).sum(0)
+    variance_holds = eps * size < error / 1000
+    mean_holds = eps**2 * size * (solved_noise**2).sum() < error / 100**2
+    accurate = regular & ((variance_holds & mean_holds) | ~wanted).all()
     status = first_failure(
         data_status(data),
         spectrum.check(),

@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlattice.fitting.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
@@ -19,8 +18,9 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import covariance_torus
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.compiling import local_jit, quick_jit
+from jaxlattice.numerics.lanes import where_needed
 from jaxlattice.numerics.linalg import by_precision, working_dtype
-from jaxlattice.numerics.tracing import any_lane, in_plain_call, is_traced
+from jaxlattice.numerics.tracing import in_plain_call, is_traced
 from jaxlattice.prediction import dense
 from jaxlattice.prediction.equations import Kriging, Solver
 from jaxlattice.prediction.large import Patchwise
@@ -137,7 +137,7 @@ def krige_cells(
         if patchwise.is_accurate or field.size > _TOO_LARGE:
             return patchwise.predict()
     solver = take_solver(spectrum, field, tolerance, max_iterations, padding)
-    is_dense = field.size <= dense.MOST_CELLS and (draws, tolerance, max_iterations) == _DEFAULTS
+    is_dense = dense.suits(field) and (draws, tolerance, max_iterations) == _DEFAULTS
     draws = int(np.clip(2**20 // field.size, 16, 128)) if draws is None else draws
     arguments = spectrum, field, design, solver, include_nugget
     if not is_dense:
@@ -240,8 +240,7 @@ def _krige_either_way(
     """Return the dense prediction, or the iterative one where rounding spoils that."""
     arguments = spectrum, field, design, solver, include_nugget
     direct, accurate = dense.krige_densely(*arguments)
-    iterated = lax.cond(any_lane(~accurate), lambda: _krige(*arguments, draws), lambda: direct)
-    return jax.tree.map(lambda a, b: jnp.where(accurate, a, b), direct, iterated)
+    return where_needed(~accurate, lambda: _krige(*arguments, draws), direct)
 
 
 @quick_jit(static_argnums=(4, 5))

@@ -12,8 +12,9 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
 from jaxlattice.neighbours.local_kriging import LocalKriging, local_kriging
 from jaxlattice.neighbours.patches import patch_variances
+from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.linalg import by_precision, dot, safe_sqrt
-from jaxlattice.numerics.tracing import any_lane, without_gradient
+from jaxlattice.numerics.tracing import without_gradient
 from jaxlattice.prediction.equations import Kriging
 
 _NEIGHBOURS = 32

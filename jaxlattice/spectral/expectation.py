@@ -12,8 +12,8 @@ from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.tapers import Taper
 from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.models.kernel import Kernel, field_covariances
+from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.linalg import dot, invert_positive
-from jaxlattice.numerics.tracing import any_lane
 from jaxlattice.spectral.pairs import lagged_products
 
 _MANY_CELLS = 2**17

@@ -162,11 +162,11 @@ def test_compiled_code_is_kept_between_runs(run, tmp_path):
         return (
             done.stdout,
             done.stderr,
-            {path.name: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*-cache")},
+            {path.name: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*-[ct]*")},
         )
 
     first = start()
-    assert first[2]
+    assert {name.rpartition("-")[2] for name in first[2]} >= {"cache", "trace"}
     assert start() == first
     entry = max(tmp_path.glob("cache/*-cache"), key=lambda path: path.stat().st_size)
     size = entry.stat().st_size

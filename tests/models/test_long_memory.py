@@ -262,10 +262,11 @@ def test_vecchia_keeps_the_memory_of_a_series():
 
 
 @extended
-def test_kriging_is_the_dense_solution():
+@pytest.mark.parametrize("draws", [None, 128])
+def test_kriging_is_the_dense_solution(draws):
     x = np.where(ref.blobs((200,), 4), series(0.4, 200), np.nan)
     mean, cov = ref.dense_kriging(linalg.toeplitz(hosking(0.4, range(200))), x, np.ones((200, 1)))
-    filled, gaps = jl.krige(BY_SINE(d=0.4, sigma=1), x), np.isnan(x)
+    filled, gaps = jl.krige(BY_SINE(d=0.4, sigma=1), x, draws=draws), np.isnan(x)
     assert_allclose(filled.mean, mean, atol=1e-6)
     assert_allclose(filled.std[gaps], np.sqrt(np.diag(cov)[gaps]), rtol=0.05)
 

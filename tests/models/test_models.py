@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import jax
@@ -172,3 +173,31 @@ def test_a_long_season_compiles_no_more_than_a_short_one():
     assert_allclose(model(ar=[0.6, 0.9, -0.54], sigma=1).density(1.0), expected)
     with pytest.raises(ValueError, match="not stationary"):
         model(ar=[0.6, 1.01, -0.606], sigma=1)
+
+
+PROVEN = [
+    white_noise(2),
+    symmetric_ma(3),
+    spacetime_ma(3),
+    sar(2),
+    car(1),
+    jl.models.separable_ar(2),
+    arma(ar=[(1, 0), (1, -2)], ma=[[(0, 1), (0, -1)]]),
+    jl.models.exponential(2, anisotropy="rotated"),
+    jl.models.matern(3, anisotropy="axes"),
+    jl.models.squared_exponential(1),
+]
+
+
+@pytest.mark.parametrize("model", PROVEN, ids=lambda model: model.name)
+def test_models_that_are_not_probed_would_pass(model):
+    assert model.family.proven
+    family, layout = dataclasses.replace(model.family, proven=False), model.layout
+
+    def judge(free):
+        params = layout.unpack(layout.constrain(free))
+        return family.allows(params), family.probe(params)
+
+    allowed, statuses = jax.jit(jax.vmap(judge))(2 * ref.noise(200, layout.size))
+    assert allowed.sum() > 10
+    assert not statuses[allowed].any()

@@ -85,6 +85,29 @@ def test_a_checkpoint_of_format_1_opens_and_extends(tmp_path):
         assert max(folder.glob("*.npz")).name.endswith("12.npz")
 
 
+@pytest.mark.extended
+def test_a_study_of_kriging_goes_on_with_the_variances_that_it_began_with(tmp_path):
+    spectrum, mask = (
+        jl.models.exponential(2)(length=3, sigma=1),
+        np.arange(72).reshape(9, 8) % 7 > 2,
+    )
+
+    def run(folder):
+        def errors(x):
+            found = jl.krige(spectrum, x, mask=mask)
+            return ((found.mean - x) / found.std)[~mask]
+
+        return jl.monte_carlo(KEY, spectrum, mask.shape, errors, 12, checkpoint=folder).results
+
+    old = run(shutil.copytree(GOLDEN / "format-1/kriging", tmp_path / "old"))
+    new = run(tmp_path / "new")
+    assert_array_equal(old[:8], jl.read_study(GOLDEN / "format-1/kriging")["result"])
+    # The variances are the same in every replication, and the old ones are only near the exact.
+    ratios = np.asarray(old / new)
+    assert np.ptp(ratios, axis=0).max() < 1e-4 < abs(ratios - 1).max() < 0.05
+    assert_array_equal(run(tmp_path / "new"), new)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -8,6 +8,9 @@ from reference import KEY
 
 import jaxlattice as jl
 from jaxlattice.models import arma, exponential, matern, squared_exponential, white_noise
+from jaxlattice.prediction.dense import krige_densely
+from jaxlattice.prediction.kriging import take_solver
+from jaxlattice.prediction.result import take_gaps
 
 AR = arma(ar=[(0, 1), (1, 0)])(ar=[0.4, 0.3], sigma=2)
 
@@ -73,18 +76,18 @@ def with_gaps(*shape):
         ),
     ],
 )
-def test_kriging_equals_the_dense_solution(spectrum, covariance, shape, nugget):
+@pytest.mark.parametrize(("draws", "error"), [(None, 1e-7), (128, 0.1)])
+def test_kriging_equals_the_dense_solution(spectrum, covariance, shape, nugget, draws, error):
     x = with_gaps(*shape)
     design = np.column_stack([np.ones(x.size), *np.indices(shape).reshape(len(shape), -1)])
     mean, cov = ref.dense_kriging(
         ref.covariance_matrix(covariance(distances(shape)), shape), x, design, nugget
     )
-    result = jl.krige(spectrum, x, trend="linear", include_nugget=not nugget)
+    result = jl.krige(spectrum, x, trend="linear", include_nugget=not nugget, draws=draws)
     assert_allclose(result.mean.ravel(), mean, atol=1e-5)
     unknown = np.isnan(x).ravel() | bool(nugget)
     errors = result.std.ravel()[unknown] / np.sqrt(np.diag(cov)[unknown]) - 1
-    print(spectrum, abs(result.mean.ravel() - mean).max(), np.sqrt(np.mean(errors**2)))
-    assert np.sqrt(np.mean(errors**2)) < 0.1
+    assert np.sqrt(np.mean(errors**2)) < error
     assert (result.variance.ravel()[~unknown] == 0).all()
 
 
@@ -173,3 +176,47 @@ def test_a_smooth_field_in_a_large_hole_has_the_dense_deviations_or_says_not():
             jl.models.matern(2)(length=40, nu=2.5, sigma=1), x, mask=mask, trend="none", draws=16
         )
     assert single.status == jl.Status.INEXACT_VARIANCE
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_small_field_is_exact_or_is_left_to_the_iteration(x64):
+    x, direct = with_gaps(13, 10), []
+    gaps, cells = np.isnan(x).ravel(), ref.distances(np.ones(x.shape, bool))
+    for length in np.geomspace(0.5, 4, 16):
+        with jax.enable_x64(x64):
+            spectrum, field, design = take_gaps(
+                squared_exponential(2)(length=length, sigma=1), x, None, "constant"
+            )
+            solver = take_solver(spectrum, field, None, 1, None)
+            found, accurate = jax.device_get(krige_densely(spectrum, field, design, solver, True))
+        direct.append(accurate)
+        if accurate:
+            mean, cov = ref.dense_kriging(
+                np.exp(-((cells / length) ** 2) / 2), x, np.ones((130, 1))
+            )
+            std = np.sqrt(np.diag(cov)[gaps])
+            assert_allclose(found.variance.ravel()[gaps], std**2, rtol=0.01)
+            assert (abs(found.mean.ravel() - mean)[gaps] < std / 20).all()
+    assert direct[0]
+    assert not direct[-1]
+
+
+@pytest.mark.extended
+def test_a_singular_lane_leaves_the_others_and_their_derivatives_exact():
+    x = with_gaps(30)
+    mask, cells = np.isfinite(x), ref.distances(np.ones(30, bool))
+
+    def total(length):
+        found = jl.krige(squared_exponential(1)(length=length, sigma=1.0), x, mask=mask)
+        return jnp.sum(found.mean + found.variance), found.status
+
+    def expected(length):
+        mean, cov = ref.dense_kriging(np.exp(-((cells / length) ** 2) / 2), x, np.ones((30, 1)))
+        return mean.sum() + np.trace(cov)
+
+    (values, statuses), slopes = jax.vmap(jax.value_and_grad(total, has_aux=True))(
+        jnp.array([1.0, 9.0])
+    )
+    assert statuses.tolist() == [jl.Status.OK, jl.Status.NOT_CONVERGED]
+    assert_allclose(values[0], expected(1.0))
+    assert_allclose(slopes[0], ref.slopes(expected, [1.0])[0], rtol=1e-6)
