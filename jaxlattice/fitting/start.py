@@ -162,6 +162,10 @@ def widened(model: Model, layout: Layout, starts: Array, given: Params, most: in
 
 def match_level(sampled: SampledModel, vector: Array, shift: Array) -> Array:
     """Return parameters that add `shift` to log f, changing its shape as little as they can."""
+    layout, scales = sampled.layout, sampled.model.family.scales()
+    if scales and layout.ranges.keys() >= set(scales):
+        params = layout.unpack(vector)
+        return layout.pack(params | {name: params[name] * jnp.exp(shift / 2) for name in scales})
     target = dot(jnp.log(sampled.density(vector)), sampled.weights) + shift
 
     def objective(vector: Array) -> Local:
@@ -170,7 +174,7 @@ def match_level(sampled: SampledModel, vector: Array, shift: Array) -> Array:
         return Local(gap**2 / 2, gap * m.score, m.information)
 
     search = Search(max_iterations=100, reach=math.inf)
-    return minimize(objective, sampled.layout, sampled.allows, vector, search, 1).vector
+    return minimize(objective, layout, sampled.allows, vector, search, 1).vector
 
 
 def thin_frequencies(sampled: SampledModel, power: Array) -> tuple[SampledModel, Array]:

@@ -109,6 +109,10 @@ class Sum(Composite):
     def transform_ranks(self) -> tuple[int, ...]:
         return tuple(map(max, *(part.family.transform_ranks for part in self.parts)))
 
+    def scales(self) -> tuple[str, ...]:
+        each = [[dict(names)[name] for name in family.scales()] for family, names in self.parts]
+        return tuple(name for own in each for name in own) if all(each) else ()
+
     def lags(self) -> tuple[Lag, ...]:
         return tuple(lag for part in self.parts for lag in part.family.lags())
 

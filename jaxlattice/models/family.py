@@ -17,7 +17,7 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models.kernel import Shifts, sampled_covariances
 from jaxlattice.models.pole_search import find_poles
-from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.models.ranges import Layout, Params, Positive
 from jaxlattice.numerics.linalg import scattered_points, squared_modulus, working_dtype
 
 
@@ -101,6 +101,11 @@ class Family:
     def transform_ranks(self) -> tuple[int, ...]:
         """For each axis, the dimension of the FFT that the covariances need; zero for none."""
         return (0 if self.has_covariance else self.ndim,) * self.ndim
+
+    def scales(self) -> tuple[str, ...]:
+        """Return parameters that together multiply the field by any number, if such are known."""
+        is_free = self.scale and self.layout.ranges[self.scale] == Positive()
+        return (str(self.scale),) if is_free else ()
 
     def lags(self) -> tuple[Lag, ...]:
         """Return the lags that the model is known to have coefficients for."""
