@@ -1,7 +1,9 @@
 """The exact Gaussian likelihood, for small lattices and long series."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import optax
 from jax import Array
 
@@ -23,9 +25,13 @@ from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import torus_around
+from jaxlattice.numerics.threads import one_blas_thread
+from jaxlattice.numerics.tracing import in_plain_call
 
 _PADDING = {1: 8192, 2: 100, 3: 24}
 _MOST_STARTS = 6
+# The sizes of matrix for which BLAS starts threads, and is slower for it.
+_ON_ONE_THREAD = range(128, 601)
 
 
 def maximum_likelihood(
@@ -73,8 +79,23 @@ class Options(NamedTuple):
     search: Search
 
 
-@compile_estimator
 def maximize(
+    model: Model,
+    field: Field,
+    design: Design,
+    gaps: Array | None,
+    initial: Params,
+    options: Options,
+) -> Fit:
+    run = functools.partial(_maximize, model, field, design, gaps, initial, options=options)
+    if gaps is None and field.size in _ON_ONE_THREAD and in_plain_call():
+        with one_blas_thread():
+            return jax.block_until_ready(run())
+    return run()
+
+
+@compile_estimator
+def _maximize(
     model: Model,
     field: Field,
     design: Design,
