@@ -65,13 +65,8 @@ def test_notebooks_are_stored_with_small_outputs(notebook):
     assert notebook.stat().st_size < 400_000
 
 
-def by_length(notebook):
-    is_long = notebook.stem in ("6-the-papers", "8-a-likelihood-to-call")
-    mark = pytest.mark.slow if is_long else pytest.mark.extended
-    return pytest.param(notebook, marks=mark, id=notebook.stem)
-
-
-@pytest.mark.parametrize("notebook", list(map(by_length, NOTEBOOKS)))
+@pytest.mark.extended
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.stem)
 def test_notebooks_run_at_a_reduced_size(notebook, monkeypatch):
     if "case-studies" in notebook.name:
         monkeypatch.setenv("JAXLATTICE_DATA", str(ref.data_file("").resolve()))

@@ -68,7 +68,7 @@ def test_a_prediction_is_within_a_twentieth_of_its_error(predictor, spectrum):
     assert np.mean((np.sqrt(single.variance / double.variance)[gaps] - 1) ** 2) < 0.05**2
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_real_cube_with_a_range_far_beyond_it_is_fitted_and_filled_in_float32():
     xarray = pytest.importorskip("xarray")
     with xarray.open_dataset(ref.data_file("bcsd_obs_1999.nc")) as data:

@@ -75,7 +75,7 @@ def test_probes_that_stop_early_give_the_dense_sandwich(monkeypatch):
         assert_allclose(np.diag(fit.cov), np.diag(influence @ spread @ influence.T), rtol=0.05)
 
 
-@pytest.mark.slow
+@extended
 def test_the_sandwich_of_a_long_series_is_fishers_and_batches_and_differentiates():
     x = signal.lfilter([1], [1, -0.8], ref.noise(2, 140_000))
     error = lambda x: jl.debiased_whittle(exponential(1), x).stderr["sigma"]

@@ -158,7 +158,7 @@ def test_wrapping_is_seen_along_either_diagonal(step):
     assert np.isnan(loglik(ar=0.99, sigma=1))
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_season_of_a_cube_is_a_neighbour_or_is_reported():
     space = np.exp(-ref.distances(np.ones((5, 4), bool)) / 2)
     time = linalg.toeplitz(np.where(np.arange(60) % 12, 0, 0.7 ** (np.arange(60) / 12))) / 0.51

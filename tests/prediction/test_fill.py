@@ -102,7 +102,7 @@ def test_a_plane_is_continued():
     assert_allclose([exact.mean, exact.std], [plane, 0 * plane], atol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_covariates_and_factors_in_float32():
     rough, soil = ref.noise(56, 51, seed=3), np.arange(SEEN.size).reshape(SEEN.shape) % 3
     truth = FIELD + 4 * rough + soil**2
@@ -129,7 +129,7 @@ def test_a_factor_with_two_plots_a_level_is_not_calibrated_on_its_own_residuals(
     assert "the models' own" in result.summary()
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_real_seasonal_series_is_filled_with_its_seasons():
     truth = pytest.importorskip("statsmodels.api").datasets.co2.load_pandas().data["co2"]
     hidden = ~ref.blobs(truth.shape, 8, 0.2) & truth.notna().to_numpy()
@@ -141,7 +141,7 @@ def test_a_real_seasonal_series_is_filled_with_its_seasons():
     assert 0.9 < covered(result, truth.to_numpy())[hidden].mean() < 0.995
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_real_cube_borrows_from_other_months_and_leaves_the_sea():
     truth = jl.read_grid(ref.data_file("bcsd_obs_1999.nc"), "tas").to_xarray()[::2, 8:, 45:]
     land = truth.notnull().to_numpy()
