@@ -199,7 +199,8 @@ def _in_months(months: np.ndarray, like: np.ndarray) -> np.ndarray:
         return np.array([like[0].replace(year=y, month=m + 1, day=day) for y, m in pairs])
     wanted, own, day = months.astype("M8[M]"), like.astype("M8[M]"), np.timedelta64(1, "D")
     if ((like + day).astype("M8[M]") != own).all():
-        return ((wanted + 1) + (like[0] - (own[0] + 1))).astype(like.dtype)
+        month = np.timedelta64(1, "M")
+        return ((wanted + month) + (like[0] - (own[0] + month))).astype(like.dtype)
     if np.datetime_data(like.dtype)[0] in "YM":
         return wanted.astype(like.dtype)
     return (wanted + min(like[0] - own[0], 27 * day)).astype(like.dtype)
