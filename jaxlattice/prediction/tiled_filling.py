@@ -46,7 +46,9 @@ def fill_tiles(
     field: TiledField, model: Source | None, mask: Any, trend: Any, where: Any, scale: Transform
 ) -> Filled:
     ndim = None if model is None else (model.model if isinstance(model, Fit) else model).ndim
-    field = dataclasses.replace(field, recipe=field.recipe._replace(forward=scale.forward))
+    # Some candidates are not identified, and the rounding of float32 would decide where they end.
+    recipe = field.recipe._replace(forward=scale.forward, x64=field.recipe.x64 or model is None)
+    field = dataclasses.replace(field, recipe=recipe)
     whole = field = take_tiled(field, trend, ndim, mask)
     data = field.data()
     grid = dataclasses.replace(field.labels.grid, values=data) if field.labels else bare_grid(data)
