@@ -1,5 +1,6 @@
 """The best linear predictor from all observed cells, and conditional simulation."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -223,9 +224,11 @@ def _krige(
     wanted = ~kriging.mask if include_nugget else jnp.ones_like(kriging.mask)
     simple, accurate = simple_variances(kriging, spectrum, wanted, draws, from_trend)
     variance = jnp.where(wanted, simple + from_trend, 0)
-    status = first_failure(status, failed_if(~accurate, Status.INEXACT_VARIANCE))
     mean = kriging.data.surface + jnp.where(wanted, mean, values).reshape(field.shape)
-    return finish(field, design, mean, kriging.variance * variance.reshape(field.shape), status)
+    found = finish(field, design, mean, kriging.variance * variance.reshape(field.shape), status)
+    # The means do not depend on this doubt, so a caller who reads only them pays for no variances.
+    doubt = failed_if(~accurate, Status.INEXACT_VARIANCE)
+    return dataclasses.replace(found, status=first_failure(status, doubt))
 
 
 @local_jit(static_argnums=(3, 4, 5))

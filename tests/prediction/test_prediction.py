@@ -220,3 +220,14 @@ def test_a_singular_lane_leaves_the_others_and_their_derivatives_exact():
     assert statuses.tolist() == [jl.Status.OK, jl.Status.NOT_CONVERGED]
     assert_allclose(values[0], expected(1.0))
     assert_allclose(slopes[0], ref.slopes(expected, [1.0])[0], rtol=1e-6)
+
+
+def test_the_means_alone_draw_no_fields():
+    spectrum, mask = exponential(1)(length=3, sigma=1), np.arange(1500) % 7 > 1
+
+    def program(part):
+        call = lambda x: getattr(jl.krige(spectrum, x, mask=mask), part)
+        return jax.jit(call).lower(np.zeros(1500)).as_text()
+
+    assert "threefry" in program("variance")
+    assert "threefry" not in program("mean")
