@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import jax
+import numpy as np
 import optax
 from jax import Array
 
@@ -83,7 +84,7 @@ def maximize(
     model: Model,
     field: Field,
     design: Design,
-    gaps: Array | None,
+    gaps: np.ndarray | None,
     initial: Params,
     options: Options,
 ) -> Fit:
