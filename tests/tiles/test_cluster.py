@@ -1,5 +1,6 @@
 """Two worker processes of the test's own, on the loopback address."""
 
+import contextlib
 import json
 import os
 import signal
@@ -36,14 +37,13 @@ def deadly(x, folder):
     """Return `x` in chunks. Once `folder` has the file `armed`, a later read kills its worker."""
 
     def read(block):
-        if (folder / "armed").exists():
+        # The other worker may take the file away between any two steps.
+        with contextlib.suppress(FileNotFoundError):
+            allowed = int((folder / "armed").read_text())
             with (folder / "reads").open("a") as file:
                 file.write(".")
-            if (folder / "reads").stat().st_size > int((folder / "armed").read_text()):
-                try:
-                    (folder / "armed").rename(folder / "fired")
-                except FileNotFoundError:
-                    return block
+            if (folder / "reads").stat().st_size > allowed:
+                (folder / "armed").rename(folder / "fired")
                 os.kill(os.getpid(), signal.SIGKILL)
         return block
 
@@ -53,7 +53,8 @@ def deadly(x, folder):
 def survives(client, folder, reads, work):
     client.wait_for_workers(2)
     before = set(client.run(os.getpid).values())
-    (folder / "armed").write_text(str(reads))
+    (folder / "arming").write_text(str(reads))
+    (folder / "arming").rename(folder / "armed")
     result = work()
     client.wait_for_workers(2)
     assert (folder / "fired").exists()
