@@ -195,9 +195,7 @@ def _start(problem: WhittleProblem, values: Params, options: _Options) -> tuple[
         vector = profile.with_scale(profile.layout.pack(values), power)
         vector = layout.pack(layout.unpack(vector) | values)
         return vector, first_failure(
-            failed_if(
-                ~(profile.density(profile.layout.pack(values)) > 0).all(), Status.INVALID_PARAMETERS
-            ),
+            failed_if(~profile.is_positive(profile.layout.pack(values)), Status.INVALID_PARAMETERS),
             failed_if(~problem.model.allows(vector), Status.INVALID_PARAMETERS),
         )
     rest, status = {}, jnp.int32(0)
@@ -214,7 +212,7 @@ def _safe_share(sampled: SampledModel, vector: Array, step: Array) -> Array:
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         share = state[0] / 2
         trial = vector + share * step
-        return share, sampled.allows(trial) & (sampled.density(trial) > 0).all()
+        return share, sampled.allows(trial) & sampled.is_positive(trial)
 
     searching = lambda state: ~state[1] & (state[0] > 2.0**-40)
     share, valid = lax.while_loop(searching, halve, (jnp.full((), 2.0), jnp.asarray(False)))

@@ -5,7 +5,7 @@ mild model, which then sees nothing wrong, so the data are asked too.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlattice.fitting.conclude import Estimate
 from jaxlattice.fitting.doubts import LARGE_BIAS, at_actual_size, in_errors, unreliable_if
@@ -50,7 +50,7 @@ def truncated_errors(
             doubt, unreliable_if(without_gradient(lambda: is_surprising(cov)))
         )
 
-    mild = is_mild(model, shape, lax.stop_gradient(sampled.density(vector)), sampled.weights)
+    mild = is_mild(model, shape, without_gradient(lambda: sampled.spread(vector)))
     # A short truncation biases even a mild field.
     mild &= all(3 * lag >= min(side, 48) for lag, side in zip(max_lag, shape, strict=True))
     cov, doubt = where_needed(~mild, correct, (usual, jnp.int32(0)))

@@ -19,7 +19,7 @@ from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.tapers import Taper
 from jaxlattice.models.kernel import listed_density
 from jaxlattice.models.model import Model
-from jaxlattice.numerics.linalg import dot, gram, invert_positive, joint_sums
+from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.spectral.expectation import window_correlation
 
 _MOST_FREQUENCIES = 2**16
@@ -147,13 +147,11 @@ def _hankel_traces(across: Array) -> Array:
     return jnp.einsum("staf,tsbf->ab", products, products, precision="highest").real
 
 
-def is_mild(model: Model, shape: Shape, density: Array, weights: Array) -> Array:
+def is_mild(model: Model, shape: Shape, spread: Array) -> Array:
     """Return whether the density is so flat, and the sides so long, that nothing need be computed.
 
     The edges add less to a variance than the density's spread times the share of cells at an edge.
     """
     lags = np.minimum(longest_own_lags(model), np.array(shape) // 2)
     lost = 1 / np.prod(1 - lags / shape) - 1
-    squares = (density / density[0]) ** 2
-    spread = math.prod(joint_sums([squares * weights, weights / squares])) - 1
     return (spread * max(lost.item(), 0.02) < 0.25) & (lost < 0.125)

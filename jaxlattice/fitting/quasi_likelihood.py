@@ -1,8 +1,10 @@
 """Whittle's objective Q_D and its derivatives, over half of the Fourier frequencies."""
 
+import functools
 import itertools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +14,13 @@ from jax import Array, lax
 from jaxlattice.fitting.optimize import MANY, Local
 from jaxlattice.fitting.profile import Profile
 from jaxlattice.lattice.frequencies import Frequencies
+from jaxlattice.lattice.strips import Strips
 from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.linalg import dot, gram, joint_sums
 from jaxlattice.numerics.tracing import hoist_invariants
 
+T = TypeVar("T")
 Evaluate = Callable[[Spectrum, Any], Array]
 
 
@@ -52,14 +56,33 @@ class SampledModel(Profile):
     ) -> None:
         super().__init__(model, unit)
         self.evaluate, self.freq, self.weights = evaluate, freq, weights
-        self._profile = hoist_invariants(
-            lambda vector: evaluate(self.spectrum(vector), freq),
-            jnp.zeros(self.profile_layout.size),
-        )
+        self._profile = self._hoisted(freq)
+
+    def _hoisted(self, freq: Any, below: float = math.inf) -> Callable[[Array], Array]:
+        profile = lambda vector: self.evaluate(self.spectrum(vector), freq)
+        return hoist_invariants(profile, jnp.zeros(self.profile_layout.size), below)
+
+    def _total(self, sums: Callable[..., T], *lists: Array) -> T:
+        """Return `sums(profile, weights, *lists)`, which adds up over the frequencies."""
+        return sums(self._profile, self.weights, *lists)
+
+    def _total_at(self, vector: Array, sums: Callable[..., T], *lists: Array) -> T:
+        """The same, with the density at `vector` in place of the profile."""
+        part, factor = self._profile_part(vector), self.factor(vector)
+        return self._total(lambda profile, *rest: sums(profile(part) * factor, *rest), *lists)
 
     def with_scale(self, vector: Array, power: Array) -> Array:
         """Return all free parameters, with the scale that minimises Q_D."""
-        return self.complete(vector, (power / self.density(vector) * self.weights).sum())
+        ratio = lambda density, weights, power: (power / density * weights).sum()
+        return self.complete(vector, self._total_at(vector, ratio, power))
+
+    def is_positive(self, vector: Array) -> Array:
+        return self._total_at(vector, lambda density, _: jnp.where(density > 0, 0.0, 1).sum()) == 0
+
+    def spread(self, vector: Array) -> Array:
+        """Return the mean of f² times that of 1/f², less one."""
+        sums = lambda density, weights: joint_sums([density**2 * weights, weights / density**2])
+        return math.prod(self._total_at(vector, sums)) - 1
 
     def _profile_part(self, vector: Array) -> Array:
         return self.profile_layout.pack(self.layout.unpack(vector))
@@ -68,9 +91,8 @@ class SampledModel(Profile):
         return self._profile(self._profile_part(vector)) * self.factor(vector)
 
     def moments(self, vector: Array, power: Array) -> Moments:
-        moments = _moments(
-            self._profile, self._profile_part(vector), self.factor(vector), power, self.weights
-        )
+        sums = functools.partial(_moments, self._profile_part(vector), self.factor(vector))
+        moments = self._total(sums, power)
         if self.layout == self.profile_layout:
             return moments
         # The scale's score is the same at every frequency, so it needs no sums of its own.
@@ -122,8 +144,22 @@ class SampledModel(Profile):
         )
 
 
+class StripModel(SampledModel):
+    """The same on a large lattice, where the density is made anew for each strip of a sum."""
+
+    def __init__(self, model: Model, evaluate: Evaluate, strips: Strips, unit: Array) -> None:
+        super().__init__(model, evaluate, strips.half.frequencies(), strips.half.weights(), unit)
+        self._strips = strips
+
+    def _total(self, sums: Callable[..., T], *lists: Array) -> T:
+        def part(freq: Frequencies, weights: Array, *lists: Array) -> T:
+            return sums(self._hoisted(freq, weights.size), weights, *lists)
+
+        return self._strips.sum(part, *lists)
+
+
 def _moments(
-    profile: Callable[[Array], Array], vector: Array, factor: Array, power: Array, weights: Array
+    vector: Array, factor: Array, profile: Callable[[Array], Array], weights: Array, power: Array
 ) -> Moments:
     size = len(vector)
     if 0 < size <= 3:
@@ -140,7 +176,8 @@ def _moments(
         table = [[upper[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
         mean, weighted, information = map(jnp.array, (sums[:size], sums[size : 2 * size], table))
     else:
-        density, slopes = value_and_slopes(profile, vector)
+        density, slopes = value_and_slopes(lambda vector: profile(vector).reshape(-1), vector)
+        power, weights = power.reshape(-1), weights.reshape(-1)
         score, ratio = slopes / density[None], power * weights / density
         total, mean, weighted, information = (
             ratio.sum(),

@@ -133,7 +133,7 @@ def whittle_starts(
     objective = lambda vector: coarse.objective(vector, coarse_power)
     search = Search(slides=sampled.model.family.has_walls)
     found = minimize(objective, coarse.layout, coarse.allows, starts, search, _MOST_FREQUENCIES)
-    usable = (found.status == 0) & (sampled.density(found.vector) > 0).all()
+    usable = (found.status == 0) & sampled.is_positive(found.vector)
     return jnp.where(usable, found.vector, starts[0])[None]
 
 
@@ -196,6 +196,6 @@ def _drop_invalid_leaders(sampled: SampledModel, vectors: Array, values: Array) 
 
     def invalid(values: Array) -> Array:
         best = least(values)
-        return jnp.isfinite(values[best]) & ~(sampled.density(vectors[best]) > 0).all()
+        return jnp.isfinite(values[best]) & ~sampled.is_positive(vectors[best])
 
     return lax.while_loop(invalid, lambda values: values.at[least(values)].set(jnp.inf), values)

@@ -1,5 +1,6 @@
 """A model and a field, taken to the frequency domain."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -11,13 +12,14 @@ from jaxlattice.fitting.derivative import solve
 from jaxlattice.fitting.doubts import is_large_trend, leaked_freedom
 from jaxlattice.fitting.optimize import Search
 from jaxlattice.fitting.penalty import penalized, penalty_information
-from jaxlattice.fitting.quasi_likelihood import Evaluate, Moments, SampledModel
+from jaxlattice.fitting.quasi_likelihood import Evaluate, Moments, SampledModel, StripModel
 from jaxlattice.fitting.start import given_values, thin_frequencies, whittle_starts
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum
 from jaxlattice.lattice.lags import longest_lags, resize_lags
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
+from jaxlattice.lattice.strips import Strips
 from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, variance_inflation
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.kernel import field_covariances, listed_density
@@ -35,6 +37,8 @@ from jaxlattice.spectral.pairs import lagged_products
 from jaxlattice.spectral.statistics import half_periodogram, half_truncated_periodogram
 
 _MOST_ROUNDING = 0.03
+# From this many cells, each copy of the field is worth some work to avoid.
+_HUGE = 2**22
 # The fraction in the ramps of the taper that checks an estimate from the lagged products.
 CHECK_FRACTION = 0.4
 
@@ -43,6 +47,14 @@ def is_brief(model: Model, field: object, search: Search) -> bool:
     """Return whether minimising Whittle's objective takes only milliseconds."""
     is_small = isinstance(field, Field) and field.size <= SMALL and model.layout.size <= 4
     return is_small and model.family.has_density and search.optimizer is None
+
+
+def _shared_transform(field: Field, design: Design) -> Array | None:
+    """Return `rfftn` of a huge field less its mean, without making that copy of the field."""
+    if field.size < _HUGE or field.has_gaps or design.kind not in ("none", "constant"):
+        return None
+    transform = jnp.fft.rfftn(field.values)
+    return transform.at[(0,) * transform.ndim].set(0) if design.has_constant else transform
 
 
 class WhittleProblem:
@@ -56,8 +68,17 @@ class WhittleProblem:
         self.half = half or HalfSpectrum(field.shape, design.has_constant, poles=model.family.poles)
         self.shape, self.count, self.skip_zero = field.shape, self.half.count, self.half.skip_zero
         self.sample = self.data.values
-        self.sampled = SampledModel(model, *self._expectation(), self.half.weights(), field.unit)
+        self._given, self._transform = (field, design), _shared_transform(field, design)
+        self.sampled = self._sample()
         self.profile = self.sampled.concentrated()
+
+    def _sample(self) -> SampledModel:
+        (evaluate, freq), strips = self._expectation(), Strips(self.half)
+        if freq is not None and strips.are_worthwhile:
+            spectrum = self.spectrum(jnp.zeros(self.model.layout.size))
+            if strips.suit(functools.partial(evaluate, spectrum)):
+                return StripModel(self.model, evaluate, strips, self.unit)
+        return SampledModel(self.model, evaluate, freq, self.half.weights(), self.unit)
 
     def _expectation(self) -> tuple[Evaluate, Frequencies | None]:
         if self.model.family.has_density:
@@ -65,10 +86,16 @@ class WhittleProblem:
         return lambda spectrum, _: listed_density(spectrum, self.half), None
 
     def periodogram(self, taper: Taper = ()) -> Array:
-        return self.half.flatten(half_periodogram(apply_taper(self.data.values, taper)))
+        if self._transform is None or not taper:
+            values, transform = self.data.values, self._transform
+        else:
+            # A branch that may never run then makes its own centred copy.
+            values, transform = detrend(*self._given).values, None
+        return self.half.flatten(half_periodogram(apply_taper(values, taper), transform))
 
     def truncated_periodogram(self, max_lag: Lag) -> Array:
-        return self.half.flatten(half_truncated_periodogram(self.data.values, max_lag))
+        power = half_truncated_periodogram(self.data.values, max_lag, self._transform)
+        return self.half.flatten(power)
 
     def checking_taper(self) -> Taper:
         return take_taper(("tukey", CHECK_FRACTION), self.shape)

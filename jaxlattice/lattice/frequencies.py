@@ -78,7 +78,7 @@ class HalfSpectrum:
     poles: Poles = ()
 
     @property
-    def _is_whole(self) -> bool:
+    def is_whole(self) -> bool:
         return self.band is None and not self.poles
 
     @property
@@ -103,14 +103,14 @@ class HalfSpectrum:
     @property
     def count(self) -> int:
         """The number of frequencies that the list stands for, mirror images included."""
-        if self._is_whole:
+        if self.is_whole:
             return math.prod(self.shape) - self.skip_zero
         return int(self._copies[self._kept % self._half[-1]].sum())
 
     def flatten(self, array: Array) -> Array:
         """Return the list's entries of an array that broadcasts to `rfftn`'s output."""
         flat = jnp.broadcast_to(array, self._half).reshape(-1)
-        if not self._is_whole:
+        if not self.is_whole:
             return flat[self._kept]
         if not self.skip_zero or len(flat) == 1:
             return flat
@@ -118,7 +118,7 @@ class HalfSpectrum:
 
     def unflatten(self, entries: Array) -> Array:
         """Invert `flatten`, with zero at the frequencies that are not in the list."""
-        if self._is_whole:
+        if self.is_whole:
             return jnp.where(jnp.arange(len(entries)) < self.skip_zero, 0, entries).reshape(
                 self._half
             )
@@ -131,6 +131,6 @@ class HalfSpectrum:
     def weights(self) -> Array:
         """Return weights that sum to one."""
         weights = self.flatten(jnp.asarray(self._copies / self.count, working_dtype()))
-        if self.skip_zero and self._is_whole:
+        if self.skip_zero and self.is_whole:
             return jnp.where(jnp.arange(len(weights)) < 2, weights / 2, weights)
         return weights

@@ -256,7 +256,8 @@ def detrend(field: Field, design: Design) -> Detrended:
         coefficients = field.unit * dot(weights, sums) + field.offset * weights[:, 0]
     # What a regression leaves of an exact trend is its own rounding.
     noise = 0 if columns is None else 32 * jnp.finfo(values.dtype).eps
-    present = values if mask is None else fill_gaps(values, mask)
+    left = field.values if columns is None else values
+    present = left if mask is None else fill_gaps(left, mask)
     status = first_failure(
         failed_if(count < max(len(weights), 1), Status.TOO_FEW_CELLS),
         # One cell that is not finite makes the unit so.

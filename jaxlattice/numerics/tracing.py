@@ -1,6 +1,7 @@
 """Telling plain calls from transformed ones, and taking traced functions apart."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -93,18 +94,22 @@ def materialize(tree: T) -> T:
     return lax.platform_dependent(tree, cpu=through_conditional, default=lambda tree: tree)
 
 
-def hoist_invariants(fn: Callable[[T], Array], example: T) -> Callable[[T], Array]:
+def hoist_invariants(
+    fn: Callable[[T], Array], example: T, below: float = math.inf
+) -> Callable[[T], Array]:
     """Return `fn`, with the work that does not depend on its argument done once, now.
 
     A density spends most of its time on cosines of the frequencies, and XLA would otherwise
-    recompute them in every iteration and for every lane of a batch.
+    recompute them in every iteration and for every lane of a batch, and from axes that
+    broadcast, for every entry of their grid. Only arrays of a size `below` that are kept.
     """
     closed = jax.make_jaxpr(fn)(example)
     jaxpr = closed.jaxpr
     varying = set(jaxpr.invars)
     once, always = [], []
     for eqn in jaxpr.eqns:
-        if eqn.effects or any(isinstance(v, Var) and v in varying for v in eqn.invars):
+        is_large = any(getattr(v.aval, "size", 0) >= below for v in eqn.outvars)
+        if eqn.effects or is_large or any(isinstance(v, Var) and v in varying for v in eqn.invars):
             varying.update(eqn.outvars)
             always.append(eqn)
         else:

@@ -1,24 +1,56 @@
 """Sums over the pairs of cells at each lag, by FFT."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlattice.lattice.frequencies import fast_length
 from jaxlattice.lattice.lags import central_lags
 from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.lattice.strips import by_columns
 from jaxlattice.numerics.linalg import squared_modulus
 
 
-def lagged_products(values: Array, max_lag: Lag) -> Array:
-    """Return Σ_t x_t x_{t+j} for |j| ≤ max_lag, with lag zero at the centre."""
-    padded = tuple(fast_length(side + lag) for side, lag in zip(values.shape, max_lag, strict=True))
-    power = squared_modulus(jnp.fft.rfftn(values, padded))
-    if not is_narrow(values.shape, max_lag):
-        return central_lags(jnp.fft.irfftn(power, padded), max_lag)
+def lagged_products(values: Array, max_lag: Lag, transform: Array | None = None) -> Array:
+    """Return Σ_t x_t x_{t+j} for |j| ≤ max_lag, with lag zero at the centre.
+
+    If the lags are short, a caller's `rfftn` of the values saves one of a padded copy.
+    """
+    shares = (lag / side for side, lag in zip(values.shape, max_lag, strict=True))
+    if transform is None or sum(shares) > 1 / 8:
+        padded = _padded(values.shape, max_lag)
+        return _on_torus(jnp.fft.rfftn(values, padded), padded, max_lag)
+    wrapped = sum(_across_seam(values, max_lag, axis) for axis, lag in enumerate(max_lag) if lag)
+    return _on_torus(transform, values.shape, max_lag) - wrapped
+
+
+def _padded(shape: Shape, max_lag: Lag) -> Shape:
+    return tuple(fast_length(side + lag) for side, lag in zip(shape, max_lag, strict=True))
+
+
+def _across_seam(values: Array, max_lag: Lag, axis: int) -> Array:
+    """Return the products on the field's torus that wrap around this axis and no earlier one."""
+    lag, side = max_lag[axis], values.shape[axis]
+    earlier = _padded(values.shape, max_lag)[:axis]
+    torus = (*earlier, fast_length(2 * lag), *values.shape[axis + 1 :])
+    tail, head = (
+        jnp.fft.rfftn(lax.slice_in_dim(values, first, first + lag, axis=axis), torus)
+        for first in (side - lag, 0)
+    )
+    products = central_lags(jnp.fft.irfftn(tail.conj() * head, torus), max_lag)
+    # The head lies `lag` cells beyond the tail, so lags from 1 − lag to 0 there are from 1 to lag.
+    ahead = lax.slice_in_dim(products, 1, lag + 1, axis=axis)
+    zero = jnp.zeros_like(lax.slice_in_dim(ahead, 0, 1, axis=axis))
+    return jnp.concatenate([jnp.flip(ahead), zero, ahead], axis)
+
+
+def _on_torus(transform: Array, padded: Shape, max_lag: Lag) -> Array:
+    if not is_narrow(padded, max_lag):
+        return central_lags(jnp.fft.irfftn(squared_modulus(transform), padded), max_lag)
     # Transform the first axis alone, and the others only at the few lags that are wanted on it.
-    ahead = jnp.conj(jnp.fft.rfft(power, axis=0)[: max_lag[0] + 1]) / padded[0]
+    along_first = lambda part: jnp.fft.rfft(squared_modulus(part), axis=0)[: max_lag[0] + 1]
+    ahead = jnp.conj(by_columns(along_first, transform)) / padded[0]
     rows = jnp.concatenate([ahead, jnp.conj(ahead[:0:-1])])
-    return central_lags(jnp.fft.irfftn(rows, padded[1:], range(1, values.ndim)), max_lag)
+    return central_lags(jnp.fft.irfftn(rows, padded[1:], range(1, len(padded))), max_lag)
 
 
 def is_narrow(shape: Shape, max_lag: Lag) -> bool:
@@ -35,7 +67,7 @@ def observed_pairs(mask: Array, max_lag: Lag) -> Array:
 def squared_differences(values: Array, mask: Array, max_lag: Lag) -> Array:
     """Return half the sum of (x_t − x_{t+j})² over the observed pairs. Gaps must hold zero."""
     values = jnp.where(mask, values - values.sum() / jnp.maximum(mask.sum(), 1), 0)
-    padded = tuple(fast_length(side + lag) for side, lag in zip(values.shape, max_lag, strict=True))
+    padded = _padded(values.shape, max_lag)
     ones, firsts, squares = (jnp.fft.rfftn(a, padded) for a in (mask * 1.0, values, values**2))
     transform = (ones.conj() * squares).real - squared_modulus(firsts)
     return central_lags(jnp.fft.irfftn(transform, padded), max_lag)

@@ -105,14 +105,17 @@ def _truncated(field: Field, design: Design, max_lag: Lag) -> tuple[Array, Array
     return whole_spectrum(power, field.shape), data.status
 
 
-def half_periodogram(values: Array) -> Array:
-    """Return the periodogram at the frequencies of `rfftn`."""
-    return squared_modulus(jnp.fft.rfftn(values)) / (values.size * (2 * np.pi) ** values.ndim)
+def half_periodogram(values: Array, transform: Array | None = None) -> Array:
+    """Return the periodogram at the frequencies of `rfftn`, whose result may be given."""
+    transform = jnp.fft.rfftn(values) if transform is None else transform
+    return squared_modulus(transform) / (values.size * (2 * np.pi) ** values.ndim)
 
 
-def sample_covariances(values: Array, max_lag: Lag, unbiased: bool) -> Array:
+def sample_covariances(
+    values: Array, max_lag: Lag, unbiased: bool, transform: Array | None = None
+) -> Array:
     """Return c* or c of a field whose trend is gone."""
-    products = lagged_products(values, max_lag)
+    products = lagged_products(values, max_lag, transform)
     if not unbiased:
         return products / values.size
     sides = zip(values.shape, max_lag, strict=True)
@@ -120,9 +123,11 @@ def sample_covariances(values: Array, max_lag: Lag, unbiased: bool) -> Array:
     return products * math.prod(shares)
 
 
-def half_truncated_periodogram(values: Array, max_lag: Lag) -> Array:
+def half_truncated_periodogram(
+    values: Array, max_lag: Lag, transform: Array | None = None
+) -> Array:
     """Return I_g at the frequencies of `rfftn`."""
-    covariances, shape = sample_covariances(values, max_lag, unbiased=True), values.shape
+    covariances, shape = sample_covariances(values, max_lag, True, transform), values.shape
     if not is_narrow(shape, max_lag):
         return grid_density(covariances, shape)
     rows = jax.vmap(lambda row: jnp.fft.rfftn(fold_lags(row, shape[1:])))(covariances[max_lag[0] :])

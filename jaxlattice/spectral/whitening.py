@@ -7,6 +7,7 @@ from jaxlattice.lattice.aliases import FieldLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.strips import Strips
 from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
 from jaxlattice.models.kernel import listed_density
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
@@ -54,7 +55,7 @@ def whiten(spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool) -> A
 
     def filter_of(own: Spectrum) -> Array:
         if own.filter:
-            return own.filter.transfer(half.frequencies())
+            return Strips(half).listed(own.filter.transfer)
         return jnp.sqrt((2 * jnp.pi) ** values.ndim * listed_density(own, half))
 
     transfer = hoist_invariants(filter_of, spectrum)(spectrum)
