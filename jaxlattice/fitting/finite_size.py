@@ -23,8 +23,8 @@ from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.spectral.expectation import window_correlation
 
 _MOST_FREQUENCIES = 2**16
-# The lags across an edge that count, by the number of dimensions.
 _PARTS = 16
+# The lags across an edge that count, by the number of dimensions.
 _EDGE_DEPTH = {1: 48, 2: 16}
 
 
@@ -126,14 +126,17 @@ class QuadraticForms:
         across = jnp.moveaxis(sequences, axis + 1, 0)[1 : depth + 1]
         if not depth:
             return jnp.zeros(())
-        if across.ndim > 2:
-            across = jnp.fft.fftn(across, axes=range(2, across.ndim))
+        if edge := across.shape[2:]:
+            # A trace is of degree four in the sequences, and the same at opposite frequencies.
+            shares = HalfSpectrum(edge, False).weights().reshape(1, 1, -1) ** 0.25
+            across = jnp.fft.rfftn(across, edge).reshape(depth, len(sequences), -1) * shares
         across = across.reshape(depth, len(sequences), -1)
         # A few frequencies at a time, or these arrays would set the size of a study's batches.
         count = across.shape[-1]
-        padded = jnp.pad(across, ((0, 0), (0, 0), (0, -count % min(count, _PARTS))))
-        parts = jnp.moveaxis(padded.reshape(depth, len(sequences), min(count, _PARTS), -1), 2, 0)
-        return lax.map(_hankel_traces, parts).sum(0) / count
+        width = -(-count // _PARTS)
+        padded = jnp.pad(across, ((0, 0), (0, 0), (0, -count % width)))
+        parts = jnp.moveaxis(padded.reshape(depth, len(sequences), -1, width), 2, 0)
+        return lax.map(_hankel_traces, parts).sum(0)
 
 
 def _hankel_traces(across: Array) -> Array:

@@ -197,9 +197,8 @@ class VecchiaGaussian(Gaussian):
         self, factorize: Callable[[Patterns, Array], tuple[Array, Any]]
     ) -> tuple[Array, Any]:
         """Return every pattern's filters, and the total of the sums. Padding costs nothing."""
-        # A chunk's matrices should stay in a processor's cache.
-        chunk = 64 if self.window.neighbours < 100 else 32
-        chunk = math.gcd(chunk if jax.default_backend() == "cpu" else 4096, len(self.sizes))
+        # A larger chunk leaves a processor's cache, and a smaller one is not vectorised.
+        chunk = math.gcd(64 if jax.default_backend() == "cpu" else 4096, len(self.sizes))
         filters, sums = _over_chunks(factorize, (self.patterns, self.sizes), self.sizes > 0, chunk)
         return filters.reshape(-1, *filters.shape[2:]), jax.tree.map(lambda s: s.sum(0), sums)
 

@@ -148,6 +148,7 @@ class HostRunner:
         self.inputs = jax.tree.map(self._place, (key, arrays))
         numbers = self._place(_numbers(0, size, size))
         self.compiled = run_batch.lower(program, mesh, *self.inputs, numbers).compile()
+        _keep_freed_memory()
         # XLA runs most of a small batch on one core, so each core gets two of its own.
         on_cpu = mesh is None and jax.default_backend() == "cpu"
         # LAPACK is the exception: its batches wait for XLA's threads, and two can deadlock.
@@ -197,6 +198,14 @@ class HostRunner:
                 yield finish()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from giving each batch's memory back, which can double the time of a study.
+
+    It keeps up to twice the largest block that it has seen freed, if that is under 32 MiB.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def _cores() -> int:

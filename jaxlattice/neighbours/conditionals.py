@@ -1,6 +1,7 @@
 """Many small conditional laws at once. The batch is the last axis, so every loop vectorises."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,20 +21,29 @@ def whiteners(matrices: Array) -> Array:
     Row i turns the variables into the standardised error of predicting i from those before it. A
     variable that they explain to rounding is left out, and its row and column are zero.
     """
-    index = np.arange(len(matrices))[:, None]
+    size = len(matrices)
+    index = np.arange(size)[:, None]
 
     def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # The last step's update is applied here, so that XLA stores its two factors.
         table, multipliers, row = state
-        done = (index == k - 1)[None] & (index >= k)[:, None]
+        first = size - len(table)
+        done = (index == k - 1)[None] & (index[first:] >= k)[:, None]
         table = jnp.where(done, 0, table) - multipliers[:, None] * row[None]
-        row = _take(table, k, keepdims=False)
+        row = _take(table, k - first, keepdims=False)
         pivot = _take(row, k)
         multipliers = jnp.where((index > k) & (pivot > least_pivot()), row / pivot, 0)
-        return table, multipliers, jnp.where(index == k, 1, row)
+        return table, multipliers[first:], jnp.where(index == k, 1, row)
 
-    zeros = jnp.zeros_like(matrices[0])
-    table = lax.fori_loop(0, len(matrices), eliminate, (matrices, zeros, zeros))[0]
+    # Rows that are finished are set aside now and then, so that later steps do not pass over them.
+    stages = int(np.clip(size // 20, 1, 3))
+    table, finished = matrices, []
+    multipliers = row = jnp.zeros_like(matrices[0])
+    for start, stop in itertools.pairwise(size * stage // stages for stage in range(stages + 1)):
+        table, multipliers, row = lax.fori_loop(start, stop, eliminate, (table, multipliers, row))
+        finished.append(table[: stop - start])
+        table, multipliers = table[stop - start :], multipliers[stop - start :]
+    table = jnp.concatenate(finished)
     pivots = jnp.diagonal(table).T
     scale = jnp.where(pivots > least_pivot(), lax.rsqrt(pivots), 0)
     rows, columns = index[:, None], index[None]

@@ -38,7 +38,7 @@ def allowed(is_allowed: bool) -> Iterator[None]:
         _IS_ALLOWED.reset(token)
 
 
-@quick_jit(static_argnums=(3, 4))
+@quick_jit(brief=lambda *_: True, static_argnums=(3, 4))
 def krige_densely(
     spectrum: Spectrum, field: Field, design: Design, solver: Solver, include_nugget: bool
 ) -> tuple[Prediction, Array]:

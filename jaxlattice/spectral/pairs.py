@@ -17,20 +17,21 @@ def lagged_products(values: Array, max_lag: Lag, transform: Array | None = None)
     """
     shares = (lag / side for side, lag in zip(values.shape, max_lag, strict=True))
     if transform is None or sum(shares) > 1 / 8:
-        padded = _padded(values.shape, max_lag)
+        padded = padded_shape(values.shape, max_lag)
         return _on_torus(jnp.fft.rfftn(values, padded), padded, max_lag)
     wrapped = sum(_across_seam(values, max_lag, axis) for axis, lag in enumerate(max_lag) if lag)
     return _on_torus(transform, values.shape, max_lag) - wrapped
 
 
-def _padded(shape: Shape, max_lag: Lag) -> Shape:
+def padded_shape(shape: Shape, max_lag: Lag) -> Shape:
+    """Return a torus on which these lags do not wrap."""
     return tuple(fast_length(side + lag) for side, lag in zip(shape, max_lag, strict=True))
 
 
 def _across_seam(values: Array, max_lag: Lag, axis: int) -> Array:
     """Return the products on the field's torus that wrap around this axis and no earlier one."""
     lag, side = max_lag[axis], values.shape[axis]
-    earlier = _padded(values.shape, max_lag)[:axis]
+    earlier = padded_shape(values.shape, max_lag)[:axis]
     torus = (*earlier, fast_length(2 * lag), *values.shape[axis + 1 :])
     tail, head = (
         jnp.fft.rfftn(lax.slice_in_dim(values, first, first + lag, axis=axis), torus)
@@ -67,7 +68,7 @@ def observed_pairs(mask: Array, max_lag: Lag) -> Array:
 def squared_differences(values: Array, mask: Array, max_lag: Lag) -> Array:
     """Return half the sum of (x_t − x_{t+j})² over the observed pairs. Gaps must hold zero."""
     values = jnp.where(mask, values - values.sum() / jnp.maximum(mask.sum(), 1), 0)
-    padded = _padded(values.shape, max_lag)
+    padded = padded_shape(values.shape, max_lag)
     ones, firsts, squares = (jnp.fft.rfftn(a, padded) for a in (mask * 1.0, values, values**2))
     transform = (ones.conj() * squares).real - squared_modulus(firsts)
     return central_lags(jnp.fft.irfftn(transform, padded), max_lag)
