@@ -1,5 +1,6 @@
 """The one optimiser loop, and Fisher scoring as an optax transformation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -54,7 +55,8 @@ class Search(NamedTuple):
     """How to minimise: by Fisher scoring with a longest step `reach`, or by a user's optimiser.
 
     With `retreats`, a start at which the objective is not finite is given up for nearby points.
-    With `settles`, a run towards the end of a range stops once it has nothing left to gain.
+    With `settles`, a run stops once it has nothing left to gain: on its way to the end of a range,
+    or to the minimum of an earlier start.
     With `slides`, a run that the edge of the allowed region blocks goes on along that edge.
     """
 
@@ -151,6 +153,21 @@ class Minimum(NamedTuple):
     value: Array
 
 
+class _Known(NamedTuple):
+    """Where a run came to rest. The value is infinite if there may be more to gain nearby."""
+
+    free: Array
+    value: Array
+
+    def draws(self, point: _Point, count: Any) -> Array:
+        """Return whether a run at `point` is all but here, and no better."""
+        gap, excess = self.free - point.free, (point.value - self.value) * count
+        near = (dot(gap, point.local.curvature, gap) * count < 0.1) & (excess >= 0) & (excess < 0.1)
+        # The curvature does not see a parameter at the end of its range, which may yet come back.
+        far = jnp.abs(gap) > 0.3
+        return near & (far.sum() <= 1) & (~far | (gap * point.step > 0)).all()
+
+
 def minimize(
     objective: Objective,
     layout: Layout,
@@ -167,15 +184,36 @@ def minimize(
     `count` is the n of `Local`. A user's optimiser on many parameters gets only the gradient of
     the value, in reverse mode; `value` may give that value more cheaply than `objective`.
     """
-    if start.ndim == 2:
-        descend = lambda row: minimize(objective, layout, allows, row, search, count, value)
-        if len(start) == 1:
-            return descend(start[0])
-        # In turn: a batched loop is traced several times, and its lanes wait for the slowest.
-        found = lax.map(descend, start)
-        # Ties go to the first start, so that rounding does not choose between equal minima.
-        best = jnp.argmax(found.value <= found.value.min() + 1e-3 / count)
-        return jax.tree.map(lambda leaf: leaf[best], found)
+    descend = functools.partial(_descend, objective, layout, allows, search, count, value)
+    if start.ndim == 1 or len(start) == 1:
+        return descend(start.reshape(-1), None)[0]
+
+    def run(known: _Known | None, row: Array) -> tuple[_Known | None, Minimum]:
+        found, end = descend(row, known)
+        if known is not None:
+            known = jax.tree.map(functools.partial(jnp.where, end.value < known.value), end, known)
+        return known, found
+
+    nothing = _Known(jnp.zeros_like(start[0]), jnp.full((), jnp.inf, start.dtype))
+    # In turn: a batched loop is traced several times, and its lanes wait for the slowest.
+    found = lax.scan(run, nothing if search.settles and search.optimizer is None else None, start)[
+        1
+    ]
+    # Ties go to the first start, so that rounding does not choose between equal minima.
+    best = jnp.argmax(found.value <= found.value.min() + 1e-3 / count)
+    return jax.tree.map(lambda leaf: leaf[best], found)
+
+
+def _descend(
+    objective: Objective,
+    layout: Layout,
+    allows: Callable[[Array], Array],
+    search: Search,
+    count: Any,
+    value: Callable[[Array], Array] | None,
+    start: Array,
+    known: _Known | None,
+) -> tuple[Minimum, _Known]:
     allows, scoring = jax.jit(allows), search.optimizer is None
     lean = not scoring and len(start) > MANY
     tight = by_precision(1e-11, 1e-16)
@@ -246,6 +284,8 @@ def minimize(
         if search.settles and scoring:
             # A parameter that leaves the end of its range gains little too, but more at each step.
             spent = begun & local.pinned.any() & (gain < last.gain / 2) & (gain * count < 1e-4)
+            if known is not None:
+                spent |= known.draws(trial, count)
             stalled = jnp.where(spent, _PATIENCE, stalled)
         return _Loop(
             jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, last),
@@ -322,6 +362,9 @@ def minimize(
         failed_if(unconverged & (end.blocked | pinned), Status.BOUNDARY),
         failed_if(unconverged, Status.NOT_CONVERGED),
     )
-    return Minimum(
-        layout.constrain(point.free + jnp.where(polish, point.step, 0)), status, point.value
-    )
+    vector = layout.constrain(point.free + jnp.where(polish, point.step, 0))
+    pulls = point.local.gradient**2 / jnp.diagonal(point.local.curvature)
+    others_rest = (point.local.pinned | (pulls * count < 1e-7)).all()
+    at_rest = (status == 0) | (pinned & others_rest & ~end.blocked & (point.gain * count < 1e-4))
+    known = _Known(point.free, jnp.where(at_rest, point.value, jnp.inf))
+    return Minimum(vector, status, point.value), known

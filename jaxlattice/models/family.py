@@ -157,6 +157,9 @@ class Family:
         if self.recursion_fn is not None:
             ahead = self.recursion_fn(max_lag[0], **params)
             return jnp.concatenate([ahead[:0:-1], ahead])
+        if self.isotropic and self.has_covariance and self.ndim > 1 and not self.is_white:
+            corner = self._at_lags(along_axes([np.arange(lag + 1) for lag in max_lag]), params)
+            return jnp.pad(corner, [(lag, 0) for lag in max_lag], "reflect")
         if self.has_covariance:
             return self._at_lags(lag_axes(max_lag), params)
         density = lambda freq: self.density(freq, params)
