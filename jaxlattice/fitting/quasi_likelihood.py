@@ -77,12 +77,14 @@ class SampledModel(Profile):
         return self.complete(vector, self._total_at(vector, ratio, power))
 
     def is_positive(self, vector: Array) -> Array:
-        return self._total_at(vector, lambda density, _: jnp.where(density > 0, 0.0, 1).sum()) == 0
+        others = self._total_at(vector, lambda density, _: jnp.where(density > 0, 0.0, 1).sum())
+        return others == 0
 
     def spread(self, vector: Array) -> Array:
         """Return the mean of f² times that of 1/f², less one."""
         sums = lambda density, weights: joint_sums([density**2 * weights, weights / density**2])
-        return math.prod(self._total_at(vector, sums)) - 1
+        squares, reciprocals = self._total_at(vector, sums)
+        return squares * reciprocals - 1
 
     def _profile_part(self, vector: Array) -> Array:
         return self.profile_layout.pack(self.layout.unpack(vector))

@@ -18,7 +18,7 @@ from jaxlattice.numerics.tracing import hoist_invariants, materialize
 T = TypeVar("T")
 
 # The entries of a strip, and the fewest strips that are worth a loop.
-_STRIP, _FEWEST = 2**18, 4
+_STRIP, _FEWEST = 2**18, 8
 # On shorter lines, what depends on the other axes alone is no longer a small part of the work.
 _SHORTEST = 32
 _ARITHMETIC = {
@@ -70,8 +70,9 @@ class Strips:
     def suit(self, fn: Callable[[Frequencies], Array]) -> bool:
         """Return whether `fn` does only arithmetic for each entry, which is cheap to do again."""
         steps = jax.make_jaxpr(fn)(self._frequencies(1, self.height)).jaxpr.eqns
-        is_full = lambda value: value.aval.size >= self.height * self.length
-        return all(s.primitive.name in _ARITHMETIC for s in steps if any(map(is_full, s.outvars)))
+        others = (step for step in steps if step.primitive.name not in _ARITHMETIC)
+        values: list[Any] = [value for step in others for value in (*step.invars, *step.outvars)]
+        return all(value.aval.size < self.height * self.length for value in values)
 
     def _frequencies(self, first: Any, height: int) -> Frequencies:
         *others, last = half_frequencies(self.half.shape)

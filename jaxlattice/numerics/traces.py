@@ -40,7 +40,7 @@ class Traces:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._loaded: dict[str, tuple[Callable[..., Any], Any]] = {}
+        self._loaded: dict[str, tuple[Callable[..., Any], Any] | None] = {}
 
     def call(self, fn: Callable[[Any], Any], name: str, arguments: Any, options: Any) -> Any:
         """Return `fn(arguments)`, compiled with these options; None if it cannot be kept."""
@@ -55,13 +55,17 @@ class Traces:
         try:
             key = self._key((name, structure, kinds, options))
             if key not in self._loaded:
+                # A call that cannot be exported is tried only once.
+                self._loaded[key] = None
                 path = self.folder / f"{key}-trace"
                 exported, layout = _read(path) or _write(path, of_arrays, list(arrays.values()))
                 self._loaded[key] = jax.jit(exported.call, compiler_options=options), layout
         except Exception:
             # If the fault is the call's own, the usual way raises it again.
             return None
-        compiled, layout = self._loaded[key]
+        if (loaded := self._loaded[key]) is None:
+            return None
+        compiled, layout = loaded
         return jax.tree.unflatten(layout, compiled(*arrays.values()))
 
     def _key(self, call: Any) -> str:

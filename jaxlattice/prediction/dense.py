@@ -1,43 +1,38 @@
 """Kriging a small field exactly, from one factor of its covariance matrix."""
 
 import contextlib
-import contextvars
-from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import between_cells, lag_numbers
-from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import exact_covariances
 from jaxlattice.numerics.compiling import quick_jit
 from jaxlattice.numerics.linalg import dot, invert_positive, solve_if_regular
 from jaxlattice.prediction.equations import Solver
-from jaxlattice.prediction.result import Prediction, data_status, finish
+from jaxlattice.prediction.result import Prediction, finish, kriging_status
 
 # Up to this size the factor takes no longer than the iterations and their simulated fields.
 _MOST_CELLS = 1024
-_IS_ALLOWED = contextvars.ContextVar("is_allowed", default=True)
+# JAX's own kind of context, so that what a user has compiled is traced again when it changes.
+_IS_ALLOWED = jax.make_user_context(True)
 
 
 def suits(field: Field) -> bool:
-    return field.size <= _MOST_CELLS and _IS_ALLOWED.get()
+    return field.size <= _MOST_CELLS and _IS_ALLOWED.value
 
 
-@contextlib.contextmanager
-def allowed(is_allowed: bool) -> Iterator[None]:
+def allowed(is_allowed: bool) -> contextlib.AbstractContextManager[None]:
     """A saved study that estimated its variances has to go on so, to give the same numbers."""
-    token = _IS_ALLOWED.set(is_allowed)
-    try:
-        yield
-    finally:
-        _IS_ALLOWED.reset(token)
+    return contextlib.nullcontext() if is_allowed else _IS_ALLOWED(False)
 
 
+# LAPACK does the work, so optimised code would save only milliseconds.
 @quick_jit(brief=lambda *_: True, static_argnums=(3, 4))
 def krige_densely(
     spectrum: Spectrum, field: Field, design: Design, solver: Solver, include_nugget: bool
@@ -70,11 +65,7 @@ def krige_densely(
     variance_holds = eps * size < error / 1000
     mean_holds = eps**2 * size * (solved_noise**2).sum() < error / 100**2
     accurate = regular & ((variance_holds & mean_holds) | ~wanted).all()
-    status = first_failure(
-        data_status(data),
-        spectrum.check(),
-        failed_if(~jnp.isfinite(covariances / variance).all(), Status.INVALID_DENSITY),
-    )
+    status = kriging_status(data, spectrum, covariances / variance)
     mean = data.surface + jnp.where(wanted, mean, values).reshape(field.shape)
     total = jnp.where(wanted, error + from_trend, 0).reshape(field.shape)
     return finish(field, design, mean, variance * total, status), accurate | (status != 0)

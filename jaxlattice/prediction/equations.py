@@ -15,7 +15,7 @@ from jaxlattice.neighbours.local_kriging import local_kriging
 from jaxlattice.neighbours.pyramid import Pyramid
 from jaxlattice.numerics.conjugate_gradients import conjugate_gradients
 from jaxlattice.numerics.linalg import by_precision, dot, invert_positive
-from jaxlattice.prediction.result import data_status
+from jaxlattice.prediction.result import kriging_status
 
 _PRECONDITIONER_NEIGHBOURS = 16
 
@@ -54,11 +54,7 @@ class Kriging:
             _PRECONDITIONER_NEIGHBOURS,
             earlier=True,
         )
-        self.status = first_failure(
-            data_status(self.data),
-            spectrum.check(),
-            failed_if(~jnp.isfinite(self.correlations).all(), Status.INVALID_DENSITY),
-        )
+        self.status = kriging_status(self.data, spectrum, self.correlations)
 
     def _times(self, weights: Array) -> Array:
         return self.matrix.times(jnp.where(self.mask, weights, 0).reshape(self.shape)).reshape(-1)

@@ -29,8 +29,8 @@ from jaxlattice.prediction.kriging import Options, krige_cells, report, take_sol
 from jaxlattice.prediction.result import (
     OWN_TREND,
     Prediction,
-    data_status,
     finish,
+    kriging_status,
     require_same_terms,
     take_design,
     take_source,
@@ -176,9 +176,7 @@ def _by_inverse(
     mean = kriged[:, 0] + dot(trend.shift, left)
     total = jnp.maximum(simple, 0) + (dot(trend.cov, left) * left).sum(0)
     status = first_failure(
-        data_status(data),
-        spectrum.check(),
-        failed_if(~jnp.isfinite(correlations).all(), Status.INVALID_DENSITY),
+        kriging_status(data, spectrum, correlations),
         failed_if(~(errors < 0.02 * total).all(), Status.SINGULAR),
     )
     mean, total = data.surface + _placed(field, horizon, mean), _placed(field, horizon, total)

@@ -143,10 +143,7 @@ def krige_cells(
     arguments = spectrum, field, design, solver, include_nugget
     if not is_dense:
         return _krige(*arguments, draws)
-    if not in_plain_call():
-        return _krige_either_way(*arguments, draws)
-    prediction, accurate = dense.krige_densely(*arguments)
-    return prediction if accurate else _krige(*arguments, draws)
+    return (_krige_small if in_plain_call() else _traced_small)(*arguments, draws)
 
 
 def simulate_conditional(
@@ -231,19 +228,15 @@ def _krige(
     return dataclasses.replace(found, status=first_failure(status, doubt))
 
 
-@local_jit(static_argnums=(3, 4, 5))
-def _krige_either_way(
-    spectrum: Spectrum,
-    field: Field,
-    design: Design,
-    solver: Solver,
-    include_nugget: bool,
-    draws: int,
-) -> Prediction:
-    """Return the dense prediction, or the iterative one where rounding spoils that."""
-    arguments = spectrum, field, design, solver, include_nugget
-    direct, accurate = dense.krige_densely(*arguments)
-    return where_needed(~accurate, lambda: _krige(*arguments, draws), direct)
+def _krige_small(*arguments: Any) -> Prediction:
+    """Return the dense prediction, or that of `_krige(*arguments)` where rounding spoils it."""
+    direct, accurate = dense.krige_densely(*arguments[:-1])
+    if in_plain_call():
+        return direct if accurate else _krige(*arguments)
+    return where_needed(~accurate, lambda: _krige(*arguments), direct)
+
+
+_traced_small = local_jit(static_argnums=(3, 4, 5))(_krige_small)
 
 
 @quick_jit(static_argnums=(4, 5))

@@ -12,7 +12,7 @@ from jaxlattice.lattice.chunks import is_chunked
 from jaxlattice.lattice.field import Field, take_field
 from jaxlattice.lattice.grid import Grid, Layer, as_dataset, bare_grid
 from jaxlattice.lattice.options import Shape, normal_quantile
-from jaxlattice.lattice.status import FIRST_ERROR, Status
+from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
 from jaxlattice.lattice.trends import Design, Detrended, is_none, take_trend
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.alerts import warn
@@ -146,6 +146,14 @@ def filled_layers(prediction: Prediction) -> tuple[Grid, list[Layer]]:
 def data_status(data: Detrended) -> Array:
     """Return the status of the data. A constant field is no obstacle to prediction."""
     return jnp.where(data.status == Status.CONSTANT_FIELD.value, 0, data.status)
+
+
+def kriging_status(data: Detrended, spectrum: Spectrum, correlations: Array) -> Array:
+    """Return what is wrong with the data or the spectrum before anything is solved."""
+    finite = jnp.isfinite(correlations).all()
+    return first_failure(
+        data_status(data), spectrum.check(), failed_if(~finite, Status.INVALID_DENSITY)
+    )
 
 
 def finish(field: Field, design: Design, mean: Array, variance: Array, status: Array) -> Prediction:

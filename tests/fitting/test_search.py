@@ -11,8 +11,10 @@ from scipy.signal import lfilter
 from statsmodels.tsa.arima.model import ARIMA
 
 import jaxlattice as jl
+from jaxlattice.fitting.optimize import Local, Search, minimize
 from jaxlattice.fitting.walls import wall_normal
 from jaxlattice.models import arma
+from jaxlattice.models.ranges import Layout
 
 RANGES = {"ar": jl.Real(2), "sigma": jl.Positive()}
 in_triangle = lambda ar, sigma: (abs(ar[1]) < 1) & (abs(ar[0]) < 1 - ar[1])
@@ -56,3 +58,37 @@ def test_the_sunspots_reach_the_maximum_that_statsmodels_finds_from_a_good_start
     found = jl.fit(arma(ar=[1, 2, 3], ma=[1, 2, 3]), x)
     assert found.converged
     assert_allclose(found.log_likelihood, expected.llf, atol=0.01)
+
+
+def search_from(starts, residuals, ranges, settles):
+    """Return the least squares of `residuals`, and the number of evaluations."""
+    calls = []
+
+    def objective(vector):
+        jax.debug.callback(lambda: calls.append(1))
+        errors, slopes = residuals(vector), jax.jacfwd(residuals)(vector)
+        return Local(errors @ errors / 2, errors @ slopes, slopes.T @ slopes)
+
+    layout, search = Layout(tuple(ranges.items())), Search(settles=settles)
+    allows = lambda _: jnp.asarray(True)
+    found = jax.jit(lambda rows: minimize(objective, layout, allows, rows, search, 100))(starts)
+    return np.asarray(found.vector), len(calls)
+
+
+def test_a_start_stops_at_a_known_minimum_and_goes_on_to_a_better_one():
+    # The minimum near −1 is the worse by little, and that at 1 is exact.
+    residuals = lambda v: jnp.array([v[0] ** 2 - 1, (v[0] - 1) / 100])
+    starts = jnp.array([[-2.0], [-3.0], [-0.5], [2.0]])
+    (whole, all_calls), (short, calls) = (
+        search_from(starts, residuals, {"a": jl.Real()}, settles) for settles in (False, True)
+    )
+    assert_allclose([whole, short], 1, 1e-9)
+    assert calls < all_calls
+
+
+def test_a_start_that_leaves_the_boundary_is_not_taken_for_one_that_ended_there():
+    # A small component helps only if `place` is positive, and then explains everything.
+    residuals = lambda v: jnp.array([v[0] ** 2 * v[1] - 1, v[0] ** 2 * (v[1] ** 2 - 1)])
+    starts = jnp.array([[0.01, -1.0], [0.01, 1.0]])
+    ranges = {"size": jl.Positive(), "place": jl.Real()}
+    assert_allclose(search_from(starts, residuals, ranges, True)[0], 1, 1e-6)

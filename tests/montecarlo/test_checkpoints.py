@@ -92,15 +92,17 @@ def test_a_study_of_kriging_goes_on_with_the_variances_that_it_began_with(tmp_pa
         np.arange(72).reshape(9, 8) % 7 > 2,
     )
 
-    def run(folder):
-        def errors(x):
-            found = jl.krige(spectrum, x, mask=mask)
-            return ((found.mean - x) / found.std)[~mask]
+    # Its trace from the first study must not serve the second.
+    @jax.jit
+    def errors(x):
+        found = jl.krige(spectrum, x, mask=mask)
+        return ((found.mean - x) / found.std)[~mask]
 
+    def run(folder):
         return jl.monte_carlo(KEY, spectrum, mask.shape, errors, 12, checkpoint=folder).results
 
-    old = run(shutil.copytree(GOLDEN / "format-1/kriging", tmp_path / "old"))
     new = run(tmp_path / "new")
+    old = run(shutil.copytree(GOLDEN / "format-1/kriging", tmp_path / "old"))
     assert_array_equal(old[:8], jl.read_study(GOLDEN / "format-1/kriging")["result"])
     # The variances are the same in every replication, and the old ones are only near the exact.
     ratios = np.asarray(old / new)

@@ -29,6 +29,9 @@ def check_against_sums(x, max_lag):
         ((5, 6), (2, 5)),
         ((4, 3, 5), (2, 0, 3)),
         ((3, 4, 2, 5), (1, 2, 1, 2)),
+        # With sides this long, I_g is made by FFTs and not by matrices.
+        ((3, 90), (2, 50)),
+        ((131, 3), (9, 2)),
     ],
 )
 def test_statistics_equal_direct_sums(shape, max_lag):

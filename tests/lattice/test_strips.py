@@ -1,0 +1,101 @@
+"""Large fields go through strips. Here the strips are made small, so that small fields do."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxlattice as jl
+from jaxlattice.fitting import whittle_problem
+from jaxlattice.lattice import strips
+from jaxlattice.lattice.frequencies import HalfSpectrum
+from jaxlattice.spectral.pairs import lagged_products
+
+# Inside this, JAX uses no trace that was made outside it.
+another_trace = functools.partial(jax.make_user_context(False), True)
+
+
+def shrink(patch, entries):
+    for name, value in {"_STRIP": entries, "_FEWEST": 2, "_SHORTEST": 2}.items():
+        patch.setattr(strips, name, value)
+    patch.setattr(whittle_problem, "_HUGE", 0)
+
+
+@given(st.lists(st.integers(6, 9), min_size=2, max_size=3).map(tuple), st.booleans())
+def test_strips_count_each_frequency_once(shape, skip_zero):
+    power = ref.periodogram(ref.noise(*shape))
+    wave = lambda freq: 4 + sum(jnp.cos(axis * (k + 1)) for k, axis in enumerate(freq))
+    expected = (power / wave(ref.frequencies(shape))).ravel()[int(skip_zero) :].mean()
+    half = HalfSpectrum(shape, skip_zero)
+    ratio = lambda freq, weights, power: (weights * power / wave(freq)).sum()
+    with pytest.MonkeyPatch.context() as patch:
+        shrink(patch, 15)
+        own, listed = strips.Strips(half), half.flatten(power[..., : shape[-1] // 2 + 1])
+        assert own.are_worthwhile
+        total, waves = jax.jit(lambda: (own.sum(ratio, listed), own.listed(wave)))()
+    assert_allclose([total, (half.weights() * listed / waves).sum()], expected, 1e-12)
+
+
+def test_only_arithmetic_is_done_again_for_each_strip():
+    suit = strips.Strips(HalfSpectrum((4096, 4096), True)).suit
+    assert suit(lambda freq: 1 / (3 - jnp.cos(freq[0]) - jnp.cos(freq[1])))
+    assert not suit(lambda freq: 2 + jnp.cos(freq[0] + freq[1]))
+
+
+@pytest.mark.parametrize(
+    ("shape", "max_lag"),
+    [((41,), (5,)), ((67, 50), (3, 4)), ((9, 33), (0, 4)), ((26, 25, 49), (1, 1, 2))],
+)
+def test_lagged_products_from_a_transform_without_padding(shape, max_lag, monkeypatch):
+    shrink(monkeypatch, 64)
+    x = ref.dependent_field(*shape)
+    found = jax.jit(lambda x: lagged_products(x, max_lag, jnp.fft.rfftn(x)))(x)
+    assert_allclose(found / x.size, ref.covariances(x, max_lag, unbiased=False), atol=1e-12)
+
+
+RANGES = {"rho": jl.Interval(-1, 1), "sigma": jl.Positive()}
+
+
+@jl.from_density(ndim=2, params=RANGES, scale="sigma")
+def zero_at_zero(freq, rho, sigma):
+    return sigma**2 * (1 + rho * jnp.cos(freq[0])) * (2 - jnp.cos(freq[0]) - jnp.cos(freq[1]))
+
+
+@pytest.mark.parametrize(
+    ("model", "trend"),
+    [
+        (jl.models.symmetric_ma(2), "constant"),
+        pytest.param(jl.models.sar(2), "none", marks=pytest.mark.extended),
+        pytest.param(zero_at_zero, "linear", marks=pytest.mark.slow),
+    ],
+)
+def test_a_fit_in_strips_is_the_fit_on_one_list(model, trend, monkeypatch):
+    # Dependence this strong makes the fit take the branch that corrects its errors.
+    truth = jl.models.symmetric_ma(2)(rho=0.2, sigma=3)
+    x = jl.simulate(ref.KEY, truth, (71, 66)) + 50 * (trend != "none")
+    fit = lambda: jl.modified_whittle(model, x, max_lag=4, trend=trend)
+    expected = jax.jit(lambda: fit())()
+    shrink(monkeypatch, 300)
+    sums, original = [], strips.Strips.sum
+    monkeypatch.setattr(strips.Strips, "sum", lambda *given: sums.append(1) or original(*given))
+    with another_trace():
+        found = jax.jit(lambda: fit())()
+    assert sums
+    for this, that in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(this, that, 1e-8, 1e-16)
+
+
+@pytest.mark.extended
+def test_a_gradient_in_strips_never_meets_the_density_at_zero(monkeypatch):
+    shrink(monkeypatch, 60)
+    x, direction = ref.noise(23, 18), ref.noise(23, 18, seed=1)
+    rho = jax.jit(lambda x: jl.whittle(zero_at_zero, x).params["rho"])
+    assert not zero_at_zero.family.poles
+    expected = ref.slopes(lambda step: rho(x + step * direction), [0.0])
+    assert_allclose(np.sum(jax.jit(jax.grad(rho))(x) * direction), expected, 1e-5)
