@@ -4,6 +4,7 @@ import functools
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlattice.fitting.conclude import Estimate
@@ -49,12 +50,14 @@ def is_brief(model: Model, field: object, search: Search) -> bool:
     return is_small and model.family.has_density and search.optimizer is None
 
 
-def _shared_transform(field: Field, design: Design) -> Array | None:
-    """Return `rfftn` of a huge field less its mean, without making that copy of the field."""
-    if field.size < _HUGE or field.has_gaps or design.kind not in ("none", "constant"):
+def _shared_transform(field: Field, design: Design, residuals: Array) -> Array | None:
+    """Return `rfftn` of a huge field's residuals, if possible without storing them."""
+    if field.size < _HUGE or field.has_gaps:
         return None
-    transform = jnp.fft.rfftn(field.values)
-    return transform.at[(0,) * transform.ndim].set(0) if design.has_constant else transform
+    # In float32, the mean of a skewed field would spread its rounding over all the entries.
+    if design.kind != "constant" or residuals.dtype != np.float64:
+        return jnp.fft.rfftn(residuals)
+    return jnp.fft.rfftn(field.values).at[(0,) * residuals.ndim].set(0)
 
 
 class WhittleProblem:
@@ -68,7 +71,10 @@ class WhittleProblem:
         self.half = half or HalfSpectrum(field.shape, design.has_constant, poles=model.family.poles)
         self.shape, self.count, self.skip_zero = field.shape, self.half.count, self.half.skip_zero
         self.sample = self.data.values
-        self._given, self._transform = (field, design), _shared_transform(field, design)
+        self._given, self._transform = (
+            (field, design),
+            _shared_transform(field, design, self.sample),
+        )
         self.sampled = self._sample()
         self.profile = self.sampled.concentrated()
 

@@ -15,6 +15,7 @@ import jaxlattice as jl
 from jaxlattice.fitting import whittle_problem
 from jaxlattice.lattice import strips
 from jaxlattice.lattice.frequencies import HalfSpectrum
+from jaxlattice.lattice.trends import take_field_and_trend
 from jaxlattice.spectral.pairs import lagged_products
 
 # Inside this, JAX uses no trace that was made outside it.
@@ -99,3 +100,17 @@ def test_a_gradient_in_strips_never_meets_the_density_at_zero(monkeypatch):
     assert not zero_at_zero.family.poles
     expected = ref.slopes(lambda step: rho(x + step * direction), [0.0])
     assert_allclose(np.sum(jax.jit(jax.grad(rho))(x) * direction), expected, 1e-5)
+
+
+def test_one_wild_cell_costs_the_shared_transform_no_digits_in_float32(monkeypatch):
+    monkeypatch.setattr(whittle_problem, "_HUGE", 0)
+    x = ref.noise(305, 301)
+    x[7, 9] = 1e5
+    with jax.enable_x64(False):
+        field, design = take_field_and_trend(x, "constant")
+        problem = lambda: whittle_problem.WhittleProblem(jl.models.white_noise(2), field, design)
+        found = np.asarray(jax.jit(lambda: problem().periodogram())())
+    expected = (
+        abs(np.fft.rfft2(field.values.astype(float))).ravel() ** 2 / x.size / (2 * np.pi) ** 2
+    )
+    assert_allclose(found[1:], expected[1:], 2e-5)
