@@ -70,11 +70,8 @@ class WhittleProblem:
         self.data, self.has_covariates = detrend(field, design), bool(design.covariates)
         self.half = half or HalfSpectrum(field.shape, design.has_constant, poles=model.family.poles)
         self.shape, self.count, self.skip_zero = field.shape, self.half.count, self.half.skip_zero
-        self.sample = self.data.values
-        self._given, self._transform = (
-            (field, design),
-            _shared_transform(field, design, self.sample),
-        )
+        self.sample, self._given = self.data.values, (field, design)
+        self._transform = _shared_transform(field, design, self.sample)
         self.sampled = self._sample()
         self.profile = self.sampled.concentrated()
 
