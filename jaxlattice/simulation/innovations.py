@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxlattice.lattice.options import Shape, as_number
 from jaxlattice.numerics.tracing import materialize
+from jaxlattice.simulation.threefry import quicker
 
 Sampler = Callable[[Array, Shape], Array]
 
@@ -31,6 +32,7 @@ class Law:
         return self.name if self.degrees is None else f"{self.name}({self.degrees:g})"
 
     def __call__(self, key: Array, shape: Shape) -> Array:
+        key = quicker(key)
         if self.name == "uniform":
             return jax.random.uniform(key, shape, minval=-math.sqrt(3), maxval=math.sqrt(3))
         if self.degrees is None:
