@@ -11,24 +11,16 @@ from jaxlattice.lattice.aliases import FieldLike, MaskLike, TaperLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import along_axes, whole_spectrum
 from jaxlattice.lattice.lags import fold_lags, grid_density
-from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_max_lag
+from jaxlattice.lattice.options import Lag, PerAxis, as_flag, as_max_lag
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.survey import Digest, take_any_field
 from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, taper_status
 from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import dot, squared_modulus
-from jaxlattice.numerics.tracing import materialize
-from jaxlattice.spectral.pairs import (
-    is_narrow,
-    lagged_products,
-    observed_pairs,
-    padded_shape,
-    per_pair,
-)
+from jaxlattice.numerics.linalg import squared_modulus
+from jaxlattice.spectral.matrices import suits_matrices, truncated_by_matrices
+from jaxlattice.spectral.pairs import is_narrow, lagged_products, observed_pairs, per_pair
 from jaxlattice.spectral.tiled_pairs import sum_over_pairs
-
-_LONGEST_FOR_MATRICES = 128
 
 
 def autocovariance(
@@ -136,31 +128,10 @@ def half_truncated_periodogram(
     values: Array, max_lag: Lag, transform: Array | None = None
 ) -> Array:
     """Return I_g at the frequencies of `rfftn`."""
-    if max(padded := padded_shape(values.shape, max_lag)) <= _LONGEST_FOR_MATRICES:
-        return _smoothed_by_matrices(values, max_lag, padded)
+    if suits_matrices(values.shape, max_lag):
+        return truncated_by_matrices(values, max_lag)
     covariances, shape = sample_covariances(values, max_lag, True, transform), values.shape
     if not is_narrow(shape, max_lag):
         return grid_density(covariances, shape)
     rows = jax.vmap(lambda row: jnp.fft.rfftn(fold_lags(row, shape[1:])))(covariances[max_lag[0] :])
     return jnp.fft.hfft(rows / (2 * np.pi) ** values.ndim, shape[0], axis=0)
-
-
-def _smoothed_by_matrices(values: Array, max_lag: Lag, padded: Shape) -> Array:
-    """Return I_g as the padded periodogram times a matrix on each axis, in place of two FFTs."""
-
-    def kernel(side: int, lag: int, length: int) -> np.ndarray:
-        lags = np.arange(-lag, lag + 1)
-        waves = lambda count: np.exp(2j * np.pi / count * np.outer(np.arange(count), lags))
-        matrix = waves(side) / (side - np.abs(lags)) @ waves(length).conj().T
-        return (matrix.real / (2 * np.pi * length)).astype(values.dtype)
-
-    *others, last = map(kernel, values.shape, max_lag, padded)
-    # The last axis goes first, so the rows of padding need no transform of their own.
-    transform = jnp.moveaxis(jnp.fft.rfft(materialize(values), padded[-1]), -1, 0)
-    if others:
-        transform = jnp.fft.fftn(transform, padded[:-1], range(1, values.ndim))
-    power = squared_modulus(transform)
-    for matrix in reversed(others):
-        power = jnp.moveaxis(dot(power, matrix.T), -1, 0)
-    power = whole_spectrum(power, (*values.shape[:-1], padded[-1]))
-    return dot(power, last[: len(last) // 2 + 1].T)

@@ -1,0 +1,63 @@
+"""The truncated periodogram of a small field, by real matrix products in place of three FFTs.
+
+On each axis, a matrix takes the field to its sums with cosines and with sines, at enough
+frequencies that no lag wraps. The squared modulus of the transform then splits into parts that are
+even or odd in each frequency, and a second matrix on each axis smooths each part into I_g.
+"""
+
+import itertools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.lattice.options import Lag, Shape
+
+_LONGEST, _MOST_AXES = 128, 3
+
+
+def suits_matrices(shape: Shape, max_lag: Lag) -> bool:
+    return len(shape) <= _MOST_AXES and max(np.add(shape, max_lag)) <= _LONGEST
+
+
+def truncated_by_matrices(values: Array, max_lag: Lag) -> Array:
+    """Return I_g at the frequencies of `rfftn`."""
+    axes = [_matrices(side, lag) for side, lag in zip(values.shape, max_lag, strict=True)]
+    sums = _along_axes([waves for waves, _ in axes], values)
+    sums = sums.reshape([count for side in sums.shape for count in (2, side // 2)])
+    parities = list(itertools.product((0, 1), repeat=values.ndim))
+    block = lambda sines: sums[tuple(at for sine in sines for at in (sine, slice(None)))]
+
+    def part(odd: tuple[int, ...]) -> Array:
+        # The transform is the sum of the blocks, each times −i for every sine in it.
+        pairs = [(own, tuple(np.bitwise_xor(own, odd).tolist())) for own in parities]
+        terms = [(-1) ** ((sum(a) - sum(b)) // 2 % 2) * block(a) * block(b) for a, b in pairs]
+        power = sum(terms[1:], terms[0])
+        *others, last = (kernels[parity] for (_, kernels), parity in zip(axes, odd, strict=True))
+        return _along_axes([*others, last[: len(last) // 2 + 1]], power)
+
+    # The whole is even, so no part is odd in an odd number of frequencies.
+    first, *others = (part(odd) for odd in parities if sum(odd) % 2 == 0)
+    return sum(others, first)
+
+
+def _matrices(side: int, lag: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the cosines above the sines, and the kernels that smooth an even and an odd part."""
+    count = math.ceil((side + lag) / 2)
+    # Moved by half a step, the frequencies of a torus come in pairs, of which these are positive.
+    fine = np.pi * (np.arange(count) + 0.5) / count
+    coarse, lags = 2 * np.pi * np.fft.fftfreq(side), np.arange(-lag, lag + 1)
+    shares = 1 / (2 * np.pi * count * (side - np.abs(lags)))
+    waves = [wave(np.outer(fine, np.arange(side))) for wave in (np.cos, np.sin)]
+    kernel = lambda wave: wave(np.outer(coarse, lags)) * shares @ wave(np.outer(lags, fine))
+    return np.concatenate(waves), [kernel(np.cos), kernel(np.sin)]
+
+
+def _along_axes(matrices: list[np.ndarray], array: Array) -> Array:
+    """Multiply each axis by its matrix. In this order a batch needs the fewest transposes."""
+    *others, last = (matrix.astype(array.dtype) for matrix in matrices)
+    array = jnp.tensordot(array, last, (-1, 1), precision=lax.Precision.HIGHEST)
+    for matrix in reversed(others):
+        array = jnp.tensordot(matrix, array, (1, -2), precision=lax.Precision.HIGHEST)
+    return array
