@@ -17,7 +17,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxlattice.lattice.options import as_flag, as_integer
 from jaxlattice.montecarlo.checkpoint import Checkpoint, kriges_densely
-from jaxlattice.montecarlo.program import Program, calls_lapack, is_key, run_batch, take_mesh, trace
+from jaxlattice.montecarlo.invariants import in_stages
+from jaxlattice.montecarlo.program import (
+    Program,
+    batch_in_rounds,
+    calls_lapack,
+    is_key,
+    run_batch,
+    take_mesh,
+    trace,
+)
 from jaxlattice.numerics.tracing import in_plain_call
 from jaxlattice.prediction import dense
 from jaxlattice.simulation.innovations import take_key
@@ -25,6 +34,9 @@ from jaxlattice.simulation.innovations import take_key
 Result = TypeVar("Result")
 
 _SECONDS_BEFORE_PROGRESS = 2.0
+# A batch of small fields takes a few milliseconds on a CPU, and handing it over adds a tenth. So
+# the host hands over many rounds at once, each small enough for a core's own cache.
+_ROUNDS, _SHRINKING, _FEWEST_LANES = 16, 4, 8
 
 
 def replicate(
@@ -95,9 +107,9 @@ def run_replications(
         with jax.set_mesh(None):
             with dense.allowed(checkpoint is None or kriges_densely(checkpoint)):
                 program, arrays, result = trace(fn, key)
-            runner = HostRunner(
-                program, mesh, key, arrays, _batch_size(program, batch_size, count, mesh)
-            )
+            lanes = _lanes(program) if batch_size is None else None
+            size = _batch_size(program, lanes * _ROUNDS if lanes else batch_size, count, mesh)
+            runner = HostRunner(program, mesh, key, arrays, size, lanes)
             store = (
                 None if checkpoint is None else Checkpoint(checkpoint, key, result, design, notes)
             )
@@ -124,6 +136,12 @@ def _batch_size(program: Program, requested: int | None, count: int, mesh: Mesh 
     return devices * min(as_integer(requested, "batch_size", 1), enough)
 
 
+def _lanes(program: Program) -> int | None:
+    """Return the replications in a round, if a batch should have rounds."""
+    lanes = program.batch_size("cpu") // _SHRINKING
+    return lanes if jax.default_backend() == "cpu" and lanes >= _FEWEST_LANES else None
+
+
 def _numbers(start: int, stop: int, count: int) -> np.ndarray:
     """Pad with copies of the last replication, so that every batch has one shape."""
     return np.minimum(np.arange(start, stop), count - 1).astype(np.uint32)
@@ -142,12 +160,20 @@ class HostRunner:
     """A compiled batch, with its inputs on the devices."""
 
     def __init__(
-        self, program: Program, mesh: Mesh | None, key: Array, arrays: list[Any], size: int
+        self,
+        program: Program,
+        mesh: Mesh | None,
+        key: Array,
+        arrays: list[Any],
+        size: int,
+        lanes: int | None,
     ) -> None:
         self.size, self.mesh = size, mesh
-        self.inputs = jax.tree.map(self._place, (key, arrays))
+        prepare, each = in_stages(program)
+        self.inputs = jax.tree.map(self._place, (key, prepare(arrays)))
         numbers = self._place(_numbers(0, size, size))
-        self.compiled = run_batch.lower(program, mesh, *self.inputs, numbers).compile()
+        batch = batch_in_rounds() if lanes else run_batch
+        self.compiled = batch.lower(each, mesh, *self.inputs, numbers, lanes).compile()
         if jax.default_backend() == "cpu":
             _keep_freed_memory()
         # XLA runs most of a small batch on one core, so each core gets two of its own.

@@ -13,7 +13,10 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxlattice.numerics.compiling import in_cache_options
 from jaxlattice.numerics.tracing import in_plain_call
+
+Replication = Callable[[list[Any], Array], list[Any]]
 
 # The largest array of a batch. On a CPU, batches are fastest when they stay in the cache.
 _BATCH_BYTES = {"cpu": 3 * 2**20}
@@ -34,6 +37,9 @@ class Program:
     def __init__(self, jaxpr: Jaxpr) -> None:
         self.jaxpr = jaxpr
         self.signature = _signature(jaxpr)
+
+    def __call__(self, arrays: list[Any], key: Array) -> list[Any]:
+        return jax.core.eval_jaxpr(self.jaxpr, arrays, key)
 
     def __hash__(self) -> int:
         return hash(self.signature)
@@ -113,14 +119,21 @@ def is_key(array: Any) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-@jax.jit(static_argnums=(0, 1))
-def run_batch(
-    program: Program, mesh: Mesh | None, key: Array, arrays: list[Any], numbers: Array
+def _run_batch(
+    program: Replication,
+    mesh: Mesh | None,
+    key: Array,
+    arrays: list[Any],
+    numbers: Array,
+    lanes: int | None = None,
 ) -> list[Array]:
-    """Return the leaves of the results of these replications; random keys come as their data."""
+    """Return the leaves of the results of these replications; random keys come as their data.
+
+    A device runs as many at once as there are `lanes`, and by default all of its share.
+    """
 
     def one(key: Array, arrays: list[Any], number: Array) -> list[Array]:
-        leaves = jax.core.eval_jaxpr(program.jaxpr, arrays, jax.random.fold_in(key, number))
+        leaves = program(arrays, jax.random.fold_in(key, number))
         return [jax.random.key_data(v) if is_key(v) else v for v in map(jnp.asarray, leaves)]
 
     def batch(key: Array, arrays: list[Any], numbers: Array) -> list[Array]:
@@ -128,6 +141,8 @@ def run_batch(
         # Under vmap, the rbg generators draw all lanes from the first lane's key.
         if "rbg" in str(jax.random.key_impl(key)):
             return jax.lax.map(each, numbers)
+        if lanes is not None and lanes < len(numbers):
+            return jax.lax.map(each, numbers, batch_size=lanes)
         return jax.vmap(each)(numbers)
 
     if mesh is None:
@@ -139,6 +154,15 @@ def run_batch(
     if mesh.is_multi_process:
         return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
     return results
+
+
+run_batch = jax.jit(_run_batch, static_argnums=(0, 1, 5))
+
+
+@functools.cache
+def batch_in_rounds() -> Any:
+    """Return `run_batch` for a plain call on a CPU, whose arrays all stay in the cache."""
+    return jax.jit(_run_batch, static_argnums=(0, 1, 5), compiler_options=in_cache_options())
 
 
 def take_mesh(mesh: Any) -> Mesh | None:

@@ -21,8 +21,11 @@ Option = tuple[str, Any]
 # In jaxlib 0.10 the CPU's older code generator compiles a program of many small kernels in half
 # the time, and they run as fast. Later releases have no such choice.
 _OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
+_HAS_OLDER_GENERATOR = jax.__version_info__[:2] == (0, 10)
 # The usual schedule starts each operation as early as it can, and so holds most arrays at once.
 _LEAN_SCHEDULE = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
+# The compiler uses half the width of a processor's vectors, unless it is asked for more.
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 # From this size an array's operations use all the cores, and need not run side by side.
 LARGE = 2**19
 SMALL = 2**12
@@ -79,7 +82,7 @@ def quick_jit(
             if not in_plain_call():
                 return on_any_mesh(jitted())(*arguments, **keywords)
             chosen: list[Option] = []
-            if jax.__version_info__[:2] == (0, 10) and not unless(*arguments, **keywords):
+            if _HAS_OLDER_GENERATOR and not unless(*arguments, **keywords):
                 chosen.append(_OLDER_GENERATOR)
             if _largest(arguments) >= LARGE and _is_known(_LEAN_SCHEDULE):
                 chosen.append(_LEAN_SCHEDULE)
@@ -94,6 +97,12 @@ def quick_jit(
         return call
 
     return decorate
+
+
+def in_cache_options() -> dict[str, Any] | None:
+    """Return the compiler's options for long runs over small arrays. They slow large ones."""
+    wanted = [_WIDE_VECTORS, *([_OLDER_GENERATOR] if _HAS_OLDER_GENERATOR else [])]
+    return dict(filter(_is_known, wanted)) or None
 
 
 def is_small(*arguments: Any, **_: Any) -> bool:
