@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import optax
-
 from jaxlattice.fitting.conclude import Estimate, conclude, report, take_problem
 from jaxlattice.fitting.covariance import trend_covariance
 from jaxlattice.fitting.derivative import compile_estimator
@@ -15,7 +13,7 @@ from jaxlattice.fitting.quasi_likelihood import value_and_slopes
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial
 from jaxlattice.fitting.whittle_problem import DebiasedProblem
-from jaxlattice.lattice.aliases import FieldLike, MaskLike, TaperLike, TrendLike, Values
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TaperLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import PerAxis, Shape, as_integer
 from jaxlattice.lattice.status import first_failure
@@ -37,7 +35,7 @@ def debiased_whittle(
     probes: int = 32,
     padding: PerAxis | None = None,
     initial: Values | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     max_iterations: int | None = None,
     penalty: Penalty | None = None,
     trend: TrendLike = "constant",

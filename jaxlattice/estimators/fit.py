@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxlattice.estimators import maximum_likelihood as exact
@@ -23,7 +22,7 @@ from jaxlattice.fitting.penalty import Penalty, with_penalty
 from jaxlattice.fitting.pilot import pilot_fit
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial
-from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Values
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
@@ -51,7 +50,7 @@ def fit(
     trend: TrendLike = "constant",
     restricted: bool | None = None,
     initial: Values | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     max_iterations: int | None = None,
     penalty: Penalty | None = None,
 ) -> Fit:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import optax
 from jax import Array
 
 from jaxlattice.fitting.conclude import conclude, report, take_problem
@@ -16,7 +15,7 @@ from jaxlattice.fitting.penalty import Penalty, with_penalty
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import shortlist, take_initial, widened
 from jaxlattice.fitting.whittle_problem import DebiasedProblem
-from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Values
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import PerAxis, Shape
 from jaxlattice.lattice.tapers import take_taper
@@ -37,7 +36,7 @@ def maximum_likelihood(
     mask: MaskLike | None = None,
     padding: PerAxis | None = None,
     initial: Values | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     max_iterations: int | None = None,
     penalty: Penalty | None = None,
     trend: TrendLike = "constant",

@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxlattice.fitting.conclude import conclude, report, take_any_problem
@@ -19,7 +18,7 @@ from jaxlattice.fitting.quasi_likelihood import SampledModel
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial
 from jaxlattice.fitting.whittle_problem import WhittleProblem
-from jaxlattice.lattice.aliases import FieldLike, TrendLike, Values
+from jaxlattice.lattice.aliases import FieldLike, Optimizer, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_integer, per_axis
 from jaxlattice.lattice.status import Status, failed_if, first_failure
@@ -40,7 +39,7 @@ def modified_whittle(
     steps: int | None = None,
     update_information: bool = True,
     initial: Values | GridSearch | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     max_iterations: int | None = None,
     trend: TrendLike = "constant",
 ) -> Fit:

@@ -5,7 +5,6 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
-import optax
 from jax import lax
 
 from jaxlattice.fitting.conclude import conclude, report, take_any_problem
@@ -25,7 +24,7 @@ from jaxlattice.fitting.penalty import Penalty, with_penalty
 from jaxlattice.fitting.pilot import pilot_fit
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial
-from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Values
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TrendLike, Values
 from jaxlattice.lattice.options import PerAxis, Shape, as_integer
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.survey import AnyField
@@ -46,7 +45,7 @@ def vecchia(
     mask: MaskLike | None = None,
     padding: PerAxis | None = None,
     initial: Values | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     max_iterations: int | None = None,
     penalty: Penalty | None = None,
     trend: TrendLike = "constant",

@@ -3,7 +3,6 @@
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxlattice.fitting import frequency_weights as weighting
@@ -23,7 +22,14 @@ from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.scoring import Local
 from jaxlattice.fitting.start import take_initial, thin_frequencies, whittle_starts
 from jaxlattice.fitting.whittle_problem import WhittleProblem
-from jaxlattice.lattice.aliases import FieldLike, TaperLike, TrendLike, Values, WeightsLike
+from jaxlattice.lattice.aliases import (
+    FieldLike,
+    Optimizer,
+    TaperLike,
+    TrendLike,
+    Values,
+    WeightsLike,
+)
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.options import as_integer
@@ -58,7 +64,7 @@ def weighted_least_squares(
     loss: str = "squared",
     taper: TaperLike | Literal["auto"] | None = "auto",
     initial: Values | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     max_iterations: int | None = None,
     trend: TrendLike = "constant",
 ) -> Fit:

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from jaxlattice.fitting.conclude import conclude, report, take_problem
 from jaxlattice.fitting.covariance import (
@@ -17,7 +16,7 @@ from jaxlattice.fitting.penalty import Penalty, with_penalty
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.start import take_initial
 from jaxlattice.fitting.whittle_problem import WhittleProblem
-from jaxlattice.lattice.aliases import FieldLike, TaperLike, TrendLike, Values
+from jaxlattice.lattice.aliases import FieldLike, Optimizer, TaperLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import (
@@ -36,7 +35,7 @@ def whittle(
     *,
     taper: TaperLike | None = None,
     initial: Values | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     max_iterations: int | None = None,
     penalty: Penalty | None = None,
     trend: TrendLike = "constant",

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxlattice.fitting.scoring import MANY, Local, Objective, fisher_scoring
 from jaxlattice.fitting.walls import step_along_wall
+from jaxlattice.lattice.aliases import Optimizer
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.ranges import Layout
 from jaxlattice.numerics.lanes import any_lane
@@ -35,7 +35,7 @@ class Search(NamedTuple):
     With `slides`, a run that the edge of the allowed region blocks goes on along that edge.
     """
 
-    optimizer: optax.GradientTransformation | None = None
+    optimizer: Optimizer | None = None
     max_iterations: int = 300
     reach: float = 2.0
     retreats: bool = False
@@ -99,6 +99,15 @@ def _retreat(layout: Layout, free: Array, attempt: Array) -> Array:
     return jnp.where(layout.magnitudes, free + shift, free / (1 + shift**2))
 
 
+def _transformation(search: Search) -> tuple[Any, Any]:
+    """Return the search's `init` and `update`, of which the second takes any extra arguments."""
+    if search.optimizer is None:
+        return fisher_scoring(search.reach)
+    import optax
+
+    return optax.with_extra_args_support(search.optimizer)
+
+
 class Descent:
     """Runs on one objective. The arguments are those of `minimize`."""
 
@@ -119,11 +128,7 @@ class Descent:
         # Whether the run sees gradients alone.
         self.lean = not self.scoring and layout.size > MANY
         self.tight = by_precision(1e-11, 1e-16)
-        self.optimizer = (
-            fisher_scoring(search.reach)
-            if search.optimizer is None
-            else optax.with_extra_args_support(search.optimizer)
-        )
+        self.init, self.update = _transformation(search)
 
     def run(self, start: Array, earlier: Rest | None = None) -> tuple[Minimum, Rest]:
         """Descend from `start`, but no further than to where an `earlier` run came to rest."""
@@ -145,7 +150,7 @@ class Descent:
             decrement=infinite,
             gain=infinite,
             step=zeros,
-            state=self.optimizer.init(free),
+            state=self.init(free),
             local=Local(infinite, zeros, jnp.eye(0 if self.lean else len(free)), jnp.zeros(())),
         )
         return _Loop(
@@ -195,7 +200,7 @@ class Descent:
             if self.scoring
             else {"value": local.value, "grad": local.gradient, "value_fn": self._value_or_infinity}
         )
-        step, state = self.optimizer.update(local.gradient, last.state, free, **extra)
+        step, state = self.update(local.gradient, last.state, free, **extra)
         point = _Point(
             free,
             value=local.value,

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxlattice.fitting.descent import Descent, Minimum, Rest, Search
@@ -17,10 +16,14 @@ from jaxlattice.models.ranges import Layout
 
 def take_search(optimizer: Any, max_iterations: int | None) -> Search:
     """Check the `optimizer=` and `max_iterations=` arguments."""
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(
-            f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {optimizer!r}"
-        )
+    if optimizer is not None:
+        # Its import takes a tenth of a second, which a default fit need not wait for.
+        import optax
+
+        if not isinstance(optimizer, optax.GradientTransformation):
+            raise TypeError(
+                f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {optimizer!r}"
+            )
     if max_iterations is None:
         return Search() if optimizer is None else Search(optimizer, 10_000)
     return Search(optimizer, as_integer(max_iterations, "max_iterations", 1))

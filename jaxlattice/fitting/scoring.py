@@ -1,13 +1,14 @@
-"""An objective with its curvature, and Fisher scoring on it as an optax transformation."""
+"""An objective with its curvature, and Fisher scoring on it in the manner of optax."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
+from jaxlattice.lattice.aliases import Optimizer
 from jaxlattice.numerics.linalg import dot, invert_positive
 
 # With more parameters than this, work for each of them is what takes the time and the memory.
@@ -40,7 +41,7 @@ class Local(NamedTuple):
 Objective = Callable[[Array], Local]
 
 
-def fisher_scoring(reach: float) -> optax.GradientTransformationExtraArgs:
+def fisher_scoring(reach: float) -> Optimizer:
     """Precondition the gradient by the extra argument `curvature`, with a secant correction.
 
     Scoring alone converges only linearly, at a rate set by the misfit. A BFGS update learns what
@@ -52,22 +53,22 @@ def fisher_scoring(reach: float) -> optax.GradientTransformationExtraArgs:
     def init(params: Array) -> tuple[Array, Array, Array]:
         return params, jnp.zeros_like(params), jnp.zeros((len(params), len(params)))
 
-    def update(
-        gradient: Array, state: Any, params: Array, *, curvature: Array
-    ) -> tuple[Array, Any]:
-        moved, turned = params - state[0], gradient - state[1]
-        guess = curvature + state[2]
-        pushed = dot(guess, moved)
-        expected, found = dot(moved, pushed), dot(moved, turned)
-        secant = guess - jnp.outer(pushed, pushed) / expected + jnp.outer(turned, turned) / found
-        damping = jnp.diag(jnp.abs(gradient) / reach)
-        inverses, positive = jax.vmap(invert_positive)(
-            jnp.stack([secant, curvature]) + damping[None]
-        )
-        # A secant says little about this point after a long step, and nothing after a null one.
-        trusted = positive[0] & (found > 0) & (expected > 0) & (dot(moved, curvature, moved) < 0.1)
-        step = -dot(jnp.where(trusted, inverses[0], inverses[1]), gradient)
-        step = step / jnp.maximum(1, jnp.abs(step).max() / (2 * reach))
-        return step, (params, gradient, jnp.where(trusted, secant - curvature, 0))
+    return init, functools.partial(_update, reach=reach)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+
+@jax.jit(static_argnames="reach")
+def _update(
+    gradient: Array, state: Any, params: Array, *, curvature: Array, reach: float
+) -> tuple[Array, Any]:
+    moved, turned = params - state[0], gradient - state[1]
+    guess = curvature + state[2]
+    pushed = dot(guess, moved)
+    expected, found = dot(moved, pushed), dot(moved, turned)
+    secant = guess - jnp.outer(pushed, pushed) / expected + jnp.outer(turned, turned) / found
+    damping = jnp.diag(jnp.abs(gradient) / reach)
+    inverses, positive = jax.vmap(invert_positive)(jnp.stack([secant, curvature]) + damping[None])
+    # A secant says little about this point after a long step, and nothing after a null one.
+    trusted = positive[0] & (found > 0) & (expected > 0) & (dot(moved, curvature, moved) < 0.1)
+    step = -dot(jnp.where(trusted, inverses[0], inverses[1]), gradient)
+    step = step / jnp.maximum(1, jnp.abs(step).max() / (2 * reach))
+    return step, (params, gradient, jnp.where(trusted, secant - curvature, 0))

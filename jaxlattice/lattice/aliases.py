@@ -51,6 +51,9 @@ LengthsLike: TypeAlias = float | Sequence[float]
 InnovationsLike: TypeAlias = str | tuple[str, float] | Callable[[Array, tuple[int, ...]], Array]
 """`"gaussian"`, `"uniform"`, `("chi2", df)`, `("t", df)`, or a function of `(key, shape)`."""
 
+Optimizer: TypeAlias = tuple[Callable[..., object], Callable[..., object]]
+"""An `optax.GradientTransformation`, such as `optax.lbfgs()`."""
+
 Value: TypeAlias = float | Numbers | Mapping[str, "Value"]
 """A parameter's value: a number, an array of its shape, or for nested ranges a dict of values."""
 

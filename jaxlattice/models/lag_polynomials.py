@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -110,6 +111,7 @@ class LagPolynomial:
 
         return 1 + combine(jnp.cos), 0.0 if self.symmetric else -combine(jnp.sin)
 
+    @jax.jit(static_argnums=0)
     def is_stable(self, coefficients: Array | None) -> Array:
         if coefficients is None:
             return jnp.asarray(True)

@@ -1,7 +1,8 @@
 """A one-sided autoregression of a series: its partial autocorrelations and its covariances.
 
 The coefficients are dense, one for each lag from 1 up, in the ARMA sign convention. No loop is
-unrolled, so a seasonal lag compiles as fast as a short one.
+unrolled, so a seasonal lag compiles as fast as a short one. Under `jit` the functions are traced
+once for each order, and not for each use.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ from jaxlattice.numerics.linalg import dot
 _CORRELATION = Interval(-1, 1)
 
 
+@jax.jit
 def _mirrored(coefficients: Array, order: Array) -> Array:
     """Return the first `order` coefficients in reverse, and then zeros."""
     index = jnp.arange(len(coefficients))
@@ -29,6 +31,7 @@ def _raise_order(coefficients: Array, order: Array, partial: Array) -> Array:
     return (coefficients - partial * _mirrored(coefficients, order)).at[order].set(partial)
 
 
+@jax.jit
 def from_partials(partials: Array) -> Array:
     """Return the coefficients that have these partial autocorrelations (Durbin and Levinson)."""
     if len(partials) == 1:
@@ -37,6 +40,7 @@ def from_partials(partials: Array) -> Array:
     return lax.scan(step, jnp.zeros_like(partials), (jnp.arange(len(partials)), partials))[0]
 
 
+@jax.jit
 def to_partials(coefficients: Array) -> Array:
     """Invert `from_partials`. The series is stationary if they all lie between −1 and 1."""
     if len(coefficients) == 1:
@@ -70,6 +74,7 @@ class Stable(Real):
     def __repr__(self) -> str:
         return repr(Real(self.shape))
 
+    @jax.jit(static_argnums=0)
     def constrain(self, free: Array) -> Array:
         return self.sign * from_partials(_CORRELATION.constrain(free))[np.array(self.multiples) - 1]
 
@@ -77,6 +82,7 @@ class Stable(Real):
         return _CORRELATION.unconstrain(to_partials(self.sign * value[np.argsort(self.multiples)]))
 
 
+@jax.jit(static_argnums=1)
 def autoregression_covariances(coefficients: Array, max_lag: int) -> Array:
     """Return the covariances at lags 0 to `max_lag`, for innovations of variance one."""
     size = len(coefficients)

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import gc
 import importlib.util
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -88,7 +89,8 @@ def quick_jit(
                 chosen.append(_LEAN_SCHEDULE)
             found = None
             if brief(*arguments, **keywords):
-                found = interpreted(chosen, arguments, keywords)
+                with _collecting_later():
+                    found = interpreted(chosen, arguments, keywords)
             if found is None and (traces := _TRACES.get()) is not None:
                 traced = lambda given: on_any_mesh(jitted())(*given[0], **given[1])
                 found = traces.call(traced, name, (arguments, keywords), dict(chosen) or None)
@@ -97,6 +99,18 @@ def quick_jit(
         return call
 
     return decorate
+
+
+@contextlib.contextmanager
+def _collecting_later() -> Iterator[None]:
+    """Pause Python's collector, which takes a tenth of a trace to find that all of it is kept."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def in_cache_options() -> dict[str, Any] | None:

@@ -29,6 +29,7 @@ class ToeplitzInverse(NamedTuple):
         mirrored = jnp.append(0, self.column[:0:-1])
         return jnp.stack([self.column, mirrored]) * lax.rsqrt(self.column[0])
 
+    @jax.jit
     def times(self, vectors: Array) -> Array:
         """Multiply each row of `vectors` by the inverse."""
         size, filters = len(self.column), _transform(self.generators)[:, None]
@@ -36,6 +37,7 @@ class ToeplitzInverse(NamedTuple):
         outer = filters * _transform(inner)
         return _restore(outer[0] - outer[1], size)
 
+    @jax.jit
     def diagonal_sums(self) -> Array:
         """Return the sum of each diagonal of the inverse, from the main one up."""
         size, root = len(self.column), self.generators[0]

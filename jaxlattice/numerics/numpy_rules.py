@@ -284,6 +284,11 @@ def _is_real_matrix(kind: ShapedArray) -> bool:
     return kind.ndim == 2 and kind.size > 0 and kind.dtype.kind == "f"
 
 
+def _is_identity(matrix: Any) -> bool:
+    size = len(matrix)
+    return matrix.shape[1] == size == np.count_nonzero(matrix) and (matrix.diagonal() == 1).all()
+
+
 @rule("cholesky")
 def _cholesky(out: ShapedArray, _: ShapedArray) -> Function | None:
     def factor(matrix: Any) -> Any:
@@ -304,6 +309,12 @@ def _substitute(
     unit_diagonal: bool,
 ) -> Function | None:
     def solve(a: Any, b: Any) -> Any:
+        if left_side and not (transpose_a or unit_diagonal) and _is_identity(b):
+            # An inverse is triangular too, so it takes a third of the work.
+            invert = scipy.linalg.get_lapack_funcs("trtri", dtype=out.dtype)
+            inverse, is_singular = invert((np.tril(a) if lower else np.triu(a)).T, not lower)
+            if not is_singular:
+                return inverse.T
         flags = {"side": left_side, "lower": not lower, "trans_a": transpose_a}
         substitute = scipy.linalg.get_blas_funcs("trsm", dtype=out.dtype)
         return substitute(1, a.T, b.T, diag=unit_diagonal, **flags).T

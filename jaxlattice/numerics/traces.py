@@ -23,7 +23,7 @@ from jaxlattice.numerics.files import write_atomically
 from jaxlattice.numerics.first_calls import FirstCalls, Trace, write_script
 
 # The packages whose functions and classes are known by their names and a version.
-_VERSIONED = ("jax", "jaxlib", "numpy", "optax")
+_VERSIONED = ("jax", "jaxlib", "numpy")
 _KNOWN = {*_VERSIONED, "builtins", "copyreg", "functools", "jaxlattice"}
 
 

@@ -1,4 +1,5 @@
 import functools
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -139,3 +140,18 @@ def test_a_constant_that_is_changed_later_changes_nothing():
     fn(np.ones(4))
     weights *= 2
     np.testing.assert_array_equal(fn(np.ones(4)), 5)
+
+
+@pytest.mark.parametrize("is_on", [True, False])
+def test_the_collector_is_left_as_it_was_even_by_an_error(is_on):
+    def fail(_):
+        raise ValueError(f"collecting: {gc.isenabled()}")
+
+    if not is_on:
+        gc.disable()
+    try:
+        with pytest.raises(ValueError, match="collecting: False"):
+            brief(fail)(SERIES)
+        assert gc.isenabled() == is_on
+    finally:
+        gc.enable()

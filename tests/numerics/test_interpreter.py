@@ -175,7 +175,8 @@ def test_products(dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_factors_and_solves(dtype):
+@pytest.mark.parametrize("right", [normal(5, 3), np.eye(5), np.eye(5)[::-1], np.eye(5, 3)])
+def test_factors_and_solves(dtype, right):
     def fn(a, b):
         flags = [
             dict(
@@ -193,9 +194,8 @@ def test_factors_and_solves(dtype):
         factor = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
         return solved, factor(a), factor(-a), solve_positive(a + a.T, b)
 
-    assert_as_xla(
-        fn, normal(5, 5, dtype=dtype) / 2 + 4 * np.eye(5, dtype=dtype), normal(5, 3, dtype=dtype)
-    )
+    matrix = normal(5, 5, dtype=dtype) / 2 + 4 * np.eye(5, dtype=dtype)
+    assert_as_xla(fn, matrix, right.astype(dtype))
 
 
 def test_loops_branches_and_calls():
