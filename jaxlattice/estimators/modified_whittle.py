@@ -141,6 +141,7 @@ def _modified_whittle(
         problem, data = LagProblem(model, field, design), field.digest
     else:
         problem = WhittleProblem(model, field, design)
+        problem.share_lags(options.max_lag)
         data = problem.data
     sampled = problem.sampled
     start, status = _start(problem, values, options)

@@ -1,7 +1,6 @@
 """Whittle's problem for a field in tiles, of which only the lagged products are known.
 
-A periodogram of lags up to g is a trigonometric polynomial. So its means over the field's own
-frequencies can be taken on a much coarser grid, as long as the density is smooth on that grid.
+A periodogram of lags up to g is a trigonometric polynomial, so a coarse grid gives its means.
 """
 
 import dataclasses
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.fitting.coarse_grid import without_zero
 from jaxlattice.fitting.doubts import in_errors, is_large_trend
 from jaxlattice.fitting.quasi_likelihood import SampledModel
 from jaxlattice.fitting.result import Fit
@@ -94,14 +94,12 @@ class LagProblem(WhittleProblem):
         self.shape, self.skip_zero = sums.digest.shape, design.has_constant
         self.count, self.sample = sums.digest.size - self.skip_zero, sums.digest.sample.values
         self.half = HalfSpectrum(_grid(self.shape, sums.max_lag, most or _FREQUENCIES), False)
-        # The grid's zero stands for many of the field's frequencies, of which one is left out.
-        weights = self.half.weights().at[0].add(-self.skip_zero / sums.digest.size)
-        evaluate, freq = self._expectation()
+        (evaluate, freq), weights = self._expectation(), self.half.weights()
+        if self.skip_zero:
+            moved, weights = without_zero(self.half, self.shape)
+            freq = freq and moved
         if freq is not None and (poles := model.family.poles):
             freq = tuple(map(self.half.flatten, along_axes(beside_poles(self.half.shape, poles))))
-        elif freq is not None and self.skip_zero:
-            # A density may be infinite at zero.
-            freq = tuple(a.at[0].set(np.pi / n) for a, n in zip(freq, self.shape, strict=True))
         self.sampled = SampledModel(model, evaluate, freq, weights / weights.sum(), self.unit)
         self.profile = self.sampled.concentrated()
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.fitting.coarse_grid import refined
 from jaxlattice.fitting.conclude import Estimate
 from jaxlattice.fitting.covariance import fourth_cumulant, trend_covariance, whittle_covariance
 from jaxlattice.fitting.derivative import solve
@@ -33,7 +34,7 @@ from jaxlattice.spectral.expectation import (
     expected_periodogram,
     window_correlation,
 )
-from jaxlattice.spectral.pairs import lagged_products
+from jaxlattice.spectral.pairs import has_thin_seams, lagged_products, torus_products
 from jaxlattice.spectral.statistics import half_periodogram, half_truncated_periodogram
 
 _MOST_ROUNDING = 0.03
@@ -55,6 +56,9 @@ def _shared_transform(field: Field, design: Design, residuals: Array) -> Array |
 
 class WhittleProblem:
     """Whittle's objective, which compares a periodogram with the model's density."""
+
+    # A huge field's lagged products on its own torus, once `share_lags` has made them.
+    _on_torus: Array | None = None
 
     def __init__(
         self, model: Model, field: Field, design: Design, half: HalfSpectrum | None = None
@@ -89,8 +93,20 @@ class WhittleProblem:
             values, transform = detrend(*self._given).values, None
         return self.half.flatten(half_periodogram(apply_taper(values, taper), transform))
 
+    def share_lags(self, max_lag: Lag) -> None:
+        """Prepare for `truncated_periodogram(max_lag)`, whose lags then serve the start too."""
+        if self._transform is None or not has_thin_seams(self.shape, max_lag):
+            return
+        if not self.half.is_whole:
+            self._on_torus = torus_products(self._transform, self.shape, max_lag)
+            return
+        # The list is half the size of the transform. Its first entry may only be a stand-in.
+        power, volume = self.periodogram(), (2 * np.pi) ** len(self.shape)
+        sums = torus_products(power.reshape(self._transform.shape), self.shape, max_lag)
+        self._on_torus = volume * (self.sample.size * sums - self.skip_zero * power[0])
+
     def truncated_periodogram(self, max_lag: Lag) -> Array:
-        power = half_truncated_periodogram(self.data.values, max_lag, self._transform)
+        power = half_truncated_periodogram(self.data.values, max_lag, self._on_torus)
         return self.half.flatten(power)
 
     def checking_taper(self) -> Taper:
@@ -112,7 +128,12 @@ class WhittleProblem:
 
     def starts(self, power: Array, initial: Params) -> Array:
         given, smaller = self.given(initial), self._smaller(power)
-        return whittle_starts(self.profile, power, self.sample, given, smaller)
+        starts = whittle_starts(self.profile, power, self.sample, given, smaller)
+        if self._on_torus is None or len(starts) > 1 or not isinstance(self.sampled, StripModel):
+            return starts
+        sides = zip(short_shape(self.shape), self._on_torus.shape, strict=True)
+        short = resize_lags(self._on_torus, tuple(min(most, side // 2) for most, side in sides))
+        return refined(starts[0], short / self.sample.size, self.half, smaller)[None]
 
     def judge(self, vector: Array, status: Array) -> Array:
         """Return `status`, unless the density at these parameters was not computed accurately."""

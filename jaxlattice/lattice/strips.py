@@ -37,7 +37,8 @@ def by_columns(fn: Callable[[Array], Array], array: Array) -> Array:
 
     def fill(number: Array, result: Array) -> Array:
         first = jnp.minimum(number * width, count - width)
-        strip = fn(lax.dynamic_slice_in_dim(array, first, width, axis=-1))
+        # Fused with a transpose, the slice would touch another page for each entry.
+        strip = fn(materialize(lax.dynamic_slice_in_dim(array, first, width, axis=-1)))
         return lax.dynamic_update_slice_in_dim(result, strip, first, axis=-1)
 
     blank = jnp.zeros((*like.shape[:-1], count), like.dtype)

@@ -263,7 +263,9 @@ def detrend(field: Field, design: Design) -> Detrended:
         # One cell that is not finite makes the unit so.
         failed_if(~is_representable(field.unit), Status.NONFINITE_FIELD),
         failed_if(~usable, Status.INVALID_TREND),
-        failed_if(present.max() - present.min() <= noise, Status.CONSTANT_FIELD),
+        failed_if(
+            jnp.abs(present - present[(0,) * present.ndim]).max() <= noise, Status.CONSTANT_FIELD
+        ),
     )
     return Detrended(
         values, mask, count, surface, coefficients, columns, weights, log_volume, status

@@ -10,17 +10,21 @@ from jaxlattice.lattice.strips import by_columns
 from jaxlattice.numerics.linalg import squared_modulus
 
 
-def lagged_products(values: Array, max_lag: Lag, transform: Array | None = None) -> Array:
+def lagged_products(values: Array, max_lag: Lag, on_torus: Array | None = None) -> Array:
     """Return Σ_t x_t x_{t+j} for |j| ≤ max_lag, with lag zero at the centre.
 
-    If the lags are short, a caller's `rfftn` of the values saves one of a padded copy.
+    The same sums on the field's own torus, if a caller has them, save an FFT of a padded copy.
     """
-    shares = (lag / side for side, lag in zip(values.shape, max_lag, strict=True))
-    if transform is None or sum(shares) > 1 / 8:
+    if on_torus is None:
         padded = padded_shape(values.shape, max_lag)
-        return _on_torus(jnp.fft.rfftn(values, padded), padded, max_lag)
+        return torus_products(jnp.fft.rfftn(values, padded), padded, max_lag)
     wrapped = sum(_across_seam(values, max_lag, axis) for axis, lag in enumerate(max_lag) if lag)
-    return _on_torus(transform, values.shape, max_lag) - wrapped
+    return on_torus - wrapped
+
+
+def has_thin_seams(shape: Shape, max_lag: Lag) -> bool:
+    """Return whether it is quicker to take off the products that wrap than to pad."""
+    return sum(lag / side for side, lag in zip(shape, max_lag, strict=True)) <= 1 / 8
 
 
 def padded_shape(shape: Shape, max_lag: Lag) -> Shape:
@@ -44,11 +48,13 @@ def _across_seam(values: Array, max_lag: Lag, axis: int) -> Array:
     return jnp.concatenate([jnp.flip(ahead), zero, ahead], axis)
 
 
-def _on_torus(transform: Array, padded: Shape, max_lag: Lag) -> Array:
+def torus_products(transform: Array, padded: Shape, max_lag: Lag) -> Array:
+    """Return the lagged products on a torus from `rfftn`, or from its squared modulus."""
+    squares = squared_modulus if jnp.iscomplexobj(transform) else lambda real: real
     if not is_narrow(padded, max_lag):
-        return central_lags(jnp.fft.irfftn(squared_modulus(transform), padded), max_lag)
+        return central_lags(jnp.fft.irfftn(squares(transform), padded), max_lag)
     # Transform the first axis alone, and the others only at the few lags that are wanted on it.
-    along_first = lambda part: jnp.fft.rfft(squared_modulus(part), axis=0)[: max_lag[0] + 1]
+    along_first = lambda part: jnp.fft.rfft(squares(part), axis=0)[: max_lag[0] + 1]
     ahead = jnp.conj(by_columns(along_first, transform)) / padded[0]
     rows = jnp.concatenate([ahead, jnp.conj(ahead[:0:-1])])
     return central_lags(jnp.fft.irfftn(rows, padded[1:], range(1, len(padded))), max_lag)

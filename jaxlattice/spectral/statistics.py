@@ -113,10 +113,10 @@ def half_periodogram(values: Array, transform: Array | None = None) -> Array:
 
 
 def sample_covariances(
-    values: Array, max_lag: Lag, unbiased: bool, transform: Array | None = None
+    values: Array, max_lag: Lag, unbiased: bool, on_torus: Array | None = None
 ) -> Array:
     """Return c* or c of a field whose trend is gone."""
-    products = lagged_products(values, max_lag, transform)
+    products = lagged_products(values, max_lag, on_torus)
     if not unbiased:
         return products / values.size
     sides = zip(values.shape, max_lag, strict=True)
@@ -124,13 +124,11 @@ def sample_covariances(
     return products * math.prod(shares)
 
 
-def half_truncated_periodogram(
-    values: Array, max_lag: Lag, transform: Array | None = None
-) -> Array:
+def half_truncated_periodogram(values: Array, max_lag: Lag, on_torus: Array | None = None) -> Array:
     """Return I_g at the frequencies of `rfftn`."""
     if suits_matrices(values.shape, max_lag):
         return truncated_by_matrices(values, max_lag)
-    covariances, shape = sample_covariances(values, max_lag, True, transform), values.shape
+    covariances, shape = sample_covariances(values, max_lag, True, on_torus), values.shape
     if not is_narrow(shape, max_lag):
         return grid_density(covariances, shape)
     rows = jax.vmap(lambda row: jnp.fft.rfftn(fold_lags(row, shape[1:])))(covariances[max_lag[0] :])

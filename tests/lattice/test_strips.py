@@ -16,7 +16,7 @@ from jaxlattice.fitting import whittle_problem
 from jaxlattice.lattice import strips
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.trends import take_field_and_trend
-from jaxlattice.spectral.pairs import lagged_products
+from jaxlattice.spectral.pairs import lagged_products, torus_products
 
 # Inside this, JAX uses no trace that was made outside it.
 another_trace = functools.partial(jax.make_user_context(False), True)
@@ -56,7 +56,8 @@ def test_only_arithmetic_is_done_again_for_each_strip():
 def test_lagged_products_from_a_transform_without_padding(shape, max_lag, monkeypatch):
     shrink(monkeypatch, 64)
     x = ref.dependent_field(*shape)
-    found = jax.jit(lambda x: lagged_products(x, max_lag, jnp.fft.rfftn(x)))(x)
+    on_torus = lambda x: torus_products(jnp.fft.rfftn(x), shape, max_lag)
+    found = jax.jit(lambda x: lagged_products(x, max_lag, on_torus(x)))(x)
     assert_allclose(found / x.size, ref.covariances(x, max_lag, unbiased=False), atol=1e-12)
 
 
@@ -90,6 +91,55 @@ def test_a_fit_in_strips_is_the_fit_on_one_list(model, trend, monkeypatch):
     assert sums
     for this, that in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_allclose(this, that, 1e-8, 1e-16)
+
+
+def huge_problem(model, x, trend, max_lag):
+    problem = whittle_problem.WhittleProblem(model, *take_field_and_trend(x, trend))
+    problem.share_lags(max_lag)
+    return problem
+
+
+@pytest.mark.parametrize(
+    ("model", "trend"),
+    [
+        (jl.models.white_noise(2), "constant"),
+        (jl.models.white_noise(2), "none"),
+        (jl.models.fractional(2), "constant"),
+    ],
+)
+def test_shared_lags_give_the_truncated_periodogram(model, trend, monkeypatch):
+    shrink(monkeypatch, 300)
+    x, lags = ref.dependent_field(67, 50) + 1, (3, 4)
+
+    def both():
+        problem = huge_problem(model, x, trend, lags)
+        assert problem._on_torus is not None
+        plain = jl.truncated_periodogram(x, lags, trend=trend)[:, :26] / problem.unit**2
+        return problem.truncated_periodogram(lags), problem.half.flatten(plain)
+
+    assert_allclose(*jax.jit(both)(), atol=1e-13)
+
+
+@pytest.mark.parametrize("trend", ["constant", pytest.param("none", marks=pytest.mark.extended)])
+def test_short_lags_put_the_start_at_the_minimum_unless_they_mislead(trend, monkeypatch):
+    shrink(monkeypatch, 3000)
+    model = jl.models.symmetric_ma(2)
+    x = jl.simulate(ref.KEY, model(rho=0.02, sigma=1), (330, 320))
+
+    @jax.jit
+    def decrements(distortion):
+        problem = huge_problem(model, x, trend, (20, 20))
+        power, problem._on_torus = problem.periodogram(), problem._on_torus * distortion
+        near = problem.starts(power, {})[0]
+        problem._on_torus = None
+        rough = problem.starts(power, {})[0]
+        return [problem.profile.objective(start, power).decrement for start in (near, rough)]
+
+    near, rough = decrements(np.ones((41, 41)))
+    # A thousandth of a standard error.
+    assert near * x.size / 2 < 1e-6 < rough * x.size / 2
+    misled, rough = decrements(np.where(np.arange(41 * 41).reshape(41, 41) == 840, 1.0, -1.0))
+    assert misled == rough
 
 
 @pytest.mark.extended
