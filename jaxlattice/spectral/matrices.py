@@ -5,6 +5,7 @@ frequencies that no lag wraps. The squared modulus of the transform then splits 
 even or odd in each frequency, and a second matrix on each axis smooths each part into I_g.
 """
 
+import functools
 import itertools
 import math
 
@@ -24,10 +25,12 @@ def suits_matrices(shape: Shape, max_lag: Lag) -> bool:
 def truncated_by_matrices(values: Array, max_lag: Lag) -> Array:
     """Return I_g at the frequencies of `rfftn`."""
     axes = [_matrices(side, lag) for side, lag in zip(values.shape, max_lag, strict=True)]
-    sums = _along_axes([waves for waves, _ in axes], values)
-    sums = sums.reshape([count for side in sums.shape for count in (2, side // 2)])
     parities = list(itertools.product((0, 1), repeat=values.ndim))
-    block = lambda sines: sums[tuple(at for sine in sines for at in (sine, slice(None)))]
+
+    @functools.cache
+    def block(sines: tuple[int, ...]) -> Array:
+        matrices = [waves[sine] for (waves, _), sine in zip(axes, sines, strict=True)]
+        return _along_axes(matrices, _folded(values, sines))
 
     def part(odd: tuple[int, ...]) -> Array:
         # The transform is the sum of the blocks, each times −i for every sine in it.
@@ -42,16 +45,28 @@ def truncated_by_matrices(values: Array, max_lag: Lag) -> Array:
     return sum(others, first)
 
 
-def _matrices(side: int, lag: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return the cosines above the sines, and the kernels that smooth an even and an odd part."""
+def _folded(values: Array, sines: tuple[int, ...]) -> Array:
+    """Return half of the part that is even about the middle of each axis, or odd, for a sine."""
+    for axis, sine in enumerate(sines):
+        half = (values.shape[axis] + 1) // 2
+        first = lax.slice_in_dim(values, 0, half, axis=axis)
+        last = lax.slice_in_dim(jnp.flip(values, axis), 0, half, axis=axis)
+        values = first - last if sine else first + last
+    return values
+
+
+def _matrices(side: int, lag: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Return the cosines and the sines, and the kernels that smooth an even and an odd part."""
     count = math.ceil((side + lag) / 2)
     # Moved by half a step, the frequencies of a torus come in pairs, of which these are positive.
     fine = np.pi * (np.arange(count) + 0.5) / count
     coarse, lags = 2 * np.pi * np.fft.fftfreq(side), np.arange(-lag, lag + 1)
     shares = 1 / (2 * np.pi * count * (side - np.abs(lags)))
-    waves = [wave(np.outer(fine, np.arange(side))) for wave in (np.cos, np.sin)]
+    places = np.arange((side + 1) // 2) - (side - 1) / 2
+    # A cell in the middle is folded onto itself.
+    waves = [wave(np.outer(fine, places)) / (1 + (places == 0)) for wave in (np.cos, np.sin)]
     kernel = lambda wave: wave(np.outer(coarse, lags)) * shares @ wave(np.outer(lags, fine))
-    return np.concatenate(waves), [kernel(np.cos), kernel(np.sin)]
+    return waves, [kernel(np.cos), kernel(np.sin)]
 
 
 def _along_axes(matrices: list[np.ndarray], array: Array) -> Array:
