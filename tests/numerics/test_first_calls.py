@@ -1,5 +1,6 @@
 import functools
 import gc
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -155,3 +156,16 @@ def test_the_collector_is_left_as_it_was_even_by_an_error(is_on):
         assert gc.isenabled() == is_on
     finally:
         gc.enable()
+
+
+def test_threads_that_share_a_first_call_each_get_their_own_result(compiled):
+    @brief
+    def power(x, index):
+        step = lambda _, total: total * x[index] + 1
+        return lax.fori_loop(0, 20, step, jnp.zeros(len(index)))
+
+    orders = [np.roll(np.arange(len(SERIES)), k) for k in range(24)]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(functools.partial(power, SERIES / 9), orders))
+    assert not compiled and gc.isenabled()
+    np.testing.assert_allclose(found, np.polyval(np.ones(20), SERIES / 9)[orders])
