@@ -37,6 +37,9 @@ def in_stages(program: Program) -> Stages:
     given = [*jaxpr.constvars, *jaxpr.invars]
     results = flat.inline(jaxpr, given)
     steps = _needed(flat.steps, results)
+    # Outside its call, a step that names a user's mesh would clash with the batch's own.
+    if any(_has_mesh(own) for step in steps for own in step.invars + step.outvars):
+        return Stages(list, program)
     varying, dear = set(jaxpr.invars), set()
     for step in steps:
         is_large = _entries(step.outvars) > _MOST
@@ -106,6 +109,10 @@ def _needed(steps: list[JaxprEqn], results: list[Any]) -> list[JaxprEqn]:
 
 def _variables(atoms: list[Any]) -> list[Var]:
     return [own for own in atoms if not isinstance(own, Literal)]
+
+
+def _has_mesh(atom: Any) -> bool:
+    return hasattr(atom.aval, "sharding") and not atom.aval.sharding.mesh.empty
 
 
 def _entries(atoms: list[Any]) -> int:
