@@ -74,7 +74,7 @@ def grid_points(
         )
     cells = np.ravel_multi_index([i[inside].astype(int) for i in index], sides)
     counts, sums = (
-        np.bincount(cells, w, np.prod(sides)).reshape(sides) for w in (None, values[inside])
+        np.bincount(cells, w, int(np.prod(sides))).reshape(sides) for w in (None, values[inside])
     )
     return Grid(
         np.where(counts > 0, sums / np.maximum(counts, 1), np.nan),
