@@ -254,17 +254,21 @@ def detrend(field: Field, design: Design) -> Detrended:
             log_volume = jnp.log(jnp.abs(jnp.where(varies, units, offsets))).sum()
         values = observed(values - surface)
         coefficients = field.unit * dot(weights, sums) + field.offset * weights[:, 0]
-    # What a regression leaves of an exact trend is its own rounding.
-    noise = 0 if columns is None else 32 * jnp.finfo(values.dtype).eps
     left = field.values if columns is None else values
     present = left if mask is None else fill_gaps(left, mask)
+    if columns is None:
+        # One pass. With a maximum in place of the sum, some releases of XLA store the differences.
+        is_constant = jnp.abs(present - present[(0,) * present.ndim]).sum() == 0
+    else:
+        # What a regression leaves of an exact trend is its own rounding.
+        is_constant = present.max() - present.min() <= 32 * jnp.finfo(values.dtype).eps
     status = first_failure(
         failed_if(count < max(len(weights), 1), Status.TOO_FEW_CELLS),
         # One cell that is not finite makes the unit so.
         failed_if(~is_representable(field.unit), Status.NONFINITE_FIELD),
         failed_if(~usable, Status.INVALID_TREND),
         failed_if(
-            jnp.abs(present - present[(0,) * present.ndim]).max() <= noise, Status.CONSTANT_FIELD
+            is_constant, Status.CONSTANT_FIELD
         ),
     )
     return Detrended(
