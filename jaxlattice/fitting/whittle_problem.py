@@ -133,7 +133,7 @@ class WhittleProblem:
             return starts
         sides = zip(short_shape(self.shape), self._on_torus.shape, strict=True)
         short = resize_lags(self._on_torus, tuple(min(most, side // 2) for most, side in sides))
-        return refined(starts[0], short / self.sample.size, self.half, smaller)[None]
+        return refined(starts[0], short / self.sample.size, self.half, self.profile, smaller)[None]
 
     def judge(self, vector: Array, status: Array) -> Array:
         """Return `status`, unless the density at these parameters was not computed accurately."""

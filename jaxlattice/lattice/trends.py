@@ -267,9 +267,7 @@ def detrend(field: Field, design: Design) -> Detrended:
         # One cell that is not finite makes the unit so.
         failed_if(~is_representable(field.unit), Status.NONFINITE_FIELD),
         failed_if(~usable, Status.INVALID_TREND),
-        failed_if(
-            is_constant, Status.CONSTANT_FIELD
-        ),
+        failed_if(is_constant, Status.CONSTANT_FIELD),
     )
     return Detrended(
         values, mask, count, surface, coefficients, columns, weights, log_volume, status
