@@ -43,7 +43,7 @@ def in_stages(program: Program) -> Stages:
     varying, dear = set(jaxpr.invars), set()
     for step in steps:
         is_large = _entries(step.outvars) > _MOST
-        if is_large or step.effects or not varying.isdisjoint(_variables(step.invars)):
+        if is_large or not varying.isdisjoint(_variables(step.invars)):
             varying.update(step.outvars)
         elif step.primitive.name not in _FREE and _entries(step.invars + step.outvars) >= _FEWEST:
             dear.update(step.outvars)
@@ -95,7 +95,7 @@ def _called(step: JaxprEqn) -> Any:
         return None
     called = step.params[_CALLS[step.primitive.name]]
     is_dear = lambda own: _entries(own.invars + own.outvars) >= _FEWEST or _called(own) is not None
-    return called if not called.effects and any(map(is_dear, called.eqns)) else None
+    return called if any(map(is_dear, called.eqns)) else None
 
 
 def _needed(steps: list[JaxprEqn], results: list[Any]) -> list[JaxprEqn]:
