@@ -17,7 +17,7 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.numerics.linalg import dot, scattered_points, working_dtype
 
-_MOST_FREQUENCIES = 8192
+MOST_FREQUENCIES = 8192
 
 
 def take_initial(model: Model, initial: Any) -> Params:
@@ -134,7 +134,7 @@ def whittle_starts(
         return starts
     objective = lambda vector: coarse.objective(vector, coarse_power)
     search = Search(slides=sampled.model.family.has_walls)
-    found = minimize(objective, coarse.layout, coarse.allows, starts, search, _MOST_FREQUENCIES)
+    found = minimize(objective, coarse.layout, coarse.allows, starts, search, MOST_FREQUENCIES)
     usable = (found.status == 0) & sampled.is_positive(found.vector)
     return jnp.where(usable, found.vector, starts[0])[None]
 
@@ -181,9 +181,9 @@ def match_level(sampled: SampledModel, vector: Array, shift: Array) -> Array:
 
 def thin_frequencies(sampled: SampledModel, power: Array) -> tuple[SampledModel, Array]:
     """Return a large lattice's problem on an even sample of its frequencies."""
-    if sampled.freq is None or len(power) <= _MOST_FREQUENCIES:
+    if sampled.freq is None or len(power) <= MOST_FREQUENCIES:
         return sampled, power
-    index = np.sort((scattered_points(_MOST_FREQUENCIES, 1)[:, 0] * len(power)).astype(int))
+    index = np.sort((scattered_points(MOST_FREQUENCIES, 1)[:, 0] * len(power)).astype(int))
     weights = sampled.weights[index]
     freq = tuple(axis[index] for axis in sampled.freq)
     coarse = SampledModel(

@@ -15,9 +15,9 @@ from jaxlattice.fitting.descent import Search
 from jaxlattice.fitting.doubts import is_large_trend, leaked_freedom
 from jaxlattice.fitting.penalty import penalized, penalty_information
 from jaxlattice.fitting.quasi_likelihood import Evaluate, Moments, SampledModel, StripModel
-from jaxlattice.fitting.start import given_values, thin_frequencies, whittle_starts
+from jaxlattice.fitting.start import MOST_FREQUENCIES, given_values, thin_frequencies, whittle_starts
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum
+from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum, Quadrant
 from jaxlattice.lattice.lags import longest_lags, resize_lags
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
@@ -34,6 +34,7 @@ from jaxlattice.spectral.expectation import (
     expected_periodogram,
     window_correlation,
 )
+from jaxlattice.spectral.matrices import suits_matrices, truncated_by_matrices
 from jaxlattice.spectral.pairs import has_thin_seams, lagged_products, torus_products
 from jaxlattice.spectral.statistics import half_periodogram, half_truncated_periodogram
 
@@ -54,6 +55,16 @@ def _shared_transform(field: Field, design: Design, residuals: Array) -> Array |
     return jnp.fft.rfftn(field.values).at[(0,) * residuals.ndim].set(0)
 
 
+def _frequency_list(model: Model, shape: Shape, design: Design) -> HalfSpectrum:
+    """Return the shortest list that gives the sums over all the Fourier frequencies."""
+    family, size = model.family, math.prod(shape[:-1]) * (shape[-1] // 2 + 1)
+    # Covariates need their own transforms, and a large field's sums take strips and samples.
+    is_plain = not design.covariates and size <= MOST_FREQUENCIES
+    if is_plain and family.mirrored and not family.poles:
+        return Quadrant(shape, design.has_constant)
+    return HalfSpectrum(shape, design.has_constant, poles=family.poles)
+
+
 class WhittleProblem:
     """Whittle's objective, which compares a periodogram with the model's density."""
 
@@ -65,7 +76,7 @@ class WhittleProblem:
     ) -> None:
         self.model, self.unit = model, field.unit
         self.data, self.has_covariates = detrend(field, design), bool(design.covariates)
-        self.half = half or HalfSpectrum(field.shape, design.has_constant, poles=model.family.poles)
+        self.half = half or _frequency_list(model, field.shape, design)
         self.shape, self.count, self.skip_zero = field.shape, self.half.count, self.half.skip_zero
         self.sample, self._given = self.data.values, (field, design)
         self._transform = _shared_transform(field, design, self.sample)
@@ -106,8 +117,10 @@ class WhittleProblem:
         self._on_torus = volume * (self.sample.size * sums - self.skip_zero * power[0])
 
     def truncated_periodogram(self, max_lag: Lag) -> Array:
-        power = half_truncated_periodogram(self.data.values, max_lag, self._on_torus)
-        return self.half.flatten(power)
+        values = self.data.values
+        if isinstance(self.half, Quadrant) and suits_matrices(self.shape, max_lag):
+            return self.half.flatten(truncated_by_matrices(values, max_lag, folded=True))
+        return self.half.flatten(half_truncated_periodogram(values, max_lag, self._on_torus))
 
     def checking_taper(self) -> Taper:
         return take_taper(("tukey", CHECK_FRACTION), self.shape)

@@ -1,4 +1,4 @@
-"""Grids of frequencies, whole and halved."""
+"""Grids of frequencies: whole, halved, and folded on every axis."""
 
 import dataclasses
 import functools
@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlattice.lattice.options import PerAxis, Shape, as_shape
 from jaxlattice.lattice.poles import Poles, on_poles
@@ -88,8 +88,7 @@ class HalfSpectrum:
     @property
     def _copies(self) -> np.ndarray:
         """How many frequencies an entry stands for: two where its mirror image is left out."""
-        index = np.arange(self._half[-1])
-        return np.where((index == 0) | (2 * index == self.shape[-1]), 1, 2)
+        return _images(self.shape[-1])
 
     @functools.cached_property
     def _kept(self) -> Any:
@@ -134,3 +133,37 @@ class HalfSpectrum:
         if self.skip_zero and self.is_whole:
             return jnp.where(jnp.arange(len(weights)) < 2, weights / 2, weights)
         return weights
+
+
+class Quadrant(HalfSpectrum):
+    """The frequencies with no negative coordinate, for a density that is even in each of them.
+
+    A mean that is linear in a periodogram then needs only its average over mirror images, which
+    `flatten` takes on each axis that still has them. There is no band, and there are no poles.
+    """
+
+    @property
+    def _half(self) -> Shape:
+        return tuple(side // 2 + 1 for side in self.shape)
+
+    @property
+    def _copies(self) -> np.ndarray:
+        return functools.reduce(np.multiply.outer, map(_images, self.shape))
+
+    def flatten(self, array: Array) -> Array:
+        for axis, kept in enumerate(self._half):
+            if (side := array.shape[axis]) > kept:
+                part = functools.partial(lax.slice_in_dim, array, axis=axis)
+                images = [part(0, 1), jnp.flip(part(side - kept + 1, side), axis)]
+                array = (part(0, kept) + jnp.concatenate(images, axis)) / 2
+        return super().flatten(array)
+
+    def frequencies(self) -> Frequencies:
+        axes = along_axes([2 * np.pi * np.fft.rfftfreq(side) for side in self.shape])
+        return tuple(map(self.flatten, axes))
+
+
+def _images(side: int) -> np.ndarray:
+    """Return how many Fourier frequencies of an axis have each absolute value."""
+    index = np.arange(side // 2 + 1)
+    return np.where((index == 0) | (2 * index == side), 1, 2)

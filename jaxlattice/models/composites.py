@@ -315,6 +315,7 @@ def add_families(operands: list[Operand]) -> Operand:
         layout,
         start=Starts(parts),
         isotropic=isotropic,
+        mirrored=all(part.family.mirrored for part in parts),
         vanishes=vanishes,
         parts=parts,
     ), fixed
@@ -328,6 +329,7 @@ def multiply_families(first: Operand, second: Operand) -> Operand:
     )
     scale = dict(parts[0].names).get(a.scale or "")
     name, vanishes = f"separable({a.name}, {b.name})", a.vanishes or b.vanishes
+    ndim, mirrored = a.ndim + b.ndim, all(own.mirrored or own.ndim == 1 for own in (a, b))
     return Product(
-        name, a.ndim + b.ndim, layout, scale=scale, vanishes=vanishes, parts=parts
+        name, ndim, layout, scale=scale, mirrored=mirrored, vanishes=vanishes, parts=parts
     ), fixed

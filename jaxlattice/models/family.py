@@ -68,6 +68,8 @@ class Family:
     proven: bool = False
     # Whether the covariance falls with the distance in cells alone, whatever the parameters.
     isotropic: bool = False
+    # Whether reversing any one axis leaves the covariances as they are.
+    mirrored: bool = False
     # For a parameter's entries, the axis or the lags that each stands for.
     meanings: tuple[tuple[str, tuple[int | tuple[Lag, ...], ...]], ...] = ()
     # Whether the density all but vanishes on a band, where nothing may be divided by it.

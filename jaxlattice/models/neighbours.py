@@ -80,7 +80,8 @@ def _family(name: str, ndim: int, rho: Interval | None, **functions: Any) -> Fam
     if rho is not None and rho.shape:
         functions["meanings"] = (("rho", tuple(range(ndim))),)
     name, layout = f"{name}({ndim})", Layout(ranges)
-    return Family(name, ndim, layout, scale="sigma", unimodal=True, proven=True, **functions)
+    facts: dict[str, Any] = {"unimodal": True, "proven": True, "mirrored": True}
+    return Family(name, ndim, layout, scale="sigma", **facts, **functions)
 
 
 def _ring(ndim: int) -> tuple[Lag, ...]:

@@ -22,8 +22,8 @@ def suits_matrices(shape: Shape, max_lag: Lag) -> bool:
     return len(shape) <= _MOST_AXES and max(np.add(shape, max_lag)) <= _LONGEST
 
 
-def truncated_by_matrices(values: Array, max_lag: Lag) -> Array:
-    """Return I_g at the frequencies of `rfftn`."""
+def truncated_by_matrices(values: Array, max_lag: Lag, folded: bool = False) -> Array:
+    """Return I_g at the frequencies of `rfftn`, or if `folded` as a `Quadrant` averages it."""
     axes = [_matrices(side, lag) for side, lag in zip(values.shape, max_lag, strict=True)]
     parities = list(itertools.product((0, 1), repeat=values.ndim))
 
@@ -38,8 +38,11 @@ def truncated_by_matrices(values: Array, max_lag: Lag) -> Array:
         terms = [(-1) ** ((sum(a) - sum(b)) // 2 % 2) * block(a) * block(b) for a, b in pairs]
         power = sum(terms[1:], terms[0])
         *others, last = (kernels[parity] for (_, kernels), parity in zip(axes, odd, strict=True))
-        return _along_axes([*others, last[: len(last) // 2 + 1]], power)
+        halved = lambda kernel: kernel[: len(kernel) // 2 + 1]
+        return _along_axes([*(map(halved, others) if folded else others), halved(last)], power)
 
+    if folded:
+        return part(parities[0])
     # The whole is even, so no part is odd in an odd number of frequencies.
     first, *others = (part(odd) for odd in parities if sum(odd) % 2 == 0)
     return sum(others, first)
