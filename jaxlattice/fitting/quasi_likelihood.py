@@ -17,7 +17,7 @@ from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.lattice.strips import Strips
 from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.numerics.linalg import dot, gram, weighted_sums
+from jaxlattice.numerics.linalg import dot, gram, weighted_logs, weighted_sums
 from jaxlattice.numerics.tracing import hoist_invariants
 
 T = TypeVar("T")
@@ -172,7 +172,7 @@ def _moments(
     power: Array,
 ) -> Moments:
     density, ratio, score, weighted_score, information = summed(vector, profile, weights, power)
-    log_density = (jnp.log(density * factor) * weights).sum()
+    log_density = weighted_logs(density * factor, weights)
     return Moments(log_density, ratio / factor, score, weighted_score / factor, information)
 
 

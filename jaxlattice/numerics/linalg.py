@@ -62,10 +62,22 @@ def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Any, A
 
 def weighted_sums(terms: list[Array], weights: Array) -> list[Array]:
     """Return the sum of each array times the weights."""
-    if weights.ndim == 1 and weights.size <= _IN_CACHE:
+    if _stays_in_cache(weights):
         # A batch then shares the weights, where a sum would copy them for each lane.
         return [dot(term, weights) for term in terms]
     return joint_sums([term * weights for term in terms])
+
+
+def weighted_logs(values: Array, weights: Array) -> Array:
+    """Return the sum of the logarithms times the weights."""
+    # In jaxlib 0.10 only a sum vectorises its logarithms. Later a loop does, at twice that speed.
+    if jax.__version_info__ >= (0, 12) and _stays_in_cache(weights):
+        return dot(jnp.log(values), weights)
+    return (jnp.log(values) * weights).sum()
+
+
+def _stays_in_cache(weights: Array) -> bool:
+    return weights.ndim == 1 and weights.size <= _IN_CACHE
 
 
 def gram(rows: Array, weights: Array) -> Array:

@@ -127,7 +127,9 @@ def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
         stencil = stencil._replace(
             weights=stencil.weights * jnp.where(spectrum.check() == 0, 1, jnp.nan)
         )
-        return stencil.apply(materialize(draw_innovations(plan.sampler, key, padded)))
+        noise = draw_innovations(plan.sampler, key, padded)
+        # Normal draws come stored already.
+        return stencil.apply(noise if plan.sampler == GAUSSIAN else materialize(noise))
     torus = plan.torus.shape
 
     def filter_of(own: Spectrum) -> Array:

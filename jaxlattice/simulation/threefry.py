@@ -31,8 +31,13 @@ def _random_bits(key: Array, width: int, shape: Shape) -> Array:
             high += low
             low = (low << places | low >> 32 - places) ^ high
         high, low = high + schedule[turn % 3], low + schedule[(turn + 1) % 3] + turn
-    bits = high ^ low if width == 32 else jnp.uint64(high) << 32 | jnp.uint64(low)
-    return materialize(bits).reshape(shape)
+    if width == 32:
+        return materialize(high ^ low).reshape(shape)
+    # A loop that wrote wide words would fill half of each vector, and two arrays would take two
+    # loops. So the pair is stored as one complex number, on which no arithmetic is done.
+    pair = materialize(lax.complex(high.view(np.float32), low.view(np.float32)))
+    high, low = (jnp.uint64(part.view(np.uint32)) for part in (pair.real, pair.imag))
+    return (high << 32 | low).reshape(shape)
 
 
 _WRITTEN_OUT = define_prng_impl(
