@@ -178,13 +178,13 @@ def _fit(
         with warnings.catch_warnings(record=True) as held:
             warnings.simplefilter("always", RuntimeWarning)
             found = attempt(f"{usual} + white_noise")
-    if found and (is_sound(int(found[0].status)) or found[0].status == jl.Status.APPROXIMATE):
+    status = jl.Status(int(found[0].status)) if found else None
+    if found and (is_sound(status) or status == jl.Status.APPROXIMATE):
         for warning in held:
             warnings.warn(warning.message, stacklevel=1)
     else:
-        if found:
-            cause = jl.Status(int(found[0].status)).name
-            notes.append(f"The model has no nugget, since the fit with one ended as {cause}.")
+        if status is not None:
+            notes.append(f"The model has no nugget, since the fit with one ended as {status.name}.")
         found = attempt(options.model or usual)
     result, name, reason = found
     for caution in result.notes.cautions:

@@ -1,6 +1,7 @@
 """The one result type."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jaxlattice.lattice.status import Status
 from jaxlattice.lattice.trends import Design, take_field_and_trend
 from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
 from jaxlattice.models.ranges import Layout, Nested, around, flat
-from jaxlattice.numerics.compiling import is_small, quick_jit
+from jaxlattice.numerics.compiling import brief_arithmetic
 from jaxlattice.numerics.text import Text
 from jaxlattice.numerics.tracing import LOOSE, STATIC, is_traced, register_with_loose_fields
 
@@ -92,24 +93,22 @@ class Fit:
     @property
     def converged(self) -> Array:
         """Whether `status` is OK: converged, identified, and with errors that are not in doubt."""
-        return self.status == Status.OK.value
+        return _is_ok(self.status)
 
     @property
     def aic(self) -> Array | None:
         """Akaike's criterion, counting the trend's terms. None with a penalty or no likelihood."""
-        return self._penalized(2.0)
+        return self._criterion(_akaike)
 
     @property
     def bic(self) -> Array | None:
         """Schwarz's criterion, counting the trend's terms. None with a penalty or no likelihood."""
-        return self._penalized(jnp.log(self.nobs.astype(self.cov.dtype)))
+        return self._criterion(_schwarz, self.nobs)
 
-    def _penalized(self, price: Any) -> Array | None:
+    def _criterion(self, fn: Callable[..., Array], *more: Array) -> Array | None:
         if self.log_likelihood is None or "Penalty" in dict(self.details):
             return None
-        terms = price * (len(self.names) + len(self.trend.names)), self.log_likelihood
-        # Arithmetic on JAX's arrays would start the compiler, which a small fit has not needed.
-        return (_on_device if isinstance(terms[1], Array) else _criterion)(*terms)
+        return fn(self.log_likelihood, len(self.names) + len(self.trend.names), *more)
 
     def conf_int(
         self, level: float = 0.95, within_range: bool = False
@@ -168,16 +167,24 @@ class Fit:
                 [range_.lower < 0 < range_.upper] * range_.size,
                 captions.get(name, [""] * range_.size),
             )
-        values, errors = self.trend.coefficients, self.trend.stderr
+        values, errors = np.asarray(self.trend.coefficients), np.asarray(self.trend.stderr)
         reach = normal_quantile(level) * errors
         return [estimates, rows(self.trend.names, values, errors, values - reach, values + reach)]
 
 
-def _criterion(penalty: Array, log_likelihood: Array) -> Array:
-    return penalty - 2 * log_likelihood
+@brief_arithmetic
+def _is_ok(status: Array) -> Array:
+    return status == Status.OK.value
 
 
-_on_device = quick_jit(brief=is_small)(_criterion)
+@brief_arithmetic
+def _akaike(log_likelihood: Array, terms: int) -> Array:
+    return 2 * terms - 2 * log_likelihood
+
+
+@brief_arithmetic
+def _schwarz(log_likelihood: Array, terms: int, nobs: Array) -> Array:
+    return jnp.log(nobs.astype(log_likelihood.dtype)) * terms - 2 * log_likelihood
 
 
 def cautions_of(fit: Fit) -> list[Caution]:

@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import functools
-import gc
 import importlib.util
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxlattice.numerics.collector import collecting_later
 from jaxlattice.numerics.first_calls import can_interpret, first_calls_of
 from jaxlattice.numerics.meshes import on_any_mesh
 from jaxlattice.numerics.traces import Traces
@@ -89,7 +89,7 @@ def quick_jit(
                 chosen.append(_LEAN_SCHEDULE)
             found = None
             if brief(*arguments, **keywords):
-                with _collecting_later():
+                with collecting_later():
                     found = interpreted(chosen, arguments, keywords)
             if found is None and (traces := _TRACES.get()) is not None:
                 traced = lambda given: on_any_mesh(jitted())(*given[0], **given[1])
@@ -101,16 +101,13 @@ def quick_jit(
     return decorate
 
 
-@contextlib.contextmanager
-def _collecting_later() -> Iterator[None]:
-    """Pause Python's collector, which takes a tenth of a trace to find that all of it is kept."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
+def brief_arithmetic(fn: Callable[..., T]) -> Callable[..., T]:
+    """Return `fn` for a result's own arrays, on which JAX would start the compiler for each step.
+
+    NumPy's arrays, as of a saved study, stay NumPy's.
+    """
+    quick = quick_jit(brief=is_small)(fn)
+    return lambda *given: (quick if isinstance(given[0], jax.Array) else fn)(*given)
 
 
 def in_cache_options() -> dict[str, Any] | None:

@@ -160,7 +160,8 @@ def _solve_factored(factor: Array, columns: Array) -> Array:
 
 
 @jax.custom_batching.sequential_vmap
-def _cholesky_inverse(matrix: Array) -> tuple[Array, Array]:
+@jax.jit
+def _inverse_by_cholesky(matrix: Array) -> tuple[Array, Array]:
     # Two whole solves. A product of XLA's would compete with BLAS's threads, and mirroring one
     # triangle would cost a smooth field's quadratic forms two digits.
     factor = _cholesky(matrix)
@@ -170,7 +171,7 @@ def _cholesky_inverse(matrix: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
     """Invert a large positive definite matrix. A batch is taken one matrix at a time."""
-    return _cholesky_inverse(matrix)
+    return _inverse_by_cholesky(matrix)
 
 
 @inverse_and_log_determinant.defjvp

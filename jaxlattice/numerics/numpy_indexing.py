@@ -217,7 +217,7 @@ def _gather(
 
     def gather(x: Any, indices: Any) -> Any:
         places, inside = windows(indices)
-        found = x.take(places)
+        found = x.take(places, mode="clip")
         return found if inside is None or filler is None else np.where(inside, found, filler)
 
     return gather

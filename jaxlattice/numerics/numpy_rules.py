@@ -26,6 +26,7 @@ RULES: dict[str, Rule] = {}
 # NumPy and SciPy each have a BLAS whose threads spin after a call, and slow the other's down. So
 # products with this many entries, which use threads, go where the factors go.
 _THREADED = 2**15
+_FEW = 256
 
 
 def registrar(rules: dict[str, Rule]) -> Callable[[str], Callable[[Rule], Rule]]:
@@ -43,6 +44,27 @@ def same(x: Any) -> Any:
 def _entrywise(fn: Function, kinds: str, out: ShapedArray, *given: ShapedArray) -> Function | None:
     dtype = given[0].dtype
     return fn if dtype.kind in kinds and all(x.dtype == dtype for x in given) else None
+
+
+def _is_tame(x: Any) -> bool:
+    """Return whether `x` is a few positive numbers, for which SciPy's import would not pay."""
+    return x.size <= _FEW and ((x > 0) & (x < 1e30)).all()
+
+
+def _log_gamma(x: Any) -> Any:
+    if _is_tame(x):
+        return np.vectorize(math.lgamma, [x.dtype])(x)[()]
+    return np.where(np.isinf(x), np.inf, scipy.special.gammaln(x))
+
+
+def _digamma(x: Any) -> Any:
+    if not _is_tame(x):
+        return scipy.special.digamma(x)
+    # Twenty steps of ψ(x) = ψ(x + 1) − 1/x, and then Stirling's series.
+    steps = np.add.outer(x, np.arange(21.0))
+    far = steps[..., -1]
+    series = np.polyval([1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0], far**-2)
+    return (np.log(far) - 0.5 / far - series - (1 / steps[..., :-1]).sum(-1)).astype(x.dtype)
 
 
 # By the kinds of operand for which NumPy means the same. On single numbers, an operator takes a
@@ -67,8 +89,8 @@ _ENTRYWISE: dict[str, dict[str, Function]] = {
         **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan")},
         **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "asinh", "atanh", "atan2")},
         "pow": np.power,
-        "lgamma": lambda x: np.where(np.isinf(x), np.inf, scipy.special.gammaln(x)),
-        "digamma": lambda x: scipy.special.digamma(x),
+        "lgamma": _log_gamma,
+        "digamma": _digamma,
         "is_finite": np.isfinite,
         "rsqrt": lambda x: 1 / np.sqrt(x),
         "logistic": lambda x: 1 / (1 + np.exp(-x)),
@@ -284,11 +306,6 @@ def _is_real_matrix(kind: ShapedArray) -> bool:
     return kind.ndim == 2 and kind.size > 0 and kind.dtype.kind == "f"
 
 
-def _is_identity(matrix: Any) -> bool:
-    size = len(matrix)
-    return matrix.shape[1] == size == np.count_nonzero(matrix) and (matrix.diagonal() == 1).all()
-
-
 @rule("cholesky")
 def _cholesky(out: ShapedArray, _: ShapedArray) -> Function | None:
     def factor(matrix: Any) -> Any:
@@ -309,14 +326,23 @@ def _substitute(
     unit_diagonal: bool,
 ) -> Function | None:
     def solve(a: Any, b: Any) -> Any:
-        if left_side and not (transpose_a or unit_diagonal) and _is_identity(b):
-            # An inverse is triangular too, so it takes a third of the work.
-            invert = scipy.linalg.get_lapack_funcs("trtri", dtype=out.dtype)
-            inverse, is_singular = invert((np.tril(a) if lower else np.triu(a)).T, not lower)
-            if not is_singular:
-                return inverse.T
         flags = {"side": left_side, "lower": not lower, "trans_a": transpose_a}
         substitute = scipy.linalg.get_blas_funcs("trsm", dtype=out.dtype)
         return substitute(1, a.T, b.T, diag=unit_diagonal, **flags).T
 
     return solve if _is_real_matrix(out) else None
+
+
+@rule("_inverse_by_cholesky")
+def _inverse(outs: list[ShapedArray], kind: ShapedArray) -> Function | None:
+    def invert(matrix: Any) -> list[Any]:
+        factor, turn = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), dtype=kind.dtype)
+        upper, failure = factor(matrix.T)
+        if failure:
+            return [np.full_like(matrix, np.nan), kind.dtype.type(np.nan)]
+        # The first solve gives a triangle, so it takes a third of the work.
+        substitute = scipy.linalg.get_blas_funcs("trsm", dtype=kind.dtype)
+        inverse = substitute(1, upper, turn(upper)[0], side=True, trans_a=True, overwrite_b=True)
+        return [inverse.T, kind.dtype.type(2 * np.log(upper.diagonal()).sum(dtype=float))]
+
+    return invert if _is_real_matrix(kind) and [out.ndim for out in outs] == [2, 0] else None

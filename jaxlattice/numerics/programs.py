@@ -19,6 +19,8 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
+# The library's compiled functions that are one operation, since NumPy has a rule for the whole.
+_WHOLE = {"_inverse_by_cholesky"}
 
 
 class HasEffectsError(Exception):
@@ -119,6 +121,8 @@ class _Builder:
         name, params = eqn.primitive.name, eqn.params
         if eqn.effects:
             raise HasEffectsError(name)
+        if name == "jit" and params["name"] in _WHOLE:
+            name, params = params["name"], {}
         if name in _CALLS:
             return self.inline(params[_CALLS[name]], reads)
         if name in ("optimization_barrier", "stop_gradient"):
