@@ -46,7 +46,7 @@ runpy.run_module("jaxlattice", run_name="__main__")
 TRUTH = {"length": 4.0, "nu": 1.0, "sigma_1": 1.0, "sigma_2": 0.3}
 
 
-def new_process(work: str, code: str, target: float, repeats: int = 5) -> Row:
+def new_process(work: str, code: str, target: float, repeats: int = 9) -> Row:
     pairs = [
         [seconds(lambda code=code: python(code)) for code in (code, "import jax, optax")]
         for _ in range(repeats)

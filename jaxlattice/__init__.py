@@ -1,8 +1,8 @@
 """Spectral estimation, simulation and Monte Carlo for data on regular grids, in JAX."""
 
-from jaxlattice.numerics import collector as _collector
+from jaxlattice.numerics import memory as _memory
 
-with _collector.collecting_later():
+with _memory.collecting_later():
     from jaxlattice import models, plot
     from jaxlattice.estimators.debiased_whittle import debiased_whittle
     from jaxlattice.estimators.maximum_likelihood import maximum_likelihood

@@ -123,7 +123,7 @@ class Fit:
         params, stderr = flat(self.params), flat(self.stderr)
 
         def interval(name: str) -> tuple[Array, Array]:
-            value, reach = params[name], quantile * stderr[name]
+            value, reach = params[name], _times(stderr[name], quantile)
             return (value - reach, value + reach) if plain else around(ranges[name], value, reach)
 
         return self.model.layout.nest({name: interval(name) for name in params})
@@ -175,6 +175,11 @@ class Fit:
 @brief_arithmetic
 def _is_ok(status: Array) -> Array:
     return status == Status.OK.value
+
+
+@brief_arithmetic
+def _times(values: Array, factor: float) -> Array:
+    return factor * values
 
 
 @brief_arithmetic

@@ -66,9 +66,9 @@ def _update(
     expected, found = dot(moved, pushed), dot(moved, turned)
     secant = guess - jnp.outer(pushed, pushed) / expected + jnp.outer(turned, turned) / found
     damping = jnp.diag(jnp.abs(gradient) / reach)
-    inverses, positive = jax.vmap(invert_positive)(jnp.stack([secant, curvature]) + damping[None])
+    corrected, is_positive = invert_positive(secant + damping)
     # A secant says little about this point after a long step, and nothing after a null one.
-    trusted = positive[0] & (found > 0) & (expected > 0) & (dot(moved, curvature, moved) < 0.1)
-    step = -dot(jnp.where(trusted, inverses[0], inverses[1]), gradient)
+    trusted = is_positive & (found > 0) & (expected > 0) & (dot(moved, curvature, moved) < 0.1)
+    step = -dot(jnp.where(trusted, corrected, invert_positive(curvature + damping)[0]), gradient)
     step = step / jnp.maximum(1, jnp.abs(step).max() / (2 * reach))
     return step, (params, gradient, jnp.where(trusted, secant - curvature, 0))

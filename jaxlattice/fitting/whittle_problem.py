@@ -15,7 +15,12 @@ from jaxlattice.fitting.descent import Search
 from jaxlattice.fitting.doubts import is_large_trend, leaked_freedom
 from jaxlattice.fitting.penalty import penalized, penalty_information
 from jaxlattice.fitting.quasi_likelihood import Evaluate, Moments, SampledModel, StripModel
-from jaxlattice.fitting.start import MOST_FREQUENCIES, given_values, thin_frequencies, whittle_starts
+from jaxlattice.fitting.start import (
+    MOST_FREQUENCIES,
+    given_values,
+    thin_frequencies,
+    whittle_starts,
+)
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum, Quadrant
 from jaxlattice.lattice.lags import longest_lags, resize_lags

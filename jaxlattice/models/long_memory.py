@@ -5,8 +5,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import gammaln
+from jax import Array, lax
 
 from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.lattice.options import as_integer
@@ -61,7 +60,7 @@ def _series_covariances(lags: Array, d: Array) -> Array:
     short = jnp.cumprod(jnp.append(1, (steps - 1 + d) / (steps - d)))
     decay = _log_ratio(jnp.maximum(lags, _SHORT), d) - _log_ratio(steps[-1], d)
     correlations = short[jnp.minimum(lags, _SHORT).astype(int)] * jnp.exp(decay)
-    return correlations * jnp.exp(gammaln(1 - 2 * d) - 2 * gammaln(1 - d))
+    return correlations * jnp.exp(lax.lgamma(1 - 2 * d) - 2 * lax.lgamma(1 - d))
 
 
 def _covariance(lags: tuple[Array, ...], d: Array, sigma: Array) -> Array:

@@ -77,7 +77,8 @@ class Interval:
         return math.isfinite(self.upper - self.lower)
 
     def contains(self, value: Array | np.ndarray) -> Array | np.bool_:
-        return ((value > self.lower) & (value < self.upper)).all()
+        inside: Any = (value > self.lower) & (value < self.upper)
+        return inside.all() if inside.ndim else inside
 
     def constrain(self, free: Array) -> Array:
         """Map the real line onto the range, so that a step of one is never a large move."""

@@ -5,8 +5,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import erfc
+from jax import Array, lax
 
 from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.lattice.lags import central_lags
@@ -43,7 +42,7 @@ def _step(axis: Array, velocity: Array, diffusion: Array) -> Array:
     wave = axis - 2 * np.pi * jnp.round(axis / (2 * np.pi))
     alias, share = (
         wave - jnp.where(wave > 0, 2, -2) * np.pi,
-        erfc((np.pi - jnp.abs(wave)) / _BLEND) / 2,
+        lax.erfc((np.pi - jnp.abs(wave)) / _BLEND) / 2,
     )
     carried = lambda wave: jnp.exp(-diffusion * wave**2 - 1j * velocity * wave)
     return (1 - share) * carried(wave) + share * carried(alias)

@@ -27,6 +27,7 @@ from jaxlattice.montecarlo.program import (
     take_mesh,
     trace,
 )
+from jaxlattice.numerics.memory import keep_freed_memory
 from jaxlattice.numerics.tracing import in_plain_call
 from jaxlattice.prediction import dense
 from jaxlattice.simulation.innovations import take_key
@@ -175,7 +176,7 @@ class HostRunner:
         batch = batch_in_rounds() if lanes else run_batch
         self.compiled = batch.lower(each, mesh, *self.inputs, numbers, lanes).compile()
         if jax.default_backend() == "cpu":
-            _keep_freed_memory()
+            keep_freed_memory()
         # XLA runs most of a small batch on one core, so each core gets two of its own.
         on_cpu = mesh is None and jax.default_backend() == "cpu"
         # LAPACK is the exception: its batches wait for XLA's threads, and two can deadlock.
@@ -227,14 +228,6 @@ class HostRunner:
                 yield finish()
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def _keep_freed_memory() -> None:
-    """Stop glibc from giving each batch's memory back, which can double the time of a study.
-
-    It keeps up to twice the largest block that it has seen freed, if that is under 32 MiB.
-    """
-    np.empty(31 * 2**20, np.uint8)
 
 
 def _cores() -> int:

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxlattice.numerics.collector import collecting_later
 from jaxlattice.numerics.first_calls import can_interpret, first_calls_of
+from jaxlattice.numerics.memory import collecting_later
 from jaxlattice.numerics.meshes import on_any_mesh
 from jaxlattice.numerics.traces import Traces
 from jaxlattice.numerics.tracing import in_plain_call

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxlattice.numerics.interpreter import Block, Meter, NoSourceError, compiling_cost
+from jaxlattice.numerics.memory import keep_freed_memory
 from jaxlattice.numerics.programs import HasEffectsError, Program, flatten, is_plain, on_host
 
 Trace = Callable[[], jax.stages.Traced]
@@ -16,6 +17,8 @@ _DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 # NumPy stores every array, where XLA may only sum it. Up to the second size, what was worked out
 # from the constants is kept for the next call.
 _MOST_ENTRIES, _MOST_KEPT = 2**22, 2**18
+# The allocator gives an array of this many entries back to the system, unless it is stopped.
+_BULKY = 2**14
 
 
 class Script(NamedTuple):
@@ -61,6 +64,8 @@ class FirstCalls:
         if self._spent >= self._allowance * (1 + (digest in self._seen)):
             return None
         self._seen.add(digest)
+        if script.program.largest >= _BULKY:
+            keep_freed_memory()
         meter = Meter()
         try:
             with np.errstate(all="ignore"):

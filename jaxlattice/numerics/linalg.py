@@ -35,7 +35,10 @@ def dot(*factors: Any) -> Array:
     """Return a matrix product in full precision, which a GPU does not give by default."""
     product = factors[0]
     for factor in factors[1:]:
-        product = jnp.matmul(product, factor, precision=lax.Precision.HIGHEST)
+        # The plainer function takes a third of the time to trace.
+        is_plain = max(product.ndim, factor.ndim) <= 2 and product.dtype == factor.dtype
+        multiply: Any = lax.dot if is_plain else jnp.matmul
+        product = multiply(product, factor, precision=lax.Precision.HIGHEST)
     return product
 
 
@@ -165,7 +168,8 @@ def _inverse_by_cholesky(matrix: Array) -> tuple[Array, Array]:
     # Two whole solves. A product of XLA's would compete with BLAS's threads, and mirroring one
     # triangle would cost a smooth field's quadratic forms two digits.
     factor = _cholesky(matrix)
-    return _solve_factored(factor, jnp.eye(len(matrix))), 2 * jnp.log(jnp.diagonal(factor)).sum()
+    inverse = _solve_factored(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return inverse, 2 * jnp.log(jnp.diagonal(factor)).sum()
 
 
 @jax.custom_jvp

@@ -187,13 +187,15 @@ class _Windows:
         # Indices seldom change in a loop, and are then the same object each time.
         known, found = self._latest
         if indices is not known:
-            starts = np.minimum(np.maximum(indices, 0), self._last)
-            places = self._offsets
+            starts, inside = indices, None
+            if indices.min(initial=0) < 0 or (indices > self._last).any():
+                starts = np.clip(indices, 0, self._last)
+                inside = (starts == indices).all(-1).reshape(self._starts)
+            places = self._offsets.copy()
             for k, stride in enumerate(self._strides):
-                places = places + (starts[..., k] * stride).reshape(self._starts)
-            inside = starts == indices
-            found = places, None if inside.all() else inside.all(-1).reshape(self._starts)
-            self._latest = indices, found
+                along = starts[..., k].reshape(self._starts)
+                places += along if stride == 1 else along * np.int64(stride)
+            self._latest = indices, (found := (places, inside))
         return found
 
 

@@ -49,7 +49,8 @@ def test_a_first_fit_compiles_nothing_and_is_the_compiled_fit(
 ):
     monkeypatch.setattr(first_calls, "_BY_TRACE", {})
     first = estimator(model, x)
-    assert first.aic is None or np.isfinite(first.aic)
+    assert first.aic is None or np.isfinite([first.aic, first.bic]).all()
+    assert ("converged" in first.summary()) == bool(first.converged)
     assert not compiled
     monkeypatch.setattr(compiling, "can_interpret", lambda _: False)
     later = estimator(model, x)

@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
+from scipy import special
 
 from jaxlattice.numerics import interpreter
-from jaxlattice.numerics.linalg import joint_sums, solve_positive
+from jaxlattice.numerics.linalg import inverse_and_log_determinant, joint_sums, solve_positive
 from jaxlattice.numerics.programs import HasEffectsError, flatten
 from jaxlattice.numerics.tracing import materialize
 
@@ -67,6 +68,18 @@ def test_functions_of_reals(dtype):
     assert_as_xla(fn, x, y)
     # Single numbers take other code in NumPy.
     assert_as_xla(lambda x, y: lax.map(lambda pair: fn(*pair), (x, y)), x[0], y[:, 0][::-1])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_gamma_functions_of_a_few_positive_numbers_are_scipys(dtype):
+    x = np.r_[np.geomspace(1e-12, 1e12, 97), np.linspace(0.1, 50, 100)].astype(dtype)
+    each = lambda x: [lax.lgamma(x), lax.digamma(x)]
+    close = 50 * np.finfo(dtype).eps
+    expected = special.gammaln(x.astype(float)), special.digamma(x.astype(float))
+    for fn in each, lambda x: lax.map(each, x):
+        found, by_xla = interpret(fn, x)
+        assert not by_xla and [own.dtype for own in found] == [dtype, dtype]
+        np.testing.assert_allclose(found, expected, rtol=close, atol=close)
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.int64])
@@ -192,7 +205,8 @@ def test_factors_and_solves(dtype, right):
             lax.linalg.triangular_solve(a, b if own["left_side"] else b.T, **own) for own in flags
         ]
         factor = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
-        return solved, factor(a), factor(-a), solve_positive(a + a.T, b)
+        inverses = jax.vmap(inverse_and_log_determinant)(jnp.stack([a + a.T, -a - a.T]))
+        return solved, factor(a), factor(-a), solve_positive(a + a.T, b), inverses
 
     matrix = normal(5, 5, dtype=dtype) / 2 + 4 * np.eye(5, dtype=dtype)
     assert_as_xla(fn, matrix, right.astype(dtype))

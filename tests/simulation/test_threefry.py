@@ -18,6 +18,14 @@ def test_the_bits_are_jaxs_own(dtype, words):
     assert_array_equal(jax.vmap(lambda key: bits(quicker(key)))(keys), jax.vmap(bits)(keys))
 
 
+def test_wide_words_that_read_as_nan_or_subnormal_keep_every_bit():
+    bits = jax.jit(lambda key: jax.random.bits(key, (50_000,), np.uint64))
+    expected = np.asarray(bits(KEY))
+    exponents = expected.view(np.uint32) >> 23 & 255
+    assert (exponents == 0).sum() > 100 and (exponents == 255).sum() > 100
+    assert_array_equal(bits(quicker(KEY)), expected)
+
+
 def test_jaxs_older_stream_is_followed_too():
     usual = jax.random.bits(quicker(KEY), (9,))
     with jax.threefry_partitionable(False):
