@@ -17,6 +17,7 @@ from jax import lax
 from jax.core import ShapedArray
 
 from jaxlattice.numerics.programs import Program
+from jaxlattice.numerics.routines import routine
 
 Function = Callable[..., Any]
 Rule = Callable[..., Function | None]
@@ -298,7 +299,7 @@ def _threaded_product(a: Any, b: Any) -> Any:
     # BLAS reads by columns, so it sees a transpose without a copy.
     first, turn_first = (b, True) if b.flags.f_contiguous else (b.T, False)
     second, turn_second = (a, True) if a.flags.f_contiguous else (a.T, False)
-    multiply = scipy.linalg.get_blas_funcs("gemm", dtype=np.result_type(a, b))
+    multiply = routine("blas", "gemm", np.result_type(a, b))
     return multiply(1, first, second, trans_a=turn_first, trans_b=turn_second).T
 
 
@@ -309,7 +310,7 @@ def _is_real_matrix(kind: ShapedArray) -> bool:
 @rule("cholesky")
 def _cholesky(out: ShapedArray, _: ShapedArray) -> Function | None:
     def factor(matrix: Any) -> Any:
-        upper, failure = scipy.linalg.get_lapack_funcs("potrf", dtype=out.dtype)(matrix.T)
+        upper, failure = routine("lapack", "potrf", out.dtype)(matrix.T)
         return np.full_like(matrix, np.nan) if failure else upper.T
 
     return factor if _is_real_matrix(out) else None
@@ -327,7 +328,7 @@ def _substitute(
 ) -> Function | None:
     def solve(a: Any, b: Any) -> Any:
         flags = {"side": left_side, "lower": not lower, "trans_a": transpose_a}
-        substitute = scipy.linalg.get_blas_funcs("trsm", dtype=out.dtype)
+        substitute = routine("blas", "trsm", out.dtype)
         return substitute(1, a.T, b.T, diag=unit_diagonal, **flags).T
 
     return solve if _is_real_matrix(out) else None
@@ -336,13 +337,13 @@ def _substitute(
 @rule("_inverse_by_cholesky")
 def _inverse(outs: list[ShapedArray], kind: ShapedArray) -> Function | None:
     def invert(matrix: Any) -> list[Any]:
-        factor, turn = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), dtype=kind.dtype)
-        upper, failure = factor(matrix.T)
+        upper, failure = routine("lapack", "potrf", kind.dtype)(matrix.T)
         if failure:
             return [np.full_like(matrix, np.nan), kind.dtype.type(np.nan)]
         # The first solve gives a triangle, so it takes a third of the work.
-        substitute = scipy.linalg.get_blas_funcs("trsm", dtype=kind.dtype)
-        inverse = substitute(1, upper, turn(upper)[0], side=True, trans_a=True, overwrite_b=True)
+        half = routine("lapack", "trtri", kind.dtype)(upper)[0]
+        substitute = routine("blas", "trsm", kind.dtype)
+        inverse = substitute(1, upper, half, side=True, trans_a=True, overwrite_b=True)
         return [inverse.T, kind.dtype.type(2 * np.log(upper.diagonal()).sum(dtype=float))]
 
     return invert if _is_real_matrix(kind) and [out.ndim for out in outs] == [2, 0] else None
