@@ -153,7 +153,11 @@ def test_help_has_examples(run, command):
     assert f"examples:\n  jaxlattice {command}" in run(f"{command} --help")[1]
 
 
-@pytest.mark.parametrize(("file", "kept"), [("whole.csv", "script"), ("long.npy", "trace")])
+@pytest.mark.parametrize(
+    ("file", "kept"),
+    [("whole.csv", {"script"}), ("long.npy", {"trace", "cache"})],
+    ids=["interpreted", "compiled"],
+)
 def test_compiled_code_is_kept_between_runs(run, tmp_path, file, kept):
     np.save("long.npy", np.random.default_rng(0).standard_normal(5000))
 
@@ -169,13 +173,15 @@ def test_compiled_code_is_kept_between_runs(run, tmp_path, file, kept):
         )
 
     first = start()
-    assert {name.rpartition("-")[2] for name in first[2]} >= {"cache", kept}
+    assert {name.rpartition("-")[2] for name in first[2]} == kept
     assert start() == first
-    entry = max(tmp_path.glob("cache/*-cache"), key=lambda path: path.stat().st_size)
-    size = entry.stat().st_size
-    os.truncate(entry, size // 2)
+    size = lambda path: path.stat().st_size
+    entries = [max(tmp_path.glob(f"cache/*-{kind}"), key=size) for kind in kept]
+    sizes = {entry: size(entry) for entry in entries}
+    for entry in entries:
+        os.truncate(entry, sizes[entry] // 2)
     assert start()[:2] == first[:2]
-    assert entry.stat().st_size > 0.9 * size
+    assert all(size(entry) > 0.9 * sizes[entry] for entry in entries)
 
 
 @pytest.mark.parametrize("exposed", ["above", "above/cache", "above/cache/entry"])

@@ -26,6 +26,7 @@ def shrink(patch, entries):
     for name, value in {"_STRIP": entries, "_FEWEST": 2, "_SHORTEST": 2}.items():
         patch.setattr(strips, name, value)
     patch.setattr(whittle_problem, "_HUGE", 0)
+    patch.setattr(whittle_problem, "MOST_FREQUENCIES", 0)
 
 
 @given(st.lists(st.integers(6, 9), min_size=2, max_size=3).map(tuple), st.booleans())
