@@ -41,7 +41,11 @@ from jaxlattice.spectral.expectation import (
 )
 from jaxlattice.spectral.matrices import suits_matrices, truncated_by_matrices
 from jaxlattice.spectral.pairs import has_thin_seams, lagged_products, torus_products
-from jaxlattice.spectral.statistics import half_periodogram, half_truncated_periodogram
+from jaxlattice.spectral.statistics import (
+    half_periodogram,
+    half_truncated_periodogram,
+    sample_covariances,
+)
 
 _MOST_ROUNDING = 0.03
 # From this many cells, each copy of the field is worth some work to avoid.
@@ -63,9 +67,12 @@ def _shared_transform(field: Field, design: Design, residuals: Array) -> Array |
 def _frequency_list(model: Model, shape: Shape, design: Design) -> HalfSpectrum:
     """Return the shortest list that gives the sums over all the Fourier frequencies."""
     family, size = model.family, math.prod(shape[:-1]) * (shape[-1] // 2 + 1)
-    # Covariates need their own transforms, and a large field's sums take strips and samples.
-    is_plain = not design.covariates and size <= MOST_FREQUENCIES
-    if is_plain and family.mirrored and not family.poles:
+    # A larger field starts from a sample of its list, so another list would move the search a
+    # little. That is worth it for a huge one, and harmless where there is one minimum.
+    is_huge = math.prod(shape) >= _HUGE and len(shape) > 1 and family.unimodal
+    # Covariates need their own transforms.
+    is_plain = family.mirrored and not family.poles and not design.covariates
+    if is_plain and (size <= MOST_FREQUENCIES or is_huge):
         return Quadrant(shape, design.has_constant)
     return HalfSpectrum(shape, design.has_constant, poles=family.poles)
 
@@ -118,13 +125,18 @@ class WhittleProblem:
             return
         # The list is half the size of the transform. Its first entry may only be a stand-in.
         power, volume = self.periodogram(), (2 * np.pi) ** len(self.shape)
-        sums = torus_products(power.reshape(self._transform.shape), self.shape, max_lag)
+        if isinstance(self.half, Quadrant):
+            sums = self.half.lags_of(power, max_lag)
+        else:
+            sums = torus_products(power.reshape(self._transform.shape), self.shape, max_lag)
         self._on_torus = volume * (self.sample.size * sums - self.skip_zero * power[0])
 
     def truncated_periodogram(self, max_lag: Lag) -> Array:
         values = self.data.values
         if isinstance(self.half, Quadrant) and suits_matrices(self.shape, max_lag):
             return self.half.flatten(truncated_by_matrices(values, max_lag, folded=True))
+        if isinstance(self.half, Quadrant) and self._on_torus is not None:
+            return self.half.density_of(sample_covariances(values, max_lag, True, self._on_torus))
         return self.half.flatten(half_truncated_periodogram(values, max_lag, self._on_torus))
 
     def checking_taper(self) -> Taper:

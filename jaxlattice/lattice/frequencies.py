@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.lattice.options import PerAxis, Shape, as_shape
+from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_shape
 from jaxlattice.lattice.poles import Poles, on_poles
 from jaxlattice.numerics.linalg import working_dtype
 
@@ -82,8 +82,14 @@ class HalfSpectrum:
         return self.band is None and not self.poles
 
     @property
-    def _half(self) -> Shape:
+    def extent(self) -> Shape:
+        """The shape of the array that the list runs through."""
         return (*self.shape[:-1], self.shape[-1] // 2 + 1)
+
+    @property
+    def line_copies(self) -> np.ndarray:
+        """How many of `rfftn`'s lines along the last axis each line of the list stands for."""
+        return np.ones((1,) * len(self.shape))
 
     @property
     def _copies(self) -> np.ndarray:
@@ -94,7 +100,7 @@ class HalfSpectrum:
     def _kept(self) -> Any:
         low, high = self.band or (0, math.inf)
         axes = np.meshgrid(*map(np.fft.fftfreq, self.shape), indexing="ij", sparse=True)
-        length = 2 * np.pi * np.sqrt(sum(axis**2 for axis in axes))[..., : self._half[-1]].ravel()
+        length = 2 * np.pi * np.sqrt(sum(axis**2 for axis in axes))[..., : self.extent[-1]].ravel()
         kept = (length >= low * (1 - 1e-12)) & (length <= high * (1 + 1e-12))
         kept &= ~on_poles(self.shape, self.poles).ravel()
         return np.flatnonzero(kept & ((length > 0) | (not self.skip_zero)))
@@ -104,11 +110,11 @@ class HalfSpectrum:
         """The number of frequencies that the list stands for, mirror images included."""
         if self.is_whole:
             return math.prod(self.shape) - self.skip_zero
-        return int(self._copies[self._kept % self._half[-1]].sum())
+        return int(self._copies[self._kept % self.extent[-1]].sum())
 
     def flatten(self, array: Array) -> Array:
         """Return the list's entries of an array that broadcasts to `rfftn`'s output."""
-        flat = jnp.broadcast_to(array, self._half).reshape(-1)
+        flat = jnp.broadcast_to(array, self.extent).reshape(-1)
         if not self.is_whole:
             return flat[self._kept]
         if not self.skip_zero or len(flat) == 1:
@@ -119,17 +125,25 @@ class HalfSpectrum:
         """Invert `flatten`, with zero at the frequencies that are not in the list."""
         if self.is_whole:
             return jnp.where(jnp.arange(len(entries)) < self.skip_zero, 0, entries).reshape(
-                self._half
+                self.extent
             )
-        blank = jnp.zeros(math.prod(self._half), entries.dtype)
-        return blank.at[self._kept].set(entries).reshape(self._half)
+        blank = jnp.zeros(math.prod(self.extent), entries.dtype)
+        return blank.at[self._kept].set(entries).reshape(self.extent)
+
+    def axes(self) -> Frequencies:
+        return half_frequencies(self.shape)
 
     def frequencies(self) -> Frequencies:
-        return tuple(self.flatten(axis) for axis in half_frequencies(self.shape))
+        return tuple(map(self.flatten, self.axes()))
 
     def weights(self) -> Array:
         """Return weights that sum to one."""
-        weights = self.flatten(jnp.asarray(self._copies / self.count, working_dtype()))
+        weights = jnp.asarray(self._copies / self.count, working_dtype())
+        if self.line_copies.size > 1:
+            weights = weights[(None,) * (len(self.shape) - 1)] * self.line_copies.astype(
+                weights.dtype
+            )
+        weights = self.flatten(weights)
         if self.skip_zero and self.is_whole:
             return jnp.where(jnp.arange(len(weights)) < 2, weights / 2, weights)
         return weights
@@ -143,24 +157,47 @@ class Quadrant(HalfSpectrum):
     """
 
     @property
-    def _half(self) -> Shape:
+    def extent(self) -> Shape:
         return tuple(side // 2 + 1 for side in self.shape)
 
     @property
-    def _copies(self) -> np.ndarray:
-        return functools.reduce(np.multiply.outer, map(_images, self.shape))
+    def line_copies(self) -> np.ndarray:
+        return functools.reduce(np.multiply.outer, [*map(_images, self.shape[:-1]), np.ones(1)])
 
     def flatten(self, array: Array) -> Array:
-        for axis, kept in enumerate(self._half):
+        for axis, kept in enumerate(self.extent):
             if (side := array.shape[axis]) > kept:
                 part = functools.partial(lax.slice_in_dim, array, axis=axis)
                 images = [part(0, 1), jnp.flip(part(side - kept + 1, side), axis)]
                 array = (part(0, kept) + jnp.concatenate(images, axis)) / 2
         return super().flatten(array)
 
-    def frequencies(self) -> Frequencies:
-        axes = along_axes([2 * np.pi * np.fft.rfftfreq(side) for side in self.shape])
-        return tuple(map(self.flatten, axes))
+    def axes(self) -> Frequencies:
+        return along_axes([2 * np.pi * np.fft.rfftfreq(side) for side in self.shape])
+
+    def lags_of(self, entries: Array, max_lag: Lag) -> Array:
+        """Return the inverse FFT of a list at these lags, with lag zero at the centre."""
+        array = _cosine_transform(entries.reshape(self.extent), self.shape, max_lag, "backward")
+        return jnp.pad(array, [(lag, 0) for lag in max_lag], "reflect")
+
+    def density_of(self, centred: Array) -> Array:
+        """Return the list of `grid_density`, for lags of less than half a side."""
+        for axis, side in enumerate(centred.shape):
+            part = functools.partial(lax.slice_in_dim, centred, axis=axis)
+            centred = (part(side // 2, side) + jnp.flip(part(0, side // 2 + 1), axis)) / 2
+        last = tuple(kept - 1 for kept in self.extent)
+        scaled = centred / (2 * np.pi) ** centred.ndim
+        return self.flatten(_cosine_transform(scaled, self.shape, last, "forward"))
+
+
+def _cosine_transform(array: Array, shape: Shape, last: Lag, norm: str) -> Array:
+    """Transform an array that is even on each axis, from and to places that are not negative."""
+    # The last axis needs no transpose, so it goes when the array is at its largest.
+    grows = last[-1] >= array.shape[-1]
+    for axis in sorted(range(len(shape)), reverse=not grows):
+        array = jnp.fft.irfft(array, shape[axis], axis, norm)
+        array = lax.slice_in_dim(array, 0, last[axis] + 1, axis=axis)
+    return array
 
 
 def _images(side: int) -> np.ndarray:

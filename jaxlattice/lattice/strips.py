@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum, half_frequencies
+from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum
 from jaxlattice.numerics.tracing import hoist_invariants, materialize
 
 T = TypeVar("T")
@@ -52,15 +52,15 @@ def on_grid(fn: Callable[[Frequencies], Array], freq: Frequencies) -> Array:
 
 
 class Strips:
-    """The list of a whole `HalfSpectrum`, as lines along the last axis.
+    """The list of a whole `HalfSpectrum` or `Quadrant`, as lines along the last axis.
 
     The frequencies of a strip broadcast together, so a cosine is taken once for a row or a column.
     The first line, whose zero frequency may be replaced, has a strip to itself.
     """
 
     def __init__(self, half: HalfSpectrum) -> None:
-        self.half, self.length = half, half.shape[-1] // 2 + 1
-        self.lines = math.prod(half.shape[:-1])
+        self.half, self.length = half, half.extent[-1]
+        self.lines = math.prod(half.extent[:-1])
         self.height = max(_STRIP // self.length, 1)
 
     @property
@@ -75,10 +75,14 @@ class Strips:
         values: list[Any] = [value for step in others for value in (*step.invars, *step.outvars)]
         return all(value.aval.size < self.height * self.length for value in values)
 
+    def _on_lines(self, array: Any, first: Any, height: int) -> Array:
+        """Return some lines' values of an array that does not vary along the last axis."""
+        column = jnp.broadcast_to(array, (*self.half.extent[:-1], 1)).reshape(-1, 1)
+        return lax.dynamic_slice_in_dim(column, first, height)
+
     def _frequencies(self, first: Any, height: int) -> Frequencies:
-        *others, last = half_frequencies(self.half.shape)
-        lines = (jnp.broadcast_to(axis, (*self.half.shape[:-1], 1)) for axis in others)
-        rows = [lax.dynamic_slice_in_dim(axis.reshape(-1, 1), first, height) for axis in lines]
+        *others, last = self.half.axes()
+        rows = [self._on_lines(axis, first, height) for axis in others]
         last = last.reshape(1, -1)
         replaced = (np.arange(self.length)[None] < self.half.skip_zero) & (first == 0)
         return (*rows, jnp.where(replaced, last[0, 1], last))
@@ -93,12 +97,15 @@ class Strips:
     def sum(self, fn: Callable[..., T], *lists: Array) -> T:
         """Return the sum over the strips of `fn(freq, weights, *lists)`, which get two axes."""
         opening, usual = materialize(self.half.weights()[: 2 * self.length].reshape(2, 1, -1))
+        copies = np.broadcast_to(self.half.line_copies, (*self.half.extent[:-1], 1))
+        over_usual = (copies / copies.flat[1]).astype(usual.dtype)
 
         def part(start: Array) -> T:
             first = jnp.minimum(start, self.lines - self.height)
             lines = first + jnp.arange(self.height)[:, None]
             counted = jnp.where(start == 0, lines == 0, lines >= start)
-            weights = jnp.where(counted, jnp.where(start == 0, opening, usual), 0)
+            share = jnp.where(start == 0, 1, self._on_lines(over_usual, first, self.height))
+            weights = counted * share * jnp.where(start == 0, opening, usual)
             take = lambda flat: lax.dynamic_slice_in_dim(
                 flat.reshape(self.lines, -1), first, self.height
             )

@@ -59,4 +59,8 @@ def whiten(spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool) -> A
         return jnp.sqrt((2 * jnp.pi) ** values.ndim * listed_density(own, half))
 
     transfer = hoist_invariants(filter_of, spectrum)(spectrum)
-    return jnp.fft.irfftn(jnp.fft.rfftn(values) * half.unflatten(unit / transfer), values.shape)
+    transform = jnp.fft.rfftn(values) * half.unflatten(unit / transfer)
+    if values.ndim != 2 or values.size < 2**22:
+        return jnp.fft.irfftn(transform, values.shape)
+    # Both axes at once would take a copy in fresh memory, and twice the time.
+    return jnp.fft.irfft(jnp.fft.ifft(transform, axis=0), values.shape[1])

@@ -1,5 +1,6 @@
 """Large fields go through strips. Here the strips are made small, so that small fields do."""
 
+import dataclasses
 import functools
 
 import jax
@@ -10,11 +11,12 @@ import reference as ref
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import ndimage
 
 import jaxlattice as jl
 from jaxlattice.fitting import whittle_problem
 from jaxlattice.lattice import strips
-from jaxlattice.lattice.frequencies import HalfSpectrum
+from jaxlattice.lattice.frequencies import HalfSpectrum, Quadrant
 from jaxlattice.lattice.trends import take_field_and_trend
 from jaxlattice.spectral.pairs import lagged_products, torus_products
 
@@ -29,15 +31,20 @@ def shrink(patch, entries):
     patch.setattr(whittle_problem, "MOST_FREQUENCIES", 0)
 
 
+def unmirrored(model):
+    return dataclasses.replace(model, family=dataclasses.replace(model.family, mirrored=False))
+
+
+@pytest.mark.parametrize(("kind", "entries"), [(HalfSpectrum, 15), (Quadrant, 10)])
 @given(st.lists(st.integers(6, 9), min_size=2, max_size=3).map(tuple), st.booleans())
-def test_strips_count_each_frequency_once(shape, skip_zero):
+def test_strips_count_each_frequency_once(kind, entries, shape, skip_zero):
     power = ref.periodogram(ref.noise(*shape))
     wave = lambda freq: 4 + sum(jnp.cos(axis * (k + 1)) for k, axis in enumerate(freq))
     expected = (power / wave(ref.frequencies(shape))).ravel()[int(skip_zero) :].mean()
-    half = HalfSpectrum(shape, skip_zero)
+    half = kind(shape, skip_zero)
     ratio = lambda freq, weights, power: (weights * power / wave(freq)).sum()
     with pytest.MonkeyPatch.context() as patch:
-        shrink(patch, 15)
+        shrink(patch, entries)
         own, listed = strips.Strips(half), half.flatten(power[..., : shape[-1] // 2 + 1])
         assert own.are_worthwhile
         total, waves = jax.jit(lambda: (own.sum(ratio, listed), own.listed(wave)))()
@@ -75,6 +82,7 @@ def zero_at_zero(freq, rho, sigma):
     [
         (jl.models.symmetric_ma(2), "constant"),
         pytest.param(jl.models.sar(2), "none", marks=pytest.mark.extended),
+        pytest.param(unmirrored(jl.models.sar(2)), "constant", marks=pytest.mark.extended),
         pytest.param(zero_at_zero, "linear", marks=pytest.mark.slow),
     ],
 )
@@ -104,18 +112,22 @@ def huge_problem(model, x, trend, max_lag):
     ("model", "trend"),
     [
         (jl.models.white_noise(2), "constant"),
-        (jl.models.white_noise(2), "none"),
+        (jl.models.white_noise(3), "none"),
+        (unmirrored(jl.models.white_noise(2)), "constant"),
+        (unmirrored(jl.models.white_noise(2)), "none"),
         (jl.models.fractional(2), "constant"),
     ],
 )
 def test_shared_lags_give_the_truncated_periodogram(model, trend, monkeypatch):
     shrink(monkeypatch, 300)
-    x, lags = ref.dependent_field(67, 50) + 1, (3, 4)
+    shape, lags = {2: ((67, 50), (3, 4)), 3: ((26, 25, 51), (1, 1, 2))}[model.ndim]
+    x = ref.dependent_field(*shape) + 1
 
     def both():
         problem = huge_problem(model, x, trend, lags)
         assert problem._on_torus is not None
-        plain = jl.truncated_periodogram(x, lags, trend=trend)[:, :26] / problem.unit**2
+        assert isinstance(problem.half, Quadrant) == model.family.mirrored
+        plain = jl.truncated_periodogram(x, lags, trend=trend)[..., :26] / problem.unit**2
         return problem.truncated_periodogram(lags), problem.half.flatten(plain)
 
     assert_allclose(*jax.jit(both)(), atol=1e-13)
@@ -159,9 +171,16 @@ def test_one_wild_cell_costs_the_shared_transform_no_digits_in_float32(monkeypat
     x[7, 9] = 1e5
     with jax.enable_x64(False):
         field, design = take_field_and_trend(x, "constant")
-        problem = lambda: whittle_problem.WhittleProblem(jl.models.white_noise(2), field, design)
+        model = unmirrored(jl.models.white_noise(2))
+        problem = lambda: whittle_problem.WhittleProblem(model, field, design)
         found = np.asarray(jax.jit(lambda: problem().periodogram())())
     expected = (
         abs(np.fft.rfft2(field.values.astype(float))).ravel() ** 2 / x.size / (2 * np.pi) ** 2
     )
     assert_allclose(found[1:], expected[1:], 2e-5)
+
+
+def test_a_huge_map_is_whitened_one_axis_at_a_time_to_its_innovations():
+    noise, model = ref.noise(2048, 2049), jl.models.symmetric_ma(2)
+    x = 0.95 * noise + 0.05 * ndimage.uniform_filter(noise, 3, mode="wrap") * 9
+    assert_allclose(jl.residuals(model(rho=0.05, sigma=1), x, trend="none"), noise, atol=1e-12)
