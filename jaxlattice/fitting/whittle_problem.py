@@ -70,9 +70,9 @@ def _frequency_list(model: Model, shape: Shape, design: Design) -> HalfSpectrum:
     # A larger field starts from a sample of its list, so another list would move the search a
     # little. That is worth it for a huge one, and harmless where there is one minimum.
     is_huge = math.prod(shape) >= _HUGE and len(shape) > 1 and family.unimodal
-    # Covariates need their own transforms.
-    is_plain = family.mirrored and not family.poles and not design.covariates
-    if is_plain and (size <= MOST_FREQUENCIES or is_huge):
+    # Covariates need their own transforms, and so does a density that has no formula.
+    is_plain = family.has_density and not family.poles and not design.covariates
+    if family.mirrored and is_plain and (size <= MOST_FREQUENCIES or is_huge):
         return Quadrant(shape, design.has_constant)
     return HalfSpectrum(shape, design.has_constant, poles=family.poles)
 

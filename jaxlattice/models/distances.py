@@ -167,7 +167,6 @@ def _family(
         scale="sigma",
         proven=True,
         isotropic=not anisotropy and len(set(spacing)) == 1,
-        mirrored=anisotropy != "rotated",
         meanings=(("length", tuple(range(ndim))),) if anisotropy == "axes" else (),
         length=Length("length", spacing, anisotropy == "rotated"),
         canonical_fn=_longer_first if (anisotropy, ndim) == ("rotated", 2) else None,

@@ -68,7 +68,7 @@ class Family:
     proven: bool = False
     # Whether the covariance falls with the distance in cells alone, whatever the parameters.
     isotropic: bool = False
-    # Whether reversing any one axis leaves the covariances as they are.
+    # Whether reversing any one axis is known to leave the density as it is.
     mirrored: bool = False
     # For a parameter's entries, the axis or the lags that each stands for.
     meanings: tuple[tuple[str, tuple[int | tuple[Lag, ...], ...]], ...] = ()

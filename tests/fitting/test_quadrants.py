@@ -15,14 +15,12 @@ from jaxlattice.lattice.frequencies import Quadrant
 from jaxlattice.lattice.trends import take_field_and_trend
 
 M = jl.models
+LEANING = M.arma(ar=[(1, 1)])
 MODELS = [
     *(M.white_noise(2), M.symmetric_ma(3), M.spacetime_ma(3), M.sar(2), M.car(2)),
-    *(M.separable_ar(2), M.matern(2, anisotropy="axes"), M.exponential(2, spacing=(1, 3))),
-    M.exponential(2, anisotropy="rotated"),
-    M.exponential(2) + M.white_noise(2),
-    M.exponential(2, anisotropy="rotated") + M.white_noise(2),
+    *(M.separable_ar(2), M.sar(2) + M.white_noise(2), LEANING, LEANING + M.white_noise(2)),
     M.separable(M.sar(2), M.arma(ar=[1], ma=[1])),
-    M.separable(M.exponential(2, anisotropy="rotated"), M.arma(ar=[1])),
+    M.separable(LEANING, M.arma(ar=[1])),
 ]
 
 
@@ -63,3 +61,10 @@ def test_the_moments_are_the_same_on_a_field_that_leans_one_way(shape):
         *(jax.tree.leaves(moments(m, x)) for m in (model, unknown)), strict=True
     ):
         assert_allclose(ours, theirs, rtol=1e-11, atol=1e-13)
+
+
+def test_a_density_from_an_fft_keeps_the_list_on_which_its_rounding_is_judged():
+    model = M.separable(M.squared_exponential(1), M.arma(ar=[1]))
+    given = take_field_and_trend(np.random.default_rng(0).standard_normal((8, 6)), "constant")
+    weights = jax.eval_shape(lambda: WhittleProblem(model, *given).sampled.weights)
+    assert model.family.mirrored and weights.shape == (8 * 4,)
