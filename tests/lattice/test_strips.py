@@ -120,6 +120,8 @@ def huge_problem(model, x, trend, max_lag):
 )
 def test_shared_lags_give_the_truncated_periodogram(model, trend, monkeypatch):
     shrink(monkeypatch, 300)
+    # No huge field is short enough for the matrices.
+    monkeypatch.setattr(whittle_problem, "suits_matrices", lambda *_: False)
     shape, lags = {2: ((67, 50), (3, 4)), 3: ((26, 25, 51), (1, 1, 2))}[model.ndim]
     x = ref.dependent_field(*shape) + 1
 
