@@ -1,6 +1,6 @@
 """The public surface as a flat dict of facts, which a release records and later ones must keep.
 
-`python tests/promises/surface.py > FILE` records the facts of the installed package.
+`PYTHONPATH=docs python tests/promises/surface.py > FILE` records the installed package's.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from pathlib import Path
 from unittest import mock
 
 import jax
+import make_api
 import numpy as np
 
 import jaxlattice as jl
@@ -101,13 +102,18 @@ def results():
         "SmoothedPeriodogram": shapes(lambda: jl.smoothed_periodogram(X, half_width=2)),
         "GoodnessOfFit": shapes(lambda: jl.goodness_of_fit(spectrum, X)),
         "Prediction": shapes(lambda: jl.krige(spectrum, X)),
+        "Likelihood": shapes(lambda: jl.likelihood(model, X)),
     }
     facts = {"Status.message": type(jl.Status.OK.message).__name__}
     for label, value in every.items():
         facts |= members(label, value)
-        if dataclasses.is_dataclass(value) and label not in ("Interval", "Grid"):
+        if dataclasses.is_dataclass(value) and label not in ("Interval", "Grid", "Likelihood"):
             paths = jax.tree.leaves_with_path(value)
             facts[f"{label} leaves"] = [jax.tree_util.keystr(path) for path, _ in paths]
+    for kind in make_api.Filled, make_api.CrossValidation, make_api.SavedStudy:
+        facts |= members(kind.__name__, kind)
+        fields = [field.name for field in dataclasses.fields(kind)]
+        facts |= {f"{kind.__name__}.{name}": "attribute" for name in fields}
     for label in "Study", "OrderSelection":
         frame = every[label].to_frame()
         facts |= {f"{label}.to_frame() {name}": "column" for name in frame.reset_index()}
@@ -162,5 +168,8 @@ PARTS = {part.__name__: part for part in (names, catalogue, results, flags, json
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    record = {name: dict(sorted(part().items())) for name, part in PARTS.items()}
+    # Members that the API reference leaves out are the package's own, and may change.
+    internal = re.compile(rf"[A-Z]\w*\.({'|'.join(make_api.INTERNAL)})\b")
+    public = lambda facts: {key: facts[key] for key in sorted(facts) if not internal.match(key)}
+    record = {name: public(part()) for name, part in PARTS.items()}
     print(re.sub(r"\n {3,}|\n  (?=\])", "", json.dumps(record, indent=1, ensure_ascii=False)))
