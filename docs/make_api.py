@@ -42,7 +42,7 @@ SECTIONS = {
     "Estimators": (
         jl,
         "fit vecchia maximum_likelihood whittle modified_whittle GridSearch "
-        "debiased_whittle weighted_least_squares yule_walker",
+        "debiased_whittle weighted_least_squares yule_walker fisher_scoring",
     ),
     "Spectra without a model": (jl, "ar_spectrum select_ar_order smoothed_periodogram factorize"),
     "Inference": (jl, "likelihood residuals compare goodness_of_fit hac_covariance"),
@@ -73,7 +73,7 @@ RESULTS = (
 # The package's own interface, which architecture.md describes.
 INTERNAL = {*vars(Kernel), "family", "layout", "scale", "bind", "allows", "canonical"} - {"ndim"}
 INTERNAL |= {"details", "plane", "notes", "source", "metadata", "terms", "centres", "freedom"}
-INTERNAL |= {"flat_params", "penalty", "is_forecast"}
+INTERNAL |= {"flat_params", "penalty", "is_forecast", "snapshot"}
 INTERNAL |= {"had_covariates", "normal", "account"}
 
 

@@ -82,3 +82,28 @@ def test_public_signatures_say_what_they_take(module):
     assert not [
         fn.__qualname__ for fn in functions if re.search(r"\bAny\b", str(inspect.signature(fn)))
     ]
+
+
+def dotted_names(tree):
+    """Return all that a module imports, and every chain of attributes in it."""
+    names = {ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names |= {prefix + alias.name for alias in node.names}
+    return names
+
+
+def modules_that_use(pattern):
+    uses = lambda tree: any(re.search(pattern, name) for name in dotted_names(tree))
+    return [name for name, tree in MODULES.items() if uses(tree)]
+
+
+def test_one_module_has_all_that_is_unstable_in_jax():
+    unstable = r"^jax\.(core|extend|interpreters|experimental|make_jaxpr)\b|\.(jaxpr|eqns)$"
+    assert modules_that_use(unstable) == ["jaxlattice.numerics.unstable"]
+
+
+def test_only_the_command_line_changes_the_process():
+    changes = r"^gc\b|^ctypes\b|^jax\.config\.update|^os\.(environ\.(setdefault|update)|putenv)"
+    assert sorted(modules_that_use(changes)) == ["jaxlattice.cli.cache", "jaxlattice.cli.main"]

@@ -42,11 +42,9 @@ def cells(notebook):
 @pytest.mark.parametrize(
     "page",
     [pytest.param(page, id=page.name) for page in PAGES if blocks(page, "python")]
-    + [
-        pytest.param(page, id=f"{page.parts[-3]}-{page.stem}", marks=pytest.mark.extended)
-        for page in RELEASED
-    ],
+    + [pytest.param(page, id=f"{page.parts[-3]}-{page.stem}") for page in RELEASED],
 )
+@pytest.mark.extended
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXLATTICE_CACHE", "")

@@ -53,10 +53,11 @@ def test_a_fit_is_within_a_twentieth_of_its_error(estimator, model, x):
     [
         (jl.krige, lambda: exponential(2)(length=2000, sigma=250)),
         (ITERATED, lambda: exponential(2)(length=2000, sigma=250)),
-        extended(ITERATED, lambda: (sar(2) + white_noise(2))(rho=[0.2, 0.2], sigma_1=4, sigma_2=1)),
-        extended(jl.predict, lambda: jl.ar_spectrum(GAPPY, order=1)),
+        (ITERATED, lambda: (sar(2) + white_noise(2))(rho=[0.2, 0.2], sigma_1=4, sigma_2=1)),
+        (jl.predict, lambda: jl.ar_spectrum(GAPPY, order=1)),
     ],
 )
+@pytest.mark.extended
 def test_a_prediction_is_within_a_twentieth_of_its_error(predictor, spectrum):
     # In a hole `predict` picks its half-plane by random probes, which differ with the precision.
     forecast = np.pad(FIELD, ((0, 2), (0, 0)), constant_values=np.nan)

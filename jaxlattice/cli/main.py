@@ -1,7 +1,6 @@
 """The entry point: arguments, errors, warnings and signals."""
 
 import contextlib
-import gc
 import os
 import re
 import signal
@@ -16,7 +15,6 @@ import jax
 from jaxlattice.cli import cache
 from jaxlattice.cli.arguments import parse
 from jaxlattice.cli.large import connected
-from jaxlattice.numerics.compiling import keeping_traces
 
 # The library's messages name its keywords, and these are their flags.
 _KEYWORD = re.compile(
@@ -27,9 +25,6 @@ _KEYWORD = re.compile(
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     options = parse(argv)
-    if argv is None:
-        # The process is ours. Collecting among what it imported takes a tenth of a short run.
-        gc.freeze()
     jax.config.update("jax_enable_x64", True)
     folder = None
 
@@ -43,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.filterwarnings("always", cache.UNREADABLE)
             warnings.showwarning = show
             folder = cache.keep_compiled_code()
-            with keeping_traces(folder), connected(getattr(options, "scheduler", None)):
+            with connected(getattr(options, "scheduler", None)):
                 options.run(options)
     except KeyboardInterrupt:
         say("interrupted")

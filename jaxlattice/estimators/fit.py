@@ -31,7 +31,7 @@ from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params, flat
 from jaxlattice.models.torus import likelihood_tori
-from jaxlattice.numerics.compiling import quick_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.numerics.tracing import is_traced
@@ -75,7 +75,7 @@ def fit(
     field, design = take_any_problem(model, x, trend, gaps=True, mask=mask)
     restricted, given = take_restricted(restricted, design), take_initial(model, initial)
     model = with_penalty(model, penalty)
-    search = take_search(optimizer, max_iterations)._replace(settles=True)
+    search = take_search(model, field.shape, optimizer, max_iterations)._replace(settles=True)
     method = _exact if exact_is_quick(model, field, design) else _checked_vecchia
     with vecchia.progress("fit", field) as announce:
         for torus in likelihood_tori(model.family, field.shape, method is _exact):
@@ -164,7 +164,7 @@ def _affordable(plan: Plan) -> bool:
     return work <= _REFIT_WORK and not plan.sampled
 
 
-@quick_jit(unless=is_heavy, static_argnums=(5, 6))
+@local_jit(static_argnums=(5, 6), runs_long=is_heavy)
 def _move(
     model: Model,
     field: AnyField,

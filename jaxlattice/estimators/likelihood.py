@@ -33,7 +33,7 @@ from jaxlattice.models.model import Model, ParametricSpectrum
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import likelihood_tori, wrap_status
 from jaxlattice.numerics.alerts import warn
-from jaxlattice.numerics.compiling import quick_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot
 from jaxlattice.numerics.tracing import STATIC, finite_or_flat, is_traced
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
@@ -151,7 +151,7 @@ class Likelihood:
         return value
 
 
-@quick_jit(static_argnums=(3, 4, 5))
+@local_jit(static_argnums=(3, 4, 5))
 def _prepare(
     field: AnyField,
     design: Design,
@@ -173,7 +173,7 @@ def _prepare(
     return _Periodogram(power, correlation, data.nobs, half, torus), data.status
 
 
-@quick_jit()
+@local_jit()
 def _evaluate(
     model: Model, params: Params, data: Gaussian | _Periodogram, unit: Array, status: Array
 ) -> tuple[Array, Array]:

@@ -83,7 +83,7 @@ def modified_whittle(
         as_integer(steps, "steps"),
         update,
         start,
-        take_search(optimizer, max_iterations),
+        take_search(model, field.shape, optimizer, max_iterations),
     )
     if isinstance(field, Field):
         result = _modified_whittle(model, field, design, values, options=options)
@@ -141,7 +141,6 @@ def _modified_whittle(
         problem, data = LagProblem(model, field, design), field.digest
     else:
         problem = WhittleProblem(model, field, design)
-        problem.share_lags(options.max_lag)
         data = problem.data
     sampled = problem.sampled
     start, status = _start(problem, values, options)

@@ -33,7 +33,7 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import likelihood_tori
 from jaxlattice.numerics.progress import Announce, stages
-from jaxlattice.numerics.tracing import in_plain_call
+from jaxlattice.numerics.unstable import in_plain_call
 
 
 def vecchia(
@@ -84,7 +84,7 @@ def vecchia(
         if neighbours is None
         else as_integer(neighbours, "neighbours", 1)
     )
-    search = take_search(optimizer, max_iterations)._replace(settles=True)
+    search = take_search(model, field.shape, optimizer, max_iterations)._replace(settles=True)
     options = Options(take_restricted(restricted, design), search)
     torus = next(likelihood_tori(model.family, field.shape, False, padding))
     given = take_initial(model, initial)
@@ -141,7 +141,7 @@ def maximize(
     return dataclasses.replace(result, log_likelihood=None, details=(*result.details, sample))
 
 
-@functools.partial(compile_estimator, unless=is_heavy)
+@functools.partial(compile_estimator, runs_long=is_heavy)
 def _fit(
     model: Model, field: AnyField, design: Design, plan: Plan, start: Params, options: Options
 ) -> Fit:

@@ -109,9 +109,8 @@ def weighted_least_squares(
             f"{model.layout.size} parameter(s); a band is in radians per cell"
         )
     schedule = _schedule(kind, loss == "robust", steps)
-    options = _Options(
-        kind, schedule, half, loss == "robust", take_search(optimizer, max_iterations)
-    )
+    search = take_search(model, field.shape, optimizer, max_iterations, with_scale=True)
+    options = _Options(kind, schedule, half, loss == "robust", search)
     arrays = given, take_taper(taper, field.shape, field.labels), take_initial(model, initial)
     whole = not (options.robust or half.band or kind == "given")
     return report(_fit(model, field, design, *arrays, options=options), field, design, whole)

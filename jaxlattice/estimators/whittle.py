@@ -50,7 +50,7 @@ def whittle(
         taper: as in `periodogram`. A tapered fit has no log-likelihood.
         initial: starting values for some or all parameters. The others are searched for.
         optimizer: any optax optimiser, which then works on unconstrained coordinates. The
-            default is Fisher scoring.
+            default is `fisher_scoring()`.
         max_iterations: the most trial points; 300 for scoring and 10,000 for `optimizer`.
         penalty: a JAX function of one dict, the free parameters without the scale, whose value is
             taken off the log-likelihood. The errors are then those of a posterior, with the
@@ -67,7 +67,7 @@ def whittle(
     field, design = take_problem(model, x, trend)
     model = with_penalty(model, penalty)
     arrays = take_taper(taper, field.shape, field.labels), take_initial(model, initial)
-    search = take_search(optimizer, max_iterations)
+    search = take_search(model, field.shape, optimizer, max_iterations)
     return report(_whittle(model, field, design, *arrays, options=search), field, design)
 
 

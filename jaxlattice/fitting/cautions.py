@@ -7,7 +7,6 @@ is, so neither counts as a failure. Nor does a model that suits the data badly.
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,10 +19,10 @@ from jaxlattice.lattice.status import Status
 from jaxlattice.lattice.survey import AnyField, detrended
 from jaxlattice.lattice.tiling import fitting_sides
 from jaxlattice.lattice.trends import Design
-from jaxlattice.models.family import is_suspect
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
-from jaxlattice.numerics.compiling import SMALL, quick_jit
+from jaxlattice.numerics.compiling import local_jit
+from jaxlattice.numerics.unstable import eval_context
 
 _LOUD_SHARE = 0.25
 # A ratio of standard deviations.
@@ -69,7 +68,7 @@ def likelihood_cautions(
 def variance_cautions(
     model: Model, params: Params, field: AnyField, design: Design
 ) -> list[Caution]:
-    with jax.core.eval_context():
+    with eval_context():
         fitted, observed = map(float, _deviations(model, params, field, design))
     if model.family.poles and math.isnan(fitted):
         text = (
@@ -87,7 +86,7 @@ def variance_cautions(
     return [Caution(text)]
 
 
-@quick_jit(brief=lambda model, params, field, design: field.size <= SMALL, suspect=is_suspect)
+@local_jit()
 def _deviations(
     model: Model, params: Params, field: AnyField, design: Design
 ) -> tuple[Array, Array]:
@@ -101,9 +100,7 @@ def _deviations(
     return jnp.sqrt(fitted), field.unit * jnp.sqrt(observed)
 
 
-@quick_jit(
-    brief=lambda *given: math.prod(given[3]) <= SMALL, suspect=is_suspect, static_argnums=(3, 4, 5)
-)
+@local_jit(static_argnums=(3, 4, 5))
 def _whittle_bias(
     model: Model, params: Params, cov: Array, shape: Shape, skip_zero: bool, penalized: bool
 ) -> Array:
@@ -112,8 +109,6 @@ def _whittle_bias(
     return in_errors(forms.periodogram_bias(), cov)
 
 
-@quick_jit(
-    brief=lambda *given: math.prod(given[4]) <= SMALL, suspect=is_suspect, static_argnums=(3, 4)
-)
+@local_jit(static_argnums=(3, 4))
 def _share(model: Model, params: Params, trend_cov: Array, kind: str, shape: Shape) -> Array:
     return mean_share(model.bind(params), shape, kind, trend_cov)

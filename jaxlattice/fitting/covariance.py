@@ -19,13 +19,14 @@ from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import first_padding, torus_around
-from jaxlattice.numerics.compiling import LARGE
 from jaxlattice.numerics.linalg import dot, gram, invert_positive, weighted_sums
 from jaxlattice.numerics.tracing import hoist_invariants
 from jaxlattice.spectral.expectation import window_correlation
 from jaxlattice.spectral.whitening import whiten
 
 _FEWEST_FOR_KURTOSIS = 100
+# A larger array that is read once takes longer to store than to compute.
+_MOST_HOISTED = 2**19
 
 
 def fourth_cumulant(
@@ -149,7 +150,8 @@ def _density_between_frequencies(spectrum: Spectrum, torus: list[int]) -> tuple[
     axes = [2 * np.pi * (np.arange(side) + 0.5) / side - np.pi for side in torus]
     axes[-1] = axes[-1][torus[-1] // 2 :]
     freq = along_axes(axes)
-    return hoist_invariants(lambda own: own.raw_density(freq), spectrum, LARGE)(spectrum), axes
+    density = hoist_invariants(lambda own: own.raw_density(freq), spectrum, _MOST_HOISTED)
+    return density(spectrum), axes
 
 
 def variance_of_mean(spectrum: Spectrum, shape: Shape) -> Array:

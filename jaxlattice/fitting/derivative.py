@@ -14,8 +14,7 @@ from jaxlattice.fitting.profile import Profile
 from jaxlattice.fitting.result import Fit
 from jaxlattice.fitting.scoring import Objective
 from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
-from jaxlattice.models.family import is_suspect
-from jaxlattice.numerics.compiling import is_small, quick_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert
 from jaxlattice.numerics.tracing import linearize_moving, open_closure, without_gradient
 
@@ -70,21 +69,14 @@ def solve(
     return solve_implicitly(lambda vector: objective(vector).gradient, solver)
 
 
-def _is_brief(*arrays: Any, options: Any) -> bool:
-    """A user's optimiser may take thousands of steps."""
-    search = getattr(options, "search", options)
-    return is_small(*arrays) and getattr(search, "optimizer", None) is None
+def compile_estimator(
+    fn: Callable[..., Fit], runs_long: Callable[..., bool] | None = None
+) -> Callable[..., Fit]:
+    """Compile `fn(*arrays, options)`, whose last argument is static, and guard its derivatives."""
+    # A transformation of the inner function is traced once, and its constants stay inside it.
+    inner = local_jit(static_argnames=("options",))(fn)
 
-
-def compile_estimator(fn: Callable[..., Fit], **quick: Any) -> Callable[..., Fit]:
-    """Compile `fn(*arrays, options)`, whose last argument is static, and guard its derivatives.
-
-    `quick` goes to `quick_jit`. By default a small field's first fits are interpreted.
-    """
-    quick = {"brief": _is_brief, "suspect": is_suspect} | quick
-    inner = jax.jit(fn, static_argnames="options")
-
-    @quick_jit(static_argnames=("options",), **quick)
+    @local_jit(static_argnames=("options",), runs_long=runs_long)
     @functools.wraps(fn)
     def guarded(*arrays: Any, options: Any) -> Fit:
         return _isolate_failure(lambda: inner(*arrays, options=options))

@@ -4,14 +4,22 @@ It runs in unconstrained coordinates. An iteration evaluates one trial point, an
 shortens the step, so the lanes of a batch never wait in a nested loop.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
-from jaxlattice.fitting.scoring import MANY, Local, Objective, fisher_scoring
+from jaxlattice.fitting.scoring import (
+    MANY,
+    REACH,
+    Local,
+    Objective,
+    scoring_with_reach,
+    takes_curvature,
+)
 from jaxlattice.fitting.walls import step_along_wall
 from jaxlattice.lattice.aliases import Optimizer
 from jaxlattice.lattice.status import Status, failed_if, first_failure
@@ -37,10 +45,12 @@ class Search(NamedTuple):
 
     optimizer: Optimizer | None = None
     max_iterations: int = 300
-    reach: float = 2.0
+    reach: float = REACH
     retreats: bool = False
     settles: bool = False
     slides: bool = False
+    # What a user's optimiser and `start` compute now, so that a change in them compiles anew.
+    snapshot: Hashable = ()
 
 
 class Minimum(NamedTuple):
@@ -99,13 +109,15 @@ def _retreat(layout: Layout, free: Array, attempt: Array) -> Array:
     return jnp.where(layout.magnitudes, free + shift, free / (1 + shift**2))
 
 
-def _transformation(search: Search) -> tuple[Any, Any]:
-    """Return the search's `init` and `update`, of which the second takes any extra arguments."""
-    if search.optimizer is None:
-        return fisher_scoring(search.reach)
-    import optax
-
-    return optax.with_extra_args_support(search.optimizer)
+def propose(
+    optimizer: Optimizer, state: Any, free: Array, local: Local, value: Callable[[Array], Array]
+) -> tuple[Array, Any]:
+    """Return an optimiser's next step and state. `value` is the objective, for a line search."""
+    extra: dict[str, Any] = {"value": local.value, "grad": local.gradient, "value_fn": value}
+    if takes_curvature(state):
+        # optax's line searches refuse an extra argument that `value_fn` does not take.
+        extra |= {"curvature": local.curvature, "value_fn": lambda free, curvature: value(free)}
+    return optax.with_extra_args_support(optimizer).update(local.gradient, state, free, **extra)
 
 
 class Descent:
@@ -125,10 +137,13 @@ class Descent:
         self.value = value or (lambda vector: objective(vector).value)
         self.scoring = search.optimizer is None
         self.settles = search.settles and self.scoring
+        self.optimizer: Any = search.optimizer or scoring_with_reach(search.reach)
+        self.has_curvature = self.scoring or takes_curvature(
+            jax.eval_shape(self.optimizer.init, jnp.zeros(layout.size))
+        )
         # Whether the run sees gradients alone.
-        self.lean = not self.scoring and layout.size > MANY
+        self.lean = not self.has_curvature and layout.size > MANY
         self.tight = by_precision(1e-11, 1e-16)
-        self.init, self.update = _transformation(search)
 
     def run(self, start: Array, earlier: Rest | None = None) -> tuple[Minimum, Rest]:
         """Descend from `start`, but no further than to where an `earlier` run came to rest."""
@@ -150,7 +165,7 @@ class Descent:
             decrement=infinite,
             gain=infinite,
             step=zeros,
-            state=self.init(free),
+            state=self.optimizer.init(free),
             local=Local(infinite, zeros, jnp.eye(0 if self.lean else len(free)), jnp.zeros(())),
         )
         return _Loop(
@@ -195,12 +210,7 @@ class Descent:
             valid = jnp.isfinite(value + gradient.sum())
         else:
             local, valid = self._expand(free)
-        extra: dict[str, Any] = (
-            {"curvature": local.curvature}
-            if self.scoring
-            else {"value": local.value, "grad": local.gradient, "value_fn": self._value_or_infinity}
-        )
-        step, state = self.update(local.gradient, last.state, free, **extra)
+        step, state = propose(self.optimizer, last.state, free, local, self._value_or_infinity)
         point = _Point(
             free,
             value=local.value,
@@ -215,13 +225,13 @@ class Descent:
 
     def _advance(self, loop: _Loop, earlier: Rest | None) -> _Loop:
         last, record = loop.point, loop.record
-        free, begun = last.free + loop.shrink * last.step, jnp.isfinite(last.value)
+        free = optax.apply_updates(last.free, loop.shrink * last.step)
+        begun = jnp.isfinite(last.value)
         if self.search.retreats:
             free = jnp.where(begun, free, _retreat(self.layout, free, loop.iteration))
         trial, valid = self._try(free, last)
         slack = 16 * (jnp.finfo(free.dtype).eps * (1 + jnp.abs(trial.value)) + trial.noise)
-        # Optimisers with momentum go uphill on purpose; only scoring is held to descend.
-        accepted = valid & (trial.value <= last.value + slack) if self.scoring else valid
+        accepted = valid & self._descends(trial, last, slack)
         if self.lean:
             progress = accepted & (trial.value < record - _NEGLIGIBLE / self.count)
             idle, record = ~progress, jnp.where(progress, trial.value, record)
@@ -240,6 +250,13 @@ class Descent:
             iteration=loop.iteration + 1,
             record=record,
         )
+
+    def _descends(self, trial: _Point, last: _Point, slack: Array) -> Array | bool:
+        """Return whether a step is no higher, or need not be: momentum goes uphill on purpose."""
+        if not self.has_curvature:
+            return True
+        is_lower = trial.value <= last.value + slack
+        return is_lower if self.scoring else is_lower | (dot(last.local.gradient, last.step) >= 0)
 
     def _is_spent(self, trial: _Point, last: _Point, earlier: Rest | None) -> Array:
         """Return whether there is nothing left to gain from the trial point."""
@@ -287,8 +304,9 @@ class Descent:
         # The step from a converged point is too short to need a trial, and gains several digits.
         polish = (decrement <= self.tight) & (jnp.abs(point.step).max() < 1e-3) & self.scoring
         # A minimum can lie on the boundary, and then that step may cross it.
-        polish &= self.allows(layout.constrain(point.free + point.step))
-        vector = layout.constrain(point.free + jnp.where(polish, point.step, 0))
+        polished = optax.apply_updates(point.free, point.step)
+        polish &= self.allows(layout.constrain(polished))
+        vector = layout.constrain(jnp.where(polish, polished, point.free))
         pulls = local.gradient**2 / jnp.diagonal(local.curvature)
         others_rest = (local.pinned | (pulls * count < 1e-7)).all()
         at_end = pinned & others_rest & ~end.blocked & (point.gain * count < _NEGLIGIBLE)

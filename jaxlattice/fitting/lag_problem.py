@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.fitting.coarse_grid import without_zero
 from jaxlattice.fitting.doubts import in_errors, is_large_trend
 from jaxlattice.fitting.quasi_likelihood import SampledModel
 from jaxlattice.fitting.result import Fit
@@ -22,7 +21,7 @@ from jaxlattice.fitting.whittle_problem import (
     short_lag_problem,
     short_shape,
 )
-from jaxlattice.lattice.frequencies import HalfSpectrum, along_axes, fast_length
+from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum, along_axes, fast_length
 from jaxlattice.lattice.lags import (
     central_lags,
     ease_out,
@@ -44,6 +43,7 @@ from jaxlattice.models.kernel import listed_density
 from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert_positive, working_dtype
 from jaxlattice.numerics.tracing import STATIC
 from jaxlattice.spectral.expectation import window_correlation
@@ -85,6 +85,14 @@ def _grid_covariances(spectrum: Spectrum, shape: Shape, grid: Shape) -> Array:
     return spectrum.raw_covariances(reach, torus, (0.5,) * len(shape)).real
 
 
+def _without_zero(grid: HalfSpectrum, shape: Shape) -> tuple[Frequencies, Array]:
+    """Return the grid's frequencies and weights for a field whose zero frequency is left out."""
+    # A density may be infinite at zero.
+    freq = tuple(a.at[0].set(np.pi / n) for a, n in zip(grid.frequencies(), shape, strict=True))
+    # The grid's zero stands for many of the field's frequencies, of which one is left out.
+    return freq, grid.weights().at[0].add(-1 / math.prod(shape))
+
+
 class LagProblem(WhittleProblem):
     """The only taper that it knows is `checking_taper`."""
 
@@ -96,7 +104,7 @@ class LagProblem(WhittleProblem):
         self.half = HalfSpectrum(_grid(self.shape, sums.max_lag, most or _FREQUENCIES), False)
         (evaluate, freq), weights = self._expectation(), self.half.weights()
         if self.skip_zero:
-            moved, weights = without_zero(self.half, self.shape)
+            moved, weights = _without_zero(self.half, self.shape)
             freq = freq and moved
         if freq is not None and (poles := model.family.poles):
             freq = tuple(map(self.half.flatten, along_axes(beside_poles(self.half.shape, poles))))
@@ -180,7 +188,7 @@ def with_trend_errors(fit: Fit, digest: Digest, design: Design, max_lag: Lag) ->
     return dataclasses.replace(fit, trend=trend, status=status)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@local_jit(static_argnums=(2, 3))
 def _kernels(spectrum: Spectrum, unit: Array, shape: Shape, max_lag: Lag) -> Array:
     """Return the covariances and the inverse covariances, up to `max_lag`."""
     grid = _grid(shape, max_lag, _FREQUENCIES)

@@ -24,7 +24,8 @@ from jaxlattice.models.ranges import Layout, Real
 from jaxlattice.models.torus import first_padding, torus_around
 from jaxlattice.numerics.lanes import any_lane, where_needed
 from jaxlattice.numerics.linalg import by_precision, dot, invert
-from jaxlattice.numerics.tracing import materialize, without_gradient
+from jaxlattice.numerics.platforms import materialize
+from jaxlattice.numerics.tracing import without_gradient
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods
 
 _SEARCH_CELLS = 2**14

@@ -21,7 +21,7 @@ from jaxlattice.models.ranges import Params
 from jaxlattice.neighbours.groups import Groups, coarse_groups, group_cells, single_cells
 from jaxlattice.neighbours.ordering import Window, choose_window, is_series
 from jaxlattice.neighbours.patterns import rank_by_correlation
-from jaxlattice.numerics.compiling import quick_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.tracing import STATIC, is_traced
 
 # The patterns times their lengths that a fit keeps. It bounds the memory.
@@ -110,7 +110,7 @@ def plan_neighbours(
     return Neighbourhood(ranking, groups, window, torus, bool(groups.sizes.sum() < field.count))
 
 
-@quick_jit(static_argnums=(2, 3))
+@local_jit(static_argnums=(2, 3))
 def _rank(model: Model, pilot: Params, window: Window, torus: Shape) -> Array:
     profile = Profile(model, jnp.ones(()))
     spectrum = profile.spectrum(profile.profile_layout.pack(pilot))

@@ -1,32 +1,52 @@
 """Minimising an objective from one start or from several."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
-from jaxlattice.fitting.descent import Descent, Minimum, Rest, Search
-from jaxlattice.fitting.scoring import Objective
-from jaxlattice.lattice.options import as_integer
+from jaxlattice.fitting.descent import Descent, Minimum, Rest, Search, propose
+from jaxlattice.fitting.scoring import Local, Objective, fisher_scoring
+from jaxlattice.lattice.options import Shape, as_integer
+from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout
+from jaxlattice.numerics.compiling import snapshot_of
+from jaxlattice.numerics.linalg import working_dtype
 
 
-def take_search(optimizer: Any, max_iterations: int | None) -> Search:
-    """Check the `optimizer=` and `max_iterations=` arguments."""
-    if optimizer is not None:
-        # Its import takes a tenth of a second, which a default fit need not wait for.
-        import optax
+def take_search(
+    model: Model, shape: Shape, optimizer: Any, max_iterations: int | None, with_scale: bool = False
+) -> Search:
+    """Check the `optimizer=` and `max_iterations=` arguments, for a field of this shape.
 
+    Unless the search is `with_scale`, the model's scale is concentrated out of it.
+    """
+    search = Search(snapshot=model.family.start_snapshot(shape))
+    if optimizer is not None and optimizer is not fisher_scoring():
         if not isinstance(optimizer, optax.GradientTransformation):
             raise TypeError(
                 f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {optimizer!r}"
             )
+        layout = model.layout if with_scale else model.layout.without(model.scale)
+        snapshot = search.snapshot, _optimizer_snapshot(optimizer, layout.size)
+        search = Search(optimizer, 10_000, snapshot=snapshot)
     if max_iterations is None:
-        return Search() if optimizer is None else Search(optimizer, 10_000)
-    return Search(optimizer, as_integer(max_iterations, "max_iterations", 1))
+        return search
+    return search._replace(max_iterations=as_integer(max_iterations, "max_iterations", 1))
+
+
+def _optimizer_snapshot(optimizer: optax.GradientTransformation, size: int) -> Hashable:
+    """Trace one step, since a schedule is a user's function too."""
+
+    def first_step(free: Array) -> Any:
+        local = Local(free.sum(), free, jnp.diag(free))
+        return propose(optimizer, optimizer.init(free), free, local, jnp.sum)
+
+    return snapshot_of(first_step, jax.ShapeDtypeStruct((size,), working_dtype())) if size else ()
 
 
 def minimize(

@@ -12,7 +12,9 @@ from jaxlattice.fitting.profile import Profile
 from jaxlattice.fitting.scoring import Local
 from jaxlattice.lattice.aliases import PyTree
 from jaxlattice.models.model import Model
-from jaxlattice.models.ranges import Layout
+from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.numerics.compiling import Closure
+from jaxlattice.numerics.linalg import working_dtype
 
 Penalty = Callable[[PyTree], Array]
 
@@ -26,7 +28,22 @@ def with_penalty(model: Model, penalty: Penalty | None) -> Model:
             "penalty must be a function of the dict of parameters, such as "
             f"lambda params: (params['weights'] ** 2).sum(), not {penalty!r}"
         )
-    return dataclasses.replace(model, penalty=penalty)
+    layout = model.layout.without(model.scale)
+
+    def checked(params: Params) -> Array:
+        try:
+            value = penalty(layout.nest({name: params[name] for name in layout.ranges}))
+        except KeyError as error:
+            raise ValueError(
+                f"the penalty asks for {error}, and it gets only {', '.join(layout.nest(params))}: "
+                "neither fixed parameters nor the scale, which is concentrated out"
+            ) from None
+        if value is None or jnp.shape(value):
+            raise TypeError("the penalty must return one number; sum over the entries")
+        return jnp.asarray(value, float)
+
+    example = {name: jax.ShapeDtypeStruct(own.shape, working_dtype()) for name, own in layout.items}
+    return dataclasses.replace(model, penalty=Closure.of(checked, example, source=penalty))
 
 
 def describe_penalty(model: Model) -> list[tuple[str, str]]:
@@ -38,16 +55,7 @@ def penalty_at(model: Model, layout: Layout, vector: Array) -> Array:
     if model.penalty is None:
         return jnp.zeros(())
     params = {name: value for name, value in layout.unpack(vector).items() if name != model.scale}
-    try:
-        value = model.penalty(layout.nest(params))
-    except KeyError as error:
-        raise ValueError(
-            f"the penalty asks for {error}, and it gets only {', '.join(layout.nest(params))}: "
-            "neither fixed parameters nor the scale, which is concentrated out"
-        ) from None
-    if value is None or jnp.shape(value):
-        raise TypeError("the penalty must return one number; sum over the entries")
-    return jnp.asarray(value, float)
+    return model.penalty(params)
 
 
 def expand_penalty(model: Model, layout: Layout, vector: Array) -> Local:

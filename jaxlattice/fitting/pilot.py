@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 
 from jaxlattice.fitting.descent import Search
-from jaxlattice.fitting.optimize import minimize
+from jaxlattice.fitting.optimize import minimize, take_search
 from jaxlattice.fitting.penalty import penalized
 from jaxlattice.fitting.start import given_values, whittle_starts
 from jaxlattice.fitting.whittle_problem import short_covariances, short_lag_problem, short_shape
@@ -17,7 +17,7 @@ from jaxlattice.lattice.survey import AnyField, Digest, detrended
 from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
-from jaxlattice.numerics.compiling import SMALL, quick_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.spectral.expectation import window_correlation
 from jaxlattice.spectral.tiled_pairs import PairSums, sum_over_pairs
 
@@ -30,7 +30,8 @@ def pilot_fit(model: Model, field: AnyField, design: Design, initial: Params) ->
     sums = None
     if isinstance(field, Digest) and model.layout.without(model.scale, *initial).size:
         sums = sum_over_pairs(field, _short_lags(model, field.shape))
-    return _pilot_fit(*lax.stop_gradient((model, field, design, initial)), sums)
+    search = take_search(model, field.shape, None, 25)._replace(slides=model.family.has_walls)
+    return _pilot_fit(*lax.stop_gradient((model, field, design, initial)), sums, search)
 
 
 def _short_lags(model: Model, shape: Shape) -> Lag:
@@ -39,11 +40,14 @@ def _short_lags(model: Model, shape: Shape) -> Lag:
     return longest_lags(tuple(np.clip(seasons, short_shape(shape), shape).tolist()))
 
 
-# The candidates are tried on all the short lags, which is quick in NumPy only if they are few.
-# A poor start would not show that a user's function had failed there.
-@quick_jit(brief=lambda model, field, *_: model.family.is_proven and field.size <= SMALL // 4)
+@local_jit(static_argnums=5)
 def _pilot_fit(
-    model: Model, field: AnyField, design: Design, initial: Params, sums: PairSums | None
+    model: Model,
+    field: AnyField,
+    design: Design,
+    initial: Params,
+    sums: PairSums | None,
+    search: Search,
 ) -> Params:
     data, layout = detrended(field, design), model.layout.without(model.scale)
     values = data.sample.values
@@ -61,7 +65,6 @@ def _pilot_fit(
     sampled, power = problem
     starts = whittle_starts(sampled, power, values, given, problem)
     objective = lambda at: penalized(sampled.objective(at, power), sampled, at, data.nobs)
-    search = Search(max_iterations=25, slides=model.family.has_walls)
     found = minimize(objective, layout, sampled.allows, starts, search, 100)
     # A point on the boundary is no place to descend from.
     usable = found.status <= Status.NOT_CONVERGED.value

@@ -1,10 +1,8 @@
 """Whittle's objective Q_D and its derivatives, over half of the Fourier frequencies."""
 
-import functools
 import itertools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +12,11 @@ from jax import Array, lax
 from jaxlattice.fitting.profile import Profile
 from jaxlattice.fitting.scoring import MANY, Local
 from jaxlattice.lattice.frequencies import Frequencies
-from jaxlattice.lattice.strips import Strips
 from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.numerics.linalg import dot, gram, weighted_logs, weighted_sums
+from jaxlattice.numerics.linalg import dot, gram, weighted_sums
 from jaxlattice.numerics.tracing import hoist_invariants
 
-T = TypeVar("T")
 Evaluate = Callable[[Spectrum, Any], Array]
 
 
@@ -56,34 +52,21 @@ class SampledModel(Profile):
     ) -> None:
         super().__init__(model, unit)
         self.evaluate, self.freq, self.weights = evaluate, freq, weights
-        self._profile = self._hoisted(freq)
-
-    def _hoisted(self, freq: Any, below: float = math.inf) -> Callable[[Array], Array]:
-        profile = lambda vector: self.evaluate(self.spectrum(vector), freq)
-        return hoist_invariants(profile, jnp.zeros(self.profile_layout.size), below)
-
-    def _total(self, sums: Callable[..., T], *lists: Array) -> T:
-        """Return `sums(profile, weights, *lists)`, which adds up over the frequencies."""
-        return sums(self._profile, self.weights, *lists)
-
-    def _total_at(self, vector: Array, sums: Callable[..., T], *lists: Array) -> T:
-        """The same, with the density at `vector` in place of the profile."""
-        part, factor = self._profile_part(vector), self.factor(vector)
-        return self._total(lambda profile, *rest: sums(profile(part) * factor, *rest), *lists)
+        profile = lambda vector: evaluate(self.spectrum(vector), freq)
+        self._profile = hoist_invariants(profile, jnp.zeros(self.profile_layout.size))
 
     def with_scale(self, vector: Array, power: Array) -> Array:
         """Return all free parameters, with the scale that minimises Q_D."""
-        ratio = lambda density, weights, power: weighted_sums([power / density], weights)[0]
-        return self.complete(vector, self._total_at(vector, ratio, power))
+        (ratio,) = weighted_sums([power / self.density(vector)], self.weights)
+        return self.complete(vector, ratio)
 
     def is_positive(self, vector: Array) -> Array:
-        others = self._total_at(vector, lambda density, _: jnp.where(density > 0, 0.0, 1).sum())
-        return others == 0
+        return jnp.where(self.density(vector) > 0, 0.0, 1).sum() == 0
 
     def spread(self, vector: Array) -> Array:
         """Return the mean of f² times that of 1/f², less one."""
-        sums = lambda density, weights: weighted_sums([density**2, density**-2], weights)
-        squares, reciprocals = self._total_at(vector, sums)
+        density = self.density(vector)
+        squares, reciprocals = weighted_sums([density**2, density**-2], self.weights)
         return squares * reciprocals - 1
 
     def _profile_part(self, vector: Array) -> Array:
@@ -96,8 +79,12 @@ class SampledModel(Profile):
         part, factor = self._profile_part(vector), self.factor(vector)
         # A profile that needs the whole lattice is too long to compile once for each parameter.
         is_short = 0 < len(part) <= (1 if self.freq is None else 3)
-        sums = functools.partial(_moments, _in_one_loop if is_short else _by_matrices, part, factor)
-        moments = self._total(sums, power)
+        summed = _in_one_loop if is_short else _by_matrices
+        profile, ratio, score, weighted, information = summed(
+            part, self._profile, self.weights, power
+        )
+        log_density = (jnp.log(profile * factor) * self.weights).sum()
+        moments = Moments(log_density, ratio / factor, score, weighted / factor, information)
         if self.layout == self.profile_layout:
             return moments
         # The scale's score is the same at every frequency, so it needs no sums of its own.
@@ -149,33 +136,6 @@ class SampledModel(Profile):
         )
 
 
-class StripModel(SampledModel):
-    """The same on a large lattice, where the density is made anew for each strip of a sum."""
-
-    def __init__(self, model: Model, evaluate: Evaluate, strips: Strips, unit: Array) -> None:
-        super().__init__(model, evaluate, strips.half.frequencies(), strips.half.weights(), unit)
-        self._strips = strips
-
-    def _total(self, sums: Callable[..., T], *lists: Array) -> T:
-        def part(freq: Frequencies, weights: Array, *lists: Array) -> T:
-            return sums(self._hoisted(freq, weights.size), weights, *lists)
-
-        return self._strips.sum(part, *lists)
-
-
-def _moments(
-    summed: Callable[..., tuple[Array, ...]],
-    vector: Array,
-    factor: Array,
-    profile: Callable[[Array], Array],
-    weights: Array,
-    power: Array,
-) -> Moments:
-    density, ratio, score, weighted_score, information = summed(vector, profile, weights, power)
-    log_density = weighted_logs(density * factor, weights)
-    return Moments(log_density, ratio / factor, score, weighted_score / factor, information)
-
-
 def _in_one_loop(
     vector: Array, profile: Callable[[Array], Array], weights: Array, power: Array
 ) -> tuple[Array, ...]:
@@ -199,8 +159,7 @@ def _by_matrices(
 ) -> tuple[Array, ...]:
     """The same, for any number of parameters."""
     density, slopes = value_and_slopes(profile, vector)
-    score = slopes.reshape(len(vector), density.size) / density.reshape(1, -1)
-    ratio, weights = (power * weights / density).reshape(-1), weights.reshape(-1)
+    score, ratio = slopes / density[None], power * weights / density
     return density, ratio.sum(), dot(score, weights), dot(score, ratio), gram(score, weights)
 
 

@@ -1,10 +1,8 @@
 """The one result type."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,9 +17,9 @@ from jaxlattice.lattice.status import Status
 from jaxlattice.lattice.trends import Design, take_field_and_trend
 from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
 from jaxlattice.models.ranges import Layout, Nested, around, flat
-from jaxlattice.numerics.compiling import brief_arithmetic
 from jaxlattice.numerics.text import Text
 from jaxlattice.numerics.tracing import LOOSE, STATIC, is_traced, register_with_loose_fields
+from jaxlattice.numerics.unstable import eval_context
 
 
 class Notes(NamedTuple):
@@ -93,22 +91,23 @@ class Fit:
     @property
     def converged(self) -> Array:
         """Whether `status` is OK: converged, identified, and with errors that are not in doubt."""
-        return _is_ok(self.status)
+        return self.status == Status.OK.value
 
     @property
     def aic(self) -> Array | None:
         """Akaike's criterion, counting the trend's terms. None with a penalty or no likelihood."""
-        return self._criterion(_akaike)
+        return self._criterion(2)
 
     @property
     def bic(self) -> Array | None:
         """Schwarz's criterion, counting the trend's terms. None with a penalty or no likelihood."""
-        return self._criterion(_schwarz, self.nobs)
+        return self._criterion(jnp.log(jnp.asarray(self.nobs, float)))
 
-    def _criterion(self, fn: Callable[..., Array], *more: Array) -> Array | None:
+    def _criterion(self, cost_of_term: Array | float) -> Array | None:
         if self.log_likelihood is None or "Penalty" in dict(self.details):
             return None
-        return fn(self.log_likelihood, len(self.names) + len(self.trend.names), *more)
+        terms = len(self.names) + len(self.trend.names)
+        return cost_of_term * terms - 2 * self.log_likelihood
 
     def conf_int(
         self, level: float = 0.95, within_range: bool = False
@@ -123,7 +122,7 @@ class Fit:
         params, stderr = flat(self.params), flat(self.stderr)
 
         def interval(name: str) -> tuple[Array, Array]:
-            value, reach = params[name], _times(stderr[name], quantile)
+            value, reach = params[name], quantile * stderr[name]
             return (value - reach, value + reach) if plain else around(ranges[name], value, reach)
 
         return self.model.layout.nest({name: interval(name) for name in params})
@@ -172,31 +171,11 @@ class Fit:
         return [estimates, rows(self.trend.names, values, errors, values - reach, values + reach)]
 
 
-@brief_arithmetic
-def _is_ok(status: Array) -> Array:
-    return status == Status.OK.value
-
-
-@brief_arithmetic
-def _times(values: Array, factor: float) -> Array:
-    return factor * values
-
-
-@brief_arithmetic
-def _akaike(log_likelihood: Array, terms: int) -> Array:
-    return 2 * terms - 2 * log_likelihood
-
-
-@brief_arithmetic
-def _schwarz(log_likelihood: Array, terms: int, nobs: Array) -> Array:
-    return jnp.log(nobs.astype(log_likelihood.dtype)) * terms - 2 * log_likelihood
-
-
 def cautions_of(fit: Fit) -> list[Caution]:
     """Return what has to be said of one finished fit."""
     status, found = Status(int(fit.status)), []
     # Inside a transformation too, these are computed at once.
-    with jax.core.eval_context():
+    with eval_context():
         if status != Status.OK:
             found = [Caution(status.message)]
         elif fit.method == "Whittle":

@@ -1,4 +1,4 @@
-"""An objective with its curvature, and Fisher scoring on it in the manner of optax."""
+"""An objective with its curvature, and Fisher scoring on it as an optax transformation."""
 
 import functools
 from collections.abc import Callable
@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from jaxlattice.lattice.aliases import Optimizer
 from jaxlattice.numerics.linalg import dot, invert_positive
 
+# The step of a parameter that runs to the end of its range, in unconstrained coordinates.
+REACH = 2.0
 # With more parameters than this, work for each of them is what takes the time and the memory.
 MANY = 32
 
@@ -41,27 +44,80 @@ class Local(NamedTuple):
 Objective = Callable[[Array], Local]
 
 
-def fisher_scoring(reach: float) -> Optimizer:
-    """Precondition the gradient by the extra argument `curvature`, with a secant correction.
+def fisher_scoring() -> optax.GradientTransformationExtraArgs:
+    """Return the default search, as an optax transformation that can be chained with others.
 
-    Scoring alone converges only linearly, at a rate set by the misfit. A BFGS update learns what
-    the curvature lacks of the Hessian. Each coordinate is damped by its own gradient, as in
-    Coleman and Li's affine scaling, so a parameter that runs to the end of its range takes steps
-    of `reach` and leaves the others their Newton steps.
+    Its update is −(R + S + D)⁻¹g, cut so that no entry exceeds 4. Here g is the gradient and R is
+    Fisher's information, which `update` takes as the extra argument `curvature`. Scoring alone
+    converges only linearly, so S learns from successive gradients, by BFGS, what R lacks of the
+    Hessian. D = diag |g| / 2 is the damping of Coleman and Li's affine scaling: a parameter that
+    runs to the end of its range takes steps of 2, and leaves the others their Newton steps.
+
+    Passing it as `optimizer=` is the same as passing nothing. The estimators give `curvature` to
+    any chain that contains it, and shorten a step that points downhill but overshoots. In a loop
+    of your own, `curvature` has a row for each entry of `jax.flatten_util.ravel_pytree(params)`.
+
+    >>> import jax, optax, jaxlattice as jl
+    >>> model = jl.models.arma(ar=[1])
+    >>> x = jl.simulate(jax.random.key(0), model(ar=[0.6], sigma=1), 20_000)
+    >>> cautious = optax.chain(fisher_scoring(), optax.scale(0.5))
+    >>> print(f"{jl.whittle(model, x, optimizer=cautious).params['ar'][0]:.1f}")
+    0.6
     """
+    return scoring_with_reach(REACH)
 
-    def init(params: Array) -> tuple[Array, Array, Array]:
-        return params, jnp.zeros_like(params), jnp.zeros((len(params), len(params)))
 
-    return init, functools.partial(_update, reach=reach)
+@functools.cache
+def scoring_with_reach(reach: float) -> optax.GradientTransformationExtraArgs:
+    return optax.chain(_scale_by_curvature(reach), _clip_largest_entry(2 * reach), optax.scale(-1))
+
+
+class ScoringState(NamedTuple):
+    """The last point and gradient, and what the curvature lacked of the Hessian there."""
+
+    params: Array
+    gradient: Array
+    correction: Array
+
+
+def takes_curvature(state: optax.OptState) -> bool:
+    """Return whether this is the state of an optimiser that has Fisher scoring in it."""
+    is_scoring = lambda node: isinstance(node, ScoringState)
+    return any(map(is_scoring, jax.tree.leaves(state, is_scoring)))
+
+
+def _scale_by_curvature(reach: float) -> optax.GradientTransformationExtraArgs:
+    def init(params: optax.Params) -> ScoringState:
+        vector = ravel_pytree(params)[0]
+        correction = jnp.zeros((len(vector), len(vector)), vector.dtype)
+        return ScoringState(vector, jnp.zeros_like(vector), correction)
+
+    def update(
+        updates: optax.Updates,
+        state: ScoringState,
+        params: optax.Params = None,
+        *,
+        curvature: Array | None = None,
+        **_: Any,
+    ) -> tuple[optax.Updates, ScoringState]:
+        if params is None or curvature is None or jnp.shape(curvature) != state.correction.shape:
+            raise TypeError(
+                "fisher_scoring needs update(gradient, state, params, curvature=information), "
+                f"with a matrix of shape {state.correction.shape} as the information"
+            )
+        gradient, unravel = ravel_pytree(updates)
+        step, state = _precondition(gradient, state, ravel_pytree(params)[0], curvature, reach)
+        return unravel(step), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 @jax.jit(static_argnames="reach")
-def _update(
-    gradient: Array, state: Any, params: Array, *, curvature: Array, reach: float
-) -> tuple[Array, Any]:
-    moved, turned = params - state[0], gradient - state[1]
-    guess = curvature + state[2]
+def _precondition(
+    gradient: Array, state: ScoringState, params: Array, curvature: Array, reach: float
+) -> tuple[Array, ScoringState]:
+    moved, turned = params - state.params, gradient - state.gradient
+    guess = curvature + state.correction
     pushed = dot(guess, moved)
     expected, found = dot(moved, pushed), dot(moved, turned)
     secant = guess - jnp.outer(pushed, pushed) / expected + jnp.outer(turned, turned) / found
@@ -69,6 +125,16 @@ def _update(
     corrected, is_positive = invert_positive(secant + damping)
     # A secant says little about this point after a long step, and nothing after a null one.
     trusted = is_positive & (found > 0) & (expected > 0) & (dot(moved, curvature, moved) < 0.1)
-    step = -dot(jnp.where(trusted, corrected, invert_positive(curvature + damping)[0]), gradient)
-    step = step / jnp.maximum(1, jnp.abs(step).max() / (2 * reach))
-    return step, (params, gradient, jnp.where(trusted, secant - curvature, 0))
+    inverse = jnp.where(trusted, corrected, invert_positive(curvature + damping)[0])
+    correction = jnp.where(trusted, secant - curvature, 0)
+    return dot(inverse, gradient), ScoringState(params, gradient, correction)
+
+
+def _clip_largest_entry(most: float) -> optax.GradientTransformation:
+    """Shorten an update as a whole. `optax.clip` would turn it, perhaps uphill."""
+
+    def clip(updates: optax.Updates, _: optax.Params) -> optax.Updates:
+        vector, unravel = ravel_pytree(updates)
+        return unravel(vector / jnp.maximum(1, jnp.abs(vector).max() / most))
+
+    return optax.stateless(clip)

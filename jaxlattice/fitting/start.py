@@ -29,12 +29,7 @@ def take_initial(model: Model, initial: Any) -> Params:
 
 def given_values(model: Model, initial: Params, field: Array) -> Params:
     """Return the values that the call and the model's own `start` give."""
-    if model.family.start is None:
-        return initial
-    values = model.family.start(field)
-    if not isinstance(values, Mapping):
-        raise TypeError(f"start must return a dict of values, not {type(values).__name__}")
-    return model.family.layout.take(values) | initial
+    return model.family.starting_values(field) | initial
 
 
 def _is_network(layout: Layout) -> bool:

@@ -28,6 +28,7 @@ from jaxlattice.neighbours.patterns import ABSENT, Patterns, find_patterns, merg
 from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.levinson import invert_toeplitz
 from jaxlattice.numerics.linalg import dot, least_pivot
+from jaxlattice.numerics.platforms import with_size
 from jaxlattice.numerics.tracing import STATIC
 
 # The runs that are summed at once.
@@ -197,10 +198,15 @@ class VecchiaGaussian(Gaussian):
         self, factorize: Callable[[Patterns, Array], tuple[Array, Any]]
     ) -> tuple[Array, Any]:
         """Return every pattern's filters, and the total of the sums. Padding costs nothing."""
+
+        def in_chunks(chunk: int) -> tuple[Array, Any]:
+            parts = self.patterns, self.sizes
+            filters, sums = _over_chunks(factorize, parts, self.sizes > 0, chunk)
+            return lax.collapse(filters, 0, 2), jax.tree.map(lambda own: own.sum(0), sums)
+
         # A larger chunk leaves a processor's cache, and a smaller one is not vectorised.
-        chunk = math.gcd(64 if jax.default_backend() == "cpu" else 4096, len(self.sizes))
-        filters, sums = _over_chunks(factorize, (self.patterns, self.sizes), self.sizes > 0, chunk)
-        return filters.reshape(-1, *filters.shape[2:]), jax.tree.map(lambda s: s.sum(0), sums)
+        count = len(self.sizes)
+        return with_size(in_chunks, cpu=math.gcd(64, count), default=math.gcd(4096, count))
 
     def _innovations(self, filters: Array, rows: Array) -> Array:
         """Apply filters (batch, f, m) to rows (batch, r, width), giving (batch, f, r, columns)."""
@@ -222,10 +228,10 @@ class VecchiaGaussian(Gaussian):
             white = self._innovations(filters[patterns], rows[:, None])[:, :, 0]
             return jnp.einsum("bfc,bd->fcd", white, white[:, 0], precision="highest")
 
-        width = self.grams.shape[-1]
-        chunk = math.gcd(len(self.loose), 1024 if width < 2048 else 256)
-        parts = self.loose, self.loose_patterns
-        total = _over_chunks(loose, parts, self.loose >= 0, chunk).sum(0)
+        parts, count = (self.loose, self.loose_patterns), len(self.loose)
+        in_chunks = lambda chunk: _over_chunks(loose, parts, self.loose >= 0, chunk).sum(0)
+        most = 1024 if self.grams.shape[-1] < 2048 else 256
+        total = with_size(in_chunks, cpu=math.gcd(most, count), default=math.gcd(64 * most, count))
         if len(self.grams):
             common = filters[self.gram_patterns]
             half = self._innovations(common[:, :1], self.grams)[:, 0]

@@ -1,20 +1,18 @@
 """A model and a field, taken to the frequency domain."""
 
-import functools
 import math
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.fitting.coarse_grid import refined
 from jaxlattice.fitting.conclude import Estimate
 from jaxlattice.fitting.covariance import fourth_cumulant, trend_covariance, whittle_covariance
 from jaxlattice.fitting.derivative import solve
 from jaxlattice.fitting.descent import Search
 from jaxlattice.fitting.doubts import is_large_trend, leaked_freedom
 from jaxlattice.fitting.penalty import penalized, penalty_information
-from jaxlattice.fitting.quasi_likelihood import Evaluate, Moments, SampledModel, StripModel
+from jaxlattice.fitting.quasi_likelihood import Evaluate, Moments, SampledModel
 from jaxlattice.fitting.start import (
     MOST_FREQUENCIES,
     given_values,
@@ -26,7 +24,6 @@ from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum, Quadrant
 from jaxlattice.lattice.lags import longest_lags, resize_lags
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
-from jaxlattice.lattice.strips import Strips
 from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, variance_inflation
 from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.kernel import field_covariances, listed_density
@@ -80,9 +77,6 @@ def _frequency_list(model: Model, shape: Shape, design: Design) -> HalfSpectrum:
 class WhittleProblem:
     """Whittle's objective, which compares a periodogram with the model's density."""
 
-    # A huge field's lagged products on its own torus, once `share_lags` has made them.
-    _on_torus: Array | None = None
-
     def __init__(
         self, model: Model, field: Field, design: Design, half: HalfSpectrum | None = None
     ) -> None:
@@ -92,16 +86,8 @@ class WhittleProblem:
         self.shape, self.count, self.skip_zero = field.shape, self.half.count, self.half.skip_zero
         self.sample, self._given = self.data.values, (field, design)
         self._transform = _shared_transform(field, design, self.sample)
-        self.sampled = self._sample()
+        self.sampled = SampledModel(model, *self._expectation(), self.half.weights(), self.unit)
         self.profile = self.sampled.concentrated()
-
-    def _sample(self) -> SampledModel:
-        (evaluate, freq), strips = self._expectation(), Strips(self.half)
-        if freq is not None and strips.are_worthwhile:
-            spectrum = self.spectrum(jnp.zeros(self.model.layout.size))
-            if strips.suit(functools.partial(evaluate, spectrum)):
-                return StripModel(self.model, evaluate, strips, self.unit)
-        return SampledModel(self.model, evaluate, freq, self.half.weights(), self.unit)
 
     def _expectation(self) -> tuple[Evaluate, Frequencies | None]:
         if self.model.family.has_density:
@@ -116,28 +102,27 @@ class WhittleProblem:
             values, transform = detrend(*self._given).values, None
         return self.half.flatten(half_periodogram(apply_taper(values, taper), transform))
 
-    def share_lags(self, max_lag: Lag) -> None:
-        """Prepare for `truncated_periodogram(max_lag)`, whose lags then serve the start too."""
+    def truncated_periodogram(self, max_lag: Lag) -> Array:
+        values, on_torus = self.data.values, self._products_on_torus(max_lag)
+        if isinstance(self.half, Quadrant) and suits_matrices(self.shape, max_lag):
+            return self.half.flatten(truncated_by_matrices(values, max_lag, folded=True))
+        if isinstance(self.half, Quadrant) and on_torus is not None:
+            return self.half.density_of(sample_covariances(values, max_lag, True, on_torus))
+        return self.half.flatten(half_truncated_periodogram(values, max_lag, on_torus))
+
+    def _products_on_torus(self, max_lag: Lag) -> Array | None:
+        """Return a huge field's lagged products from the periodogram's own transform."""
         if self._transform is None or not has_thin_seams(self.shape, max_lag):
-            return
+            return None
         if not self.half.is_whole:
-            self._on_torus = torus_products(self._transform, self.shape, max_lag)
-            return
+            return torus_products(self._transform, self.shape, max_lag)
         # The list is half the size of the transform. Its first entry may only be a stand-in.
         power, volume = self.periodogram(), (2 * np.pi) ** len(self.shape)
         if isinstance(self.half, Quadrant):
             sums = self.half.lags_of(power, max_lag)
         else:
             sums = torus_products(power.reshape(self._transform.shape), self.shape, max_lag)
-        self._on_torus = volume * (self.sample.size * sums - self.skip_zero * power[0])
-
-    def truncated_periodogram(self, max_lag: Lag) -> Array:
-        values = self.data.values
-        if isinstance(self.half, Quadrant) and suits_matrices(self.shape, max_lag):
-            return self.half.flatten(truncated_by_matrices(values, max_lag, folded=True))
-        if isinstance(self.half, Quadrant) and self._on_torus is not None:
-            return self.half.density_of(sample_covariances(values, max_lag, True, self._on_torus))
-        return self.half.flatten(half_truncated_periodogram(values, max_lag, self._on_torus))
+        return volume * (self.sample.size * sums - self.skip_zero * power[0])
 
     def checking_taper(self) -> Taper:
         return take_taper(("tukey", CHECK_FRACTION), self.shape)
@@ -158,12 +143,7 @@ class WhittleProblem:
 
     def starts(self, power: Array, initial: Params) -> Array:
         given, smaller = self.given(initial), self._smaller(power)
-        starts = whittle_starts(self.profile, power, self.sample, given, smaller)
-        if self._on_torus is None or len(starts) > 1 or not isinstance(self.sampled, StripModel):
-            return starts
-        sides = zip(short_shape(self.shape), self._on_torus.shape, strict=True)
-        short = resize_lags(self._on_torus, tuple(min(most, side // 2) for most, side in sides))
-        return refined(starts[0], short / self.sample.size, self.half, self.profile, smaller)[None]
+        return whittle_starts(self.profile, power, self.sample, given, smaller)
 
     def judge(self, vector: Array, status: Array) -> Array:
         """Return `status`, unless the density at these parameters was not computed accurately."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
+import optax
 from jax import Array
 
 
@@ -51,8 +52,8 @@ LengthsLike: TypeAlias = float | Sequence[float]
 InnovationsLike: TypeAlias = str | tuple[str, float] | Callable[[Array, tuple[int, ...]], Array]
 """`"gaussian"`, `"uniform"`, `("chi2", df)`, `("t", df)`, or a function of `(key, shape)`."""
 
-Optimizer: TypeAlias = tuple[Callable[..., object], Callable[..., object]]
-"""An `optax.GradientTransformation`, such as `optax.lbfgs()`."""
+Optimizer: TypeAlias = optax.GradientTransformation
+"""An `optax.GradientTransformation`, such as `jl.fisher_scoring()` or `optax.lbfgs()`."""
 
 Value: TypeAlias = float | Numbers | Mapping[str, "Value"]
 """A parameter's value: a number, an array of its shape, or for nested ranges a dict of values."""

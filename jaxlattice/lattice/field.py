@@ -16,7 +16,7 @@ from jaxlattice.lattice.arrays import as_real_array
 from jaxlattice.lattice.labelled import Placed
 from jaxlattice.lattice.labels import align, field_array, take_labels
 from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.compiling import is_small, quick_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import working_dtype
 from jaxlattice.numerics.tracing import LOOSE, is_traced, register_with_loose_fields
 
@@ -87,7 +87,7 @@ def _standardize(xp: Any, array: Any, frozen: Any, center: bool, axis: Any) -> t
     return values, offset.squeeze(axis), unit.squeeze(axis)
 
 
-@quick_jit(brief=is_small, static_argnums=(1, 2))
+@local_jit(static_argnums=(1, 2))
 def _standardize_on_device(array: Array, center: bool, axis: Any) -> tuple[Array, ...]:
     return _standardize(jnp, array, lax.stop_gradient(array), center, axis)
 

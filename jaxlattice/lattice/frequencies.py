@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 from jax import Array, lax
 
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_shape
@@ -57,9 +58,7 @@ def whole_spectrum(half: Array, shape: Shape) -> Array:
 
 def fast_length(length: int) -> int:
     """Return the first integer from `length` up with no prime factor above 5."""
-    # SciPy has this too, but importing scipy.fft would add a third to the time of a first fit.
-    odd = (3**i * 5**j for i in range(length.bit_length()) for j in range(length.bit_length()))
-    return min(factor << (-(-length // factor) - 1).bit_length() for factor in odd)
+    return scipy.fft.next_fast_len(length, real=True)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -139,5 +139,6 @@ def chain_families(operands: list[Operand]) -> Operand:
         scale=scale,
         start=Starts(parts),
         vanishes=any(family.vanishes for family in families),
+        has_user_code=any(family.has_user_code for family in families),
         parts=parts,
     ), fixed

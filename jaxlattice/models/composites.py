@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -49,6 +49,9 @@ class Composite(Family):
     def _each(self, params: Params) -> list[tuple[Family, Params]]:
         return [(part.family, part.params(params)) for part in self.parts]
 
+    def snapshot(self) -> Hashable:
+        return tuple(part.family.snapshot() for part in self.parts)
+
     @property
     def has_density(self) -> bool:
         return all(part.family.has_density for part in self.parts)
@@ -56,10 +59,6 @@ class Composite(Family):
     @property
     def has_covariance(self) -> bool:
         return all(part.family.has_covariance for part in self.parts)
-
-    @property
-    def is_proven(self) -> bool:
-        return all(part.family.is_proven for part in self.parts)
 
     @property
     def has_walls(self) -> bool:
@@ -317,6 +316,7 @@ def add_families(operands: list[Operand]) -> Operand:
         isotropic=isotropic,
         mirrored=all(part.family.mirrored for part in parts),
         vanishes=vanishes,
+        has_user_code=any(part.family.has_user_code for part in parts),
         parts=parts,
     ), fixed
 
@@ -331,5 +331,12 @@ def multiply_families(first: Operand, second: Operand) -> Operand:
     name, vanishes = f"separable({a.name}, {b.name})", a.vanishes or b.vanishes
     ndim, mirrored = a.ndim + b.ndim, all(own.mirrored or own.ndim == 1 for own in (a, b))
     return Product(
-        name, ndim, layout, scale=scale, mirrored=mirrored, vanishes=vanishes, parts=parts
+        name,
+        ndim,
+        layout,
+        scale=scale,
+        mirrored=mirrored,
+        vanishes=vanishes,
+        has_user_code=a.has_user_code or b.has_user_code,
+        parts=parts,
     ), fixed

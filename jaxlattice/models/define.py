@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -124,10 +125,30 @@ def _decorator(role: str, ndim: int, params: Any, scale: Any, start: Any, valid:
         name = getattr(fn, "__name__", "model")
         _require_call(name, fn, ["lags" if role == "covariance_fn" else "freq"], list(params))
         functions: dict[str, Any] = {role: nested(fn), "start": start, "valid": nested(valid)}
+        functions = {field: _importable(own, fn, field) for field, own in functions.items()}
         poles = () if role == "covariance_fn" else None
-        return Model(Family(name, ndim, layout, scale=scale, known_poles=poles, **functions))
+        facts: dict[str, Any] = {"scale": scale, "known_poles": poles, "has_user_code": True}
+        return Model(Family(name, ndim, layout, **facts, **functions))
 
     return decorate
+
+
+def _importable(fn: Any, decorated: Callable[..., Any], field: str) -> Any:
+    """Return `fn` under a name by which `pickle` can find it.
+
+    A decorator binds the name of the `decorated` function to the model, so the model's functions
+    have to be looked up through that. This also serves for a lambda as `start` or `valid`.
+    """
+    name = getattr(decorated, "__qualname__", "<unnamed>")
+    module = sys.modules.get(getattr(decorated, "__module__", ""))
+    if fn is None or "<" in name or module is None or getattr(module, name, None) is decorated:
+        return fn
+
+    def function(*arguments: Any, **params: Any) -> Any:
+        return fn(*arguments, **params)
+
+    function.__module__, function.__qualname__ = module.__name__, f"{name}.family.{field}"
+    return function
 
 
 def _take_layout(params: Mapping[Any, Any]) -> Layout:

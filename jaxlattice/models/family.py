@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +19,10 @@ from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models.kernel import Shifts, sampled_covariances
 from jaxlattice.models.pole_search import find_poles
 from jaxlattice.models.ranges import Layout, Params, Positive
+from jaxlattice.numerics.compiling import snapshot_of
 from jaxlattice.numerics.linalg import scattered_points, squared_modulus, working_dtype
+
+_SNAPSHOT_POINTS = 16
 
 
 def summed_lags(ndim: int) -> int:
@@ -81,14 +84,36 @@ class Family:
     polynomials: Callable[..., tuple[Stencil, Stencil]] | None = None
     # None if they have to be searched for.
     known_poles: Poles | None = ()
+    # Whether the functions are a user's, and so may read a variable that changes between calls.
+    has_user_code: bool = False
+
+    def snapshot(self) -> Hashable:
+        """Return a key that changes when the formula or `valid` would compute something else."""
+        if not self.has_user_code:
+            return ()
+        formula = self.density if self.has_density else self._at_lags
+        blank = lambda shape: jax.ShapeDtypeStruct(shape, working_dtype())
+        points = (blank((_SNAPSHOT_POINTS,)),) * self.ndim
+        params = {name: blank(range_.shape) for name, range_ in self.layout.items}
+        return snapshot_of(lambda at, own: (formula(at, own), self.allows(own)), points, params)
+
+    def starting_values(self, field: Array) -> Params:
+        values = self.start(field) if self.start else {}
+        if not isinstance(values, Mapping):
+            raise TypeError(f"start must return a dict of values, not {type(values).__name__}")
+        return self.layout.take(values)
+
+    def start_snapshot(self, shape: Shape) -> Hashable:
+        """Return a key that changes when `start` would compute something else for this shape."""
+        if not self.has_user_code or self.start is None:
+            return ()
+        return snapshot_of(self.starting_values, jax.ShapeDtypeStruct(shape, working_dtype()))
 
     @property
     def poles(self) -> Poles:
-        return _found_poles(self, working_dtype()) if self.known_poles is None else self.known_poles
-
-    @property
-    def is_proven(self) -> bool:
-        return self.proven
+        if self.known_poles is not None:
+            return self.known_poles
+        return _found_poles(self, self.snapshot(), working_dtype())
 
     @property
     def has_density(self) -> bool:
@@ -288,17 +313,6 @@ class Family:
         )
 
 
-def is_suspect(result: Any, owner: Any, *_: Any, **__: Any) -> bool:
-    """Return whether a failure in NumPy of a model or spectrum may be none once it is compiled.
-
-    XLA may rewrite a formula such as log(exp(x)), and a user's function rely on that.
-    """
-    if not hasattr(owner, "family") or owner.family.is_proven:
-        return False
-    is_finite = all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(result))
-    return not is_finite or int(getattr(result, "status", 0)) != 0
-
-
 @functools.lru_cache(256)
-def _found_poles(family: Family, precision: np.dtype) -> Poles:
+def _found_poles(family: Family, snapshot: Hashable, precision: np.dtype) -> Poles:
     return find_poles(family.density, family.layout, family.ndim)

@@ -19,7 +19,7 @@ from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models.pole_quadrature import pole_covariances
-from jaxlattice.numerics.compiling import LARGE
+from jaxlattice.numerics.compiling import HasUserCode
 
 Shifts = tuple[float, ...] | None
 
@@ -36,7 +36,7 @@ class Filter(NamedTuple):
     autoregression: Callable[[], Stencil] | None = None
 
 
-class Kernel(abc.ABC):
+class Kernel(HasUserCode, abc.ABC):
     """The side of a spectrum that compiled code sees: its arguments are not checked.
 
     A new kind of spectrum is a pytree with `ndim` and `raw_density`. It overrides the rest only
@@ -132,15 +132,7 @@ def sampled_covariances(
         return (
             central_lags(jnp.fft.irfftn(density(half_frequencies(torus)), torus), max_lag) * volume
         )
-    turned = _inverse_transform(density(shifted_frequencies(torus, shifts)), max_lag)
+    turned = central_lags(jnp.fft.ifftn(density(shifted_frequencies(torus, shifts))), max_lag)
     for lags, shift, side in zip(lag_axes(max_lag), shifts, torus, strict=True):
         turned *= jnp.exp(2j * np.pi * shift / side * lags)
     return turned * volume
-
-
-def _inverse_transform(values: Array, max_lag: Lag) -> Array:
-    """Return `ifftn` of a real array at these lags. Of a large one, half need no transform."""
-    if values.size < LARGE or 2 * max_lag[-1] > values.shape[-1]:
-        return central_lags(jnp.fft.ifftn(values), max_lag)
-    ahead = central_lags(jnp.fft.rfftn(values)[..., : max_lag[-1] + 1], max_lag[:-1]) / values.size
-    return jnp.concatenate([jnp.flip(ahead[..., 1:]), jnp.conj(ahead)], axis=-1)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -22,7 +22,7 @@ from jaxlattice.models.kernel import Filter, Shifts
 from jaxlattice.models.ranges import Layout, Nested, Params, flat
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import MAX_CELLS
-from jaxlattice.numerics.compiling import is_small, local_jit, quick_jit
+from jaxlattice.numerics.compiling import Closure, HasUserCode, local_jit
 from jaxlattice.numerics.tracing import (
     LOOSE,
     STATIC,
@@ -63,6 +63,9 @@ class ParametricSpectrum(Spectrum):
     @property
     def ndim(self) -> int:
         return self.family.ndim
+
+    def snapshot(self) -> Hashable:
+        return self.family.snapshot()
 
     def raw_density(self, freq: Frequencies) -> Array:
         return self.family.density(freq, self.flat_params)
@@ -113,7 +116,7 @@ class ParametricSpectrum(Spectrum):
             spectrum = ParametricSpectrum(self.family.reaching(factor), self.params)
         return spectrum
 
-    @quick_jit(brief=is_small, suspect=lambda status, _: int(status) != 0)
+    @local_jit()
     def check(self) -> Array:
         family, params = self.family, lax.stop_gradient(self.flat_params)
         if any(params[name].shape != range_.shape for name, range_ in family.layout.items):
@@ -143,7 +146,7 @@ class ParametricSpectrum(Spectrum):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Model:
+class Model(HasUserCode):
     """A spectrum with free parameters, from `models` or a decorator. Call it, or combine two.
 
     >>> import jaxlattice as jl
@@ -154,7 +157,7 @@ class Model:
     family: Family = dataclasses.field(metadata=STATIC)
     fixed: Params = dataclasses.field(default_factory=dict)
     # An estimator's `penalty=`, for as long as that runs.
-    penalty: Callable[[Nested], Array] | None = dataclasses.field(default=None, metadata=STATIC)
+    penalty: Closure | None = None
 
     def __repr__(self) -> str:
         parts = [f"{name} in {range_}" for name, range_ in self.layout.items]
@@ -206,6 +209,9 @@ class Model:
         if not isinstance(other, Model):
             return NotImplemented
         return Model(*chain_families([(self.family, self.fixed), (other.family, other.fixed)]))
+
+    def snapshot(self) -> Hashable:
+        return self.family.snapshot()
 
     def canonical(self, vector: Array, layout: Layout) -> Array:
         """Return the usual one of the vectors with this spectrum, unless it moves a fixed value."""

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxlattice.lattice.arrays import as_real_array
 from jaxlattice.lattice.options import Shape, as_integer, is_sequence
-from jaxlattice.numerics.compiling import is_small, quick_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, working_dtype
 from jaxlattice.numerics.tracing import is_traced
 
@@ -135,7 +135,7 @@ class Magnitude(Interval):
         return -jnp.log(self.typical / value - self.typical / self.upper)
 
 
-@quick_jit(brief=is_small, static_argnums=0)
+@local_jit(static_argnums=0)
 def around(range_: Interval, value: Array, reach: Array) -> tuple[Array, Array]:
     """Return `value` ∓ `reach`, formed on the range's unconstrained scale by the delta method."""
     if math.isinf(range_.lower) and math.isinf(range_.upper):

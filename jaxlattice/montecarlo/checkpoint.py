@@ -9,13 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.fitting.result import Fit
-from jaxlattice.lattice.status import is_sound
-from jaxlattice.montecarlo import storage
+from jaxlattice.montecarlo import agreement, storage
 from jaxlattice.montecarlo.editions import (
     Edition,
     are_cheap,
@@ -25,7 +22,7 @@ from jaxlattice.montecarlo.editions import (
 )
 from jaxlattice.montecarlo.study import is_fit, path_name
 from jaxlattice.numerics.linalg import working_dtype
-from jaxlattice.prediction.result import Prediction
+from jaxlattice.numerics.unstable import from_first_process
 
 # The first replications are run again and compared. Counts and flags often agree by chance, so
 # results with no real numbers need more of them.
@@ -41,7 +38,7 @@ class Checkpoint:
 
     Code cannot be compared across releases, so an estimator is known by what it does: by the
     structure of its results, and by their values in the first replications. `design` must match
-    too. `notes` may be reworded by any release, and only help to explain a mismatch. Where only
+    too. `notes` explain a mismatch, and where they differ the values must be closer. Where only
     the errors or statuses of fits differ, the study goes on in a new `Edition`.
     """
 
@@ -85,7 +82,7 @@ class Checkpoint:
             return 0
         if jax.process_count() > 1:
             for leaf in (*leaves, self.editions):
-                leaf[: self.saved] = _broadcast(leaf[: self.saved])
+                leaf[: self.saved] = from_first_process(leaf[: self.saved])
         varied = any(len(np.unique(leaf[: min(self.saved, 32)])) > 16 for leaf in leaves)
         # The latest edition tells whether errors have changed again.
         latest = np.flatnonzero(self.editions == self.editions.max())[: _WITNESSES[varied]]
@@ -172,33 +169,13 @@ class Checkpoint:
         self, numbers: np.ndarray, saved: list[np.ndarray], fresh: list[np.ndarray]
     ) -> int:
         """Refuse other estimates. Return the number of the edition that new replications join."""
-        # Where a fit fails, it stops at a point that rounding decides.
-        failed = np.zeros(len(numbers), bool)
-        trees = [jax.tree.unflatten(self.structure, side) for side in (saved, fresh)]
-        for old, new in zip(*(jax.tree.leaves(tree, is_fit) for tree in trees), strict=True):
-            if is_fit(old):
-                failed |= (
-                    (~is_sound(old.status) & ~is_sound(new.status)).reshape(len(failed), -1).any(1)
-                )
-        compared = ~failed | failed.all()
-        of_latest = self.editions[numbers] == self.editions.max()
-        changed = []
-        names = self.description["results"]
-        for name, old, new, is_error in zip(names, saved, fresh, _errors(trees[0]), strict=True):
-            is_status = is_error and old.dtype.kind == "i"
-            rows = np.flatnonzero((compared | is_status) & (of_latest | (not is_error)))
-            wrong = np.argwhere(~_agree(old[rows], new[rows]))
-            if len(wrong) and is_error:
-                changed.append(name.partition(" ")[2])
-            elif len(wrong):
-                place = (rows[wrong[0, 0]], *wrong[0, 1:])
-                values = (
-                    f"in replication {numbers[place[0]]}, result {name} is {old[place]} there and "
-                    f"{new[place]} here"
-                )
-                raise self._refusal(
-                    "another estimator or spectrum", [*self._differences("notes"), values]
-                )
+        old, new = (jax.tree.unflatten(self.structure, side) for side in (saved, fresh))
+        is_latest = self.editions[numbers] == self.editions.max()
+        other, changed = agreement.compare(old, new, numbers, is_latest, self._has_other_settings())
+        if other:
+            raise self._refusal(
+                "another estimator or spectrum", [*self._differences("notes"), other]
+            )
         declared = [] if self._is_worth_proving() and not changed else self._declared
         changes = describe_corrections(declared) + ([f"see {', '.join(changed)}"] * bool(changed))
         if changes:
@@ -208,6 +185,15 @@ class Checkpoint:
         else:
             self.edition = self.latest._replace(corrections=self.edition.corrections)
         return self.edition.number
+
+    def _has_other_settings(self) -> bool:
+        """Return whether some fit has another method, model or option than the saved one.
+
+        Two such estimators may well be within a hundredth of a standard error of each other.
+        """
+        assert self.manifest is not None
+        there, here = (_settings(own["notes"]) for own in (self.manifest, self.description))
+        return any(there[name] != here[name] for name in there.keys() & here.keys())
 
     def _next_number(self) -> int:
         assert self.manifest is not None
@@ -219,6 +205,21 @@ class Checkpoint:
             f"the checkpoint {self.folder} comes from {what}: {'; '.join(differences)}. It is "
             "left as it was, and read_study opens it; name another folder for this study"
         )
+
+
+def _settings(notes: dict[str, str]) -> dict[tuple[str, str], str]:
+    """Return what the notes say of each fit, but for the words on its errors."""
+    found: dict[tuple[str, str], str] = {}
+    for fit, text in notes.items():
+        if fit.startswith("estimator"):
+            method, model, *details = text.split("; ")
+            pairs = [
+                ("method", method),
+                ("model", model),
+                *(d.partition(": ")[::2] for d in details),
+            ]
+            found |= {(fit, name): value for name, value in pairs if name != "Standard errors"}
+    return found
 
 
 def _take_folder(path: Any) -> Path:
@@ -238,32 +239,6 @@ def kriges_densely(path: Any) -> bool:
     return bool(_on_first_process(read))
 
 
-def _errors(result: Any) -> list[bool]:
-    """Return, for each leaf, whether it is the error or the status of a fit or a prediction."""
-
-    has_errors = lambda node: isinstance(node, Fit | Prediction)
-
-    def of_fit(path: tuple[Any, ...]) -> bool:
-        attributes = {getattr(entry, "name", None) for entry in path}
-        return bool(attributes & {"stderr", "cov", "status", "variance"})
-
-    return [
-        has_errors(node) and of_fit(path)
-        for node in jax.tree.leaves(result, has_errors)
-        for path, _ in jax.tree.leaves_with_path(node)
-    ]
-
-
-def _agree(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Return where two runs agree, allowing for the rounding of other hardware."""
-    if not jnp.issubdtype(old.dtype, jnp.inexact):
-        return old == new
-    tolerance = 1e-6 if jnp.finfo(old.dtype).bits == 64 else 1e-3
-    old, new = old.astype(complex), new.astype(complex)
-    size = np.abs(old[np.isfinite(old)]).mean() if np.isfinite(old).any() else 0
-    return np.isclose(old, new, rtol=tolerance, atol=tolerance * size, equal_nan=True)
-
-
 def _on_first_process(work: Callable[[], int]) -> int:
     """Do `work` on the first process, and share its count or its failure with the others."""
     if jax.process_count() == 1:
@@ -272,13 +247,7 @@ def _on_first_process(work: Callable[[], int]) -> int:
     try:
         outcome = work() if jax.process_index() == 0 else 0
     finally:
-        outcome = int(_broadcast(np.int32(outcome)))
+        outcome = int(from_first_process(np.int32(outcome)))
     if outcome < 0:
         raise ValueError("the first process could not use the checkpoint; its error says why")
     return outcome
-
-
-def _broadcast(array: Any) -> np.ndarray:
-    from jax.experimental import multihost_utils
-
-    return multihost_utils.broadcast_one_to_all(array)

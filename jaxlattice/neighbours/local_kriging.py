@@ -10,9 +10,10 @@ from jaxlattice.lattice.lags import between_cells, lag_numbers
 from jaxlattice.neighbours.conditionals import times, transposed_times, whiteners
 from jaxlattice.neighbours.pyramid import Pyramid
 from jaxlattice.numerics.linalg import by_precision
-from jaxlattice.numerics.tracing import materialize
+from jaxlattice.numerics.platforms import materialize, with_size
 
-_CHUNK = 128
+# The cells that are solved at once.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 128, 2**14
 
 
 class LocalKriging(NamedTuple):
@@ -62,13 +63,16 @@ def local_kriging(
     )
 
     @jax.checkpoint
-    def chunk(cells: Array) -> LocalKriging:
-        return lax.cond(cells[0] < size, solve, lambda _: blank(_CHUNK), cells)
+    def solve_if_any(cells: Array) -> LocalKriging:
+        return lax.cond(cells[0] < size, solve, lambda _: blank(len(cells)), cells)
 
-    # The wanted cells come first, so the chunks after them cost nothing.
-    cells = jnp.flatnonzero(wanted, size=-(-size // _CHUNK) * _CHUNK, fill_value=size).astype(
-        jnp.int32
-    )
-    found = lax.map(chunk, cells.reshape(-1, _CHUNK))
-    place = lambda empty, rows: empty.at[cells].set(rows.reshape(-1, *empty.shape[1:]), mode="drop")
-    return jax.tree.map(place, blank(size), found)
+    def in_chunks(chunk: int) -> LocalKriging:
+        # The wanted cells come first, so the chunks after them cost nothing.
+        cells = jnp.flatnonzero(wanted, size=-(-size // chunk) * chunk, fill_value=size)
+        cells = cells.astype(jnp.int32)
+        found = lax.map(solve_if_any, cells.reshape(-1, chunk))
+        place = lambda empty, rows: empty.at[cells].set(lax.collapse(rows, 0, 2), mode="drop")
+        return jax.tree.map(place, blank(size), found)
+
+    whole = -(-size // _CPU_CHUNK) * _CPU_CHUNK
+    return with_size(in_chunks, cpu=_CPU_CHUNK, default=min(whole, _ACCELERATOR_CHUNK))

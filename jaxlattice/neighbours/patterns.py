@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxlattice.lattice.lags import strides
 from jaxlattice.neighbours.ordering import Window
 from jaxlattice.numerics.linalg import dot, least_pivot
-from jaxlattice.numerics.tracing import materialize
+from jaxlattice.numerics.platforms import materialize
 
 # The number of an absent neighbour, which is so far away that it is correlated with no real one.
 ABSENT = 2**29

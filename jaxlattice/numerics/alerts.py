@@ -4,15 +4,14 @@ import inspect
 import sys
 import warnings
 from pathlib import Path
-from types import ModuleType
 
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 
 
 def warn(message: str) -> None:
     """Warn at the first caller outside the package, or from a Dask worker, at its clients."""
-    if (distributed := sys.modules.get("distributed")) and _is_task(distributed):
-        distributed.warn(message, RuntimeWarning)
+    if on_dask_worker():
+        sys.modules["distributed"].warn(message, RuntimeWarning)
         return
     frame = inspect.currentframe()
     level = 1
@@ -21,9 +20,9 @@ def warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
-def _is_task(distributed: ModuleType) -> bool:
+def on_dask_worker() -> bool:
     try:
-        distributed.get_worker()
-    except ValueError:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
         return False
     return True

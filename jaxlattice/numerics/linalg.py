@@ -1,8 +1,4 @@
-"""Dense algebra that is safe and quick in a batch.
-
-Nothing here hands LAPACK a batch. On a CPU, jaxlib's batched LAPACK calls wait for the thread pool
-from inside it, so two of them at once can deadlock a two-core machine.
-"""
+"""Dense algebra that is safe and quick in a batch."""
 
 import functools
 from typing import Any
@@ -11,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxlattice.numerics.platforms import one_by_one_on_cpu
 
 # The longest vector of which a batch stays in the cache.
 _IN_CACHE = 2**14
@@ -49,8 +47,7 @@ def joint_sums(terms: list[Array]) -> list[Array]:
     # Short runs keep the rounding of a running sum down, and give each core its own.
     longest = int(by_precision(256, 4096))
     run = next(n for n in range(min(size, longest), 0, -1) if size % n == 0)
-    # That loop is not vectorised, so it loses on a strip, which has two axes and is in the cache.
-    if terms[0].ndim > 1 or run < min(size, 16):
+    if run < min(size, 16):
         return [term.sum() for term in terms]
     zeros = [np.zeros((), term.dtype) for term in terms]
     add = lambda these, those: [a + b for a, b in zip(these, those, strict=True)]
@@ -65,22 +62,10 @@ def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Any, A
 
 def weighted_sums(terms: list[Array], weights: Array) -> list[Array]:
     """Return the sum of each array times the weights."""
-    if _stays_in_cache(weights):
+    if weights.size <= _IN_CACHE:
         # A batch then shares the weights, where a sum would copy them for each lane.
         return [dot(term, weights) for term in terms]
     return joint_sums([term * weights for term in terms])
-
-
-def weighted_logs(values: Array, weights: Array) -> Array:
-    """Return the sum of the logarithms times the weights."""
-    # In jaxlib 0.10 only a sum vectorises its logarithms. Later a loop does, at twice that speed.
-    if jax.__version_info__ >= (0, 12) and _stays_in_cache(weights):
-        return dot(jnp.log(values), weights)
-    return (jnp.log(values) * weights).sum()
-
-
-def _stays_in_cache(weights: Array) -> bool:
-    return weights.ndim == 1 and weights.size <= _IN_CACHE
 
 
 def gram(rows: Array, weights: Array) -> Array:
@@ -162,8 +147,7 @@ def _solve_factored(factor: Array, columns: Array) -> Array:
     return solve(solve(columns), transpose_a=True)
 
 
-@jax.custom_batching.sequential_vmap
-@jax.jit
+@one_by_one_on_cpu
 def _inverse_by_cholesky(matrix: Array) -> tuple[Array, Array]:
     # Two whole solves. A product of XLA's would compete with BLAS's threads, and mirroring one
     # triangle would cost a smooth field's quadratic forms two digits.
@@ -174,7 +158,7 @@ def _inverse_by_cholesky(matrix: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
-    """Invert a large positive definite matrix. A batch is taken one matrix at a time."""
+    """Invert a large positive definite matrix."""
     return _inverse_by_cholesky(matrix)
 
 
@@ -185,12 +169,12 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     return (inverse, log_determinant), slopes
 
 
-_factor_one = jax.custom_batching.sequential_vmap(_cholesky)
-_substitute = jax.custom_batching.sequential_vmap(_solve_factored)
+_factor_one = one_by_one_on_cpu(_cholesky)
+_substitute = one_by_one_on_cpu(_solve_factored)
 
 
 def solve_positive(matrix: Array, columns: Array) -> Array:
-    """Solve a large positive definite system. A batch is taken one matrix at a time."""
+    """Solve a large positive definite system."""
     return _solve_by(_factor_one(lax.stop_gradient(matrix)), matrix, columns)
 
 

@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
+
+from jaxlattice.numerics.unstable import Tracer, retype, trace, varying_axes
 
 T = TypeVar("T")
 
@@ -55,43 +55,21 @@ def _mesh_of(arrays: list[Array]) -> AbstractMesh:
     return next((own for own in meshes if not own.empty), mesh)
 
 
-def _varying(array: Any) -> frozenset[Any]:
-    return jax.typeof(array).manual_axis_type.varying
-
-
 def _as_unvarying(fn: Callable[[Any], T], arguments: Any) -> T:
     """Return `fn(arguments)`, traced as if every device had the same arguments."""
-    axes = frozenset().union(*map(_varying, jax.tree.leaves(arguments)))
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves(arguments)))
     if not axes:
         return fn(arguments)
 
     def enter(array: Any) -> Any:
-        if not isinstance(array, jax.core.Tracer):
+        if not isinstance(array, Tracer):
             return array
         # In reverse mode this cast sums over the devices what they all share.
-        shared = lax.pcast(array, tuple(axes - _varying(array)), to="varying")
-        return _retype.bind(shared, before=axes, after=frozenset())
+        shared = lax.pcast(array, tuple(axes - varying_axes(array)), to="varying")
+        return retype(shared, before=axes, after=frozenset())
 
-    leave = lambda array: _retype.bind(jnp.asarray(array), before=frozenset(), after=axes)
+    leave = lambda array: retype(jnp.asarray(array), before=frozenset(), after=axes)
     arguments = jax.tree.map(enter, arguments)
-    closed, result = jax.make_jaxpr(fn, return_shape=True)(arguments)
-    found = jax.core.eval_jaxpr(
-        closed.jaxpr, list(map(enter, closed.consts)), *jax.tree.leaves(arguments)
-    )
+    program, closed_over, result = trace(fn, arguments)
+    found = program(*map(enter, closed_over), *jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(result), map(leave, found))
-
-
-# The identity, which changes only the axes along which a value is said to vary.
-_retype = Primitive("retype")
-_retype.def_impl(lambda array, **_: array)
-_retype.def_abstract_eval(
-    lambda aval, before, after: aval.update(
-        manual_axis_type=aval.manual_axis_type.update(varying=after)
-    )
-)
-mlir.register_lowering(_retype, lambda _, array, **__: [array])
-ad.deflinear2(
-    _retype,
-    lambda cotangent, _, before, after: [_retype.bind(cotangent, before=after, after=before)],
-)
-batching.defvectorized(_retype)

@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, Var, get_opaque_trace_state
+
+from jaxlattice.numerics.platforms import materialize
+from jaxlattice.numerics.unstable import Tracer, in_plain_call, trace
 
 T = TypeVar("T")
 
@@ -31,14 +32,7 @@ def register_with_loose_fields(kind: type[T]) -> type[T]:
 
 def is_traced(tree: Any) -> bool:
     """Return whether any leaf is under a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def in_plain_call() -> bool:
-    """Return whether no transformation is running, not even one that traces no argument."""
-    with jax.core.eval_context():
-        outside = get_opaque_trace_state()
-    return get_opaque_trace_state() == outside
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def require_plain_call(name: str) -> None:
@@ -55,13 +49,13 @@ def open_closure(fn: Callable[..., T], *examples: Array) -> tuple[Callable[..., 
 
     Its own arguments, which are like `examples`, follow the list of arrays.
     """
-    closed, result = jax.make_jaxpr(fn, return_shape=True)(*examples)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(result)
+    program, closed_over, result = trace(fn, *examples)
+    structure = jax.tree.structure(result)
 
     def opened(arrays: list[Any], *arguments: Array) -> T:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, arrays, *arguments))
+        return jax.tree.unflatten(structure, program(*arrays, *arguments))
 
-    return opened, list(closed.consts)
+    return opened, closed_over
 
 
 def without_gradient(fn: Callable[[], T]) -> T:
@@ -80,20 +74,6 @@ def evaluate_now(fn: Callable[[], T]) -> T | None:
         return None if is_traced(arrays) else jax.device_get(opened(arrays))
 
 
-def materialize(tree: T) -> T:
-    """Return `tree`, stored in memory, so that XLA does not recompute it for each reader.
-
-    The CPU compiler drops an optimisation barrier before it fuses operations, but it does not
-    fuse across a conditional, and the barrier hides that this one always takes the same branch.
-    """
-
-    def through_conditional(tree: T) -> T:
-        never = lambda tree: jax.tree.map(jnp.zeros_like, tree)
-        return lax.cond(lax.optimization_barrier(np.True_), lambda tree: tree, never, tree)
-
-    return lax.platform_dependent(tree, cpu=through_conditional, default=lambda tree: tree)
-
-
 def hoist_invariants(
     fn: Callable[[T], Array], example: T, below: float = math.inf
 ) -> Callable[[T], Array]:
@@ -103,24 +83,10 @@ def hoist_invariants(
     recompute them in every iteration and for every lane of a batch, and from axes that
     broadcast, for every entry of their grid. Only arrays of a size `below` that are kept.
     """
-    closed = jax.make_jaxpr(fn)(example)
-    jaxpr = closed.jaxpr
-    varying = set(jaxpr.invars)
-    once, always = [], []
-    for eqn in jaxpr.eqns:
-        is_large = any(getattr(v.aval, "size", 0) >= below for v in eqn.outvars)
-        if eqn.effects or is_large or any(isinstance(v, Var) and v in varying for v in eqn.invars):
-            varying.update(eqn.outvars)
-            always.append(eqn)
-        else:
-            once.append(eqn)
-    read = [*(v for eqn in always for v in eqn.invars), *jaxpr.outvars]
-    shared = list(dict.fromkeys(v for v in read if isinstance(v, Var) and v not in varying))
-    info = jaxpr.debug_info.with_unknown_names()
-    head = Jaxpr([], jaxpr.constvars, shared, once, debug_info=info)
-    tail = Jaxpr([], [*shared, *jaxpr.invars], jaxpr.outvars, always, jaxpr.effects, info)
-    values = materialize(jax.core.eval_jaxpr(head, [], *closed.consts))
-    compiled = jax.jit(lambda *arguments: jax.core.eval_jaxpr(tail, [], *arguments)[0])
+    program, closed_over, _ = trace(fn, example)
+    once, always = program.split(len(closed_over), below)
+    values = materialize(once(*closed_over))
+    compiled = jax.jit(lambda *arguments: always(*arguments)[0])
     return lambda argument: compiled(*values, *jax.tree.leaves(argument))
 
 

@@ -18,6 +18,7 @@ from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.ranges import flat
 from jaxlattice.models.torus import torus_around
 from jaxlattice.montecarlo.study import Study, is_fit, path_name
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.plot.canvas import AxesLike, panels, plain, pyplot, set_title
 from jaxlattice.plot.fields import describe_values, draw
 from jaxlattice.plot.spectra import label_frequencies, radial_means
@@ -112,7 +113,7 @@ def trial(fit: Fit, x: FieldLike, *, trend: TrendLike) -> AxesLike:
     return np.array(axes)
 
 
-@jax.jit
+@local_jit()
 def _ordinates(fit: Fit, field: Any, design: Any) -> tuple[jax.Array, ...]:
     window = field.window
     data = detrend(field, design)

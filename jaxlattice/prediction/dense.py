@@ -10,10 +10,9 @@ from jax import Array
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import between_cells, lag_numbers
 from jaxlattice.lattice.trends import Design, detrend
-from jaxlattice.models.family import is_suspect
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import exact_covariances
-from jaxlattice.numerics.compiling import is_small, quick_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert_positive, solve_if_regular
 from jaxlattice.prediction.equations import Solver
 from jaxlattice.prediction.result import Prediction, finish, kriging_status
@@ -33,7 +32,7 @@ def allowed(is_allowed: bool) -> contextlib.AbstractContextManager[None]:
     return contextlib.nullcontext() if is_allowed else _IS_ALLOWED(False)
 
 
-@quick_jit(brief=is_small, suspect=is_suspect, static_argnums=(3, 4))
+@local_jit(static_argnums=(3, 4))
 def krige_densely(
     spectrum: Spectrum, field: Field, design: Design, solver: Solver, include_nugget: bool
 ) -> tuple[Prediction, Array]:

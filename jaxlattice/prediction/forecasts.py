@@ -18,11 +18,10 @@ from jaxlattice.lattice.options import PerAxis
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.lattice.trends import Design, detrend, is_none
-from jaxlattice.models.family import is_suspect
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import Torus, exact_covariances
 from jaxlattice.numerics.alerts import warn
-from jaxlattice.numerics.compiling import is_small, quick_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.prediction.equations import Kriging, Solver
@@ -136,7 +135,7 @@ def _placed(field: Field, horizon: Horizon, entries: Array) -> Array:
     return blank.at[horizon.future].set(entries.reshape(blank[horizon.future].shape))
 
 
-@quick_jit(brief=is_small, suspect=is_suspect, static_argnums=(4, 5))
+@local_jit(static_argnums=(4, 5))
 def _by_inverse(
     spectrum: Spectrum,
     field: Field,
@@ -184,7 +183,7 @@ def _by_inverse(
     return finish(field, design, mean, variance * total, status)
 
 
-@quick_jit(static_argnums=(3, 4))
+@local_jit(static_argnums=(3, 4))
 def _by_iteration(
     spectrum: Spectrum, field: Field, design: Design, solver: Solver, horizon: Horizon
 ) -> Prediction:

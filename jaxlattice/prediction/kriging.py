@@ -18,10 +18,11 @@ from jaxlattice.lattice.trends import Design
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import covariance_torus
 from jaxlattice.numerics.alerts import warn
-from jaxlattice.numerics.compiling import local_jit, quick_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.lanes import where_needed
 from jaxlattice.numerics.linalg import by_precision, working_dtype
-from jaxlattice.numerics.tracing import in_plain_call, is_traced
+from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.numerics.unstable import in_plain_call
 from jaxlattice.prediction import dense
 from jaxlattice.prediction.equations import Kriging, Solver
 from jaxlattice.prediction.large import Patchwise
@@ -209,7 +210,7 @@ def report(prediction: Prediction) -> None:
     warn(message)
 
 
-@quick_jit(static_argnums=(3, 4, 5))
+@local_jit(static_argnums=(3, 4, 5))
 def _krige(
     spectrum: Spectrum,
     field: Field,
@@ -246,7 +247,7 @@ def _krige_small_traced(
     return where_needed(~accurate, iterate, direct)
 
 
-@quick_jit(static_argnums=(4, 5))
+@local_jit(static_argnums=(4, 5))
 def _simulate(
     key: Array, spectrum: Spectrum, field: Field, design: Design, solver: Solver, plan: Plan
 ) -> Prediction:

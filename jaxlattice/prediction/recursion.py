@@ -19,7 +19,7 @@ from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
-from jaxlattice.numerics.compiling import quick_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.prediction.result import (
@@ -87,7 +87,7 @@ def _half_planes(first: HalfPlane) -> list[HalfPlane]:
     return planes
 
 
-@quick_jit(static_argnums=3)
+@local_jit(static_argnums=3)
 def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Prediction:
     data, ndim = detrend(field, design), spectrum.ndim
     mask = jnp.asarray(field.mask)

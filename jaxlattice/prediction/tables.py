@@ -19,6 +19,7 @@ from jaxlattice.lattice.tiling import fitting_sides
 from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import TooFarError, autocovariance_from_density
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.precision import in_precision
 
 # A table's entries at first; those of all tables, beyond which a formula is used; and the limit.
@@ -150,7 +151,7 @@ class Tables:
         return found
 
 
-@jax.jit
+@local_jit()
 def _formula(spectrum: ParametricSpectrum, lags: np.ndarray) -> Array:
     nowhere = (1,) * len(lags)
     return spectrum.family.listed_covariances(lags, nowhere, nowhere, spectrum.flat_params)

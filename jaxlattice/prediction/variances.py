@@ -14,10 +14,13 @@ from jaxlattice.neighbours.local_kriging import LocalKriging, local_kriging
 from jaxlattice.neighbours.patches import patch_variances
 from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.linalg import by_precision, dot, safe_sqrt
+from jaxlattice.numerics.platforms import with_size
 from jaxlattice.numerics.tracing import without_gradient
 from jaxlattice.prediction.equations import Kriging
 
 _NEIGHBOURS = 32
+# An accelerator solves for several fields at once, up to this many cells in all.
+_CELLS_AT_ONCE = 2**22
 # Root mean square errors of the checked standard deviations: one to mend, and one to report. Both
 # are below the 5% that is promised, because the check is of a sample.
 _NOTABLE, _TOO_LARGE = 0.025, 0.035
@@ -34,7 +37,9 @@ def simple_variances(
         return local.variance, jnp.asarray(True)
     simulated = local.variance * _share_left(kriging, spectrum, local, draws)
     cells = _checked_cells(lax.stop_gradient(local.variance), wanted, min(max(draws // 2, 8), 16))
-    exact = without_gradient(lambda: lax.map(lambda cell: _exact(kriging, local, cell), cells))
+    one = lambda cell: _exact(kriging, local, cell)
+    check = lambda size: lax.map(one, cells, batch_size=size if size > 1 else None)
+    exact = without_gradient(lambda: with_size(check, cpu=1, default=_at_once(kriging, len(cells))))
 
     def error(variances: Array) -> Array:
         found, extra = lax.stop_gradient((variances[cells], from_trend[cells]))
@@ -52,6 +57,12 @@ def simple_variances(
     mended = lax.cond(any_lane(doubtful), from_patches, lambda: simulated)
     variances = jnp.where(doubtful & (error(mended) < error(simulated)), mended, simulated)
     return variances, error(variances) <= _TOO_LARGE
+
+
+def _at_once(kriging: Kriging, count: int) -> int:
+    """Return how many of `count` solves an accelerator takes together. It divides `count`."""
+    most = max(_CELLS_AT_ONCE // len(kriging.mask), 1)
+    return max(size for size in range(1, min(most, count) + 1) if count % size == 0)
 
 
 def _checked_cells(variances: Array, wanted: Array, count: int) -> Array:
@@ -80,17 +91,21 @@ def _share_left(kriging: Kriging, spectrum: Spectrum, local: LocalKriging, draws
     eigenvalues = _rough_embedding(spectrum, torus) / kriging.variance - kriging.nugget
     root = safe_sqrt(jnp.maximum(eigenvalues, 0))
 
-    @jax.checkpoint
-    def add(sums: Array, key: Array) -> tuple[Array, None]:
+    def squares(key: Array) -> Array:
         noise = jax.random.uniform(key, (2, *torus), minval=-math.sqrt(3), maxval=math.sqrt(3))
         crop = lambda array: array[tuple(map(slice, kriging.shape))].reshape(-1)
         signal = crop(jnp.fft.irfftn(jnp.fft.rfftn(noise[0]) * root, torus))
         values = signal + safe_sqrt(jnp.asarray(kriging.nugget)) * crop(noise[1])
         best = kriging.simple(values, max(kriging.solver.tolerance, 1e-3))[1]
-        return sums + jnp.stack([signal - best, best - local.predict(values)]) ** 2, None
+        return jnp.stack([signal - best, best - local.predict(values)]) ** 2
 
-    keys = jax.random.split(jax.random.key(0), draws)
-    error, gain = lax.scan(add, jnp.zeros((2, len(local.variance))), keys)[0]
+    def total(size: int) -> Array:
+        keys = jax.random.split(jax.random.key(0), draws).reshape(-1, size)
+        of_keys = lambda keys: jax.vmap(squares)(keys).sum(0) if size > 1 else squares(keys[0])
+        add = jax.checkpoint(lambda sums, keys: (sums + of_keys(keys), None))
+        return lax.scan(add, jnp.zeros((2, len(local.variance))), keys)[0]
+
+    error, gain = with_size(total, cpu=1, default=_at_once(kriging, draws))
     return error / jnp.where(error + gain > 0, error + gain, 1)
 
 

@@ -13,17 +13,27 @@ from jaxlattice.lattice.poles import Pole, axis_poles, beside_poles, on_poles
 from jaxlattice.lattice.status import raise_unless_ok
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import TooFarError, Torus, choose_torus
-from jaxlattice.numerics.compiling import quick_jit
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import by_precision, safe_sqrt, working_dtype
-from jaxlattice.numerics.tracing import evaluate_now, hoist_invariants, materialize
+from jaxlattice.numerics.platforms import materialize
+from jaxlattice.numerics.tracing import evaluate_now, hoist_invariants
 from jaxlattice.simulation.innovations import (
     GAUSSIAN,
+    Law,
     Sampler,
     draw_innovations,
     take_innovations,
     take_key,
 )
 from jaxlattice.simulation.square_root import Polynomial, choose_root, colour
+
+
+class _Choices(dict[Any, Any]):
+    """The methods chosen for a spectrum, so that drawing from it again need not check it again."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A key may hold a traced program, which cannot be pickled.
+        return _Choices, ()
 
 
 def simulate(
@@ -65,7 +75,8 @@ class Plan(NamedTuple):
     """What has to be known of a simulation to compile it. A moving average needs no more."""
 
     shape: Shape
-    sampler: Sampler
+    # None once the noise is drawn.
+    sampler: Sampler | None
     torus: Torus | None = None
     root: Polynomial | None = None
 
@@ -90,13 +101,13 @@ def plan_simulation(
             "a density does not say how non-Gaussian innovations enter the field; define the "
             "model with from_transfer, or keep innovations='gaussian'"
         )
-    # A spectrum never changes, so drawing from it again need not check it again.
-    known = vars(spectrum).setdefault("_tori", {})
-    request = shape, sampler == GAUSSIAN, tolerance, padding, working_dtype()
+    known = vars(spectrum).setdefault("_tori", _Choices())
+    options = shape, sampler == GAUSSIAN, tolerance, padding
+    request = options, working_dtype(), spectrum.snapshot()
     if request not in known:
         if status := evaluate_now(spectrum.check):
             raise_unless_ok(status)
-        known[request] = _choose_method(spectrum, *request[:-1])
+        known[request] = _choose_method(spectrum, *options)
     return Plan(shape, sampler, *known[request])
 
 
@@ -115,19 +126,43 @@ def _choose_method(
         raise
 
 
-@quick_jit(static_argnums=2)
 def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
-    """Draw one field."""
+    """Draw one field. A user's sampler is called outside compiled code, and so as it is now."""
+    if isinstance(plan.sampler, Law):
+        return _draw_by_law(key, spectrum, plan)
+    return _filter_noise(_draw_noise(key, spectrum, plan), spectrum, plan._replace(sampler=None))
+
+
+def _draw_noise(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
+    assert plan.sampler is not None
+    return draw_innovations(plan.sampler, key, _noise_shape(spectrum, plan))
+
+
+def _noise_shape(spectrum: Spectrum, plan: Plan) -> Shape:
     if plan.root is not None:
-        return colour(spectrum, draw_innovations(plan.sampler, key, plan.shape), plan.root)
+        return plan.shape
+    if plan.torus is not None:
+        return plan.torus.shape
+    assert spectrum.filter and spectrum.filter.moving_average
+    margins = spectrum.filter.moving_average().margins
+    return tuple(side + sum(own) for side, own in zip(plan.shape, margins, strict=True))
+
+
+@local_jit(static_argnums=2)
+def _draw_by_law(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
+    return _filter_noise(_draw_noise(key, spectrum, plan), spectrum, plan)
+
+
+@local_jit(static_argnums=2)
+def _filter_noise(noise: Array, spectrum: Spectrum, plan: Plan) -> Array:
+    if plan.root is not None:
+        return colour(spectrum, noise, plan.root)
     if plan.torus is None:
         assert spectrum.filter and spectrum.filter.moving_average
         stencil = spectrum.filter.moving_average()
-        padded = tuple(side + sum(m) for side, m in zip(plan.shape, stencil.margins, strict=True))
         stencil = stencil._replace(
             weights=stencil.weights * jnp.where(spectrum.check() == 0, 1, jnp.nan)
         )
-        noise = draw_innovations(plan.sampler, key, padded)
         # Normal draws come stored already.
         return stencil.apply(noise if plan.sampler == GAUSSIAN else materialize(noise))
     torus = plan.torus.shape
@@ -139,7 +174,6 @@ def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
         return gain * _phase(own, torus) if own.filter else gain
 
     transfer = materialize(hoist_invariants(filter_of, spectrum)(spectrum))
-    noise = draw_innovations(plan.sampler, key, plan.torus.shape)
     field = jnp.fft.irfftn(jnp.fft.rfftn(noise) * transfer, plan.torus.shape)
     return plan.torus.guard(spectrum, field[tuple(slice(side) for side in plan.shape)])
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.lattice.options import Shape, as_number
-from jaxlattice.numerics.tracing import materialize
+from jaxlattice.numerics.platforms import materialize
 from jaxlattice.simulation.threefry import quicker
 
 Sampler = Callable[[Array, Shape], Array]

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.random import define_prng_impl, threefry_prng_impl
 
 from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.tracing import materialize
+from jaxlattice.numerics.platforms import materialize
+from jaxlattice.numerics.unstable import threefry_bits, threefry_with
 
 # Threefry-2×32 with 20 rounds, of Salmon, Moraes, Dror & Shaw (2011).
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
@@ -21,11 +21,15 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 def _random_bits(key: Array, width: int, shape: Shape) -> Array:
-    count, by_counter = math.prod(shape), jax.threefry_partitionable.value
-    if width < 32 or count >= 2**32 or not by_counter:
-        return threefry_prng_impl.random_bits(key, width, shape)
+    usual = lambda key: threefry_bits(key, width, shape)
+    if width < 32 or math.prod(shape) >= 2**32 or not jax.threefry_partitionable.value:
+        return usual(key)
+    return lax.platform_dependent(key, cpu=lambda key: _one_pass(key, width, shape), default=usual)
+
+
+def _one_pass(key: Array, width: int, shape: Shape) -> Array:
     schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
-    high, low = schedule[0], schedule[1] + lax.iota(np.uint32, count)
+    high, low = schedule[0], schedule[1] + lax.iota(np.uint32, math.prod(shape))
     for turn in range(1, 6):
         for places in _ROTATIONS[(turn - 1) % 2]:
             high += low
@@ -40,15 +44,7 @@ def _random_bits(key: Array, width: int, shape: Shape) -> Array:
     return (high << 32 | low).reshape(shape)
 
 
-_WRITTEN_OUT = define_prng_impl(
-    key_shape=threefry_prng_impl.key_shape,
-    seed=threefry_prng_impl.seed,
-    split=threefry_prng_impl.split,
-    fold_in=threefry_prng_impl.fold_in,
-    random_bits=_random_bits,
-    name="threefry2x32_written_out",
-    tag="fry_out",
-)
+_WRITTEN_OUT = threefry_with(_random_bits, "threefry_written_out")
 
 
 def quicker(key: Array) -> Array:

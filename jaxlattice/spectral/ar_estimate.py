@@ -21,6 +21,7 @@ from jaxlattice.lattice.trends import Design, Detrended, take_field_and_trend
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.text import Text, align
 from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
+from jaxlattice.numerics.unstable import eval_context
 from jaxlattice.spectral.autoregression import Autoregression, moving_average_weights
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods, solve_moments
 from jaxlattice.spectral.tiled_neighbourhoods import TiledNeighbourhoods
@@ -66,7 +67,7 @@ def ar_spectrum(
             raise ValueError(
                 "under jit, vmap or grad the order cannot come from the data; give order="
             )
-        with jax.core.eval_context():
+        with eval_context():
             order = int(_select(field, design, plane, None, "fpe_covariances", True).order)
         box = _cube(order, field.shape)
     else:

@@ -6,7 +6,6 @@ from jax import Array, lax
 from jaxlattice.lattice.frequencies import fast_length
 from jaxlattice.lattice.lags import central_lags
 from jaxlattice.lattice.options import Lag, Shape
-from jaxlattice.lattice.strips import by_columns
 from jaxlattice.numerics.linalg import squared_modulus
 
 
@@ -54,8 +53,7 @@ def torus_products(transform: Array, padded: Shape, max_lag: Lag) -> Array:
     if not is_narrow(padded, max_lag):
         return central_lags(jnp.fft.irfftn(squares(transform), padded), max_lag)
     # Transform the first axis alone, and the others only at the few lags that are wanted on it.
-    along_first = lambda part: jnp.fft.rfft(squares(part), axis=0)[: max_lag[0] + 1]
-    ahead = jnp.conj(by_columns(along_first, transform)) / padded[0]
+    ahead = jnp.conj(jnp.fft.rfft(squares(transform), axis=0)[: max_lag[0] + 1]) / padded[0]
     rows = jnp.concatenate([ahead, jnp.conj(ahead[:0:-1])])
     return central_lags(jnp.fft.irfftn(rows, padded[1:], range(1, len(padded))), max_lag)
 

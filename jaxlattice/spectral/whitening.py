@@ -7,7 +7,6 @@ from jaxlattice.lattice.aliases import FieldLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.status import Status, failed_if, first_failure
-from jaxlattice.lattice.strips import Strips
 from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
 from jaxlattice.models.kernel import listed_density
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
@@ -55,12 +54,9 @@ def whiten(spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool) -> A
 
     def filter_of(own: Spectrum) -> Array:
         if own.filter:
-            return Strips(half).listed(own.filter.transfer)
+            return own.filter.transfer(half.frequencies())
         return jnp.sqrt((2 * jnp.pi) ** values.ndim * listed_density(own, half))
 
     transfer = hoist_invariants(filter_of, spectrum)(spectrum)
     transform = jnp.fft.rfftn(values) * half.unflatten(unit / transfer)
-    if values.ndim != 2 or values.size < 2**22:
-        return jnp.fft.irfftn(transform, values.shape)
-    # Both axes at once would take a copy in fresh memory, and twice the time.
-    return jnp.fft.irfft(jnp.fft.ifft(transform, axis=0), values.shape[1])
+    return jnp.fft.irfftn(transform, values.shape)

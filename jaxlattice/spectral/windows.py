@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlattice.lattice.options import Lag
-from jaxlattice.numerics.tracing import materialize
+from jaxlattice.numerics.platforms import materialize
 
 
 def box_sums(array: Array, half_width: Lag) -> Array:

@@ -23,7 +23,7 @@ from jaxlattice.models.model import Model
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.linalg import working_dtype
 from jaxlattice.numerics.precision import in_precision
-from jaxlattice.numerics.tracing import in_plain_call
+from jaxlattice.numerics.unstable import in_plain_call
 from jaxlattice.prediction import filling, kriging
 from jaxlattice.prediction.filled import Filled, in_chunks, with_fits_in_precision
 from jaxlattice.prediction.result import Prediction

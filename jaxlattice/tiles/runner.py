@@ -1,12 +1,15 @@
 """Jobs as Dask graphs."""
 
+import contextlib
 import functools
 import operator
+import os
 import zlib
 from collections.abc import Callable
 from typing import Any
 
 import dask.array as da
+import jax
 import numpy as np
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
@@ -15,10 +18,12 @@ from jaxlattice.lattice.chunks import bare_chunks, is_chunked
 from jaxlattice.lattice.jobs import Job, Later, Runner, add
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.tiling import Cut, Tiling, choose_tiling, tile_cells
+from jaxlattice.numerics.alerts import on_dask_worker
 from jaxlattice.tiles.schedulers import new_name, run
 from jaxlattice.tiles.windows import Graph, Windows
 
 _LEVELS_ON_WORKERS = 3
+_MEMORY_SETTINGS = "PREALLOCATE", "MEM_FRACTION", "ALLOCATOR"
 
 
 class DaskRunner(Runner):
@@ -88,7 +93,7 @@ def _tasks(job: Job, keys: list[Any] | None = None) -> tuple[Graph, list[Any]]:
     for value in job.shared:
         key = new_name("shared")
         is_later = isinstance(value, Later)
-        graph[key] = Task(key, value.make) if is_later else DataNode(key, _Held(value))
+        graph[key] = Task(key, _make, _Held(value)) if is_later else DataNode(key, _Held(value))
         shared.append(TaskRef(key))
     boxes = lambda array: [cut.window.widened(0, array.shape) for cut in job.cuts]
     readers = [Windows(array, boxes(array), graph, new_name("piece")) for array in job.arrays]
@@ -108,7 +113,24 @@ class _Held:
 
 def _work(work: _Held, cut: _Held, parts: list[np.ndarray], *shared: Any) -> Any:
     values = (own.value if isinstance(own, _Held) else own for own in shared)
-    return work.value(cut.value, parts, *values)
+    with _sparing_the_card():
+        return work.value(cut.value, parts, *values)
+
+
+def _make(later: _Held) -> Any:
+    with _sparing_the_card():
+        return later.value.make()
+
+
+def _sparing_the_card() -> contextlib.AbstractContextManager[Any]:
+    """Keep a cluster's worker on its CPU, unless it has been told how much of a GPU to take.
+
+    By default each process that touches a GPU takes three quarters of its memory.
+    """
+    is_told = any(f"XLA_PYTHON_CLIENT_{name}" in os.environ for name in _MEMORY_SETTINGS)
+    has_cpu = "cpu" in (jax.config.values["jax_platforms"] or "cpu")
+    is_spared = on_dask_worker() and has_cpu and not is_told
+    return jax.default_device("cpu") if is_spared else contextlib.nullcontext()
 
 
 class _Total:

@@ -153,35 +153,27 @@ def test_help_has_examples(run, command):
     assert f"examples:\n  jaxlattice {command}" in run(f"{command} --help")[1]
 
 
-@pytest.mark.parametrize(
-    ("file", "kept"),
-    [("whole.csv", {"script"}), ("long.npy", {"trace", "cache"})],
-    ids=["interpreted", "compiled"],
-)
-def test_compiled_code_is_kept_between_runs(run, tmp_path, file, kept):
-    np.save("long.npy", np.random.default_rng(0).standard_normal(5000))
-
+@pytest.mark.extended
+def test_compiled_code_is_kept_between_runs(run, tmp_path):
     def start():
-        command = [sys.executable, "-m", "jaxlattice", "fit", file, "--model", "white_noise"]
+        command = [sys.executable, "-m", "jaxlattice", "fit", "whole.csv", "--model", "white_noise"]
         done = subprocess.run(
             command, env=os.environ | {"JAXLATTICE_CACHE": "cache"}, capture_output=True, check=True
         )
         return (
             done.stdout,
             done.stderr,
-            {path.name: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*-[cst]*")},
+            {path.name: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*-cache")},
         )
 
     first = start()
-    assert {name.rpartition("-")[2] for name in first[2]} == kept
+    assert first[2]
     assert start() == first
-    size = lambda path: path.stat().st_size
-    entries = [max(tmp_path.glob(f"cache/*-{kind}"), key=size) for kind in kept]
-    sizes = {entry: size(entry) for entry in entries}
-    for entry in entries:
-        os.truncate(entry, sizes[entry] // 2)
+    entry = max(tmp_path.glob("cache/*-cache"), key=lambda path: path.stat().st_size)
+    size = entry.stat().st_size
+    os.truncate(entry, size // 2)
     assert start()[:2] == first[:2]
-    assert all(size(entry) > 0.9 * sizes[entry] for entry in entries)
+    assert entry.stat().st_size > 0.9 * size
 
 
 @pytest.mark.parametrize("exposed", ["above", "above/cache", "above/cache/entry"])

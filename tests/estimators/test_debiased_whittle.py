@@ -13,6 +13,7 @@ from jaxlattice.models import arma, exponential
 ROWS, COLS = np.ogrid[-3:4, -4:5]
 
 
+@pytest.mark.extended
 def test_a_covariance_goes_into_the_whittle_estimators():
     x = np.asarray(jl.simulate(KEY, exponential(1)(length=3, sigma=1), 300))
     ar = jl.whittle(arma(ar=[1]), x).params["ar"][0]

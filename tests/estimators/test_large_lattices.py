@@ -88,6 +88,7 @@ def test_the_sandwich_of_a_long_series_is_fishers_and_batches_and_differentiates
 
 
 @pytest.mark.parametrize(("ma", "on_short_lags"), [([0.3, -0.2], True), ([0.5, 0.42], False)])
+@pytest.mark.extended
 def test_yule_walker_on_the_short_lags_is_that_on_all(ma, on_short_lags, monkeypatch):
     model = jl.models.arma(ma=[(1, 0), (0, 1)])
     x = jl.simulate(jax.random.key(0), model(ma=ma, sigma=2), (301, 280))

@@ -56,6 +56,7 @@ def test_iterated_weights_follow_remark_4_and_end_at_whittle():
     assert_allclose(flat(fit.params), flat(jl.whittle(RING, X).params), atol=1e-7)
 
 
+@pytest.mark.extended
 def test_sunspots_agree_with_statsmodels_where_plain_reweighting_cycles():
     x = sunspots.load().data["SUNACTIVITY"].to_numpy()
     exact = AutoReg(x, 2).fit()
@@ -83,6 +84,7 @@ def test_the_robust_loss_resists_a_peak_and_is_consistent_without_one():
     assert (abs(clean.mean(0)) < 4 * clean.std(0) / np.sqrt(200)).all()
 
 
+@pytest.mark.extended
 def test_a_band_does_not_magnify_the_fourth_cumulant():
     model = models.white_noise(1)
     fit = lambda x: jl.weighted_least_squares(model, x, weights=None, band=(0, 1))
@@ -140,6 +142,7 @@ def test_physical_spectra_are_recovered(model, params):
         assert abs(fit.params[name] - value) < 4 * fit.stderr[name] < value
 
 
+@pytest.mark.extended
 def test_bloomfield():
     model = models.bloomfield(2, order=(1, 0))
     assert_allclose(
@@ -181,6 +184,7 @@ def test_intervals_cover_with_skewed_innovations(options):
     assert (abs(flat(study.coverage) - 0.95) < 0.02).all(), study.coverage
 
 
+@pytest.mark.extended
 def test_a_minimum_on_the_boundary_still_gives_an_estimate():
     model = jl.models.arma(ma=[1])
     fit = lambda x: jl.weighted_least_squares(model, x)

@@ -108,6 +108,7 @@ def test_reml_of_a_variety_trial_equals_the_dense_formula(constant):
     )
 
 
+@pytest.mark.extended
 def test_the_error_of_a_scale_has_the_kurtosis_of_the_innovations_and_not_of_the_gaps():
     shocks = np.random.default_rng(0).laplace(size=3000)
     mask = ref.blobs((3000,), 3, 0.05)

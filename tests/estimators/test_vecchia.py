@@ -61,6 +61,7 @@ def test_it_maximises_the_product_of_conditional_densities(options, design):
         assert_allclose(fit.cov, np.linalg.inv(total), rtol=1e-5)
 
 
+@pytest.mark.extended
 def test_with_every_neighbour_it_is_exact_in_three_dimensions():
     x, model = ref.dependent_field(4, 3, 5), sar(3)
     x[1, 1, 2] = np.nan
@@ -71,6 +72,7 @@ def test_with_every_neighbour_it_is_exact_in_three_dimensions():
     assert_allclose(flat(fit.stderr), flat(exact.stderr), rtol=0.05)
 
 
+@pytest.mark.extended
 def test_a_long_season_is_found_and_an_autoregression_is_exact():
     @jl.from_density(ndim=1, params={"a": jl.Interval(-1, 1), "s": jl.Positive()}, scale="s")
     def weekly(freq, a, s):
@@ -134,6 +136,7 @@ def test_float32_agrees_with_float64():
 
 
 @pytest.mark.parametrize("estimator", [jl.vecchia, jl.fit], ids=["Vecchia", "exact"])
+@pytest.mark.extended
 def test_a_nearly_singular_covariance_is_fitted_or_named(estimator):
     field = lambda length: ref.gaussian_field(
         lambda r: np.exp(-((r / length) ** 2) / 2) + 1e-13 * (r == 0), SHAPE
@@ -145,6 +148,7 @@ def test_a_nearly_singular_covariance_is_fitted_or_named(estimator):
             assert estimator(squared_exponential(2), field(3)).status == jl.Status.SINGULAR
 
 
+@pytest.mark.extended
 def test_a_torus_that_is_too_small_is_reported():
     x = signal.lfilter([1], [1, -0.9], ref.noise(60))
     with pytest.warns(RuntimeWarning, match="padding="):
@@ -152,6 +156,7 @@ def test_a_torus_that_is_too_small_is_reported():
 
 
 @pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.extended
 def test_wrapping_is_seen_along_either_diagonal(step):
     loglik = jl.likelihood(arma(ar=[(1, step)]), X, method="vecchia")
     assert np.isfinite(loglik(ar=0.9, sigma=1))

@@ -114,6 +114,7 @@ def test_grid_search():
         assert_allclose([path["rho"][0], path["sigma"][0]], [best, level(best)])
 
 
+@pytest.mark.extended
 def test_grid_search_over_a_vector_and_over_no_bounds():
     start = jl.modified_whittle(sar(2), X, initial=jl.GridSearch(rho=np.arange(-25, 25) / 50))
     assert_allclose(start.path["rho"][0], jl.whittle(sar(2), X).params["rho"], atol=0.011)

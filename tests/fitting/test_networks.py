@@ -47,6 +47,7 @@ def ridge(params):
     return optax.tree.norm(params, squared=True) / 2
 
 
+@pytest.mark.extended
 def test_a_nested_model_is_the_flat_one():
     fit, plain = jl.whittle(NESTED, X), jl.whittle(arma(ar=[1], ma=[1]), X)
     for own, other in (fit.params, plain.params), (fit.stderr, plain.stderr):

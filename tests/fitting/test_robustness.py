@@ -35,6 +35,7 @@ def bare(level, range_):
     ("model", "power"),
     [(SAR, 1), (bare(jnp.square, jl.Positive()), 1), (bare(lambda s: s, jl.Real()), 2)],
 )
+@pytest.mark.extended
 def test_equivariance(model, power, double):
     base = jl.modified_whittle(model, X)
     base = np.array([flat(base.params), flat(base.stderr)])
@@ -64,6 +65,7 @@ def test_any_change_of_units(exponent, shift):
     assert_allclose(fit.trend.coefficients / 10**exponent, [X.mean() + shift], atol=1e-9)
 
 
+@pytest.mark.extended
 def test_a_large_field_starts_from_a_sample_of_frequencies():
     x = ref.dependent_field(150, 131) * 1e3
     expected = flat(jl.whittle(SAR, x).params)

@@ -78,6 +78,7 @@ def test_sums_and_products():
         exponential(2) + white_noise(1)
 
 
+@pytest.mark.extended
 def test_a_negative_embedding_is_enlarged_or_reported(monkeypatch):
     spectrum = exponential(2)(length=12, sigma=1e-6)
     expected = ref.covariance_matrix(np.exp(-np.hypot(ROWS, COLS) / 12), (4, 5))

@@ -84,6 +84,7 @@ def test_separable_ar_is_a_product_of_two_series(rho):
     assert_allclose(jl.residuals(spectrum, x, trend="none")[1:, 1:], inner / innovation, rtol=1e-6)
 
 
+@pytest.mark.extended
 def test_separable_ar_is_simulated_with_its_covariances():
     expected = np.kron(
         *(r ** np.abs(np.subtract.outer(range(n), range(n))) for r, n in ((0.9, 4), (-0.5, 3)))

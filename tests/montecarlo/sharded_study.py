@@ -4,12 +4,16 @@ Arguments: the output file, a checkpoint folder, and for a cluster its port and 
 """
 
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 
 import jaxlattice as jl
-from jaxlattice.montecarlo.program import run_batch, take_mesh, trace
+from jaxlattice.montecarlo.devices import take_devices
+from jaxlattice.montecarlo.runner import HostRunner
+from jaxlattice.numerics.unstable import trace
 
 MODEL = jl.models.sar(1)
 
@@ -40,13 +44,38 @@ def communication():
     """Return the lines of a compiled batch that move data between devices."""
     key = jax.random.key(0)
     program, arrays, _ = trace(lambda key: jl.periodogram(jax.random.normal(key, (37,))).sum(), key)
-    text = (
-        run_batch.lower(program, take_mesh(None), key, arrays, np.arange(8, dtype="uint32"))
-        .compile()
-        .as_text()
-    )
+    text = HostRunner(program, take_devices(None, key), key, arrays, 8, 2).compiled.as_text()
     assert "num_partitions=4" in text
     return [line for line in text.splitlines() if " all-" in line or " collective-" in line]
+
+
+def devices_used(**options):
+    """Return the numbers of the devices on which a plain study's batches run."""
+    used, run = set(), HostRunner._run
+
+    def spy(runner, numbers):
+        leaves = runner.compiled(*runner.inputs, numbers)
+        used.update(device.id for device in leaves[0].devices())
+        return run(runner, numbers)
+
+    with mock.patch.object(HostRunner, "_run", spy):
+        cheap(9, **options)
+    return used
+
+
+def check_choice_of_devices():
+    devices = jax.devices()
+    mesh = lambda *numbers: jax.sharding.Mesh([devices[n] for n in numbers], ("a",))
+    assert devices_used() == {0, 1, 2, 3}
+    assert devices_used(mesh=mesh(2)) == {2}
+    with jax.default_device(devices[3]):
+        assert devices_used() == {3}
+        assert devices_used(mesh=mesh(1, 2)) == {1, 2}
+    assert jax.jit(lambda: cheap(9, mesh=mesh(2)))().devices() == {devices[2]}
+    with jax.set_mesh(mesh(0, 1)):
+        assert devices_used() == {0, 1}
+        with pytest.warns(RuntimeWarning, match="mesh= has no effect"):
+            jax.eval_shape(lambda: cheap(9, mesh=mesh(2)))
 
 
 if __name__ == "__main__":
@@ -64,6 +93,8 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
         )
     assert jax.device_count() == 4
+    if not cluster:
+        check_choice_of_devices()
     moves = communication()
     assert (len(moves) == 1 and "f64[8]" in moves[0]) if cluster else not moves, moves
     devices = np.reshape(jax.devices(), (2, 2))

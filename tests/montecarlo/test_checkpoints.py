@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import released_studies
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import KEY
 
@@ -83,6 +84,17 @@ def test_a_checkpoint_of_format_1_opens_and_extends(tmp_path):
             for leaf, stored in zip(leaves, saved.values(), strict=True):
                 assert_array_equal(leaf[: len(stored)], stored)
         assert max(folder.glob("*.npz")).name.endswith("12.npz")
+
+
+@pytest.mark.parametrize("name", released_studies.STUDIES)
+def test_a_checkpoint_of_7d2962f_resumes_as_it_is(tmp_path, name):
+    golden = GOLDEN / "format-1-7d2962f" / name
+    folder = shutil.copytree(golden, tmp_path / name)
+    leaves = jax.tree.leaves(released_studies.run(name, folder, 12).results)
+    for leaf, stored in zip(leaves, jl.read_study(golden).values(), strict=True):
+        assert_array_equal(leaf[:8], stored, strict=True)
+    assert jl.read_study(folder).replications == 12
+    assert contents(golden).items() <= contents(folder).items()
 
 
 @pytest.mark.extended
@@ -203,6 +215,7 @@ jl.replicate(jax.random.key(0), fn, 10**6, batch_size=4, checkpoint=sys.argv[1],
 """
 
 
+@pytest.mark.extended
 def test_sigkill_loses_nothing(tmp_path):
     # The child saves after every tiny batch, so it is nearly always killed while writing.
     saved = lambda: len(list(tmp_path.glob("*.npz")))

@@ -1,3 +1,4 @@
+import re
 import socket
 import subprocess
 import sys
@@ -46,9 +47,13 @@ def test_four_devices_give_the_results_of_one(tmp_path, processes):
                 assert_allclose(found[name], value, rtol=1e-9, atol=1e-12)
 
 
-def callbacks(fn, *arguments):
+def faults_on_cuda(fn, *arguments):
     text = jax.jit(fn).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
-    return [line for line in text.splitlines() if "callback" in line or "lapack" in line]
+    # By default a GPU would keep ten bits of each factor of a product.
+    is_rough = lambda line: re.search("dot_general|convolution", line) and "HIGHEST" not in line
+    return [
+        line for line in text.splitlines() if re.search("callback|lapack", line) or is_rough(line)
+    ]
 
 
 def total(tree):
@@ -82,14 +87,17 @@ ON_CUDA = {
 
 @pytest.mark.parametrize("name", ON_CUDA)
 @pytest.mark.extended
-def test_values_and_gradients_lower_for_cuda_without_callbacks(name):
-    assert not callbacks(jax.value_and_grad(lambda t: total(ON_CUDA[name](t))), 0.1)
+def test_values_and_gradients_lower_for_cuda_without_callbacks_or_rough_products(name):
+    assert not faults_on_cuda(jax.value_and_grad(lambda t: total(ON_CUDA[name](t))), 0.1)
 
 
-def test_a_callback_would_be_found():
+def test_a_callback_or_a_rough_product_would_be_found():
+    assert faults_on_cuda(lambda a: a @ a, np.eye(3))
     # Without a GPU, JAX refuses to lower a callback for CUDA at all.
     with pytest.raises(ValueError, match="platform"):
-        callbacks(lambda t: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), t.dtype), t), 0.1)
+        faults_on_cuda(
+            lambda t: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), t.dtype), t), 0.1
+        )
 
 
 @pytest.mark.extended

@@ -10,7 +10,8 @@ from reference import KEY
 
 import jaxlattice as jl
 from jaxlattice.models import symmetric_ma, white_noise
-from jaxlattice.montecarlo.program import trace
+from jaxlattice.montecarlo.devices import default_batch, take_devices
+from jaxlattice.numerics.unstable import trace
 
 MODEL = symmetric_ma(2)
 
@@ -42,10 +43,10 @@ def test_a_changed_variable_is_never_stale():
 
 
 def test_batches_shrink_as_fields_grow():
+    def size(n):
+        program = trace(jax.jit(lambda key: jax.random.normal(key, (n,)).sum()), KEY)[0]
+        return default_batch(program, take_devices(None, KEY))
 
-    size = lambda n: trace(jax.jit(lambda key: jax.random.normal(key, (n,)).sum()), KEY)[
-        0
-    ].batch_size("cpu")
     assert size(1024) == 16 * size(16 * 1024)
     assert size(10**7) == 1
 

@@ -33,6 +33,7 @@ def covered(result, truth):
     return (lower <= truth) & (truth <= upper)
 
 
+@pytest.mark.extended
 def test_a_gaussian_field_is_filled_nearly_as_by_its_own_model():
     x = np.where(SEEN, FIELD, np.nan)
     mean, cov = ref.dense_kriging(MATRIX, x, np.ones((x.size, 1)))
@@ -49,6 +50,7 @@ def test_a_gaussian_field_is_filled_nearly_as_by_its_own_model():
     assert all(word in result.summary() for word in ("weight", "CRPS", "two scales", "pooled"))
 
 
+@pytest.mark.extended
 def test_deviations_follow_the_local_roughness():
     amplitude = np.geomspace(1, 30, 51)
     cov = ref.dense_kriging(MATRIX, np.where(SEEN, FIELD, np.nan), np.ones((SEEN.size, 1)))[1]
@@ -59,6 +61,7 @@ def test_deviations_follow_the_local_roughness():
     assert all(2 / 3 < stats.gmean(ratios[thirds == third]) < 3 / 2 for third in range(3))
 
 
+@pytest.mark.extended
 def test_real_terrain_is_filled_better_than_by_gdal_and_keeps_its_labels(tmp_path):
     path = cbook.get_sample_data("jacksboro_fault_dem.npz", asfileobj=False)
     with np.load(path) as sample:
@@ -77,6 +80,7 @@ def test_real_terrain_is_filled_better_than_by_gdal_and_keeps_its_labels(tmp_pat
         assert_array_equal(written["y"], coords["y"])
 
 
+@pytest.mark.extended
 def test_rain_is_not_negative_and_the_edge_is_left():
     truth = np.maximum(FIELD, 0) ** 2
     x = np.where(SEEN, truth, np.nan)

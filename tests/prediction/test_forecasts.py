@@ -24,6 +24,7 @@ def el_nino():
 
 
 @pytest.mark.parametrize(("ar", "ma"), [(1, 0), pytest.param(0, 1, marks=extended)])
+@pytest.mark.extended
 def test_a_seasonal_arma_equals_statsmodels_on_el_nino(ar, ma):
     x = el_nino()
     fit = jl.fit(arma(ar=[1], ma=[1]) * arma(ar=[12] * ar, ma=[12] * ma), x)

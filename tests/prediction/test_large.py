@@ -69,6 +69,7 @@ def test_patches_lose_little_beside_the_dense_solution(spectrum, covariance, sha
     assert_nearly_best(result, matrix, x, design, nugget)
 
 
+@pytest.mark.extended
 def test_a_rare_level_and_a_missing_covariate_in_float32():
     matrix, x = drawn(lambda r: np.exp(-r / 20), ref.blobs((66, 55), 3, 0.2))
     rough, rare = ref.noise(66, 55, seed=2), np.arange(x.size).reshape(x.shape) % 150 == 7
@@ -107,6 +108,7 @@ def test_a_large_hole_has_no_seams():
 
 
 @pytest.mark.filterwarnings("ignore:the predictions are right")
+@pytest.mark.extended
 def test_where_patches_do_not_reach_the_whole_solve_is_used_or_the_status_says(monkeypatch):
     spectrum = arma(ar=[(0, 30)])(ar=[0.9], sigma=1)
     x = ref.noise(40, 64)
@@ -118,6 +120,7 @@ def test_where_patches_do_not_reach_the_whole_solve_is_used_or_the_status_says(m
     assert_allclose(result.mean[20, 31], 0.9 / 1.81 * (x[20, 1] + x[20, 61]), rtol=1e-5)
 
 
+@pytest.mark.extended
 def test_a_very_smooth_field_gets_more_neighbours_or_says_that_they_are_too_few(monkeypatch):
     s = lambda r: 5**0.5 * r / 30
     mask = np.hypot(*np.indices((57, 50)) - 25) > 20

@@ -15,6 +15,7 @@ from jaxlattice.prediction.result import take_gaps
 AR = arma(ar=[(0, 1), (1, 0)])(ar=[0.4, 0.3], sigma=2)
 
 
+@pytest.mark.extended
 def test_the_recursion_inside_and_beyond_each_edge():
     x = np.pad(ref.dependent_field(12, 31), 2, constant_values=np.nan)
     x[7, 9] = np.nan
@@ -91,6 +92,7 @@ def test_kriging_equals_the_dense_solution(spectrum, covariance, shape, nugget, 
     assert (result.variance.ravel()[~unknown] == 0).all()
 
 
+@pytest.mark.extended
 def test_conditional_draws_have_the_joint_covariance():
     x, count = with_gaps(7, 6), 3000
     mean, cov = ref.dense_kriging(
@@ -159,6 +161,7 @@ def test_a_covariate_may_be_missing_in_a_gap(predictor):
         predictor(white_noise(2)(sigma=1), x, trend=covariate[..., None])
 
 
+@pytest.mark.extended
 def test_a_smooth_field_in_a_large_hole_has_the_dense_deviations_or_says_not():
     mask = np.hypot(*(np.indices((37, 34)) - np.array([18, 16])[:, None, None])) > 12
     spectrum, seen = jl.models.matern(2)(length=40, nu=2.5, sigma=1), mask.ravel()

@@ -181,6 +181,7 @@ def test_hac_is_never_indefinite(seed):
     assert np.linalg.eigvalsh(jl.hac_covariance(x, "quadratic").cov).min() >= 0
 
 
+@pytest.mark.extended
 def test_transformations():
     def total(t):
         x = X + t * X**2

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import signal
+from unittest import mock
 
 import dask.array as da
 import distributed
@@ -16,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlattice as jl
 from jaxlattice.cli.main import main
+from jaxlattice.tiles import runner
 
 pytestmark = pytest.mark.extended
 
@@ -104,3 +106,14 @@ def test_the_command_line_takes_a_scheduler(client, tmp_path, monkeypatch, capsy
     assert any("moments" in str(task["key"]) for task in tasks.data)
     found = json.loads(capsys.readouterr().out)["coefficients"]
     assert_allclose(found, jl.ar_spectrum(X, order=1).coefficients, 1e-9)
+
+
+def test_a_worker_keeps_to_its_cpu_unless_it_is_told_its_share_of_a_gpu(client):
+    def device(told):
+        settings = {"XLA_PYTHON_CLIENT_MEM_FRACTION": "0.2"} if told else {}
+        work = runner._Held(lambda *_: jax.default_device.value)
+        with mock.patch.dict(os.environ, settings, clear=True):
+            return runner._work(work, runner._Held(None), [])
+
+    assert client.gather(client.map(device, [False, True])) == ["cpu", None]
+    assert device(False) is None

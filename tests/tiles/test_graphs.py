@@ -163,7 +163,7 @@ def test_the_public_functions_can_be_pickled():
 @pytest.mark.parametrize(
     "installed", [True, pytest.param(False, marks=pytest.mark.extended)], ids=["with", "without"]
 )
-def test_dask_is_not_needed_and_neither_it_nor_optax_is_imported(installed, tmp_path):
+def test_dask_is_neither_needed_nor_imported(installed, tmp_path):
     np.save(tmp_path / "x.npy", ref.noise(9, 8))
     program = f"""
 import sys
@@ -179,7 +179,6 @@ if not {installed}:
     except ImportError as error:
         print(error)
 assert not any(module for name, module in sys.modules.items() if name.startswith("dask"))
-assert "optax" not in sys.modules
 """
     done = subprocess.run(
         [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True

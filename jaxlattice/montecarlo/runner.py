@@ -1,0 +1,190 @@
+"""Compiled batches of a traced replication, on any number of devices."""
+
+import collections
+import functools
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxlattice.lattice.options import as_integer
+from jaxlattice.montecarlo.devices import (
+    ROUNDS,
+    Devices,
+    count_threads,
+    default_batch,
+    excess,
+    lanes_in_a_round,
+)
+from jaxlattice.numerics.unstable import Program, lean_compilation
+
+
+def is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _run_batch(
+    program: Program,
+    mesh: Mesh | None,
+    key: Array,
+    arrays: list[Any],
+    numbers: Array,
+    lanes: int | None = None,
+) -> list[Array]:
+    """Return the leaves of the results of these replications; random keys come as their data.
+
+    A device runs as many at once as there are `lanes`, and by default all of its share.
+    """
+
+    def one(key: Array, arrays: list[Any], number: Array) -> list[Array]:
+        leaves = program(*arrays, jax.random.fold_in(key, number))
+        return [jax.random.key_data(v) if is_key(v) else v for v in map(jnp.asarray, leaves)]
+
+    def batch(key: Array, arrays: list[Any], numbers: Array) -> list[Array]:
+        each = functools.partial(one, key, arrays)
+        # Under vmap, the rbg generators draw all lanes from the first lane's key.
+        if "rbg" in str(jax.random.key_impl(key)):
+            return jax.lax.map(each, numbers)
+        if lanes is not None and lanes < len(numbers):
+            return jax.lax.map(each, numbers, batch_size=lanes)
+        return jax.vmap(each)(numbers)
+
+    if mesh is None:
+        return batch(key, arrays, numbers)
+    # Each device runs its own loops and FFTs. Left to itself, XLA would gather the fields.
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    sharded = functools.partial(jax.shard_map, mesh=mesh, check_vma=False)
+    results = sharded(batch, in_specs=(whole, whole, split), out_specs=split)(key, arrays, numbers)
+    if mesh.is_multi_process:
+        return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+    return results
+
+
+@functools.cache
+def run_batch(platform: str | None = None) -> Any:
+    """Return `_run_batch` under `jit`; with a platform, for a plain call on small fields."""
+    options = lean_compilation(platform)
+    return jax.jit(_run_batch, static_argnums=(0, 1, 5), compiler_options=options)
+
+
+def _batch_size(requested: int, count: int, devices: Devices) -> int:
+    """Return the size of a batch over all devices."""
+    # Rounding up to a power of two lets studies of similar sizes share compiled code.
+    enough = 1 << (-(-count // devices.size) - 1).bit_length()
+    return devices.size * min(as_integer(requested, "batch_size", 1), enough)
+
+
+def _numbers(start: int, stop: int, count: int) -> np.ndarray:
+    """Pad with copies of the last replication, so that every batch has one shape."""
+    return np.minimum(np.arange(start, stop), count - 1).astype(np.uint32)
+
+
+def loop_in_trace(
+    program: Program,
+    devices: Devices,
+    key: Array,
+    arrays: list[Any],
+    count: int,
+    batch_size: int | None,
+) -> list[Any]:
+    """Return the leaves of all the results, under a transformation."""
+    requested = default_batch(program, devices) if batch_size is None else batch_size
+    size = _batch_size(requested, count, devices)
+    numbers = _numbers(0, -(-count // size) * size, count).reshape(-1, size)
+    # Reverse mode recomputes each batch, so it stores no fields.
+    batch = jax.checkpoint(lambda numbers: run_batch()(program, devices.mesh, key, arrays, numbers))
+    stacked = jax.lax.map(batch, numbers)
+    return [leaf.reshape(numbers.size, *leaf.shape[2:])[:count] for leaf in stacked]
+
+
+class HostRunner:
+    """A compiled batch, with its inputs on the devices."""
+
+    def __init__(
+        self,
+        program: Program,
+        devices: Devices,
+        key: Array,
+        arrays: list[Any],
+        count: int,
+        batch_size: int | None,
+    ) -> None:
+        self.program, self.devices, self.count = program, devices, count
+        self.threads = count_threads(program, devices)
+        self.inputs = jax.tree.map(self._place, (key, arrays))
+        if batch_size is not None:
+            self._compile(batch_size)
+        elif lanes := lanes_in_a_round(program, devices):
+            self._compile(lanes * ROUNDS, lanes)
+        else:
+            self._compile(default_batch(program, devices))
+            # Only the compiler knows how many of its arrays a batch holds at once.
+            while self.size > devices.size and (factor := excess(self.compiled, devices)) > 1:
+                self._compile(max(self.size // devices.size // factor, 1))
+
+    def _compile(self, requested: int, lanes: int | None = None) -> None:
+        self.size, self.lanes = _batch_size(requested, self.count, self.devices), lanes
+        self.batch = run_batch(self.devices.platform if lanes else None)
+        self.compiled = self.batch.lower(*self._arguments(self._numbers(0, self.size))).compile()
+
+    def _arguments(self, numbers: Any) -> tuple[Any, ...]:
+        return self.program, self.devices.mesh, *self.inputs, numbers, self.lanes
+
+    def _place(self, array: Any) -> Array:
+        if self.devices.mesh is None:
+            return jax.device_put(array, self.devices.first)
+        if is_key(array):
+            data = self._place(jax.random.key_data(array))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
+        host, everywhere = np.asarray(array), NamedSharding(self.devices.mesh, PartitionSpec())
+        return jax.make_array_from_callback(host.shape, everywhere, lambda index: host[index])
+
+    def empty(self, count: int) -> list[np.ndarray]:
+        return [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in self.compiled.out_info]
+
+    def results(self, numbers: np.ndarray) -> list[np.ndarray]:
+        """Return the results of these replications, each run in the lane that it always has."""
+        parts = []
+        for start in np.unique(numbers - numbers % self.size).tolist():
+            lanes = numbers[(numbers >= start) & (numbers < start + self.size)] - start
+            results = self._run(self._numbers(start, start + int(lanes[-1]) + 1))
+            parts.append([leaf[lanes] for leaf in results])
+        return [np.concatenate(leaf) for leaf in zip(*parts, strict=True)]
+
+    def batches(self, first: int, count: int) -> Iterator[tuple[int, int, list[np.ndarray]]]:
+        """Yield the start, stop and results of each batch, in order."""
+        starts = range(first, count, self.size)
+        numbers = (self._numbers(start, count) for start in starts)
+        found = self._on_threads(numbers) if self.threads else map(self._run, numbers)
+        for start, results in zip(starts, found, strict=True):
+            stop = min(start + self.size, count)
+            yield start, stop, [leaf[: stop - start] for leaf in results]
+
+    def _numbers(self, start: int, count: int) -> Any:
+        numbers = _numbers(start, start + self.size, count)
+        # On one device the call itself places them, which is quicker.
+        return numbers if self.devices.mesh is None else self._place(numbers)
+
+    def _run(self, numbers: Any) -> list[np.ndarray]:
+        if self.threads:
+            # On another thread `jit` would miss the caller's context, and trace again without it.
+            return jax.device_get(self.compiled(*self.inputs, numbers))
+        return jax.device_get(self.batch(*self._arguments(numbers)))
+
+    def _on_threads(self, batches: Iterator[Any]) -> Iterator[list[np.ndarray]]:
+        waiting: collections.deque[Future[list[np.ndarray]]] = collections.deque()
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            for numbers in batches:
+                waiting.append(pool.submit(self._run, numbers))
+                if len(waiting) > 2 * self.threads:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -1,0 +1,68 @@
+"""Keeping a tuning to the platform that it is for.
+
+Traced code does not know where it will run, so it asks `lax.platform_dependent`, and only that
+platform's branch is compiled. Code on the host asks its arguments.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlattice.numerics.unstable import Tracer
+
+T = TypeVar("T")
+
+
+def default_device() -> jax.Device | None:
+    """Return the device that `jax.default_device` names, if it names one."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+def platform_of(tree: Any) -> str:
+    """Return the platform on which JAX would run a call with these arguments."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    return (default_device() or jax.local_devices()[0]).platform
+
+
+def with_size(fn: Callable[[int], T], *, cpu: int, default: int) -> T:
+    """Return `fn(size)`, for a result that does not depend on the size of its steps.
+
+    A CPU wants steps that fit its cache. An accelerator wants few large ones, since each `cond`
+    and each turn of a `while_loop` makes the host wait for it.
+    """
+    if cpu == default:
+        return fn(cpu)
+    return lax.platform_dependent(cpu=lambda: fn(cpu), default=lambda: fn(default))
+
+
+def one_by_one_on_cpu(fn: Callable[..., T]) -> Callable[..., T]:
+    """Return `fn`, which under `vmap` on a CPU takes the lanes in turn.
+
+    There jaxlib's batched LAPACK calls wait for the thread pool from inside it, so two of them at
+    once can deadlock a two-core machine.
+    """
+    fn = jax.jit(fn)
+    in_turn = jax.custom_batching.sequential_vmap(fn)
+    return functools.partial(lax.platform_dependent, cpu=in_turn, default=fn)
+
+
+def materialize(tree: T) -> T:
+    """Return `tree`, stored in memory, so that XLA does not recompute it for each reader.
+
+    The CPU compiler drops an optimisation barrier before it fuses operations, but it does not
+    fuse across a conditional, and the barrier hides that this one always takes the same branch.
+    """
+
+    def through_conditional(tree: T) -> T:
+        never = lambda tree: jax.tree.map(jnp.zeros_like, tree)
+        return lax.cond(lax.optimization_barrier(np.True_), lambda tree: tree, never, tree)
+
+    return lax.platform_dependent(tree, cpu=through_conditional, default=lambda tree: tree)

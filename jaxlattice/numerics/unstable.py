@@ -1,0 +1,278 @@
+"""All that the package takes from the parts of JAX that may change in any release.
+
+That is `jax.core`, `jax.extend`, `jax.interpreters`, `jax.experimental`, XLA's options, and the
+insides of a traced program. A new release of JAX should need changes in this file alone.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import itertools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer, eval_context, eval_jaxpr
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Primitive,
+    Var,
+    get_opaque_trace_state,
+    jaxprs_in_params,
+)
+from jax.extend.random import define_prng_impl, threefry_prng_impl
+from jax.interpreters import ad, batching, mlir
+
+__all__ = ["Tracer", "eval_context"]
+
+# JAX wraps the rules in these steps anew in every trace.
+_CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
+
+
+def in_plain_call() -> bool:
+    """Return whether no transformation is running, not even one that traces no argument."""
+    with eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() == outside
+
+
+def lean_compilation(platform: str | None) -> dict[str, Any] | None:
+    """Return the options that compile many small kernels in the least memory.
+
+    In jaxlib 0.10 the CPU's older code generator needs a third as much, though large kernels may
+    run at half the speed. Later releases have no such choice. Only an outer `jit` takes options.
+    """
+    has_older_generator = platform == "cpu" and jax.__version_info__[:2] == (0, 10)
+    return {"xla_cpu_use_fusion_emitters": False} if has_older_generator else None
+
+
+class Program:
+    """A traced function, which takes and returns flat lists of arrays.
+
+    Programs are equal if their steps are, so a function that is traced again compiles nothing
+    new. Custom derivatives cannot be compared. They count as equal only in two programs with the
+    same `source`, which is the function that was traced.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, source: Any = None) -> None:
+        self.jaxpr, self.source = jaxpr, source
+
+    def __call__(self, *arrays: Any) -> list[Any]:
+        return eval_jaxpr(self.jaxpr, [], *arrays)
+
+    def __hash__(self) -> int:
+        return len(self.jaxpr.eqns)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and (
+            self.jaxpr is other.jaxpr or self.signature == other.signature
+        )
+
+    @functools.cached_property
+    def signature(self) -> tuple[Any, ...]:
+        numbers: dict[Var, int] = {}
+
+        def describe(atom: Any) -> Any:
+            if isinstance(atom, Literal):
+                return atom.aval, digest(atom.val)
+            return atom.aval, numbers.setdefault(atom, len(numbers))
+
+        def describe_step(step: JaxprEqn) -> Any:
+            options = tuple(step.params.items())
+            if step.primitive.name in _CUSTOM_DERIVATIVES and self.source is not None:
+                options = (("call_jaxpr", step.params["call_jaxpr"]), ("source", self.source))
+            atoms = [*step.invars, *step.outvars]
+            return step.primitive, step.ctx, self._comparable(options), list(map(describe, atoms))
+
+        inputs = list(map(describe, [*self.jaxpr.constvars, *self.jaxpr.invars]))
+        steps = list(map(describe_step, self.jaxpr.eqns))
+        return inputs, steps, list(map(describe, self.jaxpr.outvars))
+
+    def _comparable(self, option: Any) -> Any:
+        if isinstance(option, ClosedJaxpr):
+            return Program(option.jaxpr, self.source), list(map(_Identity, option.consts))
+        if isinstance(option, Jaxpr):
+            return Program(option, self.source)
+        if isinstance(option, tuple):
+            return tuple(map(self._comparable, option))
+        return type(option), option if isinstance(option, Hashable) else _Identity(option)
+
+    def operations(self, platform: str) -> set[str]:
+        """Return the names of all the steps that a platform runs, at any depth."""
+        return _operations(self.jaxpr, platform)
+
+    def largest_array(self, platform: str) -> int:
+        """Return the bytes of the largest array that depends on the last input."""
+        others = len(self.jaxpr.invars) - 1
+        return _largest_array(self.jaxpr, (False,) * others + (True,), platform)
+
+    def split(self, fixed: int, below: float) -> tuple["Program", "Program"]:
+        """Return the steps that need only the first `fixed` inputs, and the rest.
+
+        The second program takes the results of the first, and then the other inputs. It also
+        has the steps whose results have `below` entries or more.
+        """
+        inputs, outputs = self.jaxpr.invars, self.jaxpr.outvars
+        varying, once, always = set(inputs[fixed:]), [], []
+        for step in self.jaxpr.eqns:
+            is_large = any(getattr(own.aval, "size", 0) >= below for own in step.outvars)
+            if step.effects or is_large or not varying.isdisjoint(_variables(step.invars)):
+                varying.update(step.outvars)
+                always.append(step)
+            else:
+                once.append(step)
+        read = _variables([*(atom for step in always for atom in step.invars), *outputs])
+        shared = [own for own in dict.fromkeys(read) if own not in varying]
+        return (
+            _program(self.jaxpr, inputs[:fixed], once, shared),
+            _program(self.jaxpr, [*shared, *inputs[fixed:]], always, outputs),
+        )
+
+    def without_literals(self) -> tuple["Program", list[Any]]:
+        """Return a program that takes this one's real constants first, and those constants."""
+        constants: dict[Var, Any] = {}
+
+        def replace(atom: Any) -> Any:
+            kind = atom.aval
+            if not isinstance(atom, Literal) or not jnp.issubdtype(kind.dtype, jnp.inexact):
+                return atom
+            variable = Var(kind)
+            constants[variable] = np.asarray(atom.val, kind.dtype)
+            return variable
+
+        steps = [step.replace(invars=list(map(replace, step.invars))) for step in self.jaxpr.eqns]
+        inputs = [*constants, *self.jaxpr.invars]
+        program = _program(self.jaxpr, inputs, steps, self.jaxpr.outvars, self.source)
+        return program, list(constants.values())
+
+
+def trace(
+    fn: Callable[..., Any], *examples: Any, source: Any = None
+) -> tuple[Program, list[Any], Any]:
+    """Return the program of `fn` as it is now, the arrays that it reads, and its result's shapes.
+
+    The program takes those arrays, and then the leaves of the arguments.
+    """
+    # JAX would give an earlier trace for a function that it has seen.
+    afresh = lambda *arguments: fn(*arguments)
+    closed, result = jax.make_jaxpr(afresh, return_shape=True)(*examples)
+    jaxpr = closed.jaxpr
+    program = _program(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars, source)
+    return program, list(closed.consts), result
+
+
+def _program(
+    whole: Jaxpr, inputs: Any, steps: Sequence[JaxprEqn], outputs: Any, source: Any = None
+) -> Program:
+    effects = whole.effects if any(step.effects for step in steps) else frozenset()
+    names = whole.debug_info.with_unknown_names()
+    return Program(Jaxpr([], inputs, outputs, steps, effects, names), source)
+
+
+def _variables(atoms: Sequence[Any]) -> list[Var]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _inner_programs(step: JaxprEqn, platform: str) -> Iterator[Jaxpr]:
+    """Yield the programs that a step runs. Of `platform_dependent` that is one branch."""
+    inner = list(jaxprs_in_params(step.params))
+    if branches := step.params.get("branches_platforms"):
+        names = {"cuda", "rocm"} if platform == "gpu" else {platform}
+        inner = [inner[[own is None or not names.isdisjoint(own) for own in branches].index(True)]]
+    yield from inner
+
+
+@functools.lru_cache(maxsize=256)
+def _operations(jaxpr: Jaxpr, platform: str) -> set[str]:
+    inner = (own for step in jaxpr.eqns for own in _inner_programs(step, platform))
+    names = {step.primitive.name for step in jaxpr.eqns}
+    return names.union(*(_operations(own, platform) for own in inner))
+
+
+@functools.lru_cache(maxsize=256)
+def _largest_array(jaxpr: Jaxpr, varying_inputs: tuple[bool, ...], platform: str) -> int:
+    varying, largest = set(itertools.compress(jaxpr.invars, varying_inputs)), 8
+    for step in jaxpr.eqns:
+        reads = [not isinstance(atom, Literal) and atom in varying for atom in step.invars]
+        if not any(reads):
+            continue
+        varying.update(step.outvars)
+        kinds: list[Any] = [own.aval for own in step.outvars if hasattr(own.aval, "dtype")]
+        largest = max([largest, *(kind.size * kind.dtype.itemsize for kind in kinds)])
+        for inner in _inner_programs(step, platform):
+            inputs = reads if step.primitive.name == "jit" else [True] * len(inner.invars)
+            largest = max(largest, _largest_array(inner, tuple(inputs), platform))
+    return largest
+
+
+def digest(array: Any) -> Hashable:
+    """Return a short key for an array's values. A traced array is known only by its identity."""
+    if isinstance(array, Tracer):
+        return _Identity(array)
+    if isinstance(array, Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return hashlib.sha256(np.asarray(array).tobytes()).digest()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Identity:
+    value: Any
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+def varying_axes(array: Any) -> frozenset[Any]:
+    """Return the axes of a `shard_map` along which an array is said to vary."""
+    return jax.typeof(array).manual_axis_type.varying
+
+
+def retype(array: Array, before: frozenset[Any], after: frozenset[Any]) -> Array:
+    """Return the array, said to vary along other axes."""
+    return _retype.bind(array, before=before, after=after)
+
+
+_retype = Primitive("retype")
+_retype.def_impl(lambda array, **_: array)
+_retype.def_abstract_eval(
+    lambda aval, before, after: aval.update(
+        manual_axis_type=aval.manual_axis_type.update(varying=after)
+    )
+)
+mlir.register_lowering(_retype, lambda _, array, **__: [array])
+ad.deflinear2(_retype, lambda cotangent, _, before, after: [retype(cotangent, after, before)])
+batching.defvectorized(_retype)
+
+
+def threefry_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    """Return the bits that JAX's default generator draws from a key's data."""
+    return threefry_prng_impl.random_bits(key, width, shape)
+
+
+def threefry_with(random_bits: Callable[[Array, int, tuple[int, ...]], Array], name: str) -> Any:
+    """Return JAX's default generator with another function in place of `threefry_bits`."""
+    return define_prng_impl(
+        key_shape=threefry_prng_impl.key_shape,
+        seed=threefry_prng_impl.seed,
+        split=threefry_prng_impl.split,
+        fold_in=threefry_prng_impl.fold_in,
+        random_bits=random_bits,
+        name=name,
+        tag=name,
+    )
+
+
+def from_first_process(array: Any) -> np.ndarray:
+    """Return, in every process, the first one's array."""
+    from jax.experimental import multihost_utils
+
+    return multihost_utils.broadcast_one_to_all(array)
