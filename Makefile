@@ -2,20 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 PEERS ?= .venv-peers
 BIN = $(VENV)/bin
+# The GPU's commands install nothing, and take the Python at hand if it has JAX.
+WITH_JAX = $(shell $(PYTHON) -c 'import jax' 2>/dev/null && echo $(PYTHON) || echo $(BIN)/python)
 
-.PHONY: demo test test-extended test-slow lint docs notebooks bench
+.PHONY: demo test test-extended test-slow test-gpu lint docs notebooks bench bench-gpu
 
 demo: $(VENV)/.runtime
 	$(BIN)/jaxlattice study
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto
+	$(BIN)/python -m pytest -n auto --dist loadfile
 
 test-extended: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist load -m extended
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto -m slow
+	$(BIN)/python -m pytest -n auto --dist loadfile -m slow
+
+test-gpu:
+	$(WITH_JAX) -m pytest -m gpu tests/gpu $(FLAGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -31,6 +36,9 @@ notebooks: $(VENV)/.dev
 
 bench: $(VENV)/.runtime $(PEERS)/.installed
 	$(BIN)/python benchmarks/speed.py --peers $(PEERS)/bin/python
+
+bench-gpu:
+	$(WITH_JAX) benchmarks/gpu.py $(FLAGS)
 
 # debiased-spatial-whittle needs NumPy 1, which has no release for Python 3.13 or later.
 $(PEERS)/.installed: benchmarks/peer-requirements.txt

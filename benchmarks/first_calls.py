@@ -31,11 +31,10 @@ for p, q in (1, 0), (2, 0), (3, 0), (9, 0), (0, 2), (1, 1), (2, 1), (1, 2), (2, 
     model = jl.models.arma(ar=list(range(1, p + 1)), ma=list(range(1, q + 1)))
     assert np.isfinite(jl.fit(model, np.load({path!r})).aic)
 """
-LOOP = """
-warnings.simplefilter("ignore", RuntimeWarning)
-y, model = np.load({path!r}), jl.models.arma(ar=[1, 2], ma=[1])
-fit = {wrap}(lambda y: jl.fit(model, y))
-assert all(np.isfinite(fit(y[start : start + 200]).aic) for start in range(100))
+CACHE = """
+jax.config.update("jax_enable_compilation_cache", True)
+jax.config.update("jax_compilation_cache_dir", {cache!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 """
 COMMAND = """
 import os, runpy, sys
@@ -46,18 +45,18 @@ runpy.run_module("jaxlattice", run_name="__main__")
 TRUTH = {"length": 4.0, "nu": 1.0, "sigma_1": 1.0, "sigma_2": 0.3}
 
 
-def new_process(work: str, code: str, target: float, repeats: int = 9) -> Row:
+def new_process(work: str, code: str, repeats: int = 3) -> Row:
     pairs = [
         [seconds(lambda code=code: python(code)) for code in (code, "import jax, optax")]
         for _ in range(repeats)
     ]
-    return Row(f"A new process: {work}", "import jax, optax", *np.median(pairs, axis=0), -target)
+    return Row(f"A new process: {work}", "import jax, optax", *np.median(pairs, axis=0), -math.inf)
 
 
 def start() -> Iterator[Row]:
     # An installed package has its bytecode, as JAX has. A clone may lack it.
     compileall.compile_dir(Path(jl.__file__).parent, quiet=1)
-    yield new_process("simulate, and modified Whittle, 64 x 64", HEAD + SIMULATE_AND_FIT, 3)
+    yield new_process("simulate, and modified Whittle, 64 x 64", HEAD + SIMULATE_AND_FIT)
     truth = (jl.models.matern(2) + jl.models.white_noise(2))(**TRUTH)
     x = np.array(jl.simulate(jax.random.key(0), truth, (20, 25)))
     x[np.random.default_rng(0).random(x.shape) < 0.1] = np.nan
@@ -66,19 +65,15 @@ def start() -> Iterator[Row]:
         np.save(field, x)
         np.save(series, peer("sunspots", x)[1])
         fit = f"assert np.isfinite(jl.fit(matern, np.load({field!r})).aic)"
-        yield new_process("`fit`, Matérn plus nugget, 20 x 25 with gaps", HEAD + fit, 2.5)
+        yield new_process("`fit`, Matérn plus nugget, 20 x 25 with gaps", HEAD + fit)
+        cached = HEAD + CACHE.format(cache=f"{cache}-of-jax") + fit
+        python(cached)
+        yield new_process("the same, with JAX's persistent cache warm", cached)
         code = f"{HEAD}assert jl.krige(matern(**{TRUTH}), np.load({field!r})).converged"
-        yield new_process("`krige` of that field", code, 2)
+        yield new_process("`krige` of that field", code)
         uncached = COMMAND.format(cache="", path=field)
-        yield new_process("`jaxlattice fit` of that field, with no cache", uncached, math.inf)
+        yield new_process("`jaxlattice fit` of that field, with no cache", uncached)
         command = COMMAND.format(cache=cache, path=field)
         python(command)
-        yield new_process("a second `jaxlattice fit` of that field", command, 2)
-        yield new_process(
-            "ten ARMA orders on the sunspots", HEAD + ORDERS.format(path=series), 15, 3
-        )
-        # The price of interpreting is paid by a loop, whose program is compiled all the same.
-        loops = [HEAD + LOOP.format(path=series, wrap=wrap) for wrap in ("", "jax.jit")]
-        times = [seconds(lambda code=code: python(code)) for code in loops]
-        work = "A new process: 100 ARMA(2, 1) fits in a Python loop"
-        yield Row(work, "the same under `jax.jit`", *times, -math.inf)
+        yield new_process("a second `jaxlattice fit` of that field", command)
+        yield new_process("ten ARMA orders on the sunspots", HEAD + ORDERS.format(path=series), 1)

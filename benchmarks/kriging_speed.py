@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from likelihood_accuracy import clouds
 from likelihood_speed import TRUTH, field
 from rows import Row, peer, python
+from workloads import clouds
 
 FRESH_KRIGING = """
 import json, re, time, jax, numpy as np, jaxlattice as jl

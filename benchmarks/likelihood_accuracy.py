@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import linalg, ndimage, optimize
+from scipy import linalg, optimize
+from workloads import clouds
 
 import jaxlattice as jl
 from jaxlattice.models import (
@@ -31,12 +32,6 @@ class Design(NamedTuple):
     model: jl.Model
     truth: dict[str, object]
     mask: np.ndarray
-
-
-def clouds(shape: tuple[int, ...], seed: int = 0) -> np.ndarray:
-    """Return a mask with a quarter of its cells hidden in patches some 25 cells across."""
-    smooth = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(shape), 8)
-    return smooth > np.quantile(smooth, 0.25)
 
 
 def designs() -> dict[str, Design]:

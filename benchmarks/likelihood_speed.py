@@ -7,10 +7,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from likelihood_accuracy import clouds
 from numpy.testing import assert_allclose
 from rows import LENGTH, Row, peer, python
 from timing import seconds, timed
+from workloads import clouds
 
 import jaxlattice as jl
 

@@ -43,15 +43,14 @@ def python(code: str) -> str:
     ).stdout
 
 
-def describe(row: Row) -> str:
-    def amount(value: float) -> str:
-        if row.unit != "s":
-            return f"{value:,.0f} {row.unit}"
-        factor, unit = next(
-            pair for pair in ((1, "s"), (1e3, "ms"), (1e6, "µs")) if value * pair[0] >= 1
-        )
-        return f"{value * factor:.3g} {unit}"
+def duration(seconds: float) -> str:
+    units = (1, "s"), (1e3, "ms"), (1e6, "µs")
+    factor, unit = next((pair for pair in units if seconds * pair[0] >= 1), units[-1])
+    return f"{seconds * factor:.3g} {unit}"
 
+
+def describe(row: Row) -> str:
+    amount = lambda value: duration(value) if row.unit == "s" else f"{value:,.0f} {row.unit}"
     if row.target > 0:
         ratio, target = f"{row.theirs / row.ours:,.1f}× faster", f"{row.target}×"
         met = row.theirs / row.ours >= row.target

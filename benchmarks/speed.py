@@ -5,7 +5,6 @@ Each row checks that the two sides agree before it reports a ratio.
 
 import argparse
 from collections.abc import Iterator
-from typing import Any
 
 import first_calls
 import jax
@@ -14,27 +13,18 @@ import kriging_speed
 import likelihood_speed
 import numpy as np
 import rows
-from likelihood_accuracy import clouds
 from numpy.testing import assert_allclose
 from numpy_baseline import Baseline
 from rows import LENGTH, Row, describe, peer, python
 from scipy import ndimage
 from timing import seconds, timed
+from workloads import EXPONENTIAL, RING, clouds, draws_and_ffts, own_density
 
 import jaxlattice as jl
 
 jax.config.update("jax_enable_x64", True)
 
 KEY = jax.random.key(0)
-RING, EXPONENTIAL = jl.models.symmetric_ma(2), jl.models.exponential(2)
-
-
-@jl.from_density(
-    ndim=2, params={"rho": jl.Interval(-1 / 8, 1 / 4), "sigma": jl.Positive()}, scale="sigma"
-)
-def own_density(freq: Any, rho: jax.Array, sigma: jax.Array) -> jax.Array:
-    v = (1 + 2 * jnp.cos(freq[0])) * (1 + 2 * jnp.cos(freq[1])) - 1
-    return (sigma * (1 + rho * v)) ** 2 / (2 * jnp.pi) ** 2
 
 
 def ring_study(side: int, count: int, model: jl.Model, target: float) -> Row:
@@ -74,13 +64,7 @@ def modified() -> Iterator[Row]:
 
 
 def floor() -> Iterator[Row]:
-    def least(key: jax.Array) -> jax.Array:
-        """The draws and the FFTs of one replication, each made to depend on the last."""
-        x = jax.random.normal(key, (66, 66))[1:-1, 1:-1]
-        x = jnp.fft.irfft2(jnp.fft.rfft2(x), x.shape)
-        x = jnp.fft.irfft2(jnp.fft.rfft2(x, (96, 96)), (96, 96))[:64, :64]
-        return jnp.fft.rfft2(x).real.sum()
-
+    least = lambda key: draws_and_ffts(key, 64)
     truth, fit = RING(rho=0.05, sigma=1.0), lambda x: jl.modified_whittle(RING, x)
     ours = lambda: jl.monte_carlo(KEY, truth, (64, 64), fit, 4_000, progress=False)
     theirs = lambda: jl.replicate(KEY, least, 4_000, progress=False)

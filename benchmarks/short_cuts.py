@@ -1,0 +1,173 @@
+"""Each short cut, switched off and on. One stays only if it gains a factor of 1.5 on some call.
+
+The two sides are processes of their own, which take turns. Memory is the rise of a process's peak
+during its first call, and so includes the compiler's.
+"""
+
+import argparse
+import multiprocessing
+import re
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+from timing import seconds
+from workloads import RING, own_density
+
+import jaxlattice as jl
+from jaxlattice.fitting import quasi_likelihood
+from jaxlattice.lattice.frequencies import HalfSpectrum
+from jaxlattice.models import arma, matern, sar, symmetric_ma, white_noise
+
+Work = Callable[[], Any]
+
+
+def study(rho: float, shape: tuple[int, ...], count: int) -> Work:
+    model = symmetric_ma(len(shape))
+    truth, fit = model(rho=rho, sigma=1.0), lambda x: jl.modified_whittle(model, x)
+    return lambda: jl.monte_carlo(jax.random.key(0), truth, shape, fit, count, progress=False)
+
+
+def one_fit(estimator: Callable[..., jl.Fit], model: jl.Model, *shape: int) -> Work:
+    x = jax.numpy.asarray(np.random.default_rng(0).standard_normal(shape))
+    return lambda: estimator(model, x)
+
+
+def batch_of_fits() -> Work:
+    model = sar(2) + white_noise(2)
+    truth = model(rho=[0.25, 0.2], sigma_1=1.0, sigma_2=1.0)
+    fields = jl.replicate(jax.random.key(0), lambda key: jl.simulate(key, truth, (100, 100)), 64)
+    fits = jax.jit(jax.vmap(lambda x: jl.whittle(model, x)))
+    return lambda: fits(fields)
+
+
+def one_draw() -> Work:
+    truth = RING(rho=0.05, sigma=1.0)
+    return lambda: jl.simulate(jax.random.key(0), truth, (2048, 2048))
+
+
+class ShortCut(NamedTuple):
+    """`off` maps names in the package to what stands in for them without the short cut."""
+
+    call: str
+    prepare: Callable[[], Work]
+    off: dict[str, Any]
+    float64: bool = True
+
+
+never, nothing = lambda *_: False, lambda *_: None
+SHORT_CUTS = {
+    "quadrant": ShortCut(
+        "64 `whittle` fits of `sar` plus noise, 100 x 100",
+        batch_of_fits,
+        {"fitting.whittle_problem._frequency_list": lambda _, shape, __: HalfSpectrum(shape, True)},
+    ),
+    "matrices": ShortCut(
+        "a study of modified Whittle, 19 x 19",
+        lambda: study(0.05, (19, 19), 30_000),
+        {
+            f"{own}.suits_matrices": never
+            for own in ("fitting.whittle_problem", "spectral.statistics")
+        },
+    ),
+    "threefry": ShortCut(
+        "`simulate` of a moving average, 2048 x 2048, float32",
+        one_draw,
+        {"simulation.innovations.quicker": lambda key: key},
+        float64=False,
+    ),
+    "rounds": ShortCut(
+        "a study of modified Whittle, 16 x 16 x 16",
+        lambda: study(0.03, (16, 16, 16), 2000),
+        {"montecarlo.runner.ROUNDS": 1},
+    ),
+    "threads": ShortCut(
+        "a study of modified Whittle, 64 x 64",
+        lambda: study(0.05, (64, 64), 4000),
+        {"montecarlo.runner.count_threads": lambda *_: 1},
+    ),
+    "gathering": ShortCut(
+        "a study of modified Whittle, 19 x 19, with ρ = 0.065",
+        lambda: study(0.065, (19, 19), 30_000),
+        {"numerics.lanes._GROUPS": 10**6},
+    ),
+    "generator": ShortCut(
+        "`fit` of Matérn plus nugget, 20 x 25",
+        lambda: one_fit(jl.fit, matern(2) + white_noise(2), 20, 25),
+        {"numerics.compiling.lean_compilation": nothing},
+    ),
+    "transform": ShortCut(
+        "`modified_whittle`, 4096 x 4096",
+        lambda: one_fit(jl.modified_whittle, RING, 4096, 4096),
+        {"fitting.whittle_problem._shared_transform": nothing},
+    ),
+    "narrow": ShortCut(
+        "`modified_whittle` of a user's density, 4096 x 4096",
+        lambda: one_fit(jl.modified_whittle, own_density, 4096, 4096),
+        {f"spectral.{own}.is_narrow": never for own in ("pairs", "statistics")},
+    ),
+    "sums": ShortCut(
+        "`whittle` of `sar`, 4096 x 4096, float32",
+        lambda: one_fit(jl.whittle, sar(2), 4096, 4096),
+        {
+            "fitting.quasi_likelihood._in_one_loop": quasi_likelihood._by_matrices,
+            "fitting.quasi_likelihood.weighted_sums": lambda terms, weights: [
+                (term * weights).sum() for term in terms
+            ],
+        },
+        float64=False,
+    ),
+    "lags": ShortCut(
+        "`yule_walker` of a moving average, 1024 x 1024",
+        lambda: one_fit(jl.yule_walker, arma(ma=[(1, 0), (0, 1)]), 1024, 1024),
+        {"fitting.moving_average.MovingAverageEquations._coarse": nothing},
+    ),
+}
+_WORK: list[Work] = []
+
+
+def megabytes(name: str) -> float:
+    return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
+
+
+def first_call(name: str, is_on: bool) -> float:
+    """Set this process up for one side, and return the memory of its first call."""
+    warnings.simplefilter("ignore", RuntimeWarning)
+    jax.config.update("jax_enable_x64", SHORT_CUTS[name].float64)
+    for target, value in ({} if is_on else SHORT_CUTS[name].off).items():
+        mock.patch(f"jaxlattice.{target}", value).start()
+    _WORK.append(SHORT_CUTS[name].prepare())
+    # This resets the peak.
+    Path("/proc/self/clear_refs").write_text("5")
+    before = megabytes("VmRSS")
+    later_call()
+    return megabytes("VmHWM") - before
+
+
+def later_call() -> float:
+    return seconds(_WORK[0])
+
+
+def describe(name: str) -> str:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context) as on, ProcessPoolExecutor(1, context) as off:
+        firsts = on.submit(first_call, name, True), off.submit(first_call, name, False)
+        memory = [first.result() for first in firsts]
+        times = np.array(
+            [[side.submit(later_call).result() for side in (on, off)] for _ in range(7)]
+        )
+    gains = np.median(times[:, 1] / times[:, 0]), memory[1] / memory[0]
+    return f"| {name} | {SHORT_CUTS[name].call} | {gains[0]:.2f}× | {gains[1]:.2f}× |"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(SHORT_CUTS)}; default: all")
+    print("| Short cut | Call | Time without it | Memory without it |\n|---|---|---|---|")
+    for name in parser.parse_args().names or SHORT_CUTS:
+        print(describe(name), flush=True)
