@@ -68,7 +68,7 @@ def debiased_whittle(
     options = _Options(
         torus_around(field.shape, padding),
         as_integer(probes, "probes"),
-        take_search(model, field.shape, optimizer, max_iterations),
+        take_search(model, field, optimizer, max_iterations),
     )
     arrays = take_taper(taper, field.shape, field.labels), take_initial(model, initial)
     return report(_fit(model, field, design, *arrays, options=options), field, design)

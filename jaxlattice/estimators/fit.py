@@ -75,7 +75,7 @@ def fit(
     field, design = take_any_problem(model, x, trend, gaps=True, mask=mask)
     restricted, given = take_restricted(restricted, design), take_initial(model, initial)
     model = with_penalty(model, penalty)
-    search = take_search(model, field.shape, optimizer, max_iterations)._replace(settles=True)
+    search = take_search(model, field, optimizer, max_iterations)._replace(settles=True)
     method = _exact if exact_is_quick(model, field, design) else _checked_vecchia
     with vecchia.progress("fit", field) as announce:
         for torus in likelihood_tori(model.family, field.shape, method is _exact):

@@ -61,7 +61,7 @@ def maximum_likelihood(
     options = Options(
         torus_around(field.shape, padding, _PADDING.get(model.ndim)),
         take_restricted(restricted, design),
-        take_search(model, field.shape, optimizer, max_iterations),
+        take_search(model, field, optimizer, max_iterations),
     )
     arrays = take_gaps(field), take_initial(model, initial)
     return report(maximize(model, field, design, *arrays, options=options), field, design)

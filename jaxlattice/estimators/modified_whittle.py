@@ -83,7 +83,7 @@ def modified_whittle(
         as_integer(steps, "steps"),
         update,
         start,
-        take_search(model, field.shape, optimizer, max_iterations),
+        take_search(model, field, optimizer, max_iterations),
     )
     if isinstance(field, Field):
         result = _modified_whittle(model, field, design, values, options=options)

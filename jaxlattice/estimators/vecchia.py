@@ -84,7 +84,7 @@ def vecchia(
         if neighbours is None
         else as_integer(neighbours, "neighbours", 1)
     )
-    search = take_search(model, field.shape, optimizer, max_iterations)._replace(settles=True)
+    search = take_search(model, field, optimizer, max_iterations)._replace(settles=True)
     options = Options(take_restricted(restricted, design), search)
     torus = next(likelihood_tori(model.family, field.shape, False, padding))
     given = take_initial(model, initial)

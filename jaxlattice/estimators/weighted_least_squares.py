@@ -109,7 +109,7 @@ def weighted_least_squares(
             f"{model.layout.size} parameter(s); a band is in radians per cell"
         )
     schedule = _schedule(kind, loss == "robust", steps)
-    search = take_search(model, field.shape, optimizer, max_iterations, with_scale=True)
+    search = take_search(model, field, optimizer, max_iterations, with_scale=True)
     options = _Options(kind, schedule, half, loss == "robust", search)
     arrays = given, take_taper(taper, field.shape, field.labels), take_initial(model, initial)
     whole = not (options.robust or half.band or kind == "given")

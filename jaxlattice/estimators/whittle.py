@@ -67,7 +67,7 @@ def whittle(
     field, design = take_problem(model, x, trend)
     model = with_penalty(model, penalty)
     arrays = take_taper(taper, field.shape, field.labels), take_initial(model, initial)
-    search = take_search(model, field.shape, optimizer, max_iterations)
+    search = take_search(model, field, optimizer, max_iterations)
     return report(_whittle(model, field, design, *arrays, options=search), field, design)
 
 

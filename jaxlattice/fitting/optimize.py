@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxlattice.fitting.descent import Descent, Minimum, Rest, Search, propose
 from jaxlattice.fitting.scoring import Local, Objective, fisher_scoring
-from jaxlattice.lattice.options import Shape, as_integer
+from jaxlattice.lattice.options import as_integer
+from jaxlattice.lattice.survey import AnyField, Digest
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout
 from jaxlattice.numerics.compiling import snapshot_of
@@ -19,12 +20,17 @@ from jaxlattice.numerics.linalg import working_dtype
 
 
 def take_search(
-    model: Model, shape: Shape, optimizer: Any, max_iterations: int | None, with_scale: bool = False
+    model: Model,
+    field: AnyField,
+    optimizer: Any,
+    max_iterations: int | None,
+    with_scale: bool = False,
 ) -> Search:
-    """Check the `optimizer=` and `max_iterations=` arguments, for a field of this shape.
+    """Check the `optimizer=` and `max_iterations=` arguments.
 
     Unless the search is `with_scale`, the model's scale is concentrated out of it.
     """
+    shape = field.sample.values.shape if isinstance(field, Digest) else field.shape
     search = Search(snapshot=model.family.start_snapshot(shape))
     if optimizer is not None and optimizer is not fisher_scoring():
         if not isinstance(optimizer, optax.GradientTransformation):

@@ -30,7 +30,7 @@ def pilot_fit(model: Model, field: AnyField, design: Design, initial: Params) ->
     sums = None
     if isinstance(field, Digest) and model.layout.without(model.scale, *initial).size:
         sums = sum_over_pairs(field, _short_lags(model, field.shape))
-    search = take_search(model, field.shape, None, 25)._replace(slides=model.family.has_walls)
+    search = take_search(model, field, None, 25)._replace(slides=model.family.has_walls)
     return _pilot_fit(*lax.stop_gradient((model, field, design, initial)), sums, search)
 
 

@@ -141,7 +141,13 @@ def _importable(fn: Any, decorated: Callable[..., Any], field: str) -> Any:
     """
     name = getattr(decorated, "__qualname__", "<unnamed>")
     module = sys.modules.get(getattr(decorated, "__module__", ""))
-    if fn is None or "<" in name or module is None or getattr(module, name, None) is decorated:
+    if fn is None or "<" in name or module is None or inspect.ismethod(decorated):
+        return fn
+    found: Any = module
+    for part in name.split("."):
+        found = getattr(found, part, None)
+    # A function that its name already leads to was passed in a call, and keeps that name.
+    if found is decorated:
         return fn
 
     def function(*arguments: Any, **params: Any) -> Any:

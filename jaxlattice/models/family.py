@@ -107,7 +107,11 @@ class Family:
         """Return a key that changes when `start` would compute something else for this shape."""
         if not self.has_user_code or self.start is None:
             return ()
-        return snapshot_of(self.starting_values, jax.ShapeDtypeStruct(shape, working_dtype()))
+        try:
+            return snapshot_of(self.starting_values, jax.ShapeDtypeStruct(shape, working_dtype()))
+        except (TypeError, ValueError):
+            # A fit that needs a start meets this fault again, and one that does not goes on.
+            return ()
 
     @property
     def poles(self) -> Poles:

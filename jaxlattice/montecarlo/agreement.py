@@ -4,8 +4,6 @@ Another device, or a later release's search, moves an estimate a little, and lea
 wherever it happens to stop. So results that have standard errors are compared in those.
 """
 
-import dataclasses
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -40,9 +38,11 @@ class _Leaf(NamedTuple):
     new: np.ndarray
     agrees: np.ndarray
 
-    @property
-    def rows_agree(self) -> np.ndarray:
-        return np.asarray(self.agrees.all(tuple(range(1, self.agrees.ndim))))
+    def agrees_by(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Return whether each of the results that lie on these leading axes agrees."""
+        kept = len(shape) if self.old.shape[: len(shape)] == shape else 1
+        found = self.agrees.all(tuple(range(kept, self.old.ndim)))
+        return np.broadcast_to(np.reshape(found, shape[:kept] + (1,) * (len(shape) - kept)), shape)
 
 
 def compare(
@@ -53,95 +53,79 @@ def compare(
     Errors and statuses count only where `is_latest` says that no known change lies between the
     two. With `exactly`, nothing but rounding may differ.
     """
-    has_errors = lambda node: isinstance(node, Fit | Prediction)
+    has_status = lambda node: isinstance(node, Fit | Prediction) and node.status is not None
     changed: list[str] = []
-    nodes = jax.tree.leaves_with_path(saved, has_errors), jax.tree.leaves(fresh, has_errors)
+    arrays, all_were_ok, all_are_ok = [], np.ones_like(is_latest), np.ones_like(is_latest)
+    nodes = jax.tree.leaves_with_path(saved, has_status), jax.tree.leaves(fresh, has_status)
     for (path, old), new in zip(*nodes, strict=True):
-        if has_errors(old):
-            other, names = _compare_estimates(path, old, new, numbers, is_latest, exactly)
-            changed += names
-        else:
-            leaf = _Leaf(path_name(path), old, new, _agree(old, new, _margin_of_array(old)))
-            other = _describe([leaf], np.ones(len(numbers), bool), numbers)
-        if other:
+        if not has_status(old):
+            arrays.append(_Leaf(path_name(path), old, new, _agree(old, new, _margin_of_array(old))))
+            continue
+        estimates, errors, status = _sort_leaves(path, old, new, exactly)
+        was_ok, is_ok = status.old == 0, status.new == 0
+        if other := _other_estimates(estimates, was_ok, is_ok, numbers):
             return Comparison(other, changed)
-    return Comparison(None, changed)
+        latest = np.broadcast_to(is_latest.reshape(-1, *[1] * (was_ok.ndim - 1)), was_ok.shape)
+        compared = was_ok & is_ok & latest
+        changed += [
+            leaf.name for leaf in errors if not leaf.agrees_by(latest.shape)[compared].all()
+        ]
+        is_single = any(leaf.old.dtype == np.float32 for leaf in estimates)
+        by_chance = _STATUSES_BY_CHANCE if is_single and not exactly else 0
+        if (~status.agrees[latest]).sum() > by_chance * latest.sum():
+            changed.append(status.name)
+        all_were_ok &= was_ok.reshape(len(numbers), -1).all(1)
+        all_are_ok &= is_ok.reshape(len(numbers), -1).all(1)
+    # An array beside a flagged fit may have been made from it.
+    return Comparison(_other_estimates(arrays, all_were_ok, all_are_ok, numbers), changed)
 
 
-def _compare_estimates(
-    path: tuple[Any, ...],
-    old: Fit | Prediction,
-    new: Fit | Prediction,
-    numbers: np.ndarray,
-    is_latest: np.ndarray,
-    exactly: bool,
-) -> Comparison:
+def _sort_leaves(
+    path: tuple[Any, ...], old: Any, new: Any, exactly: bool
+) -> tuple[list[_Leaf], list[_Leaf], _Leaf]:
+    """Return a fit's or a prediction's estimates, its errors and its status."""
+    named = [(path_name(inner), inner, leaf) for inner, leaf in jax.tree.leaves_with_path(old)]
+    saved = {name: leaf for name, _, leaf in named}
     estimates, errors, statuses = [], [], []
-    for inner, leaf in _leaves(path, old, new, exactly):
-        attributes = {getattr(entry, "name", None) for entry in inner}
-        if "status" in attributes:
+    for (name, inner, this), that in zip(named, jax.tree.leaves(new), strict=True):
+        margin = 0 if exactly else _margin(name, saved)
+        leaf = _Leaf(path_name((*path, *inner)), this, that, _agree(this, that, margin))
+        if name == "status":
             statuses.append(leaf)
-        elif attributes & _ERRORS:
+        elif _kind(name) in _ERRORS:
             errors.append(leaf)
         # The iterates before the last belong to the search.
-        elif "path" not in attributes or exactly:
+        elif _kind(name) != "path" or exactly:
             estimates.append(leaf)
-    (status,) = statuses
-    was_ok, is_ok = ((own == 0).reshape(len(own), -1).all(1) for own in (status.old, status.new))
-    other = _describe(estimates, was_ok & is_ok, numbers)
-    # Flags must not hide another estimator: most of what was sound, or else of all, has to agree.
-    witnesses = was_ok if was_ok.any() else ~was_ok
-    if np.all([leaf.rows_agree for leaf in estimates], axis=0)[witnesses].mean() < 1 / 2:
-        other = other or _describe(estimates, witnesses, numbers)
-
-    changed = [
-        leaf.name for leaf in errors if not leaf.rows_agree[was_ok & is_ok & is_latest].all()
-    ]
-    is_single = errors[0].old.dtype == np.float32
-    by_chance = _STATUSES_BY_CHANCE if is_single and not exactly else 0
-    if (~status.rows_agree[is_latest]).mean() > by_chance:
-        changed.append(status.name)
-    return Comparison(other, changed)
+    return estimates, errors, statuses[0]
 
 
-def _leaves(
-    path: tuple[Any, ...], old: Any, new: Any, exactly: bool
-) -> Iterator[tuple[tuple[Any, ...], _Leaf]]:
-    margins = jax.tree.map(np.zeros_like, old) if exactly else _margins(old)
-    sides = jax.tree.leaves_with_path(old), jax.tree.leaves(new), jax.tree.leaves(margins)
-    for (inner, this), that, margin in zip(*sides, strict=True):
-        yield inner, _Leaf(path_name((*path, *inner)), this, that, _agree(this, that, margin))
+def _kind(name: str) -> str:
+    return name.removeprefix("trend/").partition("/")[0]
 
 
-def _margins(result: Fit | Prediction) -> Any:
-    """Return, in the result's own structure, how far each number may move."""
-    times = lambda factor, tree: jax.tree.map(lambda leaf: factor * leaf, tree)
-    margins = jax.tree.map(np.zeros_like, result)
-    if isinstance(result, Prediction):
-        variance = np.abs(result.variance)
-        moves = {"mean": _MOST_MOVE * np.sqrt(variance), "variance": 2 * _ERROR_CHANGE * variance}
-        return dataclasses.replace(margins, **moves)
-
-    def of_errors(own: Any) -> dict[str, Any]:
-        stderr = np.sqrt(np.abs(np.diagonal(own.cov, axis1=-2, axis2=-1)))
-        cov = 2 * _ERROR_CHANGE * stderr[..., None] * stderr[..., None, :]
-        return {"stderr": times(_ERROR_CHANGE, own.stderr), "cov": cov}
-
-    coefficients = times(_MOST_MOVE, result.trend.stderr)
-    return dataclasses.replace(
-        margins,
-        params=times(_MOST_MOVE, result.stderr),
-        trend=dataclasses.replace(
-            margins.trend, coefficients=coefficients, **of_errors(result.trend)
-        ),
-        log_likelihood=jax.tree.map(lambda zero: zero + _MOST_MOVE, margins.log_likelihood),
-        **of_errors(result),
-    )
+def _margin(name: str, saved: dict[str, np.ndarray]) -> Any:
+    """Return how far one of the leaves of a fit or a prediction may move."""
+    match _kind(name):
+        case "params" | "coefficients" as kind:
+            return _MOST_MOVE * saved.get(name.replace(kind, "stderr", 1), 0)
+        case "mean":
+            return _MOST_MOVE * np.sqrt(np.abs(saved.get("variance", 0)))
+        case "stderr":
+            return _ERROR_CHANGE * saved[name]
+        case "variance":
+            return 2 * _ERROR_CHANGE * saved[name]
+        case "cov":
+            stderr = np.sqrt(np.abs(np.diagonal(saved[name], axis1=-2, axis2=-1)))
+            return 2 * _ERROR_CHANGE * stderr[..., None] * stderr[..., None, :]
+        case "log_likelihood":
+            return _MOST_MOVE
+    return 0
 
 
 def _margin_of_array(values: np.ndarray) -> Any:
     """Return how far a bare array may move. In float32 its spread stands for a standard error."""
-    if values.dtype != np.float32:
+    if values.dtype != np.float32 or not values.size:
         return 0
     lower, upper = np.quantile(np.where(np.isfinite(values), values, 0), [0.16, 0.84], axis=0)
     return _MOST_MOVE * (upper - lower) / 2
@@ -153,17 +137,28 @@ def _agree(old: np.ndarray, new: np.ndarray, margin: Any) -> np.ndarray:
         return old == new
     rounding = 1e-6 if jnp.finfo(old.dtype).bits == 64 else 1e-3
     old, new = old.astype(complex), new.astype(complex)
-    size = np.abs(old[np.isfinite(old)]).mean() if np.isfinite(old).any() else 0
+    # The median replication's, since a flagged estimate may be of any size.
+    sizes = np.abs(np.where(np.isfinite(old), old, 0))
+    size = np.median(sizes.reshape(len(old), -1).mean(1)) if old.size else 0
     is_rounded = np.isclose(old, new, rtol=rounding, atol=rounding * size, equal_nan=True)
     with np.errstate(invalid="ignore"):
         return is_rounded | (np.abs(old - new) <= margin)
 
 
-def _describe(leaves: list[_Leaf], rows: np.ndarray, numbers: np.ndarray) -> str | None:
-    """Return the first difference in these rows, in words."""
+def _other_estimates(
+    leaves: list[_Leaf], was_ok: np.ndarray, is_ok: np.ndarray, numbers: np.ndarray
+) -> str | None:
+    """Return, in words, the first difference that flags do not explain."""
+    compared, witnesses = was_ok & is_ok, was_ok if was_ok.any() else ~was_ok
+    agrees = np.ones_like(was_ok)
     for leaf in leaves:
-        if (wrong := rows & ~leaf.rows_agree).any():
-            row = int(np.argmax(wrong))
+        agrees &= leaf.agrees_by(was_ok.shape)
+    # Flags must not hide another estimator: half of what was OK, or else of all, has to agree.
+    if 2 * agrees[witnesses].sum() < witnesses.sum():
+        compared = witnesses
+    for leaf in leaves:
+        if (wrong := compared & ~leaf.agrees_by(was_ok.shape)).any():
+            row = int(np.argwhere(wrong)[0, 0])
             place = (row, *np.argwhere(~leaf.agrees[row : row + 1])[0, 1:])
             return (
                 f"in replication {numbers[row]}, {f'result {leaf.name}'.strip()} is "

@@ -60,7 +60,7 @@ def take_devices(mesh: Any, key: Array) -> Devices:
                 "jax.set_mesh or shard_map, so the replications are not shared out"
             )
         return Devices(jax.local_devices(backend=platform)[0], None)
-    if mesh is None and is_set:
+    if mesh is None and is_set and not jax.sharding.get_mesh().empty:
         mesh = jax.sharding.get_mesh()
     if mesh is not None:
         chosen = list(mesh.devices.flat)

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxlattice.numerics.meshes import on_any_mesh
+from jaxlattice.numerics.meshes import on_any_mesh, without_explicit_axes
 from jaxlattice.numerics.platforms import platform_of
 from jaxlattice.numerics.tracing import STATIC
 from jaxlattice.numerics.unstable import Program, digest, in_plain_call, lean_compilation, trace
@@ -32,7 +32,8 @@ class HasUserCode:
 def snapshot_of(fn: Callable[..., Any], *examples: Any) -> Hashable:
     """Return a key that is equal to an earlier one of `fn` if it still computes the same."""
     # The function is part of the key anyway, so any source will do.
-    program, arrays, _ = trace(fn, *examples, source=snapshot_of)
+    with without_explicit_axes():
+        program, arrays, _ = trace(fn, *examples, source=snapshot_of)
     return program, tuple(map(digest, arrays))
 
 
@@ -46,12 +47,16 @@ class Closure:
 
     program: Program = dataclasses.field(metadata=STATIC)
     arrays: list[Any]
+    # A custom derivative keeps its own copy of an array, so then a new value has to compile anew.
+    digests: tuple[Hashable, ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, fn: Callable[[Any], Any], example: Any, source: Any) -> "Closure":
-        program, arrays, _ = trace(fn, example, source=source)
+        with without_explicit_axes():
+            program, arrays, _ = trace(fn, example, source=source)
+        digests = tuple(map(digest, arrays)) if program.has_custom_derivative else ()
         program, constants = program.without_literals()
-        return cls(program, constants + arrays)
+        return cls(program, constants + arrays, digests)
 
     def __call__(self, argument: Any) -> jax.Array:
         return self.program(*self.arrays, *jax.tree.leaves(argument))[0]

@@ -5,6 +5,7 @@ along which it varies. Every gather and every loop would have to declare them. S
 functions set those types aside on entry, and restore them on their results.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from jaxlattice.numerics.unstable import Tracer, retype, trace, varying_axes
 
@@ -44,6 +45,15 @@ def on_any_mesh(fn: Callable[..., T]) -> Callable[..., T]:
             return jax.sharding.auto_axes(work, **options)(arrays)
 
     return wrapped
+
+
+def without_explicit_axes() -> contextlib.AbstractContextManager[Any]:
+    """Return the context in which `on_any_mesh` would trace a function."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.explicit_axes:
+        return contextlib.nullcontext()
+    automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+    return jax.sharding.use_abstract_mesh(automatic)
 
 
 def _mesh_of(arrays: list[Array]) -> AbstractMesh:

@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import hashlib
 import itertools
+import types
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -56,56 +57,37 @@ class Program:
     """A traced function, which takes and returns flat lists of arrays.
 
     Programs are equal if their steps are, so a function that is traced again compiles nothing
-    new. Custom derivatives cannot be compared. They count as equal only in two programs with the
-    same `source`, which is the function that was traced.
+    new. `source` is the function, if it is a user's formula. Custom derivatives, which cannot be
+    compared, then count as equal for one source. Without it they are known by their identity, and
+    so is each call of `jit`, which may have thousands of steps.
     """
 
     def __init__(self, jaxpr: Jaxpr, source: Any = None) -> None:
         self.jaxpr, self.source = jaxpr, source
+        if source is not None:
+            # A literal may share its memory with an array that the user changes later.
+            hash(self)
 
     def __call__(self, *arrays: Any) -> list[Any]:
         return eval_jaxpr(self.jaxpr, [], *arrays)
 
     def __hash__(self) -> int:
-        return len(self.jaxpr.eqns)
+        return len(self.signature)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and (
-            self.jaxpr is other.jaxpr or self.signature == other.signature
-        )
+        return isinstance(other, Program) and self.signature == other.signature
 
     @functools.cached_property
-    def signature(self) -> tuple[Any, ...]:
-        numbers: dict[Var, int] = {}
-
-        def describe(atom: Any) -> Any:
-            if isinstance(atom, Literal):
-                return atom.aval, digest(atom.val)
-            return atom.aval, numbers.setdefault(atom, len(numbers))
-
-        def describe_step(step: JaxprEqn) -> Any:
-            options = tuple(step.params.items())
-            if step.primitive.name in _CUSTOM_DERIVATIVES and self.source is not None:
-                options = (("call_jaxpr", step.params["call_jaxpr"]), ("source", self.source))
-            atoms = [*step.invars, *step.outvars]
-            return step.primitive, step.ctx, self._comparable(options), list(map(describe, atoms))
-
-        inputs = list(map(describe, [*self.jaxpr.constvars, *self.jaxpr.invars]))
-        steps = list(map(describe_step, self.jaxpr.eqns))
-        return inputs, steps, list(map(describe, self.jaxpr.outvars))
-
-    def _comparable(self, option: Any) -> Any:
-        if isinstance(option, ClosedJaxpr):
-            return Program(option.jaxpr, self.source), list(map(_Identity, option.consts))
-        if isinstance(option, Jaxpr):
-            return Program(option, self.source)
-        if isinstance(option, tuple):
-            return tuple(map(self._comparable, option))
-        return type(option), option if isinstance(option, Hashable) else _Identity(option)
+    def signature(self) -> list[Any]:
+        return _describe(self.jaxpr, self.source)
 
     def operations(self, platform: str) -> set[str]:
         """Return the names of all the steps that a platform runs, at any depth."""
         return _operations(self.jaxpr, platform)
+
+    @property
+    def has_custom_derivative(self) -> bool:
+        return not self.operations("cpu").isdisjoint(_CUSTOM_DERIVATIVES)
 
     def largest_array(self, platform: str) -> int:
         """Return the bytes of the largest array that depends on the last input."""
@@ -177,6 +159,56 @@ def _program(
 
 def _variables(atoms: Sequence[Any]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _describe(jaxpr: Jaxpr, source: Any) -> list[Any]:
+    """Return a program's inputs, steps and outputs as values that can be compared."""
+    numbers: dict[Var, int] = {}
+
+    def of_atom(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return atom.aval, digest(atom.val)
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    def of_option(option: Any) -> Any:
+        if isinstance(option, ClosedJaxpr):
+            return _describe(option.jaxpr, source), list(map(digest, option.consts))
+        if isinstance(option, Jaxpr):
+            return _describe(option, source)
+        if isinstance(option, tuple | list):
+            return list(map(of_option, option))
+        return type(option), option if isinstance(option, Hashable) else _Identity(option)
+
+    def of_step(step: JaxprEqn) -> Any:
+        name, options = step.primitive.name, dict(step.params)
+        if source is None and name == "jit":
+            options["jaxpr"] = _Identity(options["jaxpr"])
+        if source is not None and name in _CUSTOM_DERIVATIVES:
+            options = {"call_jaxpr": options["call_jaxpr"], "source": source}
+        if source is not None and "callback" in options:
+            callback = options["callback"]
+            options["callback"] = _contents(getattr(callback, "callback_func", callback))
+        atoms = list(map(of_atom, [*step.invars, *step.outvars]))
+        return step.primitive, step.ctx, of_option(tuple(options.items())), atoms
+
+    inputs = list(map(of_atom, [*jaxpr.constvars, *jaxpr.invars]))
+    return [inputs, *map(of_step, jaxpr.eqns), list(map(of_atom, jaxpr.outvars))]
+
+
+def _contents(value: Any, depth: int = 8) -> Any:
+    """Return a callback's code and what it closes over, since a lambda is new in every trace."""
+    if isinstance(value, np.ndarray | Array):
+        return digest(value)
+    if isinstance(value, types.FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        parts: list[Any] = [value.__code__, value.__defaults__, value.__kwdefaults__, cells]
+    elif isinstance(value, functools.partial):
+        parts = [value.func, value.args, value.keywords]
+    elif isinstance(value, tuple | list | dict):
+        parts = list(value.items() if isinstance(value, dict) else value)
+    else:
+        return value
+    return [_contents(part, depth - 1) for part in parts] if depth else _Identity(value)
 
 
 def _inner_programs(step: JaxprEqn, platform: str) -> Iterator[Jaxpr]:

@@ -1,7 +1,9 @@
 """Stationary fields, as filtered noise."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +15,7 @@ from jaxlattice.lattice.poles import Pole, axis_poles, beside_poles, on_poles
 from jaxlattice.lattice.status import raise_unless_ok
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import TooFarError, Torus, choose_torus
-from jaxlattice.numerics.compiling import local_jit
+from jaxlattice.numerics.compiling import local_jit, snapshot_of
 from jaxlattice.numerics.linalg import by_precision, safe_sqrt, working_dtype
 from jaxlattice.numerics.platforms import materialize
 from jaxlattice.numerics.tracing import evaluate_now, hoist_invariants
@@ -75,8 +77,7 @@ class Plan(NamedTuple):
     """What has to be known of a simulation to compile it. A moving average needs no more."""
 
     shape: Shape
-    # None once the noise is drawn.
-    sampler: Sampler | None
+    sampler: Sampler
     torus: Torus | None = None
     root: Polynomial | None = None
 
@@ -127,15 +128,12 @@ def _choose_method(
 
 
 def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
-    """Draw one field. A user's sampler is called outside compiled code, and so as it is now."""
+    """Draw one field."""
     if isinstance(plan.sampler, Law):
-        return _draw_by_law(key, spectrum, plan)
-    return _filter_noise(_draw_noise(key, spectrum, plan), spectrum, plan._replace(sampler=None))
-
-
-def _draw_noise(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
-    assert plan.sampler is not None
-    return draw_innovations(plan.sampler, key, _noise_shape(spectrum, plan))
+        return _draw(key, spectrum, plan, ())
+    shape = _noise_shape(spectrum, plan)
+    sample = lambda key: draw_innovations(plan.sampler, key, shape)
+    return _draw(key, spectrum, plan, snapshot_of(sample, jax.ShapeDtypeStruct((), key.dtype)))
 
 
 def _noise_shape(spectrum: Spectrum, plan: Plan) -> Shape:
@@ -148,13 +146,9 @@ def _noise_shape(spectrum: Spectrum, plan: Plan) -> Shape:
     return tuple(side + sum(own) for side, own in zip(plan.shape, margins, strict=True))
 
 
-@local_jit(static_argnums=2)
-def _draw_by_law(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
-    return _filter_noise(_draw_noise(key, spectrum, plan), spectrum, plan)
-
-
-@local_jit(static_argnums=2)
-def _filter_noise(noise: Array, spectrum: Spectrum, plan: Plan) -> Array:
+@local_jit(static_argnums=(2, 3))
+def _draw(key: Array, spectrum: Spectrum, plan: Plan, sampler_snapshot: Hashable) -> Array:
+    noise = draw_innovations(plan.sampler, key, _noise_shape(spectrum, plan))
     if plan.root is not None:
         return colour(spectrum, noise, plan.root)
     if plan.torus is None:

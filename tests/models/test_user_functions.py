@@ -1,6 +1,7 @@
 """A plain call sees a user's function as it is now, and a decorated model pickles."""
 
 import contextlib
+import dataclasses
 import pickle
 import subprocess
 import sys
@@ -121,6 +122,59 @@ def test_a_study_and_a_spectrum_follow_a_range_that_grows():
         assert abs(study.results.mean() / variance - 1) < 4 * np.sqrt(2 / count)
 
 
+@pytest.mark.parametrize("shape", [(), (1,)])
+def test_a_study_follows_an_array_that_is_changed_in_place(shape):
+    factor = np.ones(shape)
+
+    @jl.from_density(ndim=1, params=SIGMA)
+    def model(freq, sigma):
+        return jax.lax.fori_loop(0, 2, lambda _, own: own * jnp.sum(factor), sigma**2 + 0 * freq[0])
+
+    spectrum = model(sigma=1.0)
+    density = lambda key: spectrum.density(jax.random.uniform(key, (1,)))
+    for factor[...] in 1, 3:
+        assert_allclose(spectrum.density([0.3]), factor**2)
+        assert_allclose(jl.replicate(KEY, density, 2).ravel(), factor.item() ** 2)
+
+
+def test_a_custom_derivative_follows_an_array():
+    now = SimpleNamespace()
+    squares = jax.custom_jvp(lambda ar: now.weight * ar**2)
+    squares.defjvp(lambda ar, slope: (squares(*ar), 2 * now.weight * ar[0] * slope[0]))
+    fit = lambda penalty: jl.whittle(arma(ar=[1]), SERIES, penalty=penalty).params["ar"]
+    custom = lambda params: squares(params["ar"]).sum()
+    for now.weight in jnp.array([[1.0], [100.0]]):
+        assert_allclose(fit(custom), fit(lambda params: now.weight @ params["ar"] ** 2))
+
+
+def test_a_callback_compiles_again_only_for_a_new_value():
+    now = SimpleNamespace()
+
+    @jl.from_density(ndim=1, params=SIGMA, scale="sigma")
+    def model(freq, sigma):
+        level = now.level
+        on_host = lambda freq: np.full_like(freq, level)
+        return sigma**2 * jax.pure_callback(on_host, freq[0], freq[0], vmap_method="sequential")
+
+    for now.level, is_new in (1.0, True), (1.0, False), (2.0, True):
+        with compilations() as compiled:
+            assert_allclose(model(sigma=1.0).density([0.3]), now.level)
+        assert bool(compiled) == is_new
+
+
+def test_users_functions_work_on_explicit_axes():
+    sampler = lambda key, shape: jax.random.poisson(key, 1.0, shape) - 1.0
+    ridge = lambda params: 3 * params["shape"]["ar"] ** 2
+
+    def work():
+        x = jl.simulate(KEY, arma(ma=[1])(ma=0.5, sigma=1.0), 40, innovations=sampler)
+        return jl.whittle(decorated, x, penalty=ridge).params["sigma"]
+
+    expected = work()
+    with jax.set_mesh(jax.make_mesh((1,), ("a",))):
+        assert_allclose(work(), expected)
+
+
 def test_poles_and_the_valid_region_follow_a_variable():
     now = SimpleNamespace(place=0.0, most=2.0)
 
@@ -189,6 +243,25 @@ def test_a_decorated_model_and_all_that_holds_it_pickle(dumps):
     assert again(spectrum).density(0.3) == spectrum.density(0.3)
     both = decorated.fix(sigma=2) + jl.from_covariance(ndim=1, params=SIGMA)(undecorated)
     assert again(both).family == both.family
+
+
+@dataclasses.dataclass(frozen=True)
+class Flat:
+    level: float
+
+    def density(self, freq, sigma):
+        return self.level * sigma**2
+
+    @staticmethod
+    def one(freq, sigma):
+        return sigma**2
+
+
+@pytest.mark.parametrize("method", [Flat(1.0).density, Flat.one])
+def test_a_model_made_from_a_method_pickles_and_equals_its_like(method):
+    make = lambda: jl.from_density(ndim=1, params=SIGMA)(method)
+    assert make().family == make().family
+    assert pickle.loads(pickle.dumps(make()))(sigma=3.0).density(0.3) == 9
 
 
 SCRIPT = """

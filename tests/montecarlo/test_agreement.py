@@ -61,6 +61,32 @@ def test_flags_do_not_hide_another_estimator(fits):
     assert not verdict(all_flagged, moved(all_flagged, 1.0 * (ROWS < 3))).other
 
 
+def test_a_wild_flagged_estimate_widens_no_tolerance(fits):
+    old = moved(fits, 1e9 * (ROWS < 3), status=flagged(ROWS < 3))
+    assert verdict(old, moved(old, 0.1)).other
+
+
+def test_what_is_made_from_a_flagged_fit_is_left_out_too(fits):
+    old = moved(fits, 0, status=flagged(ROWS < 3))
+    beside = lambda fit: {"fit": fit, "variance": fit.params["sigma"] ** 2}
+    assert verdict(beside(old), beside(moved(old, 5.0 * (ROWS < 3)))) == (None, [])
+    assert verdict(beside(old), beside(old) | {"variance": beside(old)["variance"] + 1}).other
+
+
+def test_in_a_batch_of_fits_only_the_flagged_lanes_are_left_out(fits):
+    lanes = np.arange(5)[None] == ROWS[:, None] % 5
+    old = moved(jax.tree.map(lambda leaf: np.stack(5 * [leaf], 1), fits), 0, status=flagged(lanes))
+    assert verdict(old, moved(old, 5.0 * lanes)) == (None, [])
+    assert verdict(old, moved(old, 0.1 * (ROWS[:, None] == 7))).other
+
+
+@pytest.mark.parametrize("name", ["cov", "stderr", "trend", "status"])
+def test_a_fit_that_lacks_a_part_is_compared_by_the_rest(fits, name):
+    slim = lambda fit: dataclasses.replace(fit, **{name: None})
+    assert verdict(slim(fits), slim(fits)) == (None, [])
+    assert verdict(slim(fits), slim(moved(fits, 0.1))).other
+
+
 def test_in_float32_a_few_statuses_change_by_chance(fits):
     narrow = lambda leaf: leaf.astype(np.float32) if leaf.dtype == np.float64 else leaf
     single = jax.tree.map(narrow, fits)

@@ -23,7 +23,7 @@ def el_nino():
     return pd.Series(values, pd.date_range("1950-01", periods=len(values), freq="MS"), name="sst")
 
 
-@pytest.mark.parametrize(("ar", "ma"), [(1, 0), pytest.param(0, 1, marks=extended)])
+@pytest.mark.parametrize(("ar", "ma"), [(1, 0), (0, 1)])
 @pytest.mark.extended
 def test_a_seasonal_arma_equals_statsmodels_on_el_nino(ar, ma):
     x = el_nino()
