@@ -17,7 +17,7 @@ from unittest import mock
 import jax
 import numpy as np
 from timing import seconds
-from workloads import RING, own_density
+from workloads import RING
 
 import jaxlattice as jl
 from jaxlattice.fitting import quasi_likelihood
@@ -33,9 +33,13 @@ def study(rho: float, shape: tuple[int, ...], count: int) -> Work:
     return lambda: jl.monte_carlo(jax.random.key(0), truth, shape, fit, count, progress=False)
 
 
-def one_fit(estimator: Callable[..., jl.Fit], model: jl.Model, *shape: int) -> Work:
+def on_noise(fn: Callable[[jax.Array], Any], *shape: int) -> Work:
     x = jax.numpy.asarray(np.random.default_rng(0).standard_normal(shape))
-    return lambda: estimator(model, x)
+    return lambda: fn(x)
+
+
+def one_fit(estimator: Callable[..., jl.Fit], model: jl.Model, *shape: int) -> Work:
+    return on_noise(lambda x: estimator(model, x), *shape)
 
 
 def batch_of_fits() -> Work:
@@ -68,8 +72,8 @@ SHORT_CUTS = {
         {"fitting.whittle_problem._frequency_list": lambda _, shape, __: HalfSpectrum(shape, True)},
     ),
     "matrices": ShortCut(
-        "a study of modified Whittle, 19 x 19",
-        lambda: study(0.05, (19, 19), 30_000),
+        "a study of modified Whittle, 16 x 16 x 16",
+        lambda: study(0.03, (16, 16, 16), 2000),
         {
             f"{own}.suits_matrices": never
             for own in ("fitting.whittle_problem", "spectral.statistics")
@@ -107,8 +111,8 @@ SHORT_CUTS = {
         {"fitting.whittle_problem._shared_transform": nothing},
     ),
     "narrow": ShortCut(
-        "`modified_whittle` of a user's density, 4096 x 4096",
-        lambda: one_fit(jl.modified_whittle, own_density, 4096, 4096),
+        "`truncated_periodogram` with 4 lags, 200 x 160 x 160",
+        lambda: on_noise(lambda x: jl.truncated_periodogram(x, 4), 200, 160, 160),
         {f"spectral.{own}.is_narrow": never for own in ("pairs", "statistics")},
     ),
     "sums": ShortCut(
