@@ -20,9 +20,9 @@ from timing import seconds
 from workloads import RING
 
 import jaxlattice as jl
-from jaxlattice.fitting import quasi_likelihood
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.models import arma, matern, sar, symmetric_ma, white_noise
+from jaxlattice.quasi_likelihood import objective as quasi_likelihood
 
 Work = Callable[[], Any]
 
@@ -69,14 +69,18 @@ SHORT_CUTS = {
     "quadrant": ShortCut(
         "64 `whittle` fits of `sar` plus noise, 100 x 100",
         batch_of_fits,
-        {"fitting.whittle_problem._frequency_list": lambda _, shape, __: HalfSpectrum(shape, True)},
+        {
+            "quasi_likelihood.problem._frequency_list": lambda _, shape, __: HalfSpectrum(
+                shape, True
+            )
+        },
     ),
     "matrices": ShortCut(
         "a study of modified Whittle, 16 x 16 x 16",
         lambda: study(0.03, (16, 16, 16), 2000),
         {
             f"{own}.suits_matrices": never
-            for own in ("fitting.whittle_problem", "spectral.statistics")
+            for own in ("quasi_likelihood.problem", "spectral.statistics")
         },
     ),
     "threefry": ShortCut(
@@ -108,7 +112,7 @@ SHORT_CUTS = {
     "transform": ShortCut(
         "`modified_whittle`, 4096 x 4096",
         lambda: one_fit(jl.modified_whittle, RING, 4096, 4096),
-        {"fitting.whittle_problem._shared_transform": nothing},
+        {"quasi_likelihood.problem._shared_transform": nothing},
     ),
     "narrow": ShortCut(
         "`truncated_periodogram` with 4 lags, 200 x 160 x 160",
@@ -119,8 +123,8 @@ SHORT_CUTS = {
         "`whittle` of `sar`, 4096 x 4096, float32",
         lambda: one_fit(jl.whittle, sar(2), 4096, 4096),
         {
-            "fitting.quasi_likelihood._in_one_loop": quasi_likelihood._by_matrices,
-            "fitting.quasi_likelihood.weighted_sums": lambda terms, weights: [
+            "quasi_likelihood.objective._in_one_loop": quasi_likelihood._by_matrices,
+            "quasi_likelihood.objective.weighted_sums": lambda terms, weights: [
                 (term * weights).sum() for term in terms
             ],
         },
@@ -129,7 +133,7 @@ SHORT_CUTS = {
     "lags": ShortCut(
         "`yule_walker` of a moving average, 1024 x 1024",
         lambda: one_fit(jl.yule_walker, arma(ma=[(1, 0), (0, 1)]), 1024, 1024),
-        {"fitting.moving_average.MovingAverageEquations._coarse": nothing},
+        {"estimators.moving_average.MovingAverageEquations._coarse": nothing},
     ),
 }
 _WORK: list[Work] = []

@@ -11,19 +11,19 @@ from typing import Any
 
 import jaxlattice as jl
 from jaxlattice.estimators.likelihood import Likelihood
-from jaxlattice.fitting.model_checks import GoodnessOfFit
+from jaxlattice.filling.result import Filled
+from jaxlattice.inference.goodness_of_fit import GoodnessOfFit
+from jaxlattice.kriging.result import Prediction
+from jaxlattice.kriging.scores import CrossValidation
+from jaxlattice.labels.grid import Grid
 from jaxlattice.lattice import aliases
-from jaxlattice.lattice.fitted_trend import Trend
-from jaxlattice.lattice.grid import Grid
 from jaxlattice.models.kernel import Kernel
 from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.montecarlo.saved import SavedStudy
-from jaxlattice.prediction.filled import Filled
-from jaxlattice.prediction.result import Prediction
-from jaxlattice.prediction.scores import CrossValidation
 from jaxlattice.spectral.ar_estimate import OrderSelection
 from jaxlattice.spectral.autoregression import Autoregression
 from jaxlattice.spectral.smoothing import SmoothedPeriodogram
+from jaxlattice.trends.result import Trend
 
 PAGE = Path(__file__).with_name("api.md")
 OPENING = """# API reference

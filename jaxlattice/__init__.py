@@ -2,63 +2,76 @@
 
 from jaxlattice import models, plot
 from jaxlattice.estimators.debiased_whittle import debiased_whittle
+from jaxlattice.estimators.fit import fit
+from jaxlattice.estimators.likelihood import Likelihood, likelihood
 from jaxlattice.estimators.maximum_likelihood import maximum_likelihood
+from jaxlattice.estimators.modified_whittle import modified_whittle
+from jaxlattice.estimators.vecchia import vecchia
 from jaxlattice.estimators.weighted_least_squares import weighted_least_squares
 from jaxlattice.estimators.whittle import whittle
 from jaxlattice.estimators.yule_walker import yule_walker
-from jaxlattice.fitting.comparison import compare
-from jaxlattice.fitting.grid_search import GridSearch
-from jaxlattice.fitting.model_checks import goodness_of_fit
-from jaxlattice.fitting.result import Fit
-from jaxlattice.fitting.scoring import fisher_scoring
+from jaxlattice.filling.fill import fill
+from jaxlattice.filling.result import Filled
+from jaxlattice.inference.comparison import compare
+from jaxlattice.inference.goodness_of_fit import GoodnessOfFit, goodness_of_fit
+from jaxlattice.inference.result import Fit
 from jaxlattice.io.points import grid_points
 from jaxlattice.io.reader import read_grid
 from jaxlattice.io.writer import write_grid
+from jaxlattice.kriging.cross_validation import cross_validate
+from jaxlattice.kriging.forecasts import forecast
+from jaxlattice.kriging.krige import krige, simulate_conditional
+from jaxlattice.kriging.recursion import predict
+from jaxlattice.kriging.result import Prediction
+from jaxlattice.kriging.scores import CrossValidation
+from jaxlattice.labels.grid import Grid
 from jaxlattice.lattice.frequencies import fourier_frequencies
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.define import from_covariance, from_density, from_transfer
-from jaxlattice.models.model import Model
+from jaxlattice.models.model import Model, ParametricSpectrum
 from jaxlattice.models.ranges import Interval, Positive, Real
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.montecarlo.batches import replicate
 from jaxlattice.montecarlo.experiment import monte_carlo
-from jaxlattice.montecarlo.saved import read_study
+from jaxlattice.montecarlo.saved import SavedStudy, read_study
 from jaxlattice.montecarlo.study import Study
-from jaxlattice.prediction.cross_validation import cross_validate
-from jaxlattice.prediction.forecasts import forecast
-from jaxlattice.prediction.kriging import simulate_conditional
-from jaxlattice.prediction.recursion import predict
+from jaxlattice.optimize.scoring import fisher_scoring
+from jaxlattice.quasi_likelihood.grid_search import GridSearch
 from jaxlattice.simulation.fields import simulate
-from jaxlattice.spectral.ar_estimate import select_ar_order
+from jaxlattice.spectral.ar_estimate import OrderSelection, ar_spectrum, select_ar_order
+from jaxlattice.spectral.autoregression import Autoregression
 from jaxlattice.spectral.factorization import factorize
 from jaxlattice.spectral.hac import hac_covariance
-from jaxlattice.spectral.smoothing import smoothed_periodogram
-from jaxlattice.spectral.statistics import periodogram, truncated_periodogram
+from jaxlattice.spectral.smoothing import SmoothedPeriodogram, smoothed_periodogram
+from jaxlattice.spectral.statistics import autocovariance, periodogram, truncated_periodogram
+from jaxlattice.spectral.variogram import variogram
 from jaxlattice.spectral.whitening import residuals
-from jaxlattice.tiles.dispatch import (
-    ar_spectrum,
-    autocovariance,
-    fill,
-    fit,
-    krige,
-    likelihood,
-    modified_whittle,
-    variogram,
-    vecchia,
-)
+from jaxlattice.trends.result import Trend
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Autoregression",
+    "CrossValidation",
+    "Filled",
     "Fit",
+    "GoodnessOfFit",
+    "Grid",
     "GridSearch",
     "Interval",
+    "Likelihood",
     "Model",
+    "OrderSelection",
+    "ParametricSpectrum",
     "Positive",
+    "Prediction",
     "Real",
+    "SavedStudy",
+    "SmoothedPeriodogram",
     "Spectrum",
     "Status",
     "Study",
+    "Trend",
     "ar_spectrum",
     "autocovariance",
     "compare",

@@ -7,16 +7,16 @@ from unittest import mock
 import dask.array as da
 import numpy as np
 
-from jaxlattice.lattice import tiling
-from jaxlattice.neighbours import rims
-from jaxlattice.prediction import kriging
+from jaxlattice.kriging import krige as kriging
+from jaxlattice.kriging import rims
+from jaxlattice.numerics import chunks
 
 
 @contextlib.contextmanager
 def tiles_of(cells):
     """A field in memory then counts as large too, and is kriged by patches."""
     with (
-        mock.patch.object(tiling, "TILE_CELLS", cells),
+        mock.patch.object(chunks, "TILE_CELLS", cells),
         mock.patch.dict(rims._LEVELS, {1: 2, 2: 2, 3: 1}),
         mock.patch.multiple(kriging, _LARGE=0, _TOO_LARGE=0),
     ):
@@ -25,12 +25,12 @@ def tiles_of(cells):
 
 def ragged(x, seed=0):
     """Chunks of any size. On each axis one has a single cell, and is thinner than any halo."""
-    rng, chunks = np.random.default_rng(seed), []
+    rng, sizes = np.random.default_rng(seed), []
     for side in x.shape:
         cuts = rng.integers(side, size=3)
         edges = sorted({0, side, *cuts.tolist(), int(cuts[0]) + 1})
-        chunks.append(tuple(high - low for low, high in itertools.pairwise(edges)))
-    return da.from_array(x, tuple(chunks), asarray=False)
+        sizes.append(tuple(high - low for low, high in itertools.pairwise(edges)))
+    return da.from_array(x, tuple(sizes), asarray=False)
 
 
 def with_holes(x, scattered=0.002):

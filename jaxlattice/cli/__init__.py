@@ -1,1 +1,1 @@
-"""The `jaxlattice` command."""
+"""The `jaxlattice` command: its flags, its inputs and its output."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import jaxlattice as jl
-from jaxlattice.lattice.grid import Grid, relative_spacing, time_axes
+from jaxlattice.labels.grid import Grid, relative_spacing, time_axes
 
 ESTIMATORS = (
     *("fit", "vecchia", "whittle", "modified_whittle", "debiased_whittle"),

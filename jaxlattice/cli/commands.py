@@ -19,15 +19,15 @@ from jaxlattice.cli.output import (
     finish,
     write_trend,
 )
+from jaxlattice.filling.transforms import take_transform
 from jaxlattice.io.writer import require_writable
-from jaxlattice.lattice.chunks import each_block
-from jaxlattice.lattice.fitted_trend import factors_of
-from jaxlattice.lattice.grid import Grid, axis_unit
+from jaxlattice.labels.grid import Grid, axis_unit
 from jaxlattice.lattice.status import is_sound
+from jaxlattice.numerics.chunks import each_block
 from jaxlattice.numerics.text import align, format_number
 from jaxlattice.plot.results import trial
 from jaxlattice.plot.spectra import name_axes
-from jaxlattice.prediction.transforms import take_transform
+from jaxlattice.trends.result import factors_of
 
 
 def fit(options: argparse.Namespace) -> None:

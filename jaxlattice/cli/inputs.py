@@ -13,19 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlattice.cli.large import choose_chunking, needs_memory
+from jaxlattice.filling.holes import choose_gaps
 from jaxlattice.io.chunking import Chunking
 from jaxlattice.io.layouts import Request
 from jaxlattice.io.reader import Reading, is_table, read_grids
 from jaxlattice.io.writer import SUFFIXES
-from jaxlattice.lattice.chunks import each_block, is_chunked
-from jaxlattice.lattice.covariates import Factor
-from jaxlattice.lattice.dates import DATE
-from jaxlattice.lattice.grid import Grid, own_labels, require_size
-from jaxlattice.lattice.labels import take_labels
-from jaxlattice.lattice.tiling import Box
-from jaxlattice.lattice.trends import monomials, polynomial_terms
-from jaxlattice.prediction.holes import choose_gaps
-from jaxlattice.tiles.dispatch import dask_runner
+from jaxlattice.labels.alignment import take_labels
+from jaxlattice.labels.dates import DATE
+from jaxlattice.labels.grid import Grid, own_labels, require_size
+from jaxlattice.lattice.boxes import Box
+from jaxlattice.numerics.chunks import each_block, is_chunked
+from jaxlattice.tiles.intake import dask_runner
+from jaxlattice.trends.covariates import Factor
+from jaxlattice.trends.design import monomials, polynomial_terms
 
 
 class Term(NamedTuple):

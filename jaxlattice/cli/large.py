@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from jaxlattice.cli.choices import take_model
 from jaxlattice.io.chunking import Chunking
 from jaxlattice.io.writer import STREAMED
-from jaxlattice.lattice.chunks import MOST_LOADED
+from jaxlattice.numerics.chunks import MOST_LOADED
 from jaxlattice.numerics.extras import require
 
 _IN_TILES = (None, "fit", "vecchia", "modified_whittle")

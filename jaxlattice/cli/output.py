@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxlattice.cli.choices import model_file
 from jaxlattice.cli.inputs import take_terms, where_term
+from jaxlattice.filling.result import Account
 from jaxlattice.io.writer import as_text
-from jaxlattice.lattice.fitted_trend import Trend, factors_of
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import write_atomically
 from jaxlattice.numerics.text import align, format_number
-from jaxlattice.prediction.filled import Account
+from jaxlattice.trends.result import Trend, factors_of
 
 _MOST_PAIRS = 45
 

@@ -1,1 +1,1 @@
-"""A file for each estimator, which reads like its paper."""
+"""A file for each estimator, which reads like its paper, beside helpers that only it uses."""

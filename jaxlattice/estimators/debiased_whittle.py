@@ -2,28 +2,28 @@
 
 from typing import NamedTuple
 
-from jaxlattice.fitting.conclude import Estimate, conclude, report, take_problem
-from jaxlattice.fitting.covariance import trend_covariance
-from jaxlattice.fitting.derivative import compile_estimator
-from jaxlattice.fitting.descent import Search
-from jaxlattice.fitting.optimize import take_search
-from jaxlattice.fitting.penalty import Penalty, penalty_information, with_penalty
-from jaxlattice.fitting.probes import covariance_of_means
-from jaxlattice.fitting.quasi_likelihood import value_and_slopes
-from jaxlattice.fitting.result import Fit
-from jaxlattice.fitting.start import take_initial
-from jaxlattice.fitting.whittle_problem import DebiasedProblem
+from jaxlattice.estimators.debiased_errors import covariance_of_means
+from jaxlattice.inference.report import Estimate, conclude, report, take_problem
+from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TaperLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import PerAxis, Shape, as_integer
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import Taper, take_taper, taper_status
-from jaxlattice.lattice.trends import Design
 from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import torus_around, wrap_status
 from jaxlattice.numerics.linalg import dot, gram, invert_positive
+from jaxlattice.optimize.derivative import compile_estimator
+from jaxlattice.optimize.loop import Search
+from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.penalty import Penalty, penalty_information, with_penalty
+from jaxlattice.quasi_likelihood.covariance import trend_covariance
+from jaxlattice.quasi_likelihood.objective import value_and_slopes
+from jaxlattice.quasi_likelihood.problem import DebiasedProblem
+from jaxlattice.quasi_likelihood.start import take_initial
+from jaxlattice.trends.design import Design
 
 
 def debiased_whittle(

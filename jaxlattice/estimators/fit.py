@@ -7,27 +7,16 @@ from jax import Array, lax
 
 from jaxlattice.estimators import maximum_likelihood as exact
 from jaxlattice.estimators import vecchia
-from jaxlattice.fitting.conclude import report, take_any_problem
-from jaxlattice.fitting.descent import Search
-from jaxlattice.fitting.exact_terms import exact_is_quick, series_gaps
-from jaxlattice.fitting.gaussian import GaussianProblem, take_restricted
-from jaxlattice.fitting.neighbourhood import (
-    Plan,
-    default_neighbours,
-    is_heavy,
-    plan_neighbours,
-)
-from jaxlattice.fitting.optimize import take_search
-from jaxlattice.fitting.penalty import Penalty, with_penalty
-from jaxlattice.fitting.pilot import pilot_fit
-from jaxlattice.fitting.result import Fit
-from jaxlattice.fitting.start import take_initial
+from jaxlattice.gaussian.exact import exact_is_quick, series_gaps
+from jaxlattice.gaussian.neighbourhood import Plan, default_neighbours, is_heavy, plan_neighbours
+from jaxlattice.gaussian.pilot import pilot_fit
+from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
+from jaxlattice.inference.report import report, take_any_problem
+from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
-from jaxlattice.lattice.survey import AnyField
-from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params, flat
 from jaxlattice.models.torus import likelihood_tori
@@ -35,6 +24,13 @@ from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.optimize.loop import Search
+from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.penalty import Penalty, with_penalty
+from jaxlattice.quasi_likelihood.start import take_initial
+from jaxlattice.tiles.first_pass import AnyField
+from jaxlattice.tiles.intake import accepts_tiles
+from jaxlattice.trends.design import Design
 
 # In standard errors: a move that is worth a refit, and one that the status reports.
 _NOTABLE, _TOO_FAR = 0.5, 1.0
@@ -42,6 +38,7 @@ _NOTABLE, _TOO_FAR = 0.5, 1.0
 _CHECK_WORK, _REFIT_WORK = 2**32, 2**34
 
 
+@accepts_tiles
 def fit(
     model: Model,
     x: FieldLike,

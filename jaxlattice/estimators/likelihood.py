@@ -8,26 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.fitting.conclude import take_any_problem
-from jaxlattice.fitting.exact_terms import ExactGaussian, exact_is_quick, take_gaps
-from jaxlattice.fitting.gaussian import Gaussian, regress
-from jaxlattice.fitting.neighbourhood import (
-    Plan,
-    default_neighbours,
-    needs_pilot,
-    plan_neighbours,
-)
-from jaxlattice.fitting.pilot import pilot_fit
+from jaxlattice.gaussian.exact import ExactGaussian, exact_is_quick, take_gaps
+from jaxlattice.gaussian.neighbourhood import Plan, default_neighbours, needs_pilot, plan_neighbours
+from jaxlattice.gaussian.pilot import pilot_fit
+from jaxlattice.gaussian.problem import Gaussian, regress
+from jaxlattice.inference.report import take_any_problem
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Value
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
-from jaxlattice.lattice.survey import AnyField
 from jaxlattice.lattice.tapers import apply_taper
-from jaxlattice.lattice.tiled import TiledField
-from jaxlattice.lattice.trends import Design, detrend
 from jaxlattice.models.kernel import field_covariances, listed_density
 from jaxlattice.models.model import Model, ParametricSpectrum
 from jaxlattice.models.ranges import Params
@@ -38,11 +30,16 @@ from jaxlattice.numerics.linalg import dot
 from jaxlattice.numerics.tracing import STATIC, finite_or_flat, is_traced
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
 from jaxlattice.spectral.statistics import half_periodogram
+from jaxlattice.tiles.field import TiledField
+from jaxlattice.tiles.first_pass import AnyField
+from jaxlattice.tiles.intake import accepts_tiles
+from jaxlattice.trends.design import Design, detrend
 
 Method = Literal["exact", "vecchia", "whittle", "debiased_whittle"]
 _METHODS = ("exact", "vecchia", "whittle", "debiased_whittle")
 
 
+@accepts_tiles
 def likelihood(
     model: Model,
     x: FieldLike,

@@ -4,25 +4,25 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxlattice.fitting.conclude import conclude, report, take_problem
-from jaxlattice.fitting.covariance import describe_likelihood_errors
-from jaxlattice.fitting.derivative import compile_estimator
-from jaxlattice.fitting.descent import Search
-from jaxlattice.fitting.exact_terms import ExactGaussian, take_gaps
-from jaxlattice.fitting.gaussian import GaussianProblem, take_restricted
-from jaxlattice.fitting.optimize import take_search
-from jaxlattice.fitting.penalty import Penalty, with_penalty
-from jaxlattice.fitting.result import Fit
-from jaxlattice.fitting.start import shortlist, take_initial, widened
-from jaxlattice.fitting.whittle_problem import DebiasedProblem
+from jaxlattice.gaussian.exact import ExactGaussian, take_gaps
+from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
+from jaxlattice.inference.report import conclude, report, take_problem
+from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import PerAxis, Shape
 from jaxlattice.lattice.tapers import take_taper
-from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import torus_around
+from jaxlattice.optimize.derivative import compile_estimator
+from jaxlattice.optimize.loop import Search
+from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.penalty import Penalty, with_penalty
+from jaxlattice.quasi_likelihood.covariance import describe_likelihood_errors
+from jaxlattice.quasi_likelihood.problem import DebiasedProblem
+from jaxlattice.quasi_likelihood.start import shortlist, take_initial, widened
+from jaxlattice.trends.design import Design
 
 _PADDING = {1: 8192, 2: 100, 3: 24}
 _MOST_STARTS = 6

@@ -6,31 +6,33 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlattice.fitting.conclude import conclude, report, take_any_problem
-from jaxlattice.fitting.covariance import describe_errors
-from jaxlattice.fitting.derivative import compile_estimator
-from jaxlattice.fitting.descent import Search
-from jaxlattice.fitting.edge_errors import truncated_errors
-from jaxlattice.fitting.grid_search import GridSearch, search_grid, take_grid
-from jaxlattice.fitting.lag_problem import LagProblem, LagSums, with_trend_errors
-from jaxlattice.fitting.optimize import take_search
-from jaxlattice.fitting.quasi_likelihood import SampledModel
-from jaxlattice.fitting.result import Fit
-from jaxlattice.fitting.start import take_initial
-from jaxlattice.fitting.whittle_problem import WhittleProblem
+from jaxlattice.inference.report import conclude, report, take_any_problem
+from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, Optimizer, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_integer, per_axis
 from jaxlattice.lattice.status import Status, failed_if, first_failure
-from jaxlattice.lattice.survey import Digest
-from jaxlattice.lattice.trends import Design, Detrended
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.tracing import without_gradient
-from jaxlattice.spectral.tiled_pairs import affordable_lags
+from jaxlattice.optimize.derivative import compile_estimator
+from jaxlattice.optimize.loop import Search
+from jaxlattice.optimize.minimize import take_search
+from jaxlattice.quasi_likelihood.covariance import describe_errors
+from jaxlattice.quasi_likelihood.edge_errors import truncated_errors
+from jaxlattice.quasi_likelihood.grid_search import GridSearch, search_grid, take_grid
+from jaxlattice.quasi_likelihood.objective import SampledModel
+from jaxlattice.quasi_likelihood.problem import WhittleProblem
+from jaxlattice.quasi_likelihood.start import take_initial
+from jaxlattice.tiles.first_pass import TileStatistics
+from jaxlattice.tiles.intake import accepts_tiles
+from jaxlattice.tiles.pairs import affordable_lags
+from jaxlattice.tiles.whittle import LagProblem, LagSums, with_trend_errors
+from jaxlattice.trends.design import Design, Detrended
 
 
+@accepts_tiles
 def modified_whittle(
     model: Model,
     x: FieldLike,
@@ -136,7 +138,7 @@ def _modified_whittle(
     model: Model, field: Field | LagSums, design: Design, values: Params, options: _Options
 ) -> Fit:
     problem: WhittleProblem
-    data: Detrended | Digest
+    data: Detrended | TileStatistics
     if isinstance(field, LagSums):
         problem, data = LagProblem(model, field, design), field.digest
     else:

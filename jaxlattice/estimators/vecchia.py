@@ -7,35 +7,37 @@ from typing import NamedTuple
 
 from jax import lax
 
-from jaxlattice.fitting.conclude import conclude, report, take_any_problem
-from jaxlattice.fitting.covariance import describe_likelihood_errors
-from jaxlattice.fitting.derivative import compile_estimator
-from jaxlattice.fitting.descent import Search
-from jaxlattice.fitting.gaussian import GaussianProblem, take_restricted
-from jaxlattice.fitting.neighbourhood import (
+from jaxlattice.gaussian.neighbourhood import (
     MOST_WEIGHTS,
     Plan,
     default_neighbours,
     is_heavy,
     plan_neighbours,
 )
-from jaxlattice.fitting.optimize import take_search
-from jaxlattice.fitting.penalty import Penalty, with_penalty
-from jaxlattice.fitting.pilot import pilot_fit
-from jaxlattice.fitting.result import Fit
-from jaxlattice.fitting.start import take_initial
+from jaxlattice.gaussian.pilot import pilot_fit
+from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
+from jaxlattice.inference.report import conclude, report, take_any_problem
+from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TrendLike, Values
 from jaxlattice.lattice.options import PerAxis, Shape, as_integer
 from jaxlattice.lattice.status import first_failure
-from jaxlattice.lattice.survey import AnyField
-from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import likelihood_tori
 from jaxlattice.numerics.progress import Announce, stages
 from jaxlattice.numerics.unstable import in_plain_call
+from jaxlattice.optimize.derivative import compile_estimator
+from jaxlattice.optimize.loop import Search
+from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.penalty import Penalty, with_penalty
+from jaxlattice.quasi_likelihood.covariance import describe_likelihood_errors
+from jaxlattice.quasi_likelihood.start import take_initial
+from jaxlattice.tiles.first_pass import AnyField
+from jaxlattice.tiles.intake import accepts_tiles
+from jaxlattice.trends.design import Design
 
 
+@accepts_tiles
 def vecchia(
     model: Model,
     x: FieldLike,

@@ -5,23 +5,9 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlattice.fitting import frequency_weights as weighting
-from jaxlattice.fitting.conclude import Estimate, conclude, report, take_problem
-from jaxlattice.fitting.covariance import (
-    describe_errors,
-    diluted_cumulant,
-    sandwich,
-    trend_covariance,
-)
-from jaxlattice.fitting.derivative import compile_estimator, solve
-from jaxlattice.fitting.descent import Search
-from jaxlattice.fitting.edge_errors import leakage_status
-from jaxlattice.fitting.optimize import take_search
-from jaxlattice.fitting.quasi_likelihood import SampledModel, value_and_slopes
-from jaxlattice.fitting.result import Fit
-from jaxlattice.fitting.scoring import Local
-from jaxlattice.fitting.start import take_initial, thin_frequencies, whittle_starts
-from jaxlattice.fitting.whittle_problem import WhittleProblem
+from jaxlattice.estimators import least_squares_weights as weighting
+from jaxlattice.inference.report import Estimate, conclude, report, take_problem
+from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import (
     FieldLike,
     Optimizer,
@@ -41,14 +27,28 @@ from jaxlattice.lattice.tapers import (
     taper_status,
     variance_inflation,
 )
-from jaxlattice.lattice.trends import Design
 from jaxlattice.models.kernel import Filter
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.numerics.tracing import without_gradient
+from jaxlattice.optimize.derivative import compile_estimator, solve
+from jaxlattice.optimize.loop import Search
+from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.scoring import Local
+from jaxlattice.quasi_likelihood.covariance import (
+    describe_errors,
+    diluted_cumulant,
+    sandwich,
+    trend_covariance,
+)
+from jaxlattice.quasi_likelihood.edge_errors import leakage_status
+from jaxlattice.quasi_likelihood.objective import SampledModel, value_and_slopes
+from jaxlattice.quasi_likelihood.problem import WhittleProblem
+from jaxlattice.quasi_likelihood.start import take_initial, thin_frequencies, whittle_starts
 from jaxlattice.spectral.statistics import half_periodogram
+from jaxlattice.trends.design import Design
 
 # The share of the mean level that is added to both sides to find a start.
 _FLOOR = 0.02

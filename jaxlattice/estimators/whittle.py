@@ -3,19 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlattice.fitting.conclude import conclude, report, take_problem
-from jaxlattice.fitting.covariance import (
-    describe_errors,
-)
-from jaxlattice.fitting.derivative import compile_estimator
-from jaxlattice.fitting.descent import Search
-from jaxlattice.fitting.doubts import LARGE_BIAS, in_errors, unreliable_if
-from jaxlattice.fitting.finite_size import QuadraticForms
-from jaxlattice.fitting.optimize import take_search
-from jaxlattice.fitting.penalty import Penalty, with_penalty
-from jaxlattice.fitting.result import Fit
-from jaxlattice.fitting.start import take_initial
-from jaxlattice.fitting.whittle_problem import WhittleProblem
+from jaxlattice.inference.report import conclude, report, take_problem
+from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, Optimizer, TaperLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.status import first_failure
@@ -24,9 +13,18 @@ from jaxlattice.lattice.tapers import (
     take_taper,
     taper_status,
 )
-from jaxlattice.lattice.trends import Design
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
+from jaxlattice.optimize.derivative import compile_estimator
+from jaxlattice.optimize.loop import Search
+from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.penalty import Penalty, with_penalty
+from jaxlattice.quasi_likelihood.covariance import describe_errors
+from jaxlattice.quasi_likelihood.finite_size import QuadraticForms
+from jaxlattice.quasi_likelihood.problem import WhittleProblem
+from jaxlattice.quasi_likelihood.reliability import LARGE_BIAS, in_errors, unreliable_if
+from jaxlattice.quasi_likelihood.start import take_initial
+from jaxlattice.trends.design import Design
 
 
 def whittle(

@@ -6,22 +6,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.fitting.conclude import Estimate, conclude, report, take_problem
-from jaxlattice.fitting.covariance import trend_covariance
-from jaxlattice.fitting.derivative import compile_estimator
-from jaxlattice.fitting.doubts import at_actual_size
-from jaxlattice.fitting.moving_average import MovingAverageEquations, correlated_lags
-from jaxlattice.fitting.result import Fit
+from jaxlattice.estimators.moving_average import MovingAverageEquations, correlated_lags
+from jaxlattice.inference.report import Estimate, conclude, report, take_problem
+from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import Lag, as_flag
 from jaxlattice.lattice.status import Status, failed_if, first_failure
-from jaxlattice.lattice.trends import Design, Detrended, detrend
-from jaxlattice.models.lag_polynomials import ArmaFamily
+from jaxlattice.models.catalogue.arma import ArmaFamily
 from jaxlattice.models.model import Model
+from jaxlattice.optimize.derivative import compile_estimator
+from jaxlattice.quasi_likelihood.covariance import trend_covariance
+from jaxlattice.quasi_likelihood.reliability import at_actual_size
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods, solve_moments
 from jaxlattice.spectral.statistics import sample_covariances
+from jaxlattice.trends.design import Design, Detrended, detrend
 
 
 def yule_walker(

@@ -1,1 +1,1 @@
-"""Reading files."""
+"""Reading and writing files. The numerical code imports nothing from here."""

@@ -11,9 +11,9 @@ from typing import IO, Any
 import numpy as np
 
 from jaxlattice.io.selection import Stored, in_memory
-from jaxlattice.lattice.axes import axis_rank, direction
-from jaxlattice.lattice.grid import choose_name, require_size
-from jaxlattice.lattice.labelled import Labelled, simply_labelled
+from jaxlattice.labels.axes import axis_rank, direction
+from jaxlattice.labels.grid import choose_name, require_size
+from jaxlattice.labels.labelled import Labelled, simply_labelled
 from jaxlattice.lattice.options import Shape
 
 # How an archive's comment starts if it names the vectors of the axes, one on each line.

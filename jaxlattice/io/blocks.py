@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlattice.lattice.dates import iso_dates
+from jaxlattice.labels.dates import iso_dates
 
 # In characters: the first block, from which the table's form is learnt, and the others.
 SMALL, _LARGE = 2**16, 2**22

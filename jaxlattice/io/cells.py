@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlattice.lattice.axes import TIME, axis_rank
-from jaxlattice.lattice.dates import DATE, parse_dates
+from jaxlattice.labels.axes import TIME, axis_rank
+from jaxlattice.labels.dates import DATE, parse_dates
 
 MISSING = {
     *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil"),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlattice.lattice.grid import choose_name
+from jaxlattice.labels.grid import choose_name
 from jaxlattice.numerics.extras import require
 
 

@@ -13,11 +13,11 @@ import numpy as np
 from jaxlattice.io.arrays import is_coordinate
 from jaxlattice.io.chunking import write_chunks
 from jaxlattice.io.selection import Stored
-from jaxlattice.lattice.chunks import is_chunked
-from jaxlattice.lattice.grid import GRID_MAPPING, Coordinate, Grid, Layer, as_dataset
-from jaxlattice.lattice.labelled import Labelled
-from jaxlattice.lattice.sources import from_xarray
-from jaxlattice.lattice.tiling import fitting_sides
+from jaxlattice.labels.grid import GRID_MAPPING, Coordinate, Grid, Layer, as_dataset
+from jaxlattice.labels.labelled import Labelled
+from jaxlattice.labels.sources import from_xarray
+from jaxlattice.lattice.boxes import fitting_sides
+from jaxlattice.numerics.chunks import is_chunked
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import replacing_file, replacing_folder
 

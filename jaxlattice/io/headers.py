@@ -5,7 +5,7 @@ import re
 
 from jaxlattice.io.cells import is_missing, is_number
 from jaxlattice.io.rows import Row
-from jaxlattice.lattice.axes import axis_rank
+from jaxlattice.labels.axes import axis_rank
 
 
 def split_head(rows: list[Row]) -> tuple[list[str] | None, list[Row], int]:

@@ -11,10 +11,10 @@ from jaxlattice.io.cells import is_number
 from jaxlattice.io.missing import apply_missing
 from jaxlattice.io.selection import choose, in_memory, read_selected
 from jaxlattice.io.tables import Piece, Sieve, Table, require_numbers
-from jaxlattice.lattice.axes import SCATTERED, Axis, axis_rank, find_axis
-from jaxlattice.lattice.grid import Coordinate, Grid
-from jaxlattice.lattice.labelled import Labelled, from_grid, place, simply_labelled
-from jaxlattice.lattice.long_form import choose_columns, is_numbered, pivot
+from jaxlattice.labels.axes import SCATTERED, Axis, axis_rank, find_axis
+from jaxlattice.labels.grid import Coordinate, Grid
+from jaxlattice.labels.labelled import Labelled, from_grid, place, simply_labelled
+from jaxlattice.labels.long_form import choose_columns, is_numbered, pivot
 
 LAYOUTS = ("long", "matrix", "plain")
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxlattice.lattice.arrays import as_real_array
-from jaxlattice.lattice.chunks import is_chunked
-from jaxlattice.lattice.labelled import FILL_VALUES, Labelled, declared_codes, equals_any
+from jaxlattice.labels.labelled import FILL_VALUES, Labelled, declared_codes, equals_any
+from jaxlattice.numerics.arrays import as_real_array
+from jaxlattice.numerics.chunks import is_chunked
 
 _USUAL_CODES = (-999, -999.9, -999.99, -9999, -99999, -32768, -32767, 9999, 99999)
 _HUGE_CODES = (1e20, -1e20, 1e30, -1e30, 1e36, 9.969209968386869e36, 3.4e38, -3.4e38)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxlattice.labels.grid import Grid, require_size
 from jaxlattice.lattice.aliases import LengthsLike, Numbers
-from jaxlattice.lattice.arrays import as_real_array
-from jaxlattice.lattice.grid import Grid, require_size
 from jaxlattice.lattice.options import PerAxis, per_axis, per_axis_numbers
+from jaxlattice.numerics.arrays import as_real_array
 
 
 def grid_points(

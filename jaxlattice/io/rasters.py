@@ -14,9 +14,8 @@ import numpy as np
 from jaxlattice.io.cells import is_number
 from jaxlattice.io.chunking import write_chunks
 from jaxlattice.io.selection import Stored
-from jaxlattice.lattice.chunks import is_chunked
-from jaxlattice.lattice.dates import is_dates
-from jaxlattice.lattice.grid import (
+from jaxlattice.labels.dates import is_dates
+from jaxlattice.labels.grid import (
     Coordinate,
     Grid,
     Layer,
@@ -25,8 +24,9 @@ from jaxlattice.lattice.grid import (
     axis_unit,
     map_axes,
 )
-from jaxlattice.lattice.labelled import Labelled
-from jaxlattice.lattice.projections import Transform, transform_through
+from jaxlattice.labels.labelled import Labelled
+from jaxlattice.labels.projections import Transform, transform_through
+from jaxlattice.numerics.chunks import is_chunked
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import replacing_file, write_atomically
 

@@ -21,11 +21,11 @@ from jaxlattice.io.rasters import open_raster
 from jaxlattice.io.rows import find_delimiter, split_rows, workbook_rows
 from jaxlattice.io.selection import read_selected
 from jaxlattice.io.tables import Sieve, Table
-from jaxlattice.lattice.arrays import as_real_array
-from jaxlattice.lattice.chunks import each_block, is_chunked
-from jaxlattice.lattice.grid import Grid
-from jaxlattice.lattice.labelled import place
-from jaxlattice.tiles.dispatch import dask_runner
+from jaxlattice.labels.grid import Grid
+from jaxlattice.labels.labelled import place
+from jaxlattice.numerics.arrays import as_real_array
+from jaxlattice.numerics.chunks import each_block, is_chunked
+from jaxlattice.tiles.intake import dask_runner
 
 
 def read_grid(

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxlattice.io.cells import is_missing, is_number
-from jaxlattice.lattice.grid import require_size
+from jaxlattice.labels.grid import require_size
 from jaxlattice.numerics.extras import require
 
 _DECLARED = r'(?i)"?sep=(.)"?[;,]*\n'

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlattice.io.chunking import Chunking
-from jaxlattice.lattice.axes import (
+from jaxlattice.labels.axes import (
     Axis,
     UnevenError,
     counting_axis,
@@ -17,9 +17,9 @@ from jaxlattice.lattice.axes import (
     find_axis,
     is_longitude,
 )
-from jaxlattice.lattice.dates import format_label, is_dates, parse_dates
-from jaxlattice.lattice.grid import Coordinate, choose_name, require_size
-from jaxlattice.lattice.labelled import Labelled
+from jaxlattice.labels.dates import format_label, is_dates, parse_dates
+from jaxlattice.labels.grid import Coordinate, choose_name, require_size
+from jaxlattice.labels.labelled import Labelled
 from jaxlattice.lattice.options import Shape
 
 Index = int | np.ndarray

@@ -20,7 +20,7 @@ from jaxlattice.io.blocks import SMALL, Block, Column, Texts, as_texts, narrowed
 from jaxlattice.io.cells import MISSING, decimal_mark, is_date, is_missing, is_number, parse_cells
 from jaxlattice.io.headers import split_head
 from jaxlattice.io.rows import Row, split_rows
-from jaxlattice.lattice.long_form import Columns
+from jaxlattice.labels.long_form import Columns
 
 _THREADS = min(os.cpu_count() or 1, 4)
 # A level may well be called "none".

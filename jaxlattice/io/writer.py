@@ -11,15 +11,15 @@ import numpy as np
 
 from jaxlattice.io import datasets, rasters
 from jaxlattice.io.arrays import AXES_COMMENT
+from jaxlattice.kriging.result import Prediction, filled_layers
+from jaxlattice.labels.alignment import as_grid
+from jaxlattice.labels.dates import format_label
+from jaxlattice.labels.grid import Grid, Layer, own_labels
 from jaxlattice.lattice.aliases import FieldLike
-from jaxlattice.lattice.arrays import as_real_array
-from jaxlattice.lattice.chunks import MOST_LOADED, each_block, is_chunked
-from jaxlattice.lattice.dates import format_label
-from jaxlattice.lattice.grid import Grid, Layer, own_labels
-from jaxlattice.lattice.labels import as_grid
+from jaxlattice.numerics.arrays import as_real_array
+from jaxlattice.numerics.chunks import MOST_LOADED, each_block, is_chunked
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import write_atomically
-from jaxlattice.prediction.result import Prediction, filled_layers
 
 _ENGINES = {".nc": "netcdf4", ".nc4": "netcdf4", ".zarr": "zarr"}
 _RASTERS = (".tif", ".tiff")

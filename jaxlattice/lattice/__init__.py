@@ -1,1 +1,1 @@
-"""Taking a field in: checks, lags, frequency grids, tapers and trends."""
+"""Fields, and the geometry of their lattice: lags, frequencies, tapers, stencils and boxes."""

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.lattice.arrays import as_real_array
-from jaxlattice.lattice.labelled import Placed
-from jaxlattice.lattice.labels import align, field_array, take_labels
+from jaxlattice.labels.alignment import align, field_array, take_labels
+from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.options import Shape
+from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import working_dtype
 from jaxlattice.numerics.tracing import LOOSE, is_traced, register_with_loose_fields

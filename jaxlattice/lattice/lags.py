@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.lattice.boxes import middle_box
 from jaxlattice.lattice.frequencies import Frequencies, along_axes
 from jaxlattice.lattice.options import Lag, Shape
-from jaxlattice.lattice.tiling import middle_box
 
 
 def lag_axes(max_lag: Lag) -> tuple[Array, ...]:

@@ -92,8 +92,3 @@ def as_max_lag(max_lag: Any, shape: Shape) -> Lag:
         limit = tuple(side - 1 for side in shape)
         raise ValueError(f"max_lag={lags} is too large for shape {shape}; the most is {limit}")
     return lags
-
-
-def format_shape(shape: Shape) -> str:
-    """Return a shape as people write it, such as 20 x 25."""
-    return " x ".join(map(str, shape))

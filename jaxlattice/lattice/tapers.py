@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.arrays import as_real_array
-from jaxlattice.lattice.labelled import Placed
-from jaxlattice.lattice.labels import align
+from jaxlattice.labels.alignment import align
+from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.options import Shape, as_number
 from jaxlattice.lattice.status import Status, failed_if
+from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.linalg import working_dtype
 from jaxlattice.numerics.tracing import is_traced
 

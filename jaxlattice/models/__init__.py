@@ -1,10 +1,9 @@
 """The catalogue of models. Each function returns a `Model`."""
 
-from jaxlattice.models.distances import exponential, matern, squared_exponential
-from jaxlattice.models.lag_polynomials import arma
-from jaxlattice.models.long_memory import fractional
-from jaxlattice.models.model import separable
-from jaxlattice.models.neighbours import (
+from jaxlattice.models.catalogue.arma import arma
+from jaxlattice.models.catalogue.distances import exponential, matern, squared_exponential
+from jaxlattice.models.catalogue.long_memory import fractional
+from jaxlattice.models.catalogue.neighbours import (
     car,
     sar,
     separable_ar,
@@ -12,7 +11,7 @@ from jaxlattice.models.neighbours import (
     symmetric_ma,
     white_noise,
 )
-from jaxlattice.models.physical import (
+from jaxlattice.models.catalogue.physical import (
     aki_omega_cube,
     aki_omega_square,
     bloomfield,
@@ -20,7 +19,8 @@ from jaxlattice.models.physical import (
     pierson_moskowitz,
     slutsky_gaussian,
 )
-from jaxlattice.models.transport import advection_diffusion
+from jaxlattice.models.catalogue.transport import advection_diffusion
+from jaxlattice.models.model import separable
 
 __all__ = [
     "advection_diffusion",

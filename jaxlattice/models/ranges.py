@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.arrays import as_real_array
 from jaxlattice.lattice.options import Shape, as_integer, is_sequence
+from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, working_dtype
 from jaxlattice.numerics.tracing import is_traced

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.lattice.aliases import FrequenciesLike
-from jaxlattice.lattice.arrays import as_real_array
 from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.lattice.options import PerAxis, per_axis
 from jaxlattice.models.kernel import Kernel
 from jaxlattice.models.torus import autocovariance_from_density
+from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.compiling import local_jit
 
 

@@ -19,7 +19,7 @@ from jaxlattice.lattice.frequencies import (
     fast_length,
 )
 from jaxlattice.lattice.lags import central_lags, longest_lags
-from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_number, format_shape, per_axis
+from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_number, per_axis
 from jaxlattice.lattice.poles import beside_poles
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
 from jaxlattice.models.family import Family
@@ -27,6 +27,7 @@ from jaxlattice.models.kernel import Kernel, field_covariances
 from jaxlattice.models.pole_quadrature import least_error
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import by_precision
+from jaxlattice.numerics.text import format_shape
 from jaxlattice.numerics.tracing import evaluate_now
 
 MAX_CELLS = 2**25

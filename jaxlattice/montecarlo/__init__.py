@@ -1,1 +1,1 @@
-"""Batched replications and their summaries."""
+"""Batched replications: devices, checkpoints, and the `Study` that summarises them."""

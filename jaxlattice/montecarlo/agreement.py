@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlattice.fitting.result import Fit
+from jaxlattice.inference.result import Fit
+from jaxlattice.kriging.result import Prediction
 from jaxlattice.montecarlo.study import path_name
-from jaxlattice.prediction.result import Prediction
 
 # How far an estimate may move, in standard errors.
 _MOST_MOVE = 0.01

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxlattice.kriging import dense
 from jaxlattice.lattice.options import as_flag, as_integer
 from jaxlattice.montecarlo.checkpoint import Checkpoint, kriges_densely
 from jaxlattice.montecarlo.devices import take_devices
 from jaxlattice.montecarlo.runner import HostRunner, is_key, loop_in_trace
 from jaxlattice.numerics.unstable import in_plain_call, trace
-from jaxlattice.prediction import dense
 from jaxlattice.simulation.innovations import take_key
 
 Result = TypeVar("Result")

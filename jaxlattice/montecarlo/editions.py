@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlattice.fitting.covariance import allows_for_kurtosis
-from jaxlattice.fitting.result import Fit
+from jaxlattice.inference.result import Fit
+from jaxlattice.quasi_likelihood.covariance import allows_for_kurtosis
 
 
 class Correction(NamedTuple):

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.fitting.result import Fit
-from jaxlattice.lattice.options import Shape, format_shape, normal_quantile
+from jaxlattice.inference.result import Fit
+from jaxlattice.lattice.options import Shape, normal_quantile
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.ranges import Params, flat
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import safe_sqrt
-from jaxlattice.numerics.text import Text, align, format_number
+from jaxlattice.numerics.text import Text, align, format_number, format_shape
 from jaxlattice.numerics.tracing import STATIC
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""Support that knows nothing of lattices: tracing, dense algebra, text and files."""
+"""What knows nothing of lattices: arrays, tracing, compiling, dense algebra, text and files."""

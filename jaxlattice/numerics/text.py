@@ -33,3 +33,8 @@ def format_number(value: float, error: float) -> str:
         return f"{value:.{max(-place, 0)}f}"
     digits = math.floor(math.log10(abs(value))) - place if value else 2
     return f"{value:.{min(max(digits, 2), 15)}e}"
+
+
+def format_shape(shape: tuple[int, ...]) -> str:
+    """Return a shape as people write it, such as 20 x 25."""
+    return " x ".join(map(str, shape))

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlattice.lattice.axes import direction, in_degrees
-from jaxlattice.lattice.dates import format_label, is_dates, seconds_since
-from jaxlattice.lattice.grid import Grid, axis_attrs, axis_unit, map_axes, own_labels
-from jaxlattice.lattice.projections import Transform
+from jaxlattice.labels.axes import direction, in_degrees
+from jaxlattice.labels.dates import format_label, is_dates, seconds_since
+from jaxlattice.labels.grid import Grid, axis_attrs, axis_unit, map_axes, own_labels
+from jaxlattice.labels.projections import Transform
 from jaxlattice.numerics.extras import require
 from jaxlattice.plot.canvas import plain
 

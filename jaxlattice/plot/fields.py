@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxlattice.kriging.result import Prediction
+from jaxlattice.labels.alignment import as_grid, take_labels
+from jaxlattice.labels.dates import format_label
+from jaxlattice.labels.grid import Grid, own_labels, slice_places
 from jaxlattice.lattice.aliases import FieldLike
-from jaxlattice.lattice.dates import format_label
-from jaxlattice.lattice.grid import Grid, own_labels, slice_places
-from jaxlattice.lattice.labels import as_grid, take_labels
 from jaxlattice.plot.canvas import AxesLike, panels, pyplot, set_title
 from jaxlattice.plot.coordinates import View, label_axis, lay_out, positions
-from jaxlattice.prediction.result import Prediction
 
 
 def describe_values(grid: Grid) -> str:

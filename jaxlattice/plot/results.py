@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlattice.fitting.result import Fit, retake_field
+from jaxlattice.inference.result import Fit, retake_field
+from jaxlattice.labels.alignment import as_grid
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
-from jaxlattice.lattice.fitted_trend import factors_of
 from jaxlattice.lattice.frequencies import whole_spectrum
-from jaxlattice.lattice.labels import as_grid
 from jaxlattice.lattice.tapers import apply_taper
-from jaxlattice.lattice.trends import detrend
 from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.ranges import flat
 from jaxlattice.models.torus import torus_around
@@ -28,6 +26,8 @@ from jaxlattice.spectral.expectation import (
     window_correlation,
 )
 from jaxlattice.spectral.statistics import half_periodogram
+from jaxlattice.trends.design import detrend
+from jaxlattice.trends.result import factors_of
 
 
 def diagnostics(

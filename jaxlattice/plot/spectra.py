@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxlattice.labels.grid import Grid, axis_unit, map_axes
 from jaxlattice.lattice.frequencies import fourier_frequencies
-from jaxlattice.lattice.grid import Grid, axis_unit, map_axes
 from jaxlattice.lattice.poles import axis_poles
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.extras import require

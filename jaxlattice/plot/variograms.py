@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxlattice.fitting.result import Fit, own_trend
+from jaxlattice.filling.result import Filled
+from jaxlattice.inference.result import Fit, own_trend
+from jaxlattice.labels.alignment import as_grid
+from jaxlattice.labels.grid import Grid, map_axes
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
-from jaxlattice.lattice.grid import Grid, map_axes
-from jaxlattice.lattice.labels import as_grid
 from jaxlattice.lattice.options import PerAxis
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.plot.canvas import AxesLike, panels, plain, set_title
 from jaxlattice.plot.fields import describe_values
-from jaxlattice.prediction.filled import Filled
 from jaxlattice.spectral.variogram import variogram as sample_variogram
 
 

@@ -1,1 +1,1 @@
-"""Drawing fields."""
+"""Drawing fields from a spectrum, and the laws of their innovations."""

@@ -1,1 +1,1 @@
-"""Sample statistics and nonparametric spectra."""
+"""Sample statistics, nonparametric spectra, and the factorisation of a spectrum."""

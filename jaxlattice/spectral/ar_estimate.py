@@ -16,15 +16,16 @@ from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags, take_half_plane, take_order
 from jaxlattice.lattice.options import Lag, Shape, as_flag, as_integer
 from jaxlattice.lattice.status import Status, failed_if, first_failure
-from jaxlattice.lattice.survey import AnyField, Digest, detrended, take_any_field
-from jaxlattice.lattice.trends import Design, Detrended, take_field_and_trend
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.text import Text, align
 from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 from jaxlattice.numerics.unstable import eval_context
 from jaxlattice.spectral.autoregression import Autoregression, moving_average_weights
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods, solve_moments
-from jaxlattice.spectral.tiled_neighbourhoods import TiledNeighbourhoods
+from jaxlattice.tiles.first_pass import AnyField, TileStatistics, detrended, take_any_field
+from jaxlattice.tiles.intake import accepts_tiles
+from jaxlattice.tiles.neighbourhoods import TiledNeighbourhoods
+from jaxlattice.trends.design import Design, Detrended, take_field_and_trend
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,6 +37,7 @@ _PENALTIES = ("lags", "covariances", "average")
 CRITERIA = tuple(f"{form}_{penalty}" for form in ("fpe", "bic") for penalty in _PENALTIES)
 
 
+@accepts_tiles
 def ar_spectrum(
     x: FieldLike,
     *,
@@ -125,15 +127,17 @@ def _compiled_in_memory(*static: int) -> Callable[[Callable[..., T]], Callable[.
 
     def decorate(fn: Callable[..., T]) -> Callable[..., T]:
         compiled = local_jit(static_argnums=static)(fn)
-        return lambda field, *rest: (fn if isinstance(field, Digest) else compiled)(field, *rest)
+        return lambda field, *rest: (fn if isinstance(field, TileStatistics) else compiled)(
+            field, *rest
+        )
 
     return decorate
 
 
 def _neighbourhoods(
-    data: Detrended | Digest, lags: tuple[Lag, ...]
+    data: Detrended | TileStatistics, lags: tuple[Lag, ...]
 ) -> Neighbourhoods | TiledNeighbourhoods:
-    if isinstance(data, Digest):
+    if isinstance(data, TileStatistics):
         return TiledNeighbourhoods(data, lags)
     return Neighbourhoods(data.values, data.mask, lags)
 
@@ -257,7 +261,7 @@ def _default_max_order(field: AnyField, plane: HalfPlane) -> int:
     def is_too_high(order: int) -> bool:
         lags = plane.lags(_cube(order, field.shape))
         cells = _inner_cells(lags, field.shape)
-        if cells and isinstance(field, Digest) and field.has_gaps:
+        if cells and isinstance(field, TileStatistics) and field.has_gaps:
             cells = TiledNeighbourhoods(field, lags).complete_cells()
         elif cells and isinstance(field, Field) and field.has_gaps:
             count = evaluate_now(lambda: _complete_cells(field.mask, lags))

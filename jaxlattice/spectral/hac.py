@@ -9,21 +9,21 @@ from jax import Array, lax
 
 from jaxlattice.lattice.aliases import FieldLike, LengthsLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.fitted_trend import Trend
 from jaxlattice.lattice.lags import lag_axes, longest_lags
 from jaxlattice.lattice.options import per_axis_numbers
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.toeplitz import toeplitz
-from jaxlattice.lattice.trends import (
+from jaxlattice.numerics.compiling import local_jit
+from jaxlattice.numerics.linalg import dot
+from jaxlattice.spectral.expectation import window_correlation
+from jaxlattice.trends.design import (
     Design,
     detrend,
     make_trend,
     require_usable,
     take_field_and_trend,
 )
-from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import dot
-from jaxlattice.spectral.expectation import window_correlation
+from jaxlattice.trends.result import Trend
 
 
 def hac_covariance(

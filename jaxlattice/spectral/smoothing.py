@@ -12,15 +12,7 @@ from jaxlattice.lattice.aliases import FieldLike, FrequenciesLike, TaperLike, Tr
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import Frequencies, along_axes, half_frequencies, whole_spectrum
 from jaxlattice.lattice.lags import grid_density, lag_sum, longest_lags, resize_lags
-from jaxlattice.lattice.options import (
-    Lag,
-    PerAxis,
-    Shape,
-    as_number,
-    format_shape,
-    normal_quantile,
-    per_axis,
-)
+from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_number, normal_quantile, per_axis
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
 from jaxlattice.lattice.tapers import (
     Taper,
@@ -29,15 +21,16 @@ from jaxlattice.lattice.tapers import (
     taper_status,
     variance_inflation,
 )
-from jaxlattice.lattice.trends import Design, detrend, take_field_and_trend
 from jaxlattice.models.kernel import Shifts
 from jaxlattice.models.spectrum import Spectrum, is_own_mirror
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import squared_modulus
+from jaxlattice.numerics.text import format_shape
 from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 from jaxlattice.spectral.pairs import lagged_products
 from jaxlattice.spectral.statistics import half_periodogram
 from jaxlattice.spectral.windows import box_size, box_sums
+from jaxlattice.trends.design import Design, detrend, take_field_and_trend
 
 
 @jax.tree_util.register_dataclass

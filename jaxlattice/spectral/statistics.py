@@ -13,16 +13,18 @@ from jaxlattice.lattice.frequencies import along_axes, whole_spectrum
 from jaxlattice.lattice.lags import fold_lags, grid_density
 from jaxlattice.lattice.options import Lag, PerAxis, as_flag, as_max_lag
 from jaxlattice.lattice.status import first_failure
-from jaxlattice.lattice.survey import Digest, take_any_field
 from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, taper_status
-from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import squared_modulus
 from jaxlattice.spectral.matrices import suits_matrices, truncated_by_matrices
 from jaxlattice.spectral.pairs import is_narrow, lagged_products, observed_pairs, per_pair
-from jaxlattice.spectral.tiled_pairs import sum_over_pairs
+from jaxlattice.tiles.first_pass import TileStatistics, take_any_field
+from jaxlattice.tiles.intake import accepts_tiles
+from jaxlattice.tiles.pairs import sum_over_pairs
+from jaxlattice.trends.design import Design, detrend, require_usable, take_field_and_trend
 
 
+@accepts_tiles
 def autocovariance(
     x: FieldLike,
     max_lag: PerAxis,
@@ -42,7 +44,7 @@ def autocovariance(
     """
     field, design = take_any_field(x, trend, gaps=True, mask=mask)
     lags, unbiased = as_max_lag(max_lag, field.shape), as_flag(unbiased, "unbiased")
-    if isinstance(field, Digest):
+    if isinstance(field, TileStatistics):
         sums, pairs, _ = sum_over_pairs(field, lags)
         found = per_pair(sums, pairs) if unbiased else sums / field.nobs
         return require_usable(found * field.unit**2, field.status)

@@ -6,13 +6,15 @@ from jax import Array
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Lag, PerAxis, as_max_lag
-from jaxlattice.lattice.survey import take_any_field
-from jaxlattice.lattice.trends import Design, detrend, require_usable
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.spectral.pairs import observed_pairs, per_pair, squared_differences
-from jaxlattice.spectral.tiled_pairs import affordable_lags, sum_over_pairs
+from jaxlattice.tiles.first_pass import take_any_field
+from jaxlattice.tiles.intake import accepts_tiles
+from jaxlattice.tiles.pairs import affordable_lags, sum_over_pairs
+from jaxlattice.trends.design import Design, detrend, require_usable
 
 
+@accepts_tiles
 def variogram(
     x: FieldLike,
     max_lag: PerAxis | None = None,

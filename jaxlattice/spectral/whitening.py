@@ -7,11 +7,11 @@ from jaxlattice.lattice.aliases import FieldLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.status import Status, failed_if, first_failure
-from jaxlattice.lattice.trends import Design, detrend, require_usable, take_field_and_trend
 from jaxlattice.models.kernel import listed_density
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.tracing import hoist_invariants
+from jaxlattice.trends.design import Design, detrend, require_usable, take_field_and_trend
 
 
 def residuals(spectrum: Spectrum, x: FieldLike, *, trend: TrendLike = "constant") -> Array:

@@ -1,1 +1,1 @@
-"""Dask graphs over the functions of the other folders. Dask is imported only when it is used."""
+"""All that knows of tiles or of Dask, which is imported only when it is used."""

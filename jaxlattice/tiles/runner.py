@@ -14,12 +14,12 @@ import numpy as np
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from jaxlattice.lattice.chunks import bare_chunks, is_chunked
-from jaxlattice.lattice.jobs import Job, Later, Runner, add
 from jaxlattice.lattice.options import Shape
-from jaxlattice.lattice.tiling import Cut, Tiling, choose_tiling, tile_cells
 from jaxlattice.numerics.alerts import on_dask_worker
+from jaxlattice.numerics.chunks import bare_chunks, is_chunked, tile_cells
+from jaxlattice.tiles.jobs import Job, Later, Runner, add
 from jaxlattice.tiles.schedulers import new_name, run
+from jaxlattice.tiles.tiling import Cut, Tiling, choose_tiling
 from jaxlattice.tiles.windows import Graph, Windows
 
 _LEVELS_ON_WORKERS = 3

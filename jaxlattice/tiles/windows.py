@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Alias, Task, TaskRef
 
-from jaxlattice.lattice.tiling import Box
+from jaxlattice.lattice.boxes import Box
 
 Graph = dict[Any, Any]
 

@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, signal
 
 import jaxlattice as jl
-from jaxlattice.fitting import probes
-from jaxlattice.fitting.moving_average import MovingAverageEquations
-from jaxlattice.lattice.trends import detrend, take_field_and_trend
+from jaxlattice.estimators import debiased_errors as probes
+from jaxlattice.estimators.moving_average import MovingAverageEquations
 from jaxlattice.models import arma, exponential
 from jaxlattice.models.kernel import field_covariances
 from jaxlattice.spectral.expectation import complete_expectation
+from jaxlattice.trends.design import detrend, take_field_and_trend
 
 extended = pytest.mark.extended
 

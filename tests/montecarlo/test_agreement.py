@@ -14,8 +14,8 @@ from numpy.testing import assert_array_equal
 from reference import KEY
 
 import jaxlattice as jl
+from jaxlattice.kriging.result import Prediction
 from jaxlattice.montecarlo.agreement import compare
-from jaxlattice.prediction.result import Prediction
 
 MODEL = jl.models.white_noise(1)
 ROWS = np.arange(32)

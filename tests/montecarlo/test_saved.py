@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import KEY
 
 import jaxlattice as jl
+from jaxlattice.kriging.result import Prediction
 from jaxlattice.montecarlo import editions
-from jaxlattice.prediction.result import Prediction
 
 GOLDEN = Path(__file__).parents[1] / "checkpoints/format-1"
 MODEL = jl.models.white_noise(1)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxlattice as jl
 from jaxlattice.cli import large
 from jaxlattice.cli.main import main
-from jaxlattice.lattice import grid as grids
+from jaxlattice.labels import grid as grids
 
 STREAMED = [".tif", ".nc", ".zarr"]
 X = with_holes(ref.dependent_field(70, 53), 0.01)

@@ -11,10 +11,11 @@ from numpy.testing import assert_allclose
 
 import jaxlattice as jl
 from jaxlattice.estimators import vecchia
-from jaxlattice.fitting import lag_problem, tiled_vecchia
 from jaxlattice.models import arma, exponential, fractional, sar, separable_ar, white_noise
-from jaxlattice.neighbours import census
-from jaxlattice.spectral import tiled_pairs
+from jaxlattice.tiles import pairs as tiled_pairs
+from jaxlattice.tiles import pattern_counts as census
+from jaxlattice.tiles import vecchia as tiled_vecchia
+from jaxlattice.tiles import whittle as lag_problem
 
 extended = pytest.mark.extended
 

@@ -10,16 +10,18 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy import ndimage
 
-from jaxlattice.lattice.labels import as_grid
-from jaxlattice.lattice.tiled import Recipe, TiledField
-from jaxlattice.lattice.tiling import Box, choose_tiling
-from jaxlattice.neighbours import census, thinned
-from jaxlattice.neighbours.groups import group_cells
-from jaxlattice.neighbours.ordering import Window
-from jaxlattice.neighbours.rims import Rims, Sizes, gap_depths, thinned_level
-from jaxlattice.prediction.holes import choose_gaps
-from jaxlattice.prediction.outliers import wild_cells, wild_cells_in_tiles
-from jaxlattice.tiles.dispatch import dask_runner
+from jaxlattice.filling.holes import choose_gaps
+from jaxlattice.filling.outliers import wild_cells, wild_cells_in_tiles
+from jaxlattice.gaussian.groups import group_cells
+from jaxlattice.gaussian.ordering import Window
+from jaxlattice.kriging.rims import Rims, Sizes, gap_depths, thinned_level
+from jaxlattice.labels.alignment import as_grid
+from jaxlattice.lattice.boxes import Box
+from jaxlattice.tiles import pattern_counts as census
+from jaxlattice.tiles import thinned
+from jaxlattice.tiles.field import Recipe, TiledField
+from jaxlattice.tiles.intake import dask_runner
+from jaxlattice.tiles.tiling import choose_tiling
 
 
 def tiled(x):

@@ -16,12 +16,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxlattice as jl
-from jaxlattice.lattice.covariates import take_values
-from jaxlattice.lattice.jobs import Job
-from jaxlattice.lattice.labels import as_grid, take_labels
-from jaxlattice.lattice.tiling import choose_tiling
-from jaxlattice.prediction.holes import take_cells
-from jaxlattice.tiles.dispatch import dask_runner
+from jaxlattice.filling.holes import take_cells
+from jaxlattice.labels.alignment import as_grid, take_labels
+from jaxlattice.tiles.intake import dask_runner
+from jaxlattice.tiles.jobs import Job
+from jaxlattice.tiles.tiling import choose_tiling
+from jaxlattice.trends.covariates import take_values
 
 SHAPES = st.lists(st.integers(1, 30), min_size=1, max_size=3).map(tuple)
 MODEL = jl.models.exponential(2)

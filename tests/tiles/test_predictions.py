@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxlattice as jl
+from jaxlattice.filling import trials
+from jaxlattice.kriging import large, tables
+from jaxlattice.kriging.rims import Sizes
 from jaxlattice.models import exponential, matern, separable, white_noise
-from jaxlattice.neighbours.rims import Sizes
-from jaxlattice.prediction import large, tables, trials
 
 extended = pytest.mark.extended
 

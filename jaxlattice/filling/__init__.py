@@ -1,0 +1,1 @@
+"""`fill`, which needs no spectrum: candidate models, their pooling, and calibrated errors."""

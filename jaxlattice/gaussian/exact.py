@@ -1,0 +1,195 @@
+"""The exact Gaussian likelihood: by a dense inverse, or for a series by Levinson's recursion."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.gaussian.problem import Expansion, Gaussian, Terms, bordered, regress
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.lags import lag_numbers
+from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.toeplitz import toeplitz
+from jaxlattice.models.kernel import field_covariances
+from jaxlattice.models.model import Model, ParametricSpectrum
+from jaxlattice.models.torus import wrap_status
+from jaxlattice.numerics.levinson import ToeplitzInverse, invert_toeplitz
+from jaxlattice.numerics.linalg import by_precision, dot, inverse_and_log_determinant
+from jaxlattice.numerics.tracing import STATIC, is_traced
+from jaxlattice.tiles.first_pass import AnyField
+from jaxlattice.trends.design import Design, Detrended
+
+MAX_CELLS = 4096
+
+
+def series_gaps(field: Field, work: float = 2.0**36) -> np.ndarray | None:
+    """Return the gaps of a series if Levinson's recursion suits it, and else None.
+
+    Each gap is a row of a dense correction, whose cost is the length times their number squared.
+    """
+    if len(field.shape) > 1 or is_traced(field.mask):
+        return None
+    gaps = np.zeros(0, int) if field.mask is None else np.flatnonzero(~field.mask)
+    affordable = len(gaps) <= min(MAX_CELLS, field.size / 8) and len(gaps) ** 2 * field.size <= work
+    return gaps if affordable and (field.size > 512 or not len(gaps)) else None
+
+
+def exact_is_quick(model: Model, field: AnyField, design: Design) -> bool:
+    """Return whether the exact likelihood takes seconds, or is needed for a large trend."""
+    if not isinstance(field, Field):
+        return False
+    # Under long memory, Levinson's recursion never stops early.
+    longest = 2**13 if model.family.poles else 2**16
+    if field.size <= longest and series_gaps(field, work=2.0**30) is not None:
+        return True
+    return field.size <= (MAX_CELLS if 20 * len(design.names(field.shape)) > field.size else 2048)
+
+
+def take_gaps(field: Field) -> np.ndarray | None:
+    """Return `series_gaps`, or refuse a field whose exact likelihood is out of reach."""
+    gaps = series_gaps(field)
+    if gaps is None and field.size > MAX_CELLS:
+        exception = (
+            "a series, unless its gaps are many or traced" if len(field.shape) == 1 else "a series"
+        )
+        raise ValueError(
+            f"the exact likelihood takes at most {MAX_CELLS:,} cells, gaps included, because its "
+            f"time grows with their cube, and the field has {field.size:,}. The limit does not "
+            f"hold for {exception}. Use fit or vecchia, or the less precise debiased_whittle"
+        )
+    return gaps
+
+
+class _Dense(NamedTuple):
+    inverse: Array
+
+    def times(self, rows: Array) -> Array:
+        return dot(rows, self.inverse)
+
+
+class _Series(NamedTuple):
+    """The precision of the observed cells is a Schur complement in that of the whole series."""
+
+    whole: ToeplitzInverse
+    gaps: Array
+    among_gaps: Array
+
+    def times(self, rows: Array) -> Array:
+        solved = self.whole.times(rows)
+        if not len(self.gaps):
+            return solved
+        filled = dot(solved[:, self.gaps], self.among_gaps)
+        return solved - self.whole.times(jnp.zeros_like(rows).at[:, self.gaps].set(filled))
+
+
+def _places(shape: Shape, mask: Array | None) -> Array:
+    """Return where each pair of cells is in a list of the covariances, and then of white noise's.
+
+    A gap becomes an independent cell whose value is zero, which adds nothing.
+    """
+    numbers, count = lag_numbers(shape).astype(jnp.int32), math.prod(2 * n - 1 for n in shape)
+    places = (numbers + count // 2)[:, None] - numbers[None]
+    return places if mask is None else jnp.where(mask[:, None] & mask[None], places, places + count)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class ExactGaussian(Gaussian):
+    """`rows` are the flat field and its regressors, with zero in the gaps.
+
+    A series may have its `gaps` listed, for Levinson's recursion. Else there are `places`.
+    """
+
+    rows: Array
+    mask: Array | None
+    gaps: Array | None
+    places: Array | None
+    count: Array
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    torus: Shape = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, data: Detrended, gaps: Array | None, torus: Shape) -> "ExactGaussian":
+        rows = jnp.concatenate([data.values[None], data.observed(data.regressors)])
+        mask = None if data.mask is None else data.mask.reshape(-1)
+        shape = data.values.shape
+        places = _places(shape, mask) if gaps is None else None
+        return cls(rows.reshape(len(rows), -1), mask, gaps, places, data.nobs, shape, torus)
+
+    def covariances(self, spectrum: ParametricSpectrum) -> Array:
+        return field_covariances(spectrum, self.shape, self.torus)
+
+    def range_status(self, spectrum: ParametricSpectrum) -> Array:
+        return wrap_status(spectrum, self.shape, self.torus, by_precision(1e-3, 1e-5))
+
+    def invert(self, covariances: Array) -> tuple[Array, _Dense | _Series]:
+        """Return the log-determinant and the precision."""
+        if self.gaps is not None:
+            whole = invert_toeplitz(covariances[self.shape[0] - 1 :])
+            among_gaps, extra = jnp.zeros((0, 0)), jnp.zeros(())
+            if len(self.gaps):
+                among_gaps, extra = inverse_and_log_determinant(whole.block(self.gaps))
+            return whole.log_determinant + extra, _Series(whole, self.gaps, among_gaps)
+        white = jnp.arange(covariances.size) == covariances.size // 2
+        table = jnp.append(covariances, white)
+        matrix = table.at[self.places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        inverse, log_determinant = inverse_and_log_determinant(matrix)
+        return log_determinant, _Dense(inverse)
+
+    def _observed(self, rows: Array) -> Array:
+        return rows if self.mask is None else jnp.where(self.mask[None], rows, 0)
+
+    def terms(self, covariances: Array) -> Terms:
+        log_determinant, precision = self.invert(covariances)
+        return Terms(log_determinant, dot(precision.times(self.rows), self.rows.T))
+
+    def expand(self, covariances: Array, slopes: Array, restricted: bool, final: bool) -> Expansion:
+        # The gradient of log |Σ| holds the precision's sums over the pairs of cells at each lag.
+        lag_sums = jax.value_and_grad(self.invert, has_aux=True)
+        (log_determinant, precision), sums = lag_sums(covariances)
+        solve = lambda rows: self._observed(precision.times(rows))
+        solved = solve(self.rows)
+        regression = regress(
+            Terms(log_determinant, dot(solved, self.rows.T)), self.count, restricted
+        )
+
+        def push(rows: Array) -> Array:
+            """Return Σ_a times each row, for every a."""
+            fields = rows.reshape(-1, *self.shape)
+            times = lambda slope: self._observed(toeplitz(slope).times(fields).reshape(rows.shape))
+            return jax.vmap(times)(slopes)
+
+        flat = slopes.reshape(len(slopes), covariances.size)
+        weighted, regressors = dot(regression.residual, solved), solved[1:]
+        pushed = push(weighted[None])[:, 0]
+        traces, falls = dot(flat, sums.reshape(-1)), dot(pushed, weighted)
+        if restricted := restricted and len(regressors) > 0:
+            moved = push(regressors)
+            shares = dot(regression.cov, dot(moved, regressors.T))
+            traces -= jnp.trace(shares, axis1=1, axis2=2)
+
+        if final:
+            bend = lambda slope: jax.jvp(lambda c: lag_sums(c)[1], (covariances,), (slope,))[1]
+            information = -dot(flat, lax.map(bend, slopes).reshape(flat.shape).T)
+            if restricted:
+                contract = lambda spec, a, b: jnp.einsum(spec, a, b, precision="highest")
+                information += contract("aij,bji->ab", shares, shares)
+                information -= 2 * contract(
+                    "ain,bin->ab", dot(regression.cov, moved), jax.vmap(solve)(moved)
+                )
+            information = bordered((information + information.T) / 2, traces, regression.freedom)
+        else:
+            # The average information of Gilmour, Thompson and Cullis needs no product of matrices.
+            average = dot(solve(pushed), pushed.T)
+            if restricted:
+                absorbed = dot(pushed, regressors.T)
+                average -= dot(absorbed, regression.cov, absorbed.T)
+            information = bordered(average, falls, regression.quadratic)
+            information *= regression.freedom / regression.quadratic
+        zero = covariances.size // 2
+        amplification = covariances.reshape(-1)[zero] * sums.reshape(-1)[zero] / self.count
+        return Expansion(regression, traces, falls, information, amplification)

@@ -1,0 +1,272 @@
+"""What the exact likelihood and Vecchia's share: the trend, the scale, REML and the errors."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.gaussian.conditionals import whiteners
+from jaxlattice.inference.report import Estimate
+from jaxlattice.lattice.options import as_flag
+from jaxlattice.lattice.status import Status, first_failure
+from jaxlattice.models.model import Model, ParametricSpectrum
+from jaxlattice.models.ranges import Params
+from jaxlattice.numerics.linalg import dot, invert_positive, least_pivot
+from jaxlattice.numerics.tracing import hoist_invariants
+from jaxlattice.optimize.derivative import solve
+from jaxlattice.optimize.loop import Search
+from jaxlattice.optimize.parameters import Profile
+from jaxlattice.optimize.penalty import expand_penalty, penalized, penalty_at, penalty_information
+from jaxlattice.optimize.scoring import Local
+from jaxlattice.quasi_likelihood.covariance import interior_cumulant
+from jaxlattice.quasi_likelihood.objective import value_and_slopes
+from jaxlattice.tiles.first_pass import TileStatistics
+from jaxlattice.trends.design import Design, Detrended
+
+
+def take_restricted(restricted: bool | None, design: Design) -> bool:
+    """Check a `restricted=` argument. With no trend there is nothing to restrict."""
+    wanted = bool(design.covariates) if restricted is None else as_flag(restricted, "restricted")
+    return wanted and design.has_constant
+
+
+class Terms(NamedTuple):
+    """log |Σ| and Z′Σ⁻¹Z, where the columns of Z are the field and then the regressors X."""
+
+    log_determinant: Array
+    products: Array
+
+
+class Regression(NamedTuple):
+    """Generalised least squares. REML adds log |X′Σ⁻¹X|, and takes k off `freedom`."""
+
+    log_determinant: Array
+    quadratic: Array
+    freedom: Array
+    shift: Array
+    cov: Array
+
+    @property
+    def residual(self) -> Array:
+        """The weights of the columns of Z in the residual."""
+        return jnp.append(1, -self.shift)
+
+    def log_likelihood(self, unit: Array) -> Array:
+        constant = np.log(2 * np.pi).item() + 2 * jnp.log(unit)
+        return -(self.log_determinant + self.quadratic + self.freedom * constant) / 2
+
+
+def regress(terms: Terms, count: Array, restricted: bool) -> Regression:
+    log_determinant, products = terms
+    moments = products[1:, 1:]
+    cov = invert_positive(moments)[0]
+    shift = dot(cov, products[0, 1:])
+    if restricted and len(moments):
+        # A user's own constant leaves a regressor that is zero.
+        real = jnp.diagonal(moments) > 0
+        scale = lax.rsqrt(jnp.where(real, jnp.diagonal(moments), 1))
+        factor = whiteners((moments * jnp.outer(scale, scale))[..., None])[..., 0]
+        log_determinant -= 2 * jnp.log(jnp.where(real, jnp.diagonal(factor) * scale, 1)).sum()
+        count -= real.sum()
+    return Regression(
+        log_determinant, products[0, 0] - dot(shift, products[0, 1:]), count, shift, cov
+    )
+
+
+class Expansion(NamedTuple):
+    """A likelihood and its derivatives along some changes Σ_a of the covariance.
+
+    With P the precision, less the trend's part under REML, `traces` are tr(P Σ_a), `falls` are
+    r′Σ⁻¹Σ_aΣ⁻¹r for the residual r, and `information` is tr(P Σ_a P Σ_b). It has one more row
+    and column, for the change Σ itself. `amplification` is the variance times the mean of the
+    precision's diagonal, by which rounding errors grow.
+    """
+
+    regression: Regression
+    traces: Array
+    falls: Array
+    information: Array
+    amplification: Array
+
+    @property
+    def noise(self) -> Array:
+        """The rounding error of the deviance for each cell."""
+        return jnp.finfo(self.traces.dtype).eps * self.amplification
+
+
+def bordered(matrix: Array, border: Array, corner: Array) -> Array:
+    return jnp.block([[matrix, border[:, None]], [border[None], corner.reshape(1, 1)]])
+
+
+class Gaussian(abc.ABC):
+    """A field prepared for a Gaussian likelihood. It is a pytree."""
+
+    # The number of cells whose densities make the likelihood.
+    count: Array
+    # The precision of sums that were made beforehand, over short runs of cells.
+    sums_eps: float = 0.0
+
+    @abc.abstractmethod
+    def covariances(self, spectrum: ParametricSpectrum) -> Array:
+        """Return the covariances at the lags that are needed."""
+
+    @abc.abstractmethod
+    def range_status(self, spectrum: ParametricSpectrum) -> Array:
+        """Return whether `covariances` are accurate."""
+
+    @abc.abstractmethod
+    def terms(self, covariances: Array) -> Terms: ...
+
+    @abc.abstractmethod
+    def expand(self, covariances: Array, slopes: Array, restricted: bool, final: bool) -> Expansion:
+        """Unless `final`, the information may be any cheaper estimate of it."""
+
+
+class GaussianProblem:
+    """The likelihood as a function of all parameters but the scale."""
+
+    def __init__(self, model: Model, gaussian: Gaussian, unit: Array, restricted: bool) -> None:
+        self.model, self.gaussian, self.restricted = model, gaussian, restricted
+        self.profile = profile = Profile(model, unit).concentrated()
+        self._covariances = hoist_invariants(
+            lambda vector: gaussian.covariances(profile.spectrum(vector)) * profile.factor(vector),
+            jnp.zeros(profile.layout.size),
+        )
+
+    def expand(self, vector: Array, final: bool) -> Expansion:
+        covariances, slopes = value_and_slopes(self._covariances, vector)
+        return self.gaussian.expand(covariances, slopes, self.restricted, final)
+
+    def objective(self, vector: Array) -> Local:
+        """Return the deviance for each cell, less a constant."""
+        found = self.expand(vector, final=False)
+        log_determinant, quadratic, count, *_ = found.regression
+        level, information = quadratic / count, found.information / count
+        if self.profile.is_concentrated:
+            value = log_determinant / count + jnp.log(level)
+            gradient = (found.traces - found.falls / level) / count
+            with_level = information[-1, :-1]
+            curvature = information[:-1, :-1] - jnp.outer(with_level, with_level)
+        else:
+            value = log_determinant / count + level
+            gradient = (found.traces - found.falls) / count
+            curvature = information[:-1, :-1]
+        return penalized(
+            Local(value, gradient, curvature, found.noise), self.profile, vector, count
+        )
+
+    def value(self, vector: Array) -> Array:
+        """Return the objective's value alone, with none of the work for each parameter."""
+        terms = self.gaussian.terms(self._covariances(vector))
+        log_determinant, quadratic, count, *_ = regress(terms, self.gaussian.count, self.restricted)
+        misfit = jnp.log(quadratic / count) if self.profile.is_concentrated else quadratic / count
+        penalty = penalty_at(self.model, self.profile.layout, vector)
+        return (log_determinant + 2 * penalty) / count + misfit
+
+    def coordinates(self, params: Array) -> Array:
+        """Return how the rows of `Expansion.information` move with each free parameter."""
+        profile, layout = self.profile, self.model.layout
+
+        def place(params: Array) -> Array:
+            named = layout.unpack(params)
+            log_level = 2 * jnp.log(named[profile.scale]) if profile.scale else 0.0
+            return jnp.append(profile.layout.pack(named), log_level)
+
+        return jax.jacfwd(place)(params)
+
+    def score(self, params: Params) -> tuple[Array, Array]:
+        """Return the log-likelihood's gradient in all free parameters, and Fisher's information."""
+        profile = self.profile
+        found = self.expand(profile.layout.pack(params), final=True)
+        level = (params[profile.scale] / profile.unit) ** 2 if profile.scale else 1.0
+        falls = jnp.append(found.falls, found.regression.quadratic) / level
+        vector = self.model.layout.pack(params)
+        moves, penalty = (
+            self.coordinates(vector),
+            expand_penalty(self.model, self.model.layout, vector),
+        )
+        gradient = dot(falls - found.information[-1], moves) / 2 - penalty.gradient
+        return gradient, dot(moves.T, found.information, moves) / 2 + penalty.curvature
+
+    def estimate(
+        self, data: Detrended | TileStatistics, starts: Callable[[], Array], search: Search
+    ) -> Estimate:
+        """Return the maximum, with the trend's generalised coefficients."""
+        profile, unit = self.profile, self.profile.unit
+        vector, status = solve(
+            self.objective,
+            profile,
+            starts,
+            search._replace(retreats=True),
+            self.gaussian.count,
+            self.value,
+        )
+        covariances, slopes = value_and_slopes(self._covariances, vector)
+        found = self.gaussian.expand(covariances, slopes, self.restricted, final=True)
+        regression = found.regression
+        level = (
+            regression.quadratic / regression.freedom if profile.is_concentrated else jnp.ones(())
+        )
+        params = profile.complete(vector, level)
+        spectrum = self.model.bind(self.model.layout.unpack(params))
+
+        moves = self.coordinates(params)
+        information = dot(moves.T, found.information, moves) / 2
+        information += penalty_information(self.model, params)
+        cov = invert_positive(information)[0]
+        if self.model.family.poles and len(data.weights) and not self.restricted:
+            cov = self._errors_under_long_memory(params)
+        # Robinson & Vidal Sanz (2003), equation (2.10), with the traces in place of n Ξ.
+        lean = dot(cov, moves.T, found.information[-1]) / 2
+        cov += (
+            interior_cumulant(spectrum, data.sample, unit)
+            * jnp.outer(lean, lean)
+            / regression.freedom
+        )
+
+        reported = unit * dot(data.weights, data.regressor_products()) / data.nobs
+        log_likelihood = regression._replace(
+            log_determinant=regression.log_determinant + regression.freedom * jnp.log(level),
+            quadratic=regression.quadratic / level,
+        ).log_likelihood(unit)
+        return Estimate(
+            params[None],
+            cov,
+            information,
+            level * dot(reported, regression.cov, reported.T),
+            self._judge(spectrum, level * covariances, found, status),
+            log_likelihood - (data.log_volume if self.restricted else 0),
+            coefficients=data.coefficients + dot(reported, regression.shift),
+        )
+
+    def _errors_under_long_memory(self, params: Array) -> Array:
+        """Return the mean squared error of an estimate whose trend has taken power from a pole.
+
+        The information there is not in the residuals, and its loss biases the memory downwards by
+        up to half a standard error. REML has neither fault, so its step measures the bias.
+        """
+        restricted = GaussianProblem(self.model, self.gaussian, self.profile.unit, True)
+        gradient, information = restricted.score(self.model.layout.unpack(params))
+        cov = invert_positive(information)[0]
+        bias = dot(cov, gradient)
+        return cov + jnp.outer(bias, bias)
+
+    def _judge(
+        self, spectrum: ParametricSpectrum, covariances: Array, found: Expansion, status: Array
+    ) -> Array:
+        """Return the search's status, unless rounding or a short torus explains it or spoils it."""
+        # The cells of a pattern share its rounding error, so that does not average out.
+        spoiled = found.noise * jnp.maximum(jnp.sqrt(self.gaussian.count), 100) > 1
+        spoiled |= self.gaussian.sums_eps * found.amplification * 100 > 1
+        stopped = (status != 0) & ~(found.amplification * least_pivot() < 0.1)
+        singular = (spoiled | stopped) & (status != Status.INVALID_PARAMETERS.value)
+        singular &= jnp.isfinite(covariances).all() | (status != Status.INVALID_DENSITY.value)
+        long_range = self.gaussian.range_status(lax.stop_gradient(spectrum))
+        doubt = first_failure(long_range, jnp.where(singular, Status.SINGULAR.value, 0))
+        return jnp.where(
+            (doubt != 0) & (singular | (status < Status.NONFINITE_FIELD.value)), doubt, status
+        )

@@ -1,0 +1,290 @@
+"""Vecchia's likelihood with shared patterns.
+
+Each pattern of neighbours has one filter, which turns a cell and its neighbours into a
+standardised innovation. The data of a common pattern enter through one Gram matrix, so an
+evaluation costs a small factorisation for each pattern, however many cells there are.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlattice.gaussian.conditionals import last_row_change, last_rows, whiteners
+from jaxlattice.gaussian.groups import Groups
+from jaxlattice.gaussian.ordering import Window
+from jaxlattice.gaussian.patterns import ABSENT, Patterns, find_patterns, merge_equal
+from jaxlattice.gaussian.problem import Expansion, Gaussian, Terms, bordered, regress
+from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.status import Status, failed_if
+from jaxlattice.models.model import ParametricSpectrum
+from jaxlattice.models.torus import turned_shifts
+from jaxlattice.numerics.lanes import any_lane
+from jaxlattice.numerics.levinson import invert_toeplitz
+from jaxlattice.numerics.linalg import dot, least_pivot
+from jaxlattice.numerics.platforms import with_size
+from jaxlattice.numerics.tracing import STATIC
+from jaxlattice.trends.design import Detrended
+
+# The runs that are summed at once.
+_RUNS = 64
+
+
+def row_width(window: Window, terms: int) -> int:
+    """Return the length of a cell's row: each varying column at its neighbours, and then a one."""
+    return (window.neighbours + 1) * max(terms, 1) + 1
+
+
+def listed_covariances(spectrum: ParametricSpectrum, lags: np.ndarray, torus: Shape) -> Array:
+    """Return the covariances at the columns of `lags`, never asking for the density at zero."""
+    return spectrum.family.listed_covariances(
+        lags, torus, (0.5,) * len(torus), spectrum.flat_params
+    ).real
+
+
+class _Sums(NamedTuple):
+    """What the patterns give, each counted once for every cell that has it."""
+
+    log_determinant: Array
+    traces: Array
+    information: Array
+    amplification: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class VecchiaGaussian(Gaussian):
+    """`columns` are the flat field and the regressors that vary. `sizes` count cells by pattern."""
+
+    columns: Array
+    patterns: Patterns
+    sizes: Array
+    grams: Array
+    gram_patterns: Array
+    loose: Array
+    loose_patterns: Array
+    count: Array
+    has_constant: bool = dataclasses.field(metadata=STATIC)
+    window: Window = dataclasses.field(metadata=STATIC)
+    torus: Shape = dataclasses.field(metadata=STATIC)
+    sums_eps: float = dataclasses.field(default=0.0, metadata=STATIC)
+
+    @classmethod
+    def of(
+        cls, data: Detrended, ranking: Array | None, groups: Groups, window: Window, torus: Shape
+    ) -> "VecchiaGaussian":
+        """Find the patterns, and make the one pass over the data."""
+        columns = data.values[None]
+        if data.columns is not None:
+            columns = jnp.concatenate([columns, data.columns])
+        columns = columns.reshape(len(columns), -1)
+        patterns = find_patterns(window, ranking, data.mask, groups.members)
+        places, sizes = jnp.arange(len(groups.sizes)), groups.sizes
+        if not groups.distinct:
+            patterns, places = merge_equal(patterns, sizes > 0)
+            sizes = jnp.zeros_like(sizes).at[places].add(sizes)
+        gram_patterns = places[: groups.common]
+        return cls(
+            columns,
+            patterns,
+            sizes.astype(float),
+            _grams(columns, groups, patterns.steps[gram_patterns]),
+            gram_patterns,
+            groups.loose,
+            places[groups.loose_groups],
+            sizes.sum().astype(float),
+            len(data.weights) > 0,
+            window,
+            torus,
+        )
+
+    def with_neighbours(self, count: Array | int) -> "VecchiaGaussian":
+        """Return the likelihood of the same cells, given only their first `count` neighbours."""
+        index = np.arange(self.window.neighbours + 1)
+        kept = (index < count) | (index == self.window.neighbours)
+        numbers = jnp.where(kept[None], self.patterns.numbers, ABSENT)
+        return dataclasses.replace(self, patterns=self.patterns._replace(numbers=numbers))
+
+    def covariances(self, spectrum: ParametricSpectrum) -> Array:
+        return listed_covariances(spectrum, self.window.candidates.lags, self.torus)
+
+    def range_status(self, spectrum: ParametricSpectrum) -> Array:
+        if spectrum.has_covariance:
+            return jnp.int32(0)
+        # As in `wrap_errors`, the change that a shift makes measures the wrap-around.
+        lags = self.window.candidates.lags
+        lags = lags[:, (self.window.shape > np.abs(lags).T).all(1)]
+        found, *turned = (
+            spectrum.family.listed_covariances(lags, self.torus, shifts, spectrum.flat_params)
+            for shifts in [(0.5,) * len(lags), *turned_shifts(len(lags), 0.5)]
+        )
+        error = sum(jnp.abs(other - found).max() for other in turned)
+        return failed_if(error > 1e-3 * found[0].real, Status.LONG_RANGE)
+
+    def season_status(self, spectrum: ParametricSpectrum) -> Array:
+        """Return whether, along some axis, a cell leans on one too far away to be a neighbour."""
+        shape, candidates = self.window.shape, self.window.candidates
+        reaches = np.abs(candidates.offsets[candidates.levels == 0]).max((0, 1))
+        largest = jnp.zeros(())
+        for axis, reach in enumerate(reaches.tolist()):
+            length = min(shape[axis], max(400, 3 * reach))
+            if length > reach + 1 and not spectrum.family.isotropic:
+                lags = np.outer(np.arange(len(shape)) == axis, np.arange(length))
+                line = listed_covariances(spectrum, lags, self.torus)
+                # Without a little noise, a smooth field has large weights at every lag.
+                weights = invert_toeplitz(line.at[0].multiply(1.01)).column
+                largest = jnp.fmax(largest, jnp.abs(weights[reach + 1 :] / weights[0]).max())
+        return failed_if(largest > 0.2, Status.APPROXIMATE)
+
+    def terms(self, covariances: Array) -> Terms:
+        variance = covariances[0]
+        correlations = jnp.append(covariances / variance, 0)
+
+        def factorize(patterns: Patterns, sizes: Array) -> tuple[Array, Array]:
+            rows = last_rows(correlations[patterns.places(len(covariances))])
+            return rows.T[:, None], -2 * dot(sizes, jnp.log(jnp.where(sizes > 0, rows[-1], 1)))
+
+        filters, log_determinant = self._each_pattern(factorize)
+        products = self._products(filters)[0] / variance
+        return Terms(log_determinant + self.count * jnp.log(variance), products)
+
+    def expand(self, covariances: Array, slopes: Array, restricted: bool, final: bool) -> Expansion:
+        variance = covariances[0]
+        tables = jnp.pad(jnp.concatenate([covariances[None], slopes]), [(0, 0), (0, 1)]) / variance
+
+        def factorize(patterns: Patterns, sizes: Array) -> tuple[Array, _Sums]:
+            places = patterns.places(len(covariances))
+            factors = whiteners(tables[0][places])
+            rows = factors[-1]
+            change = jax.vmap(lambda table: last_row_change(factors, table[places]))(tables[1:])
+            # Fisher's information in a conditional law (Guinness 2021).
+            own = change.whitened[:, -1]
+            weighted = change.whitened * sizes[None, None]
+            information = 2 * jnp.einsum(
+                "aib,cib->ac", weighted, change.whitened, precision="highest"
+            )
+            information -= dot(weighted[:, -1], own.T)
+            left_out = ((jnp.diagonal(factors) == 0) & (patterns.numbers != ABSENT)).any(1)
+            amplification = (rows**2).sum(0) + jnp.where(left_out, 100 / least_pivot(), 0)
+            sums = _Sums(
+                -2 * dot(sizes, jnp.log(jnp.where(sizes > 0, rows[-1], 1))),
+                dot(own, sizes),
+                information,
+                dot(amplification, sizes),
+            )
+            return jnp.moveaxis(jnp.concatenate([rows[None], change.row]), -1, 0), sums
+
+        filters, sums = self._each_pattern(factorize)
+        products = self._products(filters) / variance
+        changes = products[1:] + products[1:].mT
+        terms = Terms(sums.log_determinant + self.count * jnp.log(variance), products[0])
+        regression = regress(terms, self.count, restricted)
+        falls = -dot(dot(changes, regression.residual), regression.residual)
+        traces, information = sums.traces, sums.information
+        if restricted:
+            # The information that the trend takes, as if it were spanned by eigenvectors of Σ.
+            shares = -dot(regression.cov[None], changes[:, 1:, 1:])
+            traces -= jnp.trace(shares, axis1=1, axis2=2)
+            information -= jnp.einsum("aij,bji->ab", shares, shares, precision="highest")
+        information = bordered(information, traces, regression.freedom)
+        return Expansion(regression, traces, falls, information, sums.amplification / self.count)
+
+    def _each_pattern(
+        self, factorize: Callable[[Patterns, Array], tuple[Array, Any]]
+    ) -> tuple[Array, Any]:
+        """Return every pattern's filters, and the total of the sums. Padding costs nothing."""
+
+        def in_chunks(chunk: int) -> tuple[Array, Any]:
+            parts = self.patterns, self.sizes
+            filters, sums = _over_chunks(factorize, parts, self.sizes > 0, chunk)
+            return lax.collapse(filters, 0, 2), jax.tree.map(lambda own: own.sum(0), sums)
+
+        # A larger chunk leaves a processor's cache, and a smaller one is not vectorised.
+        count = len(self.sizes)
+        return with_size(in_chunks, cpu=math.gcd(64, count), default=math.gcd(4096, count))
+
+    def _innovations(self, filters: Array, rows: Array) -> Array:
+        """Apply filters (batch, f, m) to rows (batch, r, width), giving (batch, f, r, columns)."""
+        values = rows[..., :-1].reshape(*rows.shape[:2], len(self.columns), filters.shape[-1])
+        if rows.shape[1] * len(self.columns) > 1:
+            varying = jnp.einsum("bfm,brcm->bfrc", filters, values, precision="highest")
+        else:
+            varying = (filters[:, :, None, None] * values[:, None]).sum(-1)
+        if not self.has_constant:
+            return varying
+        constant = filters.sum(-1)[:, :, None, None] * rows[:, None, :, -1:]
+        return jnp.concatenate([varying[..., :1], constant, varying[..., 1:]], -1)
+
+    def _products(self, filters: Array) -> Array:
+        """Return the sums over the cells of each filter's output times the first filter's."""
+
+        def loose(cells: Array, patterns: Array) -> Array:
+            rows = cell_rows(self.columns, cells, self.patterns.steps[patterns])
+            white = self._innovations(filters[patterns], rows[:, None])[:, :, 0]
+            return jnp.einsum("bfc,bd->fcd", white, white[:, 0], precision="highest")
+
+        parts, count = (self.loose, self.loose_patterns), len(self.loose)
+        in_chunks = lambda chunk: _over_chunks(loose, parts, self.loose >= 0, chunk).sum(0)
+        most = 1024 if self.grams.shape[-1] < 2048 else 256
+        total = with_size(in_chunks, cpu=math.gcd(most, count), default=math.gcd(64 * most, count))
+        if len(self.grams):
+            common = filters[self.gram_patterns]
+            half = self._innovations(common[:, :1], self.grams)[:, 0]
+            total += self._innovations(common, half.mT).sum(0).mT
+        return total
+
+
+def _over_chunks(work: Callable[..., Any], arrays: tuple[Any, ...], used: Array, chunk: int) -> Any:
+    """Return `work` on each chunk of the arrays, stacked, and zeros for a chunk that is unused."""
+    split = lambda array: array.reshape(-1, chunk, *array.shape[1:])
+    work = jax.jit(work)
+
+    @jax.checkpoint
+    def step(job: tuple[Array, tuple[Any, ...]]) -> Any:
+        wanted, parts = job
+        blank = lambda *parts: jax.tree.map(jnp.zeros_like, jax.eval_shape(work, *parts))
+        return lax.cond(wanted, work, blank, *parts)
+
+    return lax.map(step, (any_lane(split(used).any(1)), jax.tree.map(split, arrays)))
+
+
+def cell_rows(columns: Array, cells: Array, steps: Array) -> Array:
+    """Return the rows of these cells, and zeros for the padding."""
+    values = columns.at[:, cells[..., None] + steps].get(mode="clip")
+    values = jnp.moveaxis(values, 0, -2).reshape(*cells.shape, -1)
+    rows = jnp.concatenate([values, jnp.ones((*cells.shape, 1))], -1)
+    return jnp.where(cells[..., None] >= 0, rows, 0)
+
+
+def run_grams(columns: Array, runs: Array, steps: Array) -> Array:
+    """Return the Gram matrix of the rows of each run of cells."""
+    rows = cell_rows(columns, runs, steps[:, None])
+    return dot(rows.mT, rows)
+
+
+def _grams(columns: Array, groups: Groups, steps: Array) -> Array:
+    """Return the Gram matrix of the rows of each common group."""
+    width = len(columns) * steps.shape[1] + 1
+    zeros = jnp.zeros((groups.common, width, width))
+    if not groups.common:
+        return zeros
+
+    @jax.checkpoint
+    def add(total: Array, job: tuple[Array, Array]) -> tuple[Array, None]:
+        runs, owners = job
+        return total.at[owners].add(run_grams(columns, runs, steps[owners])), None
+
+    # A running sum of a million terms would lose half the digits of float32, so it has two stages.
+    jobs = len(groups.runs) // _RUNS
+    outer = math.isqrt(jobs // 16) or 1
+    extra = -jobs % outer * _RUNS
+    runs = jnp.pad(groups.runs, [(0, extra), (0, 0)], constant_values=-1)
+    owners = jnp.pad(groups.run_groups, (0, extra))
+    stage = jax.checkpoint(lambda total, part: (total + lax.scan(add, zeros, part)[0], None))
+    parts = runs.reshape(outer, -1, _RUNS, runs.shape[1]), owners.reshape(outer, -1, _RUNS)
+    return lax.scan(stage, zeros, parts)[0]

@@ -1,0 +1,119 @@
+"""What a summary and a plain call say of a fit whose status stays OK.
+
+Plain Whittle's bias is the subject of the papers, and a likelihood's estimate is the best there
+is, so neither counts as a failure. Nor does a model that suits the data badly.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlattice.lattice.boxes import fitting_sides
+from jaxlattice.lattice.options import Shape
+from jaxlattice.lattice.status import Status
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+from jaxlattice.numerics.compiling import local_jit
+from jaxlattice.numerics.unstable import eval_context
+from jaxlattice.quasi_likelihood.covariance import field_variance, variance_of_mean
+from jaxlattice.quasi_likelihood.finite_size import QuadraticForms
+from jaxlattice.quasi_likelihood.reliability import (
+    LARGE_SHARE,
+    in_errors,
+    is_large_trend,
+    mean_share,
+)
+from jaxlattice.tiles.first_pass import AnyField, detrended
+from jaxlattice.trends.design import Design
+from jaxlattice.trends.result import Trend
+
+_LOUD_SHARE = 0.25
+# A ratio of standard deviations.
+_FAR = 2
+
+
+class Caution(NamedTuple):
+    """A summary prints `text`, and if it is `loud` a plain call warns."""
+
+    text: str
+    loud: bool = True
+
+
+def whittle_cautions(
+    model: Model, params: Params, cov: Array, trend: Trend, shape: Shape, nobs: int, penalized: bool
+) -> list[Caution]:
+    found, terms = [], len(trend.names)
+    if (bias := float(_whittle_bias(model, params, cov, shape, terms > 0, penalized))) > 1:
+        found.append(
+            Caution(
+                f"the edge bias is likely to be {bias:.1f} standard errors or more, so the "
+                "intervals do not hold; use fit"
+            )
+        )
+    return found + [Caution(Status.LARGE_TREND.message)] * is_large_trend(terms - 1, nobs)
+
+
+def likelihood_cautions(
+    model: Model, params: Params, trend: Trend, kind: str, shape: Shape
+) -> list[Caution]:
+    share = float(_share(model, params, trend.cov, kind, shape))
+    if not share > LARGE_SHARE:
+        return []
+    worth = max(1 / share, 1)
+    text = (
+        f"the dependence reaches so far that the field is worth {worth:.1f} independent cells "
+        "for its mean. Ranges and variances tend to come out too small then, and their intervals "
+        "cover too little"
+    )
+    return [Caution(text, share > _LOUD_SHARE)]
+
+
+def variance_cautions(
+    model: Model, params: Params, field: AnyField, design: Design
+) -> list[Caution]:
+    with eval_context():
+        fitted, observed = map(float, _deviations(model, params, field, design))
+    if model.family.poles and math.isnan(fitted):
+        text = (
+            "the fitted density has a pole that is not integrable, so the field is not stationary "
+            "and its trend has no standard errors; fit its differences"
+        )
+        return [Caution(text)]
+    if not (fitted > _FAR * observed or fitted < observed / _FAR):
+        return []
+    text = (
+        f"the fitted standard deviation is {fitted:.3g} and the data's is {observed:.3g}, so the "
+        "standard errors may not hold. The model does not suit the field, or its dependence "
+        "reaches far beyond it; try a trend (trend=) or another model"
+    )
+    return [Caution(text)]
+
+
+@local_jit()
+def _deviations(
+    model: Model, params: Params, field: AnyField, design: Design
+) -> tuple[Array, Array]:
+    data = detrended(field, design)
+    observed = data.squares() / (data.nobs - len(data.weights))
+    spectrum = model.bind(params)
+    fitted = field_variance(spectrum, field.shape)
+    if spectrum.poles and design.has_constant:
+        # Long memory puts much of the variance into the mean. A large field has a little less.
+        fitted -= variance_of_mean(spectrum, fitting_sides(field.shape, 2**18))
+    return jnp.sqrt(fitted), field.unit * jnp.sqrt(observed)
+
+
+@local_jit(static_argnums=(3, 4, 5))
+def _whittle_bias(
+    model: Model, params: Params, cov: Array, shape: Shape, skip_zero: bool, penalized: bool
+) -> Array:
+    vector = model.layout.pack(params)
+    forms = QuadraticForms(model, vector, shape, skip_zero, cov if penalized else None)
+    return in_errors(forms.periodogram_bias(), cov)
+
+
+@local_jit(static_argnums=(3, 4))
+def _share(model: Model, params: Params, trend_cov: Array, kind: str, shape: Shape) -> Array:
+    return mean_share(model.bind(params), shape, kind, trend_cov)

@@ -1,0 +1,230 @@
+"""The one result type."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.inference.diagnostics import Caution, likelihood_cautions, whittle_cautions
+from jaxlattice.inference.signatures import Signature
+from jaxlattice.inference.summary import Row, summarize
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.options import Shape, as_flag, normal_quantile
+from jaxlattice.lattice.status import Status
+from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
+from jaxlattice.models.ranges import Layout, Nested, around, flat
+from jaxlattice.numerics.text import Text, format_shape
+from jaxlattice.numerics.tracing import LOOSE, STATIC, is_traced, register_with_loose_fields
+from jaxlattice.numerics.unstable import eval_context
+from jaxlattice.trends.design import Design, take_field_and_trend
+from jaxlattice.trends.result import Trend
+
+
+class Notes(NamedTuple):
+    """What a summary says that needed the data, and that only a plain call can know.
+
+    `field` and, under REML, `covariates` tell one set of data from another.
+    """
+
+    cautions: tuple[Caution, ...] = ()
+    facts: tuple[tuple[str, str], ...] = ()
+    field: Signature | None = None
+    covariates: tuple[Signature, ...] = ()
+
+
+@register_with_loose_fields
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """What an estimator returns: a pytree that does not hold the data.
+
+    Attributes:
+        params: the estimates of the free parameters, by name, nested as their ranges are.
+        stderr: their standard errors, in the same structure.
+        cov: their covariance matrix, with rows as in `names`.
+        path: the iterates, in the structure of `params`, on a leading axis. The last is `params`.
+        trend: the trend's `names`, `coefficients`, `stderr` and `cov`, and tables of them.
+        status: a `Status` code.
+        nobs: the number of cells used.
+        log_likelihood: the log-likelihood, or None if the method has none.
+    """
+
+    model: Model
+    params: Nested
+    stderr: Nested
+    cov: Array
+    path: Nested
+    trend: Trend
+    status: Array
+    nobs: Array
+    log_likelihood: Array | None
+    method: str = dataclasses.field(metadata=STATIC)
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    details: tuple[tuple[str, str], ...] = dataclasses.field(metadata=STATIC)
+    notes: Notes = dataclasses.field(default=Notes(), metadata=LOOSE)
+
+    def __post_init__(self) -> None:
+        # JAX sorts the keys of a dict. Restore the model's order, which `cov` follows.
+        for name in ("params", "stderr", "path"):
+            values = getattr(self, name)
+            if isinstance(values, dict) and isinstance(self.model, Model):
+                layout = self.model.family.layout
+                values = flat(values) if layout.is_nested else values
+                ordered = {key: values[key] for key in layout.ranges if key in values}
+                object.__setattr__(self, name, layout.nest(ordered))
+
+    def __repr__(self) -> str:
+        return f"Fit({self.method} of {self.model.name}: {describe_params(self.params)})"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """One name for each row of `cov`, such as `rho[1]`."""
+        return self.model.layout.labels
+
+    @property
+    def spectrum(self) -> ParametricSpectrum:
+        """The model at the estimates."""
+        had_covariates = dict(self.details).get("Trend") == "covariates"
+        return dataclasses.replace(self.model.bind(self.params), had_covariates=had_covariates)
+
+    @property
+    def converged(self) -> Array:
+        """Whether `status` is OK: converged, identified, and with errors that are not in doubt."""
+        return self.status == Status.OK.value
+
+    @property
+    def aic(self) -> Array | None:
+        """Akaike's criterion, counting the trend's terms. None with a penalty or no likelihood."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> Array | None:
+        """Schwarz's criterion, counting the trend's terms. None with a penalty or no likelihood."""
+        return self._criterion(jnp.log(jnp.asarray(self.nobs, float)))
+
+    def _criterion(self, cost_of_term: Array | float) -> Array | None:
+        if self.log_likelihood is None or "Penalty" in dict(self.details):
+            return None
+        terms = len(self.names) + len(self.trend.names)
+        return cost_of_term * terms - 2 * self.log_likelihood
+
+    def conf_int(
+        self, level: float = 0.95, within_range: bool = False
+    ) -> dict[str, tuple[Array, Array] | dict]:
+        """Return each parameter's normal confidence interval (lower, upper), nested like `params`.
+
+        With `within_range` it is formed on the unconstrained scale, such as the logarithm of a
+        length, and so stays in the parameter's range. `summary` prints those.
+        """
+        quantile, ranges = normal_quantile(level), self.model.layout.ranges
+        plain = not as_flag(within_range, "within_range")
+        params, stderr = flat(self.params), flat(self.stderr)
+
+        def interval(name: str) -> tuple[Array, Array]:
+            value, reach = params[name], quantile * stderr[name]
+            return (value - reach, value + reach) if plain else around(ranges[name], value, reach)
+
+        return self.model.layout.nest({name: interval(name) for name in params})
+
+    def summary(self, level: float = 0.95) -> Text:
+        """Return a table of the estimates, with standard errors and intervals."""
+        if is_traced(self) or np.ndim(self.status):
+            raise ValueError(
+                "summary() takes one finished fit; call it outside jit, and pick one fit of a "
+                "batch with jax.tree.map(lambda leaf: leaf[i], fits)"
+            )
+        status = Status(int(self.status))
+        texts = [caution.text for caution in cautions_of(self)]
+        return summarize(self.method, self._facts(status), self._rows(level), level, texts)
+
+    def _facts(self, status: Status) -> list[tuple[str, str]]:
+        scores = {"Log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
+        return [
+            ("Model", self.model.name),
+            *([("Fixed", describe_params(self.model.fixed))] if self.model.fixed else []),
+            ("Lattice", format_shape(self.shape)),
+            *self.notes.facts,
+            ("No. observations", str(int(self.nobs))),
+            *self.details,
+            *((name, f"{float(value):.3f}") for name, value in scores.items() if value is not None),
+            ("Status", "converged" if status == Status.OK else status.name),
+        ]
+
+    def _rows(self, level: float) -> list[list[Row]]:
+        def rows(names: Any, *columns: Any) -> list[Row]:
+            cells = zip(names, *(np.ravel(column).tolist() for column in columns), strict=True)
+            return [Row(*row) for row in cells]
+
+        estimates, captions = [], self.model.family.captions()
+        params, stderr = flat(self.params), flat(self.stderr)
+        for name, (lower, upper) in flat(self.conf_int(level, within_range=True)).items():
+            range_ = self.model.layout.ranges[name]
+            estimates += rows(
+                Layout(((name, range_),)).labels,
+                *(params[name], stderr[name], lower, upper),
+                [range_.lower < 0 < range_.upper] * range_.size,
+                captions.get(name, [""] * range_.size),
+            )
+        values, errors = np.asarray(self.trend.coefficients), np.asarray(self.trend.stderr)
+        reach = normal_quantile(level) * errors
+        return [estimates, rows(self.trend.names, values, errors, values - reach, values + reach)]
+
+
+def cautions_of(fit: Fit) -> list[Caution]:
+    """Return what has to be said of one finished fit."""
+    status, found = Status(int(fit.status)), []
+    # Inside a transformation too, these are computed at once.
+    with eval_context():
+        if status != Status.OK:
+            found = [Caution(status.message)]
+        elif fit.method == "Whittle":
+            found = whittle_cautions(
+                fit.model,
+                fit.params,
+                fit.cov,
+                fit.trend,
+                fit.shape,
+                int(fit.nobs),
+                "Penalty" in dict(fit.details),
+            )
+        elif fit.method.startswith(("Maximum likelihood", "Vecchia")):
+            kind = dict(fit.details)["Trend"]
+            found = likelihood_cautions(fit.model, fit.params, fit.trend, kind, fit.shape)
+    return found + list(fit.notes.cautions)
+
+
+def own_trend(fit: Fit, trend: Any) -> Any:
+    """Return the `trend=` that repeats a fit's. `trend` is None, or has its covariates again."""
+    kind, names = dict(fit.details)["Trend"], [term.name for term in fit.trend.terms]
+    if kind != "covariates":
+        if trend is not None and not (isinstance(trend, str) and trend == kind):
+            raise ValueError(
+                f"the fit has the trend {kind!r}, so leave trend= out; for another, "
+                "pass fit.spectrum"
+            )
+        return kind
+    if trend is None or isinstance(trend, str):
+        listed = ", ".join(names or fit.trend.names[1:])
+        raise ValueError(f"a fit does not hold its covariates ({listed}); pass them as trend=")
+    if names and hasattr(trend, "keys"):
+        keys = {str(key): key for key in trend.keys()}  # noqa: SIM118
+        if absent := [name for name in names if name not in keys]:
+            raise ValueError(f"the fit has the covariate {absent[0]!r}, and trend= lacks it")
+        if others := [key for key in keys if key not in names]:
+            raise ValueError(f"trend= has {others[0]!r}, and the fit has only {', '.join(names)}")
+        return {name: trend[keys[name]] for name in names}
+    return trend
+
+
+def retake_field(fit: Fit, x: Any, mask: Any, trend: Any) -> tuple[Field, Design]:
+    """Check that a field and a trend, by default the fit's own, can be those of this fit."""
+    if trend is None or fit.trend.terms:
+        trend = own_trend(fit, trend)
+    field, design = take_field_and_trend(x, trend, fit.model.ndim, gaps=True, mask=mask)
+    if (field.shape, design.names(field.shape)) != (fit.shape, fit.trend.names):
+        raise ValueError(
+            f"the fit is of a field of shape {fit.shape} with the trend {fit.trend.names}, not of "
+            f"shape {field.shape} with {design.names(field.shape)}"
+        )
+    return field, design

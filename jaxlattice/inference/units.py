@@ -1,0 +1,63 @@
+"""What a summary says of a labelled field: its axes, and lengths in its own units."""
+
+import numpy as np
+
+from jaxlattice.inference.diagnostics import Caution
+from jaxlattice.labels.grid import Grid, axis_unit, map_axes, relative_spacing, slice_places
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+
+
+def describe_grid(grid: Grid, model: Model, params: Params) -> list[tuple[str, str]]:
+    """Return lines for the summary."""
+    facts = [("Axes", ", ".join([*grid.axes, *slice_places(grid)]))]
+    values = model.fixed | params
+    for length in model.family.lengths():
+        axes = range(length.first_axis, length.first_axis + len(length.spacing))
+        scales = np.array([grid.spacing[axis] for axis in axes]) / length.spacing
+        units = [axis_unit(grid, axis) for axis in axes]
+        if not any(units) and np.allclose(scales, 1):
+            continue
+        converted = np.asarray(values[length.name]) * scales
+        amounts = [
+            f"{size:.4g} {unit}".strip() for size, unit in zip(converted, units, strict=True)
+        ]
+        if length.is_turned:
+            # Along turned axes a length has a unit only if all the axes agree.
+            text = ", ".join(amounts) * (
+                np.allclose(scales, scales[0], 1e-3) and len({*units}) == 1
+            )
+        elif np.allclose(converted, converted[0], 1e-3) and len({*units}) == 1:
+            text = f"{amounts[0]} along {', '.join(grid.axes[axis] for axis in axes)}"
+        else:
+            text = ", ".join(
+                f"{a} along {grid.axes[k]}" for a, k in zip(amounts, axes, strict=True)
+            )
+        facts += [(f"{length.name} is", text)] * bool(text)
+    return facts
+
+
+def oblong_cautions(grid: Grid, model: Model) -> list[Caution]:
+    """Return a caution if the cells are oblong, and the model has one length in cells."""
+    sides = relative_spacing(grid)
+    if sides is None:
+        return []
+    north, east = map_axes(grid) or (0, 1)
+    ratio = max(sides[north], sides[east]) / min(sides[north], sides[east])
+    for length in model.family.lengths():
+        axes = range(length.first_axis, length.first_axis + len(length.spacing))
+        is_one = not model.family.layout.ranges[length.name].shape
+        if (
+            is_one
+            and north in axes
+            and east in axes
+            and len({*length.spacing}) == 1
+            and ratio > 1.1
+        ):
+            spacing = ", ".join(f"{sides[axis]:g}" for axis in axes)
+            text = (
+                f"the cells are {ratio:.2g} times as long as they are wide, and this model takes "
+                f"them as square; give it spacing=({spacing}), or anisotropy='axes'"
+            )
+            return [Caution(text, loud=False)]
+    return []

@@ -1,0 +1,1 @@
+"""Prediction from a known spectrum: kriging, forecasts, conditional draws, cross-validation."""

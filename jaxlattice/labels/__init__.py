@@ -1,0 +1,1 @@
+"""Coordinates, dates and projections: `Grid`, and the way from labelled data to a lattice."""

@@ -1,0 +1,260 @@
+"""Finding the lattice on which coordinates lie."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlattice.labels.dates import Scale, as_numbers, compact_dates, format_label, is_dates
+
+SCATTERED = "scattered points go through grid_points, which averages them into cells"
+
+TIME, HEIGHT, DOWN, ACROSS = range(4)
+# Names of coordinates by the place of their axis.
+_NAMES = (
+    "time t date datetime timestamp year month day period week",
+    "z depth height level layer altitude k",
+    "row rows line y lat latitude north northing i",
+    "col cols column columns x lon long longitude east easting j",
+)
+_ON_A_MAP = {
+    "north": "y lat latitude north northing rlat yc ygrid south_north",
+    "east": "x lon long longitude east easting rlon xc xgrid west_east",
+}
+
+
+class UnevenError(ValueError):
+    """Coordinates lie on no lattice."""
+
+
+def _word(name: str) -> str:
+    return re.split(r"\s*[(\[]", name.strip().casefold())[0]
+
+
+def axis_rank(name: str) -> int | None:
+    """Return the place of the axis that a column of this name usually gives, if any."""
+    return next((rank for rank, names in enumerate(_NAMES) if _word(name) in names.split()), None)
+
+
+def direction(name: str, attrs: Mapping[str, Any]) -> str | None:
+    """Return "north" or "east" for an axis of a map."""
+    for (towards, names), letter in zip(_ON_A_MAP.items(), "YX", strict=True):
+        declared = re.fullmatch(f"degrees?_?({towards}|{towards[0]})", _units(attrs))
+        if _word(name) in names.split() or declared or attrs.get("axis") == letter:
+            return towards
+    return None
+
+
+def in_degrees(name: str, attrs: Mapping[str, Any]) -> bool:
+    """Return whether an axis is latitude or longitude."""
+    named = _word(name) in ("lat", "latitude", "lon", "long", "longitude")
+    return direction(name, attrs) is not None and (_units(attrs) or "deg" * named)[:3] == "deg"
+
+
+def is_longitude(name: str, attrs: Mapping[str, Any]) -> bool:
+    return in_degrees(name, attrs) and direction(name, attrs) == "east"
+
+
+def _units(attrs: Mapping[str, Any]) -> str:
+    return str(attrs.get("units", "")).casefold()
+
+
+class Axis(NamedTuple):
+    """Each point's cell on one axis, and how to label all the cells.
+
+    `labels` gives them twice: rising or falling, and as the source writes them. They differ for
+    longitudes that wrap, and for text. `notice` is what the user has to be told.
+    """
+
+    name: str
+    cells: np.ndarray
+    size: int
+    spacing: float
+    labels: Callable[[], tuple[np.ndarray, np.ndarray]]
+    unit: str = ""
+    notice: str = ""
+
+
+def counting_axis(name: str, size: int, labels: np.ndarray | None = None) -> Axis:
+    """Return an axis whose cells are the points in their order."""
+    numbers = np.arange(size)
+    both = numbers.astype(float), numbers if labels is None else labels
+    return Axis(name, numbers, size, 1.0, lambda: both)
+
+
+def distinct_values(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct values, rising, and which of them each point has."""
+    if (points[1:] > points[:-1]).all():
+        return points, np.arange(len(points), dtype=np.int32)
+    if len(points) < 10_000 or points.dtype.kind not in "iufM":
+        return np.unique(points, return_inverse=True)
+    if points.dtype == np.int16:
+        low = int(points.min())
+        offsets = (points - np.int16(low)).view(np.uint16)
+        present = np.zeros(int(offsets.max()) + 1, bool)
+        present[offsets] = True
+        places = (np.cumsum(present) - 1).astype(np.int16 if present.sum() < 2**15 else np.int32)
+        return (np.flatnonzero(present) + low).astype(np.int32), places[offsets]
+    import pandas as pd
+
+    # Hashing is far quicker than sorting, and a piece at a time needs less memory.
+    keys = points.view(np.int64) if points.dtype.kind == "M" else points
+    which, found = np.empty(len(points), np.int32), []
+    parts = [slice(start, start + 2**18) for start in range(0, len(points), 2**18)]
+    for part in parts:
+        which[part], own = pd.factorize(keys[part], size_hint=2**12)
+        found.append(own)
+    distinct = np.unique(np.concatenate(found))
+    for part, own in zip(parts, found, strict=True):
+        which[part] = np.searchsorted(distinct, own).take(which[part])
+    return distinct.view(points.dtype), which
+
+
+def find_axis(
+    name: str, points: np.ndarray, keep_direction: bool = False, attrs: Mapping[str, Any] = {}
+) -> Axis:
+    """Return the evenly spaced axis that holds these coordinates, allowing for their rounding."""
+    if points.dtype.kind != "O" and not np.isfinite(points).all():
+        raise UnevenError(f"the coordinate {name!r} has a missing or infinite value")
+    written, which = distinct_values(points)
+    distinct, wraps = written, False
+    if is_longitude(name, attrs) and points.dtype.kind in "iuf":
+        distinct = _unwrapped(written.astype(float), which if keep_direction else None)
+        if wraps := not np.array_equal(distinct, written):
+            order = np.argsort(distinct)
+            distinct, written, which = distinct[order], written[order], np.argsort(order)[which]
+    if direction(name, attrs) is None:
+        distinct = _as_dates_if_closer(name, distinct)
+        written = distinct
+    scale = as_scale(distinct)
+    cells, start, step, notice = _fit_lattice(name, scale.numbers, distinct)
+    size = int(cells[-1]) + 1
+    falling = keep_direction and bool(np.sign(np.diff(which)).sum() < 0)
+
+    def labels() -> tuple[np.ndarray, np.ndarray]:
+        # The source's own coordinates are kept, and only absent ones are computed.
+        rising = distinct.astype(float) if distinct.dtype.kind in "iuf" else distinct
+        own = written
+        if size != len(distinct):
+            rising = scale.restore(start + step * np.arange(size)).astype(rising.dtype)
+            rising[cells] = distinct
+            least = -180 * (written.min() < 0) if wraps else 0
+            own = (rising - least) % 360 + least if wraps else rising
+            own = (own.round() if written.dtype.kind in "iu" else own).astype(written.dtype)
+            own[cells] = written
+        return (rising[::-1], own[::-1]) if falling else (rising, own)
+
+    places = (size - 1 - cells if falling else cells).astype(np.int32 if size < 2**31 else np.int64)
+    spacing = float(f"{step / scale.per_unit:.12g}")
+    is_plain = np.array_equal(places, np.arange(len(places)))
+    return Axis(
+        name, which if is_plain else places[which], size, spacing, labels, scale.unit, notice
+    )
+
+
+def as_scale(distinct: np.ndarray) -> Scale:
+    if is_dates(distinct):
+        return as_numbers(distinct)
+    if distinct.dtype.kind == "m":
+        second = np.timedelta64(1, "s")
+        restore = lambda seconds: (seconds * 1e9).round().astype("m8[ns]")
+        return Scale(distinct / second, restore, "days", 86_400)
+    if distinct.dtype.kind in "iu" and distinct[0] > 1e12:
+        # Counts since an epoch differ only in digits that a float would lose.
+        return Scale((distinct - distinct[0]).astype(float), lambda numbers: numbers + distinct[0])
+    return Scale(distinct.astype(float), lambda numbers: numbers)
+
+
+def _unwrapped(rising: np.ndarray, order: np.ndarray | None) -> np.ndarray:
+    """Return longitudes with no jump at Greenwich or the date line. `order` is the source's."""
+    gaps = np.diff(rising)
+    if not len(gaps) or np.ptp(rising) >= 360:
+        return rising
+    cut = gaps.argmax() + 1 if gaps.max() > max(30, 2 * (360 - np.ptp(rising))) else 0
+    if order is not None and len(order) > 2:
+        steps = np.diff(order)
+        jumps = np.abs(steps) > 1
+        across = np.diff(rising[order])[jumps]
+        if jumps.sum() == 1 and abs(steps[jumps][0]) == len(rising) - 1 and abs(across[0]) > 180:
+            cut = min(order[0], order[-1]) + 1
+    after = np.arange(len(rising)) >= cut
+    if not cut:
+        return rising
+    return rising - 360 * after if rising[-1] > 180 else rising + 360 * ~after
+
+
+def _as_dates_if_closer(name: str, numbers: np.ndarray) -> np.ndarray:
+    """Return numbers such as 20200131 as dates, if they then leave fewer gaps."""
+
+    def size(labels: np.ndarray) -> float:
+        try:
+            return _fit_lattice(name, as_scale(labels).numbers, labels)[0][-1]
+        except UnevenError:
+            return np.inf
+
+    readings = list(compact_dates(numbers))
+    if not readings:
+        return numbers
+    # A tie is within one month or year, where only the name can tell.
+    by_name = axis_rank(name) == TIME and numbers[0] >= 1e6
+    return min([*readings, numbers] if by_name else [numbers, *readings], key=size)
+
+
+def _fit_lattice(
+    name: str, numbers: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, float, float, str]:
+    """Return the cells of rising numbers, the lattice's start and step, and a notice."""
+    gaps = np.diff(numbers)
+    # Values that differ in their last digits are one coordinate, written twice.
+    gaps[gaps < 1e-13 * np.abs(numbers).max()] = 0
+    if not gaps.any():
+        return np.zeros(len(numbers), np.int64), numbers[0], 1.0, ""
+    if gaps.min() == gaps.max():
+        return np.arange(len(numbers)), numbers[0], gaps[0], ""
+
+    def line(guess: float) -> tuple[np.ndarray, float, float, np.ndarray]:
+        cells = np.r_[0, np.cumsum(np.round(gaps / guess))]
+        centred, offsets = cells - cells.mean(), numbers - numbers[0]
+        step = centred @ offsets / (centred @ centred)
+        misses = np.abs(offsets - offsets.mean() - step * centred)
+        start = numbers[0] + offsets.mean() - step * cells.mean()
+        return cells.astype(np.int64), start, step, misses
+
+    least = gaps[gaps > 0].min()
+    cells, start, step, misses = line(gaps[(gaps > 0) & (gaps < 1.5 * least)].mean())
+    worst, error = labels[misses.argmax()], misses.max()
+    exact = error <= min(0.3 * step, max(_rounding(numbers), 1e-3 * step))
+    if exact and cells[-1] < len(numbers):
+        return cells, start, step, ""
+    # One short step can make a finer lattice fit, with every other cell a gap.
+    near, near_start, near_step, misses = line(float(np.median(gaps[gaps > 0])))
+    if exact and np.array_equal(near, cells):
+        return cells, start, step, ""
+    steps = np.diff(near)
+    uneven = np.abs(gaps / near_step - steps).max()
+    # Gaussian latitudes drift smoothly. Dekads and the clocks of loggers wobble about a lattice.
+    drifts = len(gaps) >= 3 and (steps == 1).all() and uneven < 0.1
+    wobbles = len(gaps) >= 11 and steps.min() > 0 and (steps == 1).mean() > 0.8
+    if not (drifts or (wobbles and misses.max() < 0.25 * near_step)):
+        if exact:
+            return cells, start, step, ""
+        raise UnevenError(
+            f"the coordinate {name!r} lies on no lattice: {format_label(worst)} is not evenly "
+            "spaced with the others"
+        )
+    notice = (
+        f"the coordinate {name!r} is only nearly even: its steps are off by up to "
+        f"{100 * uneven:.2g}%, and the cells are taken as evenly spaced"
+    )
+    return near, near_start, near_step, notice
+
+
+def _rounding(numbers: np.ndarray) -> float:
+    """Return how far decimals or float32 may have moved these numbers."""
+    single = np.finfo(np.float32).eps * np.abs(numbers).max()
+    some = numbers[:: max(len(numbers) // 1000, 1)]
+    digits = next(
+        (d for d in range(12) if np.allclose(some, some.round(d), 0, 1e-13 + single * 1e-8)), 12
+    )
+    return max(0.75 * 10.0**-digits, single * np.array_equal(some, some.astype(np.float32)))

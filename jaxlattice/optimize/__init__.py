@@ -1,0 +1,1 @@
+"""Minimising an objective: the optax transformation, the one loop, and the implicit derivative."""

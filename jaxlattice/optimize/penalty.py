@@ -1,0 +1,77 @@
+"""A user's penalty: what it adds to an objective, and what it does to the errors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlattice.lattice.aliases import PyTree
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Layout, Params
+from jaxlattice.numerics.compiling import Closure
+from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.optimize.parameters import Profile
+from jaxlattice.optimize.scoring import Local
+
+Penalty = Callable[[PyTree], Array]
+
+
+def with_penalty(model: Model, penalty: Penalty | None) -> Model:
+    """Check a `penalty=` argument, and return the model that carries it through a fit."""
+    if penalty is None:
+        return model
+    if not callable(penalty):
+        raise TypeError(
+            "penalty must be a function of the dict of parameters, such as "
+            f"lambda params: (params['weights'] ** 2).sum(), not {penalty!r}"
+        )
+    layout = model.layout.without(model.scale)
+
+    def checked(params: Params) -> Array:
+        try:
+            value = penalty(layout.nest({name: params[name] for name in layout.ranges}))
+        except KeyError as error:
+            raise ValueError(
+                f"the penalty asks for {error}, and it gets only {', '.join(layout.nest(params))}: "
+                "neither fixed parameters nor the scale, which is concentrated out"
+            ) from None
+        if value is None or jnp.shape(value):
+            raise TypeError("the penalty must return one number; sum over the entries")
+        return jnp.asarray(value, float)
+
+    example = {name: jax.ShapeDtypeStruct(own.shape, working_dtype()) for name, own in layout.items}
+    return dataclasses.replace(model, penalty=Closure.of(checked, example, source=penalty))
+
+
+def describe_penalty(model: Model) -> list[tuple[str, str]]:
+    """Return the summary's line, if there is a penalty."""
+    return [("Penalty", "taken as a prior; not in the log-likelihood")] * bool(model.penalty)
+
+
+def penalty_at(model: Model, layout: Layout, vector: Array) -> Array:
+    if model.penalty is None:
+        return jnp.zeros(())
+    params = {name: value for name, value in layout.unpack(vector).items() if name != model.scale}
+    return model.penalty(params)
+
+
+def expand_penalty(model: Model, layout: Layout, vector: Array) -> Local:
+    penalty = lambda vector: penalty_at(model, layout, vector)
+    return Local(*jax.value_and_grad(penalty)(vector), jax.hessian(penalty)(vector))
+
+
+def penalized(own: Local, profile: Profile, vector: Array, count: Any) -> Local:
+    """Return a deviance for each of `count` cells, with the model's penalty added."""
+    if profile.model.penalty is None:
+        return own
+    penalty = expand_penalty(profile.model, profile.layout, vector)
+    value, gradient, curvature = (own[k] + 2 / count * penalty[k] for k in range(3))
+    return Local(value, gradient, curvature, own.noise)
+
+
+def penalty_information(model: Model, vector: Array) -> Array | float:
+    """Return what the penalty, as a prior, adds to the information on all free parameters."""
+    return 0.0 if model.penalty is None else expand_penalty(model, model.layout, vector).curvature

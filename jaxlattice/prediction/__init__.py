@@ -1,1 +1,0 @@
-"""Filling gaps: by recursion, by kriging and by conditional simulation."""

@@ -1,0 +1,1 @@
+"""Whittle's sums over frequencies, with their starting values and their standard errors."""

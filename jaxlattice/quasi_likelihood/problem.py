@@ -1,0 +1,253 @@
+"""A model and a field, taken to the frequency domain."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.inference.report import Estimate
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum, Quadrant
+from jaxlattice.lattice.lags import longest_lags, resize_lags
+from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
+from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, variance_inflation
+from jaxlattice.models.kernel import field_covariances, listed_density
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.models.torus import torus_around
+from jaxlattice.optimize.derivative import solve
+from jaxlattice.optimize.loop import Search
+from jaxlattice.optimize.penalty import penalized, penalty_information
+from jaxlattice.quasi_likelihood.covariance import (
+    fourth_cumulant,
+    trend_covariance,
+    whittle_covariance,
+)
+from jaxlattice.quasi_likelihood.objective import Evaluate, Moments, SampledModel
+from jaxlattice.quasi_likelihood.reliability import is_large_trend, leaked_freedom
+from jaxlattice.quasi_likelihood.start import (
+    MOST_FREQUENCIES,
+    given_values,
+    thin_frequencies,
+    whittle_starts,
+)
+from jaxlattice.spectral.expectation import (
+    complete_expectation,
+    expected_periodogram,
+    window_correlation,
+)
+from jaxlattice.spectral.matrices import suits_matrices, truncated_by_matrices
+from jaxlattice.spectral.pairs import has_thin_seams, lagged_products, torus_products
+from jaxlattice.spectral.statistics import (
+    half_periodogram,
+    half_truncated_periodogram,
+    sample_covariances,
+)
+from jaxlattice.trends.design import Design, detrend
+
+_MOST_ROUNDING = 0.03
+# From this many cells, each copy of the field is worth some work to avoid.
+_HUGE = 2**22
+# The fraction in the ramps of the taper that checks an estimate from the lagged products.
+CHECK_FRACTION = 0.4
+
+
+def _shared_transform(field: Field, design: Design, residuals: Array) -> Array | None:
+    """Return `rfftn` of a huge field's residuals, if possible without storing them."""
+    if field.size < _HUGE or field.has_gaps:
+        return None
+    # In float32, the mean of a skewed field would spread its rounding over all the entries.
+    if design.kind != "constant" or residuals.dtype != np.float64:
+        return jnp.fft.rfftn(residuals)
+    return jnp.fft.rfftn(field.values).at[(0,) * residuals.ndim].set(0)
+
+
+def _frequency_list(model: Model, shape: Shape, design: Design) -> HalfSpectrum:
+    """Return the shortest list that gives the sums over all the Fourier frequencies."""
+    family, size = model.family, math.prod(shape[:-1]) * (shape[-1] // 2 + 1)
+    # A larger field starts from a sample of its list, so another list would move the search a
+    # little. That is worth it for a huge one, and harmless where there is one minimum.
+    is_huge = math.prod(shape) >= _HUGE and len(shape) > 1 and family.unimodal
+    # Covariates need their own transforms, and so does a density that has no formula.
+    is_plain = family.has_density and not family.poles and not design.covariates
+    if family.mirrored and is_plain and (size <= MOST_FREQUENCIES or is_huge):
+        return Quadrant(shape, design.has_constant)
+    return HalfSpectrum(shape, design.has_constant, poles=family.poles)
+
+
+class WhittleProblem:
+    """Whittle's objective, which compares a periodogram with the model's density."""
+
+    def __init__(
+        self, model: Model, field: Field, design: Design, half: HalfSpectrum | None = None
+    ) -> None:
+        self.model, self.unit = model, field.unit
+        self.data, self.has_covariates = detrend(field, design), bool(design.covariates)
+        self.half = half or _frequency_list(model, field.shape, design)
+        self.shape, self.count, self.skip_zero = field.shape, self.half.count, self.half.skip_zero
+        self.sample, self._given = self.data.values, (field, design)
+        self._transform = _shared_transform(field, design, self.sample)
+        self.sampled = SampledModel(model, *self._expectation(), self.half.weights(), self.unit)
+        self.profile = self.sampled.concentrated()
+
+    def _expectation(self) -> tuple[Evaluate, Frequencies | None]:
+        if self.model.family.has_density:
+            return lambda spectrum, freq: spectrum.raw_density(freq), self.half.frequencies()
+        return lambda spectrum, _: listed_density(spectrum, self.half), None
+
+    def periodogram(self, taper: Taper = ()) -> Array:
+        if self._transform is None or not taper:
+            values, transform = self.data.values, self._transform
+        else:
+            # A branch that may never run then makes its own centred copy.
+            values, transform = detrend(*self._given).values, None
+        return self.half.flatten(half_periodogram(apply_taper(values, taper), transform))
+
+    def truncated_periodogram(self, max_lag: Lag) -> Array:
+        values, on_torus = self.data.values, self._products_on_torus(max_lag)
+        if isinstance(self.half, Quadrant) and suits_matrices(self.shape, max_lag):
+            return self.half.flatten(truncated_by_matrices(values, max_lag, folded=True))
+        if isinstance(self.half, Quadrant) and on_torus is not None:
+            return self.half.density_of(sample_covariances(values, max_lag, True, on_torus))
+        return self.half.flatten(half_truncated_periodogram(values, max_lag, on_torus))
+
+    def _products_on_torus(self, max_lag: Lag) -> Array | None:
+        """Return a huge field's lagged products from the periodogram's own transform."""
+        if self._transform is None or not has_thin_seams(self.shape, max_lag):
+            return None
+        if not self.half.is_whole:
+            return torus_products(self._transform, self.shape, max_lag)
+        # The list is half the size of the transform. Its first entry may only be a stand-in.
+        power, volume = self.periodogram(), (2 * np.pi) ** len(self.shape)
+        if isinstance(self.half, Quadrant):
+            sums = self.half.lags_of(power, max_lag)
+        else:
+            sums = torus_products(power.reshape(self._transform.shape), self.shape, max_lag)
+        return volume * (self.sample.size * sums - self.skip_zero * power[0])
+
+    def checking_taper(self) -> Taper:
+        return take_taper(("tukey", CHECK_FRACTION), self.shape)
+
+    def expected(self, vector: Array, taper: Taper) -> Array:
+        """Return the expectation of `periodogram(taper)` for a complete field."""
+        expected = complete_expectation(self.spectrum(vector), self.half.shape, taper)
+        return self.half.flatten(expected) / self.unit**2
+
+    def spectrum(self, vector: Array) -> Spectrum:
+        return self.model.bind(self.model.layout.unpack(vector))
+
+    def given(self, initial: Params) -> Params:
+        return given_values(self.model, initial, self.sample * self.unit)
+
+    def _smaller(self, power: Array) -> tuple[SampledModel, Array]:
+        return thin_frequencies(self.profile, power)
+
+    def starts(self, power: Array, initial: Params) -> Array:
+        given, smaller = self.given(initial), self._smaller(power)
+        return whittle_starts(self.profile, power, self.sample, given, smaller)
+
+    def judge(self, vector: Array, status: Array) -> Array:
+        """Return `status`, unless the density at these parameters was not computed accurately."""
+        truncated = self.spectrum(vector).is_truncated(self.half.shape)
+        return jnp.where(truncated & (status < FIRST_ERROR.value), Status.LONG_RANGE.value, status)
+
+    def trend_status(self, vector: Array) -> Array:
+        """Return whether least squares leaves so much of the covariates that it biases the fit."""
+        if not self.has_covariates:
+            return jnp.int32(0)
+        leaked = leaked_freedom(self.sampled, self.half, vector, self.data)
+        return failed_if(is_large_trend(leaked, self.data.nobs), Status.LARGE_TREND)
+
+    def trend_errors(self, vector: Array) -> tuple[Array, Array]:
+        return trend_covariance(self.spectrum(vector), self.data), self.trend_status(vector)
+
+    def minimize(self, power: Array, initial: Params, search: Search) -> tuple[Array, Array]:
+        """Return the minimiser of Q_D(θ; power), and a status."""
+        vector, status = solve(
+            lambda vector: penalized(
+                self.profile.objective(vector, power), self.profile, vector, self.count
+            ),
+            self.profile,
+            lambda: self.starts(power, initial),
+            search,
+            self.count,
+        )
+        spoiled = failed_if(self.profile.rounding(vector) > _MOST_ROUNDING, Status.SINGULAR)
+        status = jnp.where(status < FIRST_ERROR.value, first_failure(spoiled, status), status)
+        return self.profile.with_scale(vector, power), status
+
+    def estimate(self, path: Array, moments: Moments, status: Array, taper: Taper = ()) -> Estimate:
+        """Attach covariances to the last iterate, at which `moments` were taken."""
+        spectrum, count = self.spectrum(path[-1]), self.count
+        cumulant = fourth_cumulant(spectrum, self.sample, self.unit, self.skip_zero, taper)
+        prior = penalty_information(self.model, path[-1])
+        moments = moments._replace(information=moments.information + 2 / count * prior)
+        cov = whittle_covariance(moments, cumulant, count) * variance_inflation(taper)
+        information, status = moments.information * (count / 2), self.judge(path[-1], status)
+        trend_cov, doubt = self.trend_errors(path[-1])
+        return Estimate(path, cov, information, trend_cov, status, doubt=doubt)
+
+
+class DebiasedProblem(WhittleProblem):
+    """The same, with the density replaced by the expectation of this field's periodogram."""
+
+    def __init__(
+        self, model: Model, field: Field, design: Design, taper: Taper, torus: Shape
+    ) -> None:
+        self.torus = torus
+        self.window = (
+            taper if field.mask is None else (math.prod(taper) * field.mask.astype(float),)
+        )
+        self.correlation = window_correlation(self.window, field.shape)
+        # An expected periodogram is finite at a pole too.
+        super().__init__(model, field, design, HalfSpectrum(field.shape, design.has_constant))
+
+    def _expectation(self) -> tuple[Evaluate, None]:
+        def evaluate(spectrum: Spectrum, _: None) -> Array:
+            covariances = field_covariances(spectrum, self.half.shape, self.torus)
+            return self.half.flatten(expected_periodogram(covariances, self.correlation))
+
+        return evaluate, None
+
+    def periodogram(self, taper: Taper = ()) -> Array:
+        return super().periodogram(self.window)
+
+    def _smaller(self, power: Array) -> tuple[SampledModel, Array]:
+        shape, short = self.half.shape, short_shape(self.half.shape)
+        if math.prod(short) * 4 > math.prod(shape):
+            return self.profile, power
+        correlation = resize_lags(self.correlation, longest_lags(short))
+        covariances = short_covariances(self.data.values, self.window, longest_lags(short))
+        return short_lag_problem(self.model, covariances, correlation, self.unit, self.skip_zero)
+
+
+def short_shape(shape: Shape) -> Shape:
+    """Return the shape whose lags are enough for a start."""
+    return tuple(min(side, {1: 1024, 2: 40, 3: 12}.get(len(shape), 6)) for side in shape)
+
+
+def short_covariances(values: Array, window: Taper, max_lag: Lag) -> Array:
+    return lagged_products(apply_taper(values, window), max_lag) / values.size
+
+
+def short_lag_problem(
+    model: Model, covariances: Array, correlation: Array, unit: Array, skip_zero: bool
+) -> tuple[SampledModel, Array]:
+    """Cut both the sample covariances and the model's off at short lags, by a triangle.
+
+    `correlation` is the window's at those lags.
+    """
+    short = tuple((side + 1) // 2 for side in correlation.shape)
+    half, triangle = HalfSpectrum(short, skip_zero), window_correlation((), short)
+    correlation, torus = correlation * triangle, torus_around(short)
+
+    def evaluate(spectrum: Spectrum, _: None) -> Array:
+        modelled = field_covariances(spectrum, short, torus)
+        return half.flatten(expected_periodogram(modelled, correlation))
+
+    sample = expected_periodogram(covariances, triangle)
+    coarse = SampledModel(model, evaluate, None, half.weights(), unit)
+    return coarse.concentrated(), half.flatten(sample)
