@@ -80,7 +80,7 @@ SHORT_CUTS = {
         lambda: study(0.03, (16, 16, 16), 2000),
         {
             f"{own}.suits_matrices": never
-            for own in ("quasi_likelihood.problem", "spectral.statistics")
+            for own in ("quasi_likelihood.problem", "spectral.periodograms")
         },
     ),
     "threefry": ShortCut(

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxlattice as jl
+from jaxlattice.estimators.ar_spectrum import OrderSelection
 from jaxlattice.estimators.likelihood import Likelihood
 from jaxlattice.filling.result import Filled
 from jaxlattice.inference.goodness_of_fit import GoodnessOfFit
@@ -20,7 +21,6 @@ from jaxlattice.lattice import aliases
 from jaxlattice.models.kernel import Kernel
 from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.montecarlo.saved import SavedStudy
-from jaxlattice.spectral.ar_estimate import OrderSelection
 from jaxlattice.spectral.autoregression import Autoregression
 from jaxlattice.spectral.smoothing import SmoothedPeriodogram
 from jaxlattice.trends.result import Trend
@@ -74,7 +74,7 @@ RESULTS = (
 INTERNAL = {*vars(Kernel), "family", "layout", "scale", "bind", "allows", "canonical"} - {"ndim"}
 INTERNAL |= {"details", "plane", "notes", "source", "metadata", "terms", "centres", "freedom"}
 INTERNAL |= {"flat_params", "penalty", "is_forecast", "snapshot"}
-INTERNAL |= {"had_covariates", "normal", "account"}
+INTERNAL |= {"had_covariates", "normal", "account", "setup"}
 
 
 def opening(value: Any) -> str:

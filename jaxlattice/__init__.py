@@ -1,6 +1,7 @@
 """Spectral estimation, simulation and Monte Carlo for data on regular grids, in JAX."""
 
 from jaxlattice import models, plot
+from jaxlattice.estimators.ar_spectrum import OrderSelection, ar_spectrum, select_ar_order
 from jaxlattice.estimators.debiased_whittle import debiased_whittle
 from jaxlattice.estimators.fit import fit
 from jaxlattice.estimators.likelihood import Likelihood, likelihood
@@ -38,14 +39,13 @@ from jaxlattice.montecarlo.study import Study
 from jaxlattice.optimize.scoring import fisher_scoring
 from jaxlattice.quasi_likelihood.grid_search import GridSearch
 from jaxlattice.simulation.fields import simulate
-from jaxlattice.spectral.ar_estimate import OrderSelection, ar_spectrum, select_ar_order
 from jaxlattice.spectral.autoregression import Autoregression
 from jaxlattice.spectral.factorization import factorize
 from jaxlattice.spectral.hac import hac_covariance
+from jaxlattice.spectral.periodograms import periodogram, truncated_periodogram
 from jaxlattice.spectral.smoothing import SmoothedPeriodogram, smoothed_periodogram
-from jaxlattice.spectral.statistics import autocovariance, periodogram, truncated_periodogram
-from jaxlattice.spectral.variogram import variogram
 from jaxlattice.spectral.whitening import residuals
+from jaxlattice.statistics.covariances import autocovariance, variogram
 from jaxlattice.trends.result import Trend
 
 __version__ = "0.1.0"

@@ -14,11 +14,11 @@ from jaxlattice.models.kernel import Kernel
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/architecture.md").read_text("utf-8")
-LAYERS = "numerics lattice models spectral simulation neighbours fitting estimators prediction"
-LAYERS = [*LAYERS.split(), "montecarlo", "tiles", "io", "plot", "cli"]
+LAYERS = """numerics labels lattice trends models spectral simulation optimize quasi_likelihood
+    gaussian statistics inference estimators kriging filling montecarlo tiles io plot cli""".split()  # noqa: SIM905
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
-    for path in ROOT.glob("jaxlattice/*/*.py")
+    for path in ROOT.glob("jaxlattice/*/**/*.py")
 }
 
 
@@ -40,7 +40,20 @@ def test_imports_point_only_up_the_layout():
         for other in imports(tree):
             # The top of the package imports every folder but the command line.
             layer = "plot" if other == "jaxlattice" else other.split(".")[1]
-            assert LAYERS.index(layer) <= own, (name, other)
+            if not (layer == "tiles" and takes_fields_in(name)):
+                assert LAYERS.index(layer) <= own, (name, other)
+
+
+def takes_fields_in(name):
+    """Return whether a module is the way in for a field, and so may hand it to the tiles."""
+    public = {getattr(getattr(jl, member), "__module__", None) for member in jl.__all__}
+    return name in {*public, "jaxlattice.statistics.intake"}
+
+
+def test_every_folder_says_what_belongs_in_it():
+    folders = {".".join(name.split(".")[:-1]) for name in MODULES}
+    assert not [name for name in folders if not ast.get_docstring(MODULES[f"{name}.__init__"])]
+    assert not {*LAYERS} & {name for name in jl.__all__ if callable(getattr(jl, name))}
 
 
 def test_the_page_and_the_tests_have_the_folders_of_the_package():

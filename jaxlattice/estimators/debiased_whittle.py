@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from jaxlattice.estimators.debiased_errors import covariance_of_means
-from jaxlattice.inference.report import Estimate, conclude, report, take_problem
-from jaxlattice.inference.result import Fit
+from jaxlattice.inference.report import report
+from jaxlattice.inference.result import Estimator, Fit
+from jaxlattice.inference.verdict import make_fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TaperLike, TrendLike, Values
-from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import PerAxis, Shape, as_integer
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import Taper, take_taper, taper_status
@@ -16,6 +16,7 @@ from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import torus_around, wrap_status
 from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.optimize.derivative import compile_estimator
+from jaxlattice.optimize.estimate import RawEstimate
 from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.minimize import take_search
 from jaxlattice.optimize.penalty import Penalty, penalty_information, with_penalty
@@ -23,7 +24,8 @@ from jaxlattice.quasi_likelihood.covariance import trend_covariance
 from jaxlattice.quasi_likelihood.objective import value_and_slopes
 from jaxlattice.quasi_likelihood.problem import DebiasedProblem
 from jaxlattice.quasi_likelihood.start import take_initial
-from jaxlattice.trends.design import Design
+from jaxlattice.statistics.intake import take_data
+from jaxlattice.statistics.interface import FieldStatistics
 
 
 def debiased_whittle(
@@ -63,15 +65,15 @@ def debiased_whittle(
     >>> print(f"{fit.params['length']:.0f}", fit.nobs)
     2 19000
     """
-    field, design = take_problem(model, x, trend, gaps=True, mask=mask)
+    data = take_data(model, x, trend, gaps=True, mask=mask)
     model = with_penalty(model, penalty)
     options = _Options(
-        torus_around(field.shape, padding),
+        torus_around(data.shape, padding),
         as_integer(probes, "probes"),
-        take_search(model, field, optimizer, max_iterations),
+        take_search(model, data.sample.values.shape, optimizer, max_iterations),
     )
-    arrays = take_taper(taper, field.shape, field.labels), take_initial(model, initial)
-    return report(_fit(model, field, design, *arrays, options=options), field, design)
+    arrays = take_taper(taper, data.shape, data.labels), take_initial(model, initial)
+    return report(_fit(model, data, *arrays, options=options), data)
 
 
 class _Options(NamedTuple):
@@ -82,10 +84,10 @@ class _Options(NamedTuple):
 
 @compile_estimator
 def _fit(
-    model: Model, field: Field, design: Design, taper: Taper, initial: Params, options: _Options
+    model: Model, data: FieldStatistics, taper: Taper, initial: Params, options: _Options
 ) -> Fit:
-    problem = DebiasedProblem(model, field, design, taper, options.torus)
-    sampled, data = problem.sampled, problem.data
+    problem = DebiasedProblem(model, data.detrended, data.design, taper, options.torus)
+    sampled = problem.sampled
     vector, status = problem.minimize(problem.periodogram(), initial, options.search)
     spectrum = problem.spectrum(vector)
     expected, slopes = value_and_slopes(sampled.density, vector)
@@ -93,7 +95,7 @@ def _fit(
     prior = penalty_information(model, vector) * 2 / problem.count
     information = gram(score, sampled.weights) + prior
     inverse = invert_positive(information)[0]
-    covariances = field_covariances(spectrum, field.shape, options.torus) / field.unit**2
+    covariances = field_covariances(spectrum, data.shape, options.torus) / data.unit**2
     cov = None
     if options.probes:
         cov = covariance_of_means(
@@ -103,18 +105,18 @@ def _fit(
             # A penalty shrinks the spread, and adds a bias whose mean square is this.
             cov += dot(inverse, prior, inverse) * 2 / problem.count
     status = first_failure(
-        taper_status(taper), status, wrap_status(spectrum, field.shape, options.torus, 1e-3)
+        taper_status(taper), status, wrap_status(spectrum, data.shape, options.torus, 1e-3)
     )
-    trend_cov = trend_covariance(spectrum, data, options.torus)
-    estimate = Estimate(
+    trend_cov = trend_covariance(spectrum, data.detrended, options.torus)
+    estimate = RawEstimate(
         vector[None],
         cov,
         information * data.nobs / 2,
         trend_cov,
         status,
-        doubt=problem.trend_status(vector),
+        error_status=problem.trend_status(vector),
     )
     details = (
         ("Standard errors", "sandwich, Gaussian formula" if options.probes else "not computed"),
     )
-    return conclude("Debiased Whittle", details, model, design, data, estimate)
+    return make_fit(Estimator.DEBIASED_WHITTLE, details, model, data, estimate)

@@ -7,30 +7,36 @@ from jax import Array, lax
 
 from jaxlattice.estimators import maximum_likelihood as exact
 from jaxlattice.estimators import vecchia
-from jaxlattice.gaussian.exact import exact_is_quick, series_gaps
-from jaxlattice.gaussian.neighbourhood import Plan, default_neighbours, is_heavy, plan_neighbours
-from jaxlattice.gaussian.pilot import pilot_fit
-from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
-from jaxlattice.inference.report import report, take_any_problem
+from jaxlattice.estimators.pilot import pilot_fit
+from jaxlattice.estimators.vecchia import default_neighbours, is_heavy, plan_neighbours
+from jaxlattice.gaussian.exact import MAX_CELLS, series_gaps
+from jaxlattice.gaussian.plan import VecchiaPlan
+from jaxlattice.gaussian.problem import (
+    GaussianProblem,
+    take_restricted,
+)
+from jaxlattice.inference.report import report
 from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TrendLike, Values
-from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params, flat
 from jaxlattice.models.torus import likelihood_tori
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import dot, invert_positive
+from jaxlattice.numerics.linalg import (
+    dot,
+    invert_positive,
+)
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.minimize import take_search
 from jaxlattice.optimize.penalty import Penalty, with_penalty
 from jaxlattice.quasi_likelihood.start import take_initial
-from jaxlattice.tiles.first_pass import AnyField
+from jaxlattice.statistics.intake import take_data
+from jaxlattice.statistics.interface import FieldStatistics
 from jaxlattice.tiles.intake import accepts_tiles
-from jaxlattice.trends.design import Design
 
 # In standard errors: a move that is worth a refit, and one that the status reports.
 _NOTABLE, _TOO_FAR = 0.5, 1.0
@@ -69,17 +75,34 @@ def fit(
     >>> print(result.method, f"{result.params['ar'][0]:.1f}")
     Maximum likelihood 0.6
     """
-    field, design = take_any_problem(model, x, trend, gaps=True, mask=mask)
-    restricted, given = take_restricted(restricted, design), take_initial(model, initial)
+    data = take_data(model, x, trend, gaps=True, mask=mask, signed=True)
+    restricted, given = take_restricted(restricted, data.design), take_initial(model, initial)
     model = with_penalty(model, penalty)
-    search = take_search(model, field, optimizer, max_iterations)._replace(settles=True)
-    method = _exact if exact_is_quick(model, field, design) else _checked_vecchia
-    with vecchia.progress("fit", field) as announce:
-        for torus in likelihood_tori(model.family, field.shape, method is _exact):
-            result = method(model, field, design, given, torus, restricted, search, announce)
+    search = take_search(model, data.sample.values.shape, optimizer, max_iterations)._replace(
+        stops_early=True
+    )
+    method = _exact if exact_is_quick(model, data) else _checked_vecchia
+    with vecchia.progress("fit", data.size) as announce:
+        for torus in likelihood_tori(model.family, data.shape, method is _exact):
+            result = method(model, data, given, torus, restricted, search, announce)
             if _known(result.status) != Status.LONG_RANGE:
                 break
-    return report(result, field, design)
+    return report(result, data)
+
+
+def exact_is_quick(model: Model, data: FieldStatistics) -> bool:
+    """Choose the method: the exact likelihood takes seconds, or is needed for a large trend."""
+    if not data.is_in_memory:
+        return False
+    # Under long memory, Levinson's recursion never stops early.
+    longest_series = 2**13 if model.family.poles else 2**16
+    if (
+        data.size <= longest_series
+        and series_gaps(data.shape, data.detrended.mask, work=2.0**30) is not None
+    ):
+        return True
+    has_large_trend = 20 * data.terms > data.size
+    return data.size <= (MAX_CELLS if has_large_trend else 2048)
 
 
 def _known(value: Array) -> float | None:
@@ -94,8 +117,7 @@ def _explained(result: Fit, *details: tuple[str, str]) -> Fit:
 
 def _exact(
     model: Model,
-    field: AnyField,
-    design: Design,
+    data: FieldStatistics,
     given: Params,
     torus: Shape,
     restricted: bool,
@@ -103,20 +125,18 @@ def _exact(
     announce: Announce,
 ) -> Fit:
     announce("maximising the exact likelihood")
-    assert isinstance(field, Field)
-    gaps = series_gaps(field)
-    if gaps is None and field.size > 600:
-        # Each step of a large dense fit is dear, so one good start replaces three rough ones.
-        given = pilot_fit(model, field, design, given)
+    gaps = series_gaps(data.shape, data.detrended.mask)
+    if gaps is None and data.size > 600:
+        # Each step of a large dense fit is expensive, so one good start replaces three rough ones.
+        given = pilot_fit(model, data, given)
     options = exact.Options(torus, restricted, search)
-    result = exact.maximize(model, field, design, gaps, given, options=options)
+    result = exact.maximize(model, data, gaps, given, options=options)
     return _explained(result, ("Chosen because", "the exact likelihood is quick at this size"))
 
 
 def _checked_vecchia(
     model: Model,
-    field: AnyField,
-    design: Design,
+    data: FieldStatistics,
     given: Params,
     torus: Shape,
     restricted: bool,
@@ -124,59 +144,60 @@ def _checked_vecchia(
     announce: Announce,
 ) -> Fit:
     announce("a pilot fit")
-    start = pilot = pilot_fit(model, field, design, given)
-    count = first = default_neighbours(field.shape)
-    plan = vecchia.plan_fit(model, field, design, pilot, count, torus, announce)
+    start = pilot = pilot_fit(model, data, given)
+    count = first = default_neighbours(data.shape)
+    plan = vecchia.plan_fit(model, data, pilot, count, torus, announce)
     while True:
         options = vecchia.Options(restricted, search)
-        result = vecchia.maximize(model, field, design, plan, start, options, announce)
+        result = vecchia.maximize(model, data, plan, start, options, announce)
         if _known(is_sound(result.status)) is False:
             move, check = jnp.zeros(()), "none, since the status is not OK"
             break
         announce(f"checking against {2 * count} neighbours")
         most = _CHECK_WORK // (2 * count + 1) ** 3
-        wider = plan_neighbours(model, field, design, pilot, 2 * count, torus, most)
-        check = f"against {2 * count} neighbours" + ", on a sample of cells" * wider.sampled
-        move = _move(
-            *lax.stop_gradient((model, field, design, wider, result.params)), count, restricted
-        )
+        wider = plan_neighbours(model, data, pilot, 2 * count, torus, most)
+        check = f"against {2 * count} neighbours"
+        if wider.sampled:
+            check += ", on a sample of cells"
+        move = _move(*lax.stop_gradient((model, data, wider, result.params)), count, restricted)
         if (_known(move) or 0) <= _NOTABLE or count == 4 * first:
             break
-        plan = vecchia.plan_fit(model, field, design, pilot, 2 * count, torus, announce)
+        plan = vecchia.plan_fit(model, data, pilot, 2 * count, torus, announce)
         if not _affordable(plan):
             break
         count, start = 2 * count, lax.stop_gradient(flat(result.params))
+    if count > first:
+        check += f"; {first} were too few"
     too_far = is_sound(result.status) & ~(move <= _TOO_FAR)
     status = first_failure(failed_if(too_far, Status.APPROXIMATE), result.status)
     return _explained(
         dataclasses.replace(result, status=status),
         ("Chosen because", "the exact likelihood is slow at this size"),
-        ("Check", check + f"; {first} were too few" * (count > first)),
+        ("Check", check),
     )
 
 
-def _affordable(plan: Plan) -> bool:
+def _affordable(plan: VecchiaPlan) -> bool:
     """Return whether a refit is worth its time, and would use all the cells."""
     work = int((plan.sizes > 0).sum()) * (plan.window.neighbours + 1) ** 3
     return work <= _REFIT_WORK and not plan.sampled
 
 
-@local_jit(static_argnums=(5, 6), runs_long=is_heavy)
+@local_jit(static_argnums=(4, 5), runs_long=is_heavy)
 def _move(
     model: Model,
-    field: AnyField,
-    design: Design,
-    wider: Plan,
+    data: FieldStatistics,
+    wider: VecchiaPlan,
     params: Params,
     count: int,
     restricted: bool,
 ) -> Array:
     """Return the most that a scoring step on `wider` moves a parameter, in standard errors."""
-    gaussian = wider.prepare(field, design)[1]
+    gaussian = wider.prepare(data.detrended)
 
     def score(neighbours: Array | int) -> tuple[Array, Array]:
         narrowed = gaussian.with_neighbours(neighbours)
-        return GaussianProblem(model, narrowed, field.unit, restricted).score(params)
+        return GaussianProblem(model, narrowed, data.unit, restricted).score(params)
 
     if wider.sampled:
         # A sample's score is not zero even with the fit's own neighbours, so that is taken off.

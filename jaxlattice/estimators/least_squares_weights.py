@@ -2,12 +2,12 @@
 
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.lattice.aliases import AnyArray, WeightsLike
 from jaxlattice.lattice.frequencies import HalfSpectrum, fourier_frequencies, whole_spectrum
 from jaxlattice.lattice.options import Shape, is_sequence
 from jaxlattice.numerics.arrays import as_real_array
@@ -24,7 +24,7 @@ _CHOICES = (
 )
 
 
-def take_weights(weights: Any, shape: Shape) -> tuple[str, Any]:
+def take_weights(weights: WeightsLike | None, shape: Shape) -> tuple[str, AnyArray | None]:
     """Check a `weights=` argument; return its kind and, if it is given, its array."""
     if weights is None or isinstance(weights, str):
         if weights not in (None, "none", "iterated", "smoothed"):
@@ -48,7 +48,7 @@ def fold_weights(weights: Array, half: HalfSpectrum) -> Array:
     return half.flatten(((weights + mirrored) / 2)[..., : half.shape[-1] // 2 + 1])
 
 
-def take_band(band: Any) -> Band | None:
+def take_band(band: Band | None) -> Band | None:
     """Check a `band=` argument."""
     if band is None:
         return None
@@ -83,7 +83,7 @@ def resistant_mean(half_power: Array, half: HalfSpectrum) -> Array:
     return jnp.exp(neighbour_mean(logs, half) + np.euler_gamma)
 
 
-def bisquare(ratio: Any) -> Any:
+def bisquare(ratio: AnyArray) -> AnyArray:
     """Return Tukey's weight for a ratio I/f."""
     return (1 - (ratio.clip(max=CUTOFF) / CUTOFF) ** 2) ** 2
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.gaussian.exact import ExactGaussian, exact_is_quick, take_gaps
-from jaxlattice.gaussian.neighbourhood import Plan, default_neighbours, needs_pilot, plan_neighbours
-from jaxlattice.gaussian.pilot import pilot_fit
+from jaxlattice.estimators.fit import exact_is_quick
+from jaxlattice.estimators.pilot import pilot_fit
+from jaxlattice.estimators.vecchia import default_neighbours, needs_pilot, plan_neighbours
+from jaxlattice.gaussian.exact import ExactGaussian, take_gaps
+from jaxlattice.gaussian.plan import VecchiaPlan
 from jaxlattice.gaussian.problem import Gaussian, regress
-from jaxlattice.inference.report import take_any_problem
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Value
-from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.poles import Poles
@@ -29,11 +29,10 @@ from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot
 from jaxlattice.numerics.tracing import STATIC, finite_or_flat, is_traced
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
-from jaxlattice.spectral.statistics import half_periodogram
-from jaxlattice.tiles.field import TiledField
-from jaxlattice.tiles.first_pass import AnyField
+from jaxlattice.spectral.periodograms import half_periodogram
+from jaxlattice.statistics.intake import take_data
 from jaxlattice.tiles.intake import accepts_tiles
-from jaxlattice.trends.design import Design, detrend
+from jaxlattice.trends.least_squares import Detrended
 
 Method = Literal["exact", "vecchia", "whittle", "debiased_whittle"]
 _METHODS = ("exact", "vecchia", "whittle", "debiased_whittle")
@@ -68,22 +67,22 @@ def likelihood(
         raise ValueError(f"unknown method {method!r}; it must be None or one of {_METHODS}")
     if method == "whittle" and mask is not None:
         raise ValueError("Whittle's likelihood takes no mask=; the other methods do")
-    if isinstance(x, TiledField) and method not in (None, "vecchia"):
+    data = take_data(model, x, trend, gaps=method != "whittle", mask=mask)
+    if not data.is_in_memory and method not in (None, "vecchia"):
         raise ValueError(
             f"method={method!r} needs the whole field in memory, and this chunked one is too "
             "large; 'vecchia' works tile by tile"
         )
-    field, design = take_any_problem(model, x, trend, gaps=method != "whittle", mask=mask)
-    method = method or ("exact" if exact_is_quick(model, field, design) else "vecchia")
-    torus = next(likelihood_tori(model.family, field.shape, method != "vecchia"))
-    plan: Plan | np.ndarray | None = None
-    if method == "exact" and isinstance(field, Field):
-        plan = take_gaps(field)
+    method = method or ("exact" if exact_is_quick(model, data) else "vecchia")
+    torus = next(likelihood_tori(model.family, data.shape, method != "vecchia"))
+    plan: VecchiaPlan | np.ndarray | None = None
+    if method == "exact":
+        plan = take_gaps(data.detrended)
     if method == "vecchia":
         pilot: Params = {}
-        if needs_pilot(model, field.shape):
-            pilot = pilot_fit(model, field, design, {})
-        plan = plan_neighbours(model, field, design, pilot, default_neighbours(field.shape), torus)
+        if needs_pilot(model, data.shape):
+            pilot = pilot_fit(model, data, {})
+        plan = plan_neighbours(model, data, pilot, default_neighbours(data.shape), torus)
         if plan.sampled:
             warn(
                 f"the gaps make so many patterns that this is the likelihood of a sample of "
@@ -91,10 +90,10 @@ def likelihood(
                 "compared with another model's"
             )
     poles = model.family.poles if method == "whittle" else ()
-    prepared, status = _prepare(field, design, plan, method, torus, poles)
-    if not is_traced(status):
-        raise_unless_ok(status)
-    return Likelihood(model, method, prepared, jnp.asarray(field.unit), status)
+    if not is_traced(data.status):
+        raise_unless_ok(data.status)
+    prepared = _prepare(data.detrended, data.design.has_constant, plan, method, torus, poles)
+    return Likelihood(model, method, prepared, data.unit, data.status)
 
 
 @jax.tree_util.register_dataclass
@@ -148,26 +147,23 @@ class Likelihood:
         return value
 
 
-@local_jit(static_argnums=(3, 4, 5))
+@local_jit(static_argnums=(1, 3, 4, 5))
 def _prepare(
-    field: AnyField,
-    design: Design,
-    plan: Plan | Array | None,
-    method: str,
+    data: Detrended,
+    skip_zero: bool,
+    plan: VecchiaPlan | Array | None,
+    method: Method,
     torus: Shape,
     poles: Poles,
-) -> tuple[Gaussian | _Periodogram, Array]:
-    if isinstance(plan, Plan):
-        found, gaussian = plan.prepare(field, design)
-        return gaussian, found.status
-    assert isinstance(field, Field)
-    data = detrend(field, design)
+) -> Gaussian | _Periodogram:
+    if isinstance(plan, VecchiaPlan):
+        return plan.prepare(data)
     if method == "exact":
-        return ExactGaussian.of(data, plan, torus), data.status
-    half = HalfSpectrum(field.shape, design.has_constant, poles=poles)
-    power = half.flatten(half_periodogram(apply_taper(data.values, field.window)))
-    correlation = None if method == "whittle" else window_correlation(field.window, field.shape)
-    return _Periodogram(power, correlation, data.nobs, half, torus), data.status
+        return ExactGaussian.of(data, plan, torus)
+    half = HalfSpectrum(data.shape, skip_zero, poles=poles)
+    power = half.flatten(half_periodogram(apply_taper(data.values, data.window)))
+    correlation = None if method == "whittle" else window_correlation(data.window, data.shape)
+    return _Periodogram(power, correlation, data.nobs, half, torus)
 
 
 @local_jit()

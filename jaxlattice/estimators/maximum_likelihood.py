@@ -6,10 +6,10 @@ from jax import Array
 
 from jaxlattice.gaussian.exact import ExactGaussian, take_gaps
 from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
-from jaxlattice.inference.report import conclude, report, take_problem
-from jaxlattice.inference.result import Fit
+from jaxlattice.inference.report import report
+from jaxlattice.inference.result import Estimator, Fit
+from jaxlattice.inference.verdict import make_fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TrendLike, Values
-from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import PerAxis, Shape
 from jaxlattice.lattice.tapers import take_taper
 from jaxlattice.models.model import Model
@@ -22,7 +22,8 @@ from jaxlattice.optimize.penalty import Penalty, with_penalty
 from jaxlattice.quasi_likelihood.covariance import describe_likelihood_errors
 from jaxlattice.quasi_likelihood.problem import DebiasedProblem
 from jaxlattice.quasi_likelihood.start import shortlist, take_initial, widened
-from jaxlattice.trends.design import Design
+from jaxlattice.statistics.intake import take_data
+from jaxlattice.statistics.interface import FieldStatistics
 
 _PADDING = {1: 8192, 2: 100, 3: 24}
 _MOST_STARTS = 6
@@ -56,15 +57,15 @@ def maximum_likelihood(
     >>> print(f"{fit.params['sigma']:.3f} {fit.trend.coefficients[0]:.3f}")
     3.000 4.000
     """
-    field, design = take_problem(model, x, trend, gaps=True, mask=mask)
+    data = take_data(model, x, trend, gaps=True, mask=mask, signed=True)
     model = with_penalty(model, penalty)
     options = Options(
-        torus_around(field.shape, padding, _PADDING.get(model.ndim)),
-        take_restricted(restricted, design),
-        take_search(model, field, optimizer, max_iterations),
+        torus_around(data.shape, padding, _PADDING.get(model.ndim)),
+        take_restricted(restricted, data.design),
+        take_search(model, data.sample.values.shape, optimizer, max_iterations),
     )
-    arrays = take_gaps(field), take_initial(model, initial)
-    return report(maximize(model, field, design, *arrays, options=options), field, design)
+    arrays = take_gaps(data.detrended), take_initial(model, initial)
+    return report(maximize(model, data, *arrays, options=options), data)
 
 
 class Options(NamedTuple):
@@ -76,29 +77,27 @@ class Options(NamedTuple):
 @compile_estimator
 def maximize(
     model: Model,
-    field: Field,
-    design: Design,
+    data: FieldStatistics,
     gaps: Array | None,
     initial: Params,
     options: Options,
 ) -> Fit:
-    debiased = DebiasedProblem(model, field, design, (), torus_around(field.shape))
-    gaussian = ExactGaussian.of(debiased.data, gaps, options.torus)
-    problem = GaussianProblem(model, gaussian, field.unit, options.restricted)
+    debiased = DebiasedProblem(model, data.detrended, data.design, (), torus_around(data.shape))
+    gaussian = ExactGaussian.of(data.detrended, gaps, options.torus)
+    problem = GaussianProblem(model, gaussian, data.unit, options.restricted)
 
     def starts() -> Array:
         rows = debiased.starts(debiased.periodogram(), initial)
-        if options.restricted and field.size < min(10 * len(design.names(field.shape)), 600):
+        if options.restricted and data.size < min(10 * data.terms, 600):
             # So large a trend leaves residuals whose periodogram is a poor guide.
             rows = widened(model, problem.profile.layout, rows, initial, 8)
         if len(rows) <= _MOST_STARTS or model.family.guesses is None:
             return rows
         # Without a taper, leakage would hide the troughs that tell the valleys apart.
-        taper = take_taper("tukey", field.shape)
-        tapered = DebiasedProblem(model, field, design, taper, debiased.torus)
+        taper = take_taper("tukey", data.shape)
+        tapered = DebiasedProblem(model, data.detrended, data.design, taper, debiased.torus)
         return shortlist(tapered.profile, tapered.periodogram(), rows, _MOST_STARTS)
 
-    estimate = problem.estimate(debiased.data, starts, options.search)
-    method = "Maximum likelihood" + " (REML)" * options.restricted
-    details = (describe_likelihood_errors(model, field.size),)
-    return conclude(method, details, model, design, debiased.data, estimate)
+    estimate = problem.estimate(data.detrended, data.sample, starts, options.search)
+    details = [describe_likelihood_errors(model, data.size)]
+    return make_fit(Estimator.EXACT, details, model, data, estimate, restricted=options.restricted)

@@ -1,21 +1,24 @@
 """The modified Whittle estimate of Robinson & Vidal Sanz (2003)."""
 
+import dataclasses
+import enum
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlattice.inference.report import conclude, report, take_any_problem
-from jaxlattice.inference.result import Fit
+from jaxlattice.inference.report import report
+from jaxlattice.inference.result import Estimator, Fit
+from jaxlattice.inference.verdict import make_fit
 from jaxlattice.lattice.aliases import FieldLike, Optimizer, TrendLike, Values
-from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_integer, per_axis
-from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import dot, invert_positive
-from jaxlattice.numerics.tracing import without_gradient
+from jaxlattice.numerics.tracing import is_traced, without_gradient
 from jaxlattice.optimize.derivative import compile_estimator
 from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.minimize import take_search
@@ -25,11 +28,9 @@ from jaxlattice.quasi_likelihood.grid_search import GridSearch, search_grid, tak
 from jaxlattice.quasi_likelihood.objective import SampledModel
 from jaxlattice.quasi_likelihood.problem import WhittleProblem
 from jaxlattice.quasi_likelihood.start import take_initial
-from jaxlattice.tiles.first_pass import TileStatistics
+from jaxlattice.statistics.intake import take_data
+from jaxlattice.statistics.interface import FieldStatistics
 from jaxlattice.tiles.intake import accepts_tiles
-from jaxlattice.tiles.pairs import affordable_lags
-from jaxlattice.tiles.whittle import LagProblem, LagSums, with_trend_errors
-from jaxlattice.trends.design import Design, Detrended
 
 
 @accepts_tiles
@@ -70,39 +71,42 @@ def modified_whittle(
     >>> print(f"{modified_whittle(model, x).params['rho']:.2f}")
     0.10
     """
-    field, design = take_any_problem(model, x, trend)
+    data = take_data(model, x, trend)
     update = as_flag(update_information, "update_information")
     if isinstance(initial, GridSearch):
-        start, values = "grid search", take_grid(initial, model, field.shape)
+        start, values = _Start.GRID, take_grid(initial, model, data.shape)
     else:
-        start, values = "Whittle" if initial is None else "given", take_initial(model, initial)
+        start = _Start.WHITTLE if initial is None else _Start.GIVEN
+        values = take_initial(model, initial)
         if initial is not None and (missing := model.layout.without(model.scale, *values).ranges):
             raise ValueError(f"initial needs a value for {', '.join(missing)}")
     if steps is None:
-        steps = default_steps(field.shape, update, coarse_start=initial is not None)
+        steps = default_steps(data.shape, update, coarse_start=initial is not None)
+    wanted = take_truncation(max_lag, data.shape)
+    lags = data.affordable_lags(wanted) if max_lag is None else wanted
     options = _Options(
-        take_truncation(max_lag, field.shape),
+        lags,
         as_integer(steps, "steps"),
         update,
         start,
-        take_search(model, field, optimizer, max_iterations),
+        take_search(model, data.sample.values.shape, optimizer, max_iterations),
     )
-    if isinstance(field, Field):
-        result = _modified_whittle(model, field, design, values, options=options)
-    else:
-        lags = affordable_lags(options.max_lag) if max_lag is None else options.max_lag
-        sums = LagSums.of(field, lags, is_cut=lags != options.max_lag)
-        options = options._replace(max_lag=lags)
-        result = _modified_whittle(model, sums, design, values, options=options)
-        result = with_trend_errors(result, field, design, lags)
-    return report(result, field, design)
+    make_problem = data.whittle_problem(lags, is_cut=lags != wanted)
+    result = _modified_whittle(model, data, make_problem, values, options=options)
+    return report(_with_trend_errors(result, data, lags), data)
+
+
+class _Start(enum.Enum):
+    WHITTLE = "Whittle"
+    GIVEN = "given"
+    GRID = "grid search"
 
 
 class _Options(NamedTuple):
     max_lag: Lag
     steps: int
     update_information: bool
-    start: str
+    start: _Start
     search: Search
 
 
@@ -135,20 +139,18 @@ def default_steps(shape: Shape, update_information: bool, coarse_start: bool) ->
 
 @compile_estimator
 def _modified_whittle(
-    model: Model, field: Field | LagSums, design: Design, values: Params, options: _Options
+    model: Model,
+    data: FieldStatistics,
+    make_problem: Callable[[Model], WhittleProblem],
+    values: Params,
+    options: _Options,
 ) -> Fit:
-    problem: WhittleProblem
-    data: Detrended | TileStatistics
-    if isinstance(field, LagSums):
-        problem, data = LagProblem(model, field, design), field.digest
-    else:
-        problem = WhittleProblem(model, field, design)
-        data = problem.data
+    problem = make_problem(model)
     sampled = problem.sampled
     start, status = _start(problem, values, options)
     power = problem.truncated_periodogram(options.max_lag)
 
-    def newton_step(carry: tuple[Array, Array], first: Any) -> tuple[Any, Any]:
+    def newton_step(carry: tuple[Array, Array], first: Array) -> tuple[Any, Any]:
         vector, inverse = carry
         moments = sampled.moments(vector, power)
         # R is a Gram matrix, so unlike the Hessian it cannot turn the step uphill.
@@ -175,20 +177,22 @@ def _modified_whittle(
     details = (
         ("Max. lag", str(options.max_lag)),
         ("Newton steps", f"{options.steps}, {recursion} the information"),
-        ("Start", options.start),
+        ("Start", options.start.value),
         describe_errors(model),
     )
     estimate = problem.estimate(path, moments, status)
     if options.steps:
-        estimate = truncated_errors(problem, estimate, options.max_lag, options.start == "Whittle")
-    return conclude("Modified Whittle", details, model, design, data, estimate)
+        estimate = truncated_errors(
+            problem, estimate, options.max_lag, options.start is _Start.WHITTLE
+        )
+    return make_fit(Estimator.MODIFIED_WHITTLE, details, model, data, estimate)
 
 
 def _start(problem: WhittleProblem, values: Params, options: _Options) -> tuple[Array, Array]:
     power, profile, layout = problem.periodogram(), problem.profile, problem.model.layout
-    if options.start == "Whittle":
+    if options.start is _Start.WHITTLE:
         return problem.minimize(power, {}, options.search)
-    if options.start == "given":
+    if options.start is _Start.GIVEN:
         vector = profile.with_scale(profile.layout.pack(values), power)
         vector = layout.pack(layout.unpack(vector) | values)
         return vector, first_failure(
@@ -214,3 +218,18 @@ def _safe_share(sampled: SampledModel, vector: Array, step: Array) -> Array:
     searching = lambda state: ~state[1] & (state[0] > 2.0**-40)
     share, valid = lax.while_loop(searching, halve, (jnp.full((), 2.0), jnp.asarray(False)))
     return jnp.where(valid, share, 0)
+
+
+def _with_trend_errors(fit: Fit, data: FieldStatistics, max_lag: Lag) -> Fit:
+    """Return the fit with its trend's errors, if those take a pass after the estimate."""
+    if is_traced(fit) or int(fit.status) >= FIRST_ERROR:
+        return fit
+    if (found := data.trend_errors(fit.spectrum, max_lag)) is None:
+        return fit
+    cov, too_large = found
+    # As in `make_fit`, a large trend is the better explanation of unreliable errors.
+    if int(fit.status) == Status.UNRELIABLE_ERRORS:
+        status = first_failure(too_large, fit.status)
+    else:
+        status = first_failure(fit.status, too_large)
+    return dataclasses.replace(fit, trend=data.trend(fit.trend.coefficients, cov), status=status)

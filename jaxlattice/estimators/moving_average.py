@@ -21,12 +21,12 @@ from jaxlattice.numerics.tracing import without_gradient
 from jaxlattice.optimize.derivative import solve_implicitly
 from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.minimize import minimize
-from jaxlattice.optimize.scoring import Local
+from jaxlattice.optimize.scoring import LocalQuadratic
 from jaxlattice.quasi_likelihood.covariance import diluted_cumulant, sandwich
 from jaxlattice.quasi_likelihood.objective import value_and_slopes
 from jaxlattice.quasi_likelihood.start import candidates, least
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods
-from jaxlattice.trends.design import Detrended
+from jaxlattice.trends.least_squares import Detrended
 
 _SEARCH_CELLS = 2**14
 
@@ -74,7 +74,7 @@ class _Sums:
         """Return (3.1) and then (3.2), over the sum of squares on S*."""
         return dot(self.terms, 1 / self.gain(ma))
 
-    def own(self, ma: Array) -> Array:
+    def main_equations(self, ma: Array) -> Array:
         """Return (3.1) alone."""
         return self.equations(ma)[: len(ma)]
 
@@ -119,15 +119,17 @@ class MovingAverageEquations:
     def _descend(self, sums: _Sums, start: Array) -> tuple[Array, Array, Array]:
         """Return where a descent ends, whether that is a root, and how far it is from one."""
 
-        def objective(ma: Array) -> Local:
-            errors, slopes = value_and_slopes(sums.own, ma)
-            return Local(dot(errors, errors) / 2, dot(slopes, errors), dot(slopes, slopes.T))
+        def objective(ma: Array) -> LocalQuadratic:
+            errors, slopes = value_and_slopes(sums.main_equations, ma)
+            return LocalQuadratic(
+                dot(errors, errors) / 2, dot(slopes, errors), dot(slopes, slopes.T)
+            )
 
         search = Search(max_iterations=60)
         found = minimize(objective, self.layout, self._allows, start, search, self.count)
         # At the true value the Jacobian is −σ² Θ₀, and Θ₀ has determinant one. A root at
         # which the equations cross zero the other way is spurious.
-        upright = invert(-value_and_slopes(sums.own, found.vector)[1])[1] > 0
+        upright = invert(-value_and_slopes(sums.main_equations, found.vector)[1])[1] > 0
         is_root = (found.status == 0) & (found.value * self.count < 1e-3) & upright
         return found.vector, is_root, found.value
 
@@ -194,16 +196,16 @@ class MovingAverageEquations:
         if self.closed_form:
             ma, status = self._closed_form()
         else:
-            ma, is_root = solve_implicitly(sums.own, search)
+            ma, is_root = solve_implicitly(sums.main_equations, search)
             status = failed_if(~is_root, Status.NO_ROOT)
-        own, (real, imaginary) = slice(1, len(ma) + 1), sums.filter(ma)
+        at_lags, (real, imaginary) = slice(1, len(ma) + 1), sums.filter(ma)
         gain = sums.gain(ma)
         inverse = dot(sums.cosines, sums.weights / gain)
         sigma = jnp.sqrt(dot(jnp.concatenate([inverse, inverse[1:]]), self.products))
 
         # Each estimate is, to first order, a mean of I/f times an influence function. For (3.1)
         # that is Θ₀⁻¹ cos(i_n·λ), which gives the covariance (Θ₀′Θ₀)⁻¹ of Theorem 4.3.
-        cosines, sines = sums.cosines[own], sums.sines[own]
+        cosines, sines = sums.cosines[at_lags], sums.sines[at_lags]
         even, odd = (sums.weights * real / gain)[None], (sums.weights * imaginary / gain)[None]
         theta = dot(cosines * even + sines * odd, cosines.T) + dot(
             sines * even - cosines * odd, sines.T

@@ -1,40 +1,45 @@
 """The likelihood of Vecchia (1988), in the order of Guinness (2018), for any number of cells."""
 
 import contextlib
-import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxlattice.gaussian.neighbourhood import (
-    MOST_WEIGHTS,
-    Plan,
-    default_neighbours,
-    is_heavy,
-    plan_neighbours,
-)
-from jaxlattice.gaussian.pilot import pilot_fit
+from jaxlattice.estimators.pilot import pilot_fit
+from jaxlattice.gaussian.ordering import Window, choose_window, is_series
+from jaxlattice.gaussian.patterns import rank_by_correlation
+from jaxlattice.gaussian.plan import VecchiaPlan
 from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
-from jaxlattice.inference.report import conclude, report, take_any_problem
-from jaxlattice.inference.result import Fit
+from jaxlattice.gaussian.vecchia import listed_covariances
+from jaxlattice.inference.report import report
+from jaxlattice.inference.result import Estimator, Fit, of_a_sample
+from jaxlattice.inference.verdict import make_fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TrendLike, Values
 from jaxlattice.lattice.options import PerAxis, Shape, as_integer
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import likelihood_tori
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.progress import Announce, stages
+from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.numerics.unstable import in_plain_call
 from jaxlattice.optimize.derivative import compile_estimator
 from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.parameters import Profile
 from jaxlattice.optimize.penalty import Penalty, with_penalty
 from jaxlattice.quasi_likelihood.covariance import describe_likelihood_errors
 from jaxlattice.quasi_likelihood.start import take_initial
-from jaxlattice.tiles.first_pass import AnyField
+from jaxlattice.statistics.intake import take_data
+from jaxlattice.statistics.interface import FieldStatistics
 from jaxlattice.tiles.intake import accepts_tiles
-from jaxlattice.trends.design import Design
+
+# The patterns times their lengths that a fit keeps. It bounds the memory.
+MOST_WEIGHTS = 31 * 2**18
 
 
 @accepts_tiles
@@ -79,23 +84,25 @@ def vecchia(
     >>> print(f"{fit.params['length']:.0f}", fit.nobs)
     2 17600
     """
-    field, design = take_any_problem(model, x, trend, gaps=True, mask=mask)
+    data = take_data(model, x, trend, gaps=True, mask=mask, signed=True)
     model = with_penalty(model, penalty)
     count = (
-        default_neighbours(field.shape)
+        default_neighbours(data.shape)
         if neighbours is None
         else as_integer(neighbours, "neighbours", 1)
     )
-    search = take_search(model, field, optimizer, max_iterations)._replace(settles=True)
-    options = Options(take_restricted(restricted, design), search)
-    torus = next(likelihood_tori(model.family, field.shape, False, padding))
+    search = take_search(model, data.sample.values.shape, optimizer, max_iterations)._replace(
+        stops_early=True
+    )
+    options = Options(take_restricted(restricted, data.design), search)
+    torus = next(likelihood_tori(model.family, data.shape, False, padding))
     given = take_initial(model, initial)
-    with progress("vecchia", field) as announce:
+    with progress("vecchia", data.size) as announce:
         announce("a pilot fit")
-        pilot = pilot_fit(model, field, design, given)
-        plan = plan_fit(model, field, design, pilot, count, torus, announce)
-        result = maximize(model, field, design, plan, pilot, options, announce)
-    return report(result, field, design)
+        pilot = pilot_fit(model, data, given)
+        plan = plan_fit(model, data, pilot, count, torus, announce)
+        result = maximize(model, data, plan, pilot, options, announce)
+    return report(result, data)
 
 
 class Options(NamedTuple):
@@ -103,60 +110,103 @@ class Options(NamedTuple):
     search: Search
 
 
-def progress(title: str, field: AnyField) -> contextlib.AbstractContextManager[Announce]:
+def progress(title: str, cells: int) -> contextlib.AbstractContextManager[Announce]:
     # A small fit spends its first seconds compiling, which is no news.
-    delay = 2.0 if field.size >= 100_000 else 30.0
+    delay = 2.0 if cells >= 100_000 else 30.0
     return stages(title, delay if in_plain_call() else None)
 
 
 def plan_fit(
     model: Model,
-    field: AnyField,
-    design: Design,
+    data: FieldStatistics,
     pilot: Params,
     count: int,
     torus: Shape,
     announce: Announce,
-) -> Plan:
+) -> VecchiaPlan:
     announce(f"finding {count} neighbours of each cell")
-    return plan_neighbours(
-        model, field, design, pilot, count, torus, MOST_WEIGHTS // max(count + 1, 31)
-    )
+    return plan_neighbours(model, data, pilot, count, torus, MOST_WEIGHTS // max(count + 1, 31))
 
 
 def maximize(
     model: Model,
-    field: AnyField,
-    design: Design,
-    plan: Plan,
+    data: FieldStatistics,
+    plan: VecchiaPlan,
     start: Params,
     options: Options,
     announce: Announce,
 ) -> Fit:
     announce(f"maximising the likelihood with {plan.window.neighbours} neighbours")
-    result = _fit(model, field, design, plan, start, options=options)
+    result = _fit(model, data, plan, start, options=options)
     if in_plain_call():
         result.status.block_until_ready()
     if not plan.sampled:
         return result
-    sample = "Sample", f"{int(plan.sizes.sum()):,} cells, since the gaps make too many patterns"
-    return dataclasses.replace(result, log_likelihood=None, details=(*result.details, sample))
+    cells = int(plan.sizes.sum())
+    return of_a_sample(result, f"{cells:,} cells, since the gaps make too many patterns")
+
+
+def is_heavy(
+    model: Model, data: FieldStatistics, plan: VecchiaPlan, *_: object, **__: object
+) -> bool:
+    """Return whether a call's factorisations take longer than compiling them."""
+    return len(plan.sizes) * (plan.window.neighbours + 1) ** 3 > 2.4e8
 
 
 @functools.partial(compile_estimator, runs_long=is_heavy)
 def _fit(
-    model: Model, field: AnyField, design: Design, plan: Plan, start: Params, options: Options
+    model: Model, data: FieldStatistics, plan: VecchiaPlan, start: Params, options: Options
 ) -> Fit:
-    data, gaussian = plan.prepare(field, design)
-    problem = GaussianProblem(model, gaussian, field.unit, options.restricted)
-    estimate = problem.estimate(data, lambda: problem.profile.layout.pack(start), options.search)
+    gaussian = plan.prepare(data.detrended)
+    problem = GaussianProblem(model, gaussian, data.unit, options.restricted)
+    starts = lambda: problem.profile.layout.pack(start)
+    estimate = problem.estimate(data.detrended, data.sample, starts, options.search)
     spectrum = lax.stop_gradient(model.bind(model.layout.unpack(estimate.path[-1])))
     estimate = estimate._replace(
         status=first_failure(estimate.status, gaussian.season_status(spectrum))
     )
-    details = [
-        ("Neighbours", str(plan.window.neighbours)),
-        describe_likelihood_errors(model, field.size),
-    ]
-    method = "Vecchia likelihood" + " (REML)" * options.restricted
-    return conclude(method, tuple(details), model, design, data, estimate)
+    count, restricted = plan.window.neighbours, options.restricted
+    details = [("Neighbours", str(count)), describe_likelihood_errors(model, data.size)]
+    return make_fit(
+        Estimator.VECCHIA, details, model, data, estimate, restricted=restricted, neighbours=count
+    )
+
+
+def default_neighbours(shape: Shape) -> int:
+    """Return more where cells are few, patterns are few, or more cells are near."""
+    if is_series(shape):
+        return 60
+    if sum(side > 1 for side in shape) > 2:
+        return 45
+    return 40 if math.prod(shape) <= 10_000 else 30
+
+
+def needs_pilot(model: Model, shape: Shape) -> bool:
+    """Return whether the nearest cells may not be the best. A series has no coarse levels."""
+    return not model.family.isotropic or is_series(shape)
+
+
+def plan_neighbours(
+    model: Model,
+    data: FieldStatistics,
+    pilot: Params,
+    count: int,
+    torus: Shape,
+    most_patterns: float = math.inf,
+) -> VecchiaPlan:
+    """Rank the candidates by the pilot fit, and group the cells as far as the mask is known."""
+    shape = data.shape
+    share = 1.0 if is_traced(data.count) else float(data.count) / data.size
+    window = choose_window(shape, count, share, model.family.lags(), bool(model.family.poles))
+    ranking = None
+    if needs_pilot(model, shape):
+        ranking = _rank(*lax.stop_gradient((model, pilot)), window, torus)
+    return data.vecchia_plan(window, ranking, torus, most_patterns)
+
+
+@local_jit(static_argnums=(2, 3))
+def _rank(model: Model, pilot: Params, window: Window, torus: Shape) -> Array:
+    profile = Profile(model, jnp.ones(()))
+    spectrum = profile.spectrum(profile.profile_layout.pack(pilot))
+    covariances = listed_covariances(spectrum, window.candidates.lags, torus)
+    return rank_by_correlation(window, covariances / covariances[0])

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlattice.estimators import least_squares_weights as weighting
-from jaxlattice.inference.report import Estimate, conclude, report, take_problem
-from jaxlattice.inference.result import Fit
+from jaxlattice.inference.report import report
+from jaxlattice.inference.result import Estimator, Fit
+from jaxlattice.inference.verdict import make_fit
 from jaxlattice.lattice.aliases import (
     FieldLike,
     Optimizer,
@@ -16,8 +17,7 @@ from jaxlattice.lattice.aliases import (
     Values,
     WeightsLike,
 )
-from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.frequencies import HalfSpectrum
+from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum
 from jaxlattice.lattice.options import as_integer
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.tapers import (
@@ -34,9 +34,10 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.numerics.tracing import without_gradient
 from jaxlattice.optimize.derivative import compile_estimator, solve
+from jaxlattice.optimize.estimate import RawEstimate
 from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.minimize import take_search
-from jaxlattice.optimize.scoring import Local
+from jaxlattice.optimize.scoring import LocalQuadratic
 from jaxlattice.quasi_likelihood.covariance import (
     describe_errors,
     diluted_cumulant,
@@ -47,8 +48,9 @@ from jaxlattice.quasi_likelihood.edge_errors import leakage_status
 from jaxlattice.quasi_likelihood.objective import SampledModel, value_and_slopes
 from jaxlattice.quasi_likelihood.problem import WhittleProblem
 from jaxlattice.quasi_likelihood.start import take_initial, thin_frequencies, whittle_starts
-from jaxlattice.spectral.statistics import half_periodogram
-from jaxlattice.trends.design import Design
+from jaxlattice.spectral.periodograms import half_periodogram
+from jaxlattice.statistics.intake import take_data
+from jaxlattice.statistics.interface import FieldStatistics
 
 # The share of the mean level that is added to both sides to find a start.
 _FLOOR = 0.02
@@ -95,25 +97,27 @@ def weighted_least_squares(
     >>> print(f"{weighted_least_squares(model, x).params['peak']:.1f}")
     0.8
     """
-    field, design = take_problem(model, x, trend)
-    kind, given = weighting.take_weights(weights, field.shape)
+    data = take_data(model, x, trend)
+    kind, given = weighting.take_weights(weights, data.shape)
     if loss not in ("squared", "robust"):
         raise ValueError(f"loss must be 'squared' or 'robust', not {loss!r}")
     if isinstance(taper, str) and taper == "auto":
         taper = "cosine" if loss == "robust" else None
     limits = weighting.take_band(band)
-    half = HalfSpectrum(field.shape, design.has_constant, limits, model.family.poles)
+    half = HalfSpectrum(data.shape, data.design.has_constant, limits, model.family.poles)
     if half.count < 2 * model.layout.size:
         raise ValueError(
             f"only {half.count} Fourier frequencies, mirror images included, are left for "
             f"{model.layout.size} parameter(s); a band is in radians per cell"
         )
     schedule = _schedule(kind, loss == "robust", steps)
-    search = take_search(model, field, optimizer, max_iterations, with_scale=True)
+    search = take_search(
+        model, data.sample.values.shape, optimizer, max_iterations, with_scale=True
+    )
     options = _Options(kind, schedule, half, loss == "robust", search)
-    arrays = given, take_taper(taper, field.shape, field.labels), take_initial(model, initial)
+    arrays = given, take_taper(taper, data.shape, data.labels), take_initial(model, initial)
     whole = not (options.robust or half.band or kind == "given")
-    return report(_fit(model, field, design, *arrays, options=options), field, design, whole)
+    return report(_fit(model, data, *arrays, options=options), data, whole)
 
 
 class _Options(NamedTuple):
@@ -125,20 +129,20 @@ class _Options(NamedTuple):
 
 
 # How a fit gets its weights: from the caller, from the last fit, or from the fit's own density.
-_GIVEN, _LAGGED, _OWN = range(3)
+_GIVEN, _LAGGED, _CURRENT = range(3)
 
 
 def _schedule(kind: str, robust: bool, steps: int | None) -> tuple[int, ...]:
     steps = None if steps is None else as_integer(steps, "steps")
     if robust:
-        return (_OWN if kind == "iterated" else _GIVEN,) * (13 if steps is None else steps + 1)
+        return (_CURRENT if kind == "iterated" else _GIVEN,) * (13 if steps is None else steps + 1)
     if kind != "iterated":
         if steps:
             raise ValueError("steps counts refits, which need weights='iterated' or loss='robust'")
         return (_GIVEN,)
     if steps is None:
         # The second solve renews the floor, which depends a little on the estimate.
-        return _GIVEN, _LAGGED, _LAGGED, _OWN, _OWN
+        return _GIVEN, _LAGGED, _LAGGED, _CURRENT, _CURRENT
     return (_GIVEN,) + (_LAGGED,) * steps
 
 
@@ -154,15 +158,14 @@ class _Refit(NamedTuple):
 @compile_estimator
 def _fit(
     model: Model,
-    field: Field,
-    design: Design,
+    data: FieldStatistics,
     given: Array | None,
     taper: Taper,
     initial: Params,
     options: _Options,
 ) -> Fit:
     kind, half, robust, schedule = options.kind, options.half, options.robust, options.schedule
-    problem = WhittleProblem(model, field, design, half)
+    problem = WhittleProblem(model, data.detrended, data.design, half)
     sampled, status = problem.sampled, taper_status(taper)
     ordinates = half_periodogram(apply_taper(problem.data.values, taper))
     power, fixed = half.flatten(ordinates), jnp.ones_like(sampled.weights)
@@ -174,21 +177,23 @@ def _fit(
     smooth = resistant if robust else weighting.neighbour_mean(ordinates, half)
     consistency, cost = weighting.bisquare_constants() if robust else (1.0, 1.0)
 
-    def refit(last: _Refit, step: Any) -> tuple[_Refit, Any]:
+    def refit(last: _Refit, step: tuple[Array, Array]) -> tuple[_Refit, Any]:
         first, source = step
         vector = jnp.where(source == _LAGGED, last.vector, last.anchor)
         density, floor = sampled.density(vector), _leakage_floor(problem, taper, vector)
         level = jnp.maximum(jnp.where(first, smooth, density), floor)
         given_spread = jnp.maximum(smooth, floor) if kind == "smoothed" else jnp.ones_like(floor)
-        spread = jnp.where(source == _OWN, floor, jnp.where(source == _LAGGED, level, given_spread))
+        spread = jnp.where(
+            source == _CURRENT, floor, jnp.where(source == _LAGGED, level, given_spread)
+        )
         resistance = weighting.bisquare(power / level) if robust else 1.0
         loss = _Loss(
-            sampled, power / consistency, fixed * resistance, spread, source == _OWN, density
+            sampled, power / consistency, fixed * resistance, spread, source == _CURRENT, density
         )
         found, status = solve(
             loss.objective, sampled, lambda: last.anchor, options.search, half.count
         )
-        anchor = jnp.where((status == 0) & ((source == _OWN) | robust), found, last.anchor)
+        anchor = jnp.where((status == 0) & ((source == _CURRENT) | robust), found, last.anchor)
         phi = fixed / loss.deviation(sampled.density(found)) ** 2
         trust = (fixed > 0) * resistance * jnp.minimum(density / floor, 1)
         return _Refit(found, anchor, phi, trust), (found, status)
@@ -209,7 +214,7 @@ def _fit(
     influence = dot(invert_positive(bread)[0], slopes) * (weights / sampled.weights * density)[None]
     cumulant = _cumulant(spectrum.filter, problem, last.trust) if spectrum.filter else 0.0
     # The fourth cumulant's term falls with the cells, however few frequencies a band keeps.
-    cumulant *= half.count / field.size / cost
+    cumulant *= half.count / data.size / cost
     cov = (
         sandwich(influence, sampled.weights, cumulant, half.count)
         * cost
@@ -224,14 +229,14 @@ def _fit(
     details = [("Weights", kind), ("Refits", str(len(schedule) - 1)), describe_errors(model)]
     details += [("Band", "{:g} to {:g} radians per cell".format(*half.band))] if half.band else []
     kernels = influence * (sampled.weights / density)[None]
-    doubt = first_failure(
+    error_status = first_failure(
         problem.trend_status(last.vector),
         without_gradient(lambda: leakage_status(problem, taper, last.vector, kernels, cov)),
     )
     trend_cov = trend_covariance(spectrum, problem.data)
-    estimate = Estimate(path, cov, information, trend_cov, status, doubt=doubt)
-    method = "Robust weighted least squares" if robust else "Weighted least squares"
-    return conclude(method, tuple(details), model, design, problem.data, estimate)
+    estimate = RawEstimate(path, cov, information, trend_cov, status, error_status=error_status)
+    estimator = Estimator.ROBUST_LEAST_SQUARES if robust else Estimator.LEAST_SQUARES
+    return make_fit(estimator, details, model, data, estimate)
 
 
 def _leakage_floor(problem: WhittleProblem, taper: Taper, vector: Array) -> Array:
@@ -245,9 +250,10 @@ def _leakage_floor(problem: WhittleProblem, taper: Taper, vector: Array) -> Arra
 
 
 class _Loss:
-    """Σ weights ((f − I) / spread)², or if `own`, the loss whose gradient has max(f, spread) there.
+    """The loss Σ weights ((f − I) / spread)².
 
-    Above `spread` that is Whittle's objective. It is scaled to be so too at the density `near`.
+    If it is `self_weighted`, its gradient has max(f, spread) in place of `spread`, and above
+    `spread` that is Whittle's objective. It is scaled to match Whittle's at the density `near`.
     """
 
     def __init__(
@@ -256,25 +262,32 @@ class _Loss:
         power: Array,
         weights: Array,
         spread: Array,
-        own: Array,
+        self_weighted: Array,
         near: Array,
     ) -> None:
-        self.sampled, self.power, self.spread, self.own = sampled, power, spread, own
+        self.sampled, self.power, self.spread, self.self_weighted = (
+            sampled,
+            power,
+            spread,
+            self_weighted,
+        )
         weights = weights * sampled.weights
         self.weights = weights / lax.stop_gradient(dot(weights, (near / self.deviation(near)) ** 2))
 
     def deviation(self, density: Array) -> Array:
-        return jnp.where(self.own, jnp.maximum(density, self.spread), self.spread)
+        return jnp.where(self.self_weighted, jnp.maximum(density, self.spread), self.spread)
 
-    def objective(self, vector: Array) -> Local:
+    def objective(self, vector: Array) -> LocalQuadratic:
         density, slopes = value_and_slopes(self.sampled.density, vector)
         deviation = self.deviation(density)
         errors, ratio = (density - self.power) / deviation, self.power / deviation
         shortfall = density / deviation - 1
         beyond = jnp.log(deviation) + ratio + shortfall * (shortfall / 2 + 1 - ratio)
-        terms = jnp.where(density >= 0, jnp.where(self.own, beyond, errors**2 / 2), jnp.nan)
+        terms = jnp.where(
+            density >= 0, jnp.where(self.self_weighted, beyond, errors**2 / 2), jnp.nan
+        )
         slopes /= deviation[None]
-        return Local(
+        return LocalQuadratic(
             dot(self.weights, terms), dot(slopes, self.weights * errors), gram(slopes, self.weights)
         )
 
@@ -285,7 +298,7 @@ def _start(
     """Return Whittle's estimate once a floor is added to both sides, so that neither vanishes."""
     plain = problem.sampled
 
-    def lifted(spectrum: Spectrum, freq: Any) -> Array:
+    def lifted(spectrum: Spectrum, freq: Frequencies | None) -> Array:
         density = plain.evaluate(spectrum, freq)
         return jnp.where(density >= 0, density + _FLOOR * density.mean(), jnp.nan)
 

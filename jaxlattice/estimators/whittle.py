@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlattice.inference.report import conclude, report, take_problem
-from jaxlattice.inference.result import Fit
+from jaxlattice.inference.report import report
+from jaxlattice.inference.result import Estimator, Fit
+from jaxlattice.inference.verdict import make_fit
 from jaxlattice.lattice.aliases import FieldLike, Optimizer, TaperLike, TrendLike, Values
-from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import (
     Taper,
@@ -24,7 +24,8 @@ from jaxlattice.quasi_likelihood.finite_size import QuadraticForms
 from jaxlattice.quasi_likelihood.problem import WhittleProblem
 from jaxlattice.quasi_likelihood.reliability import LARGE_BIAS, in_errors, unreliable_if
 from jaxlattice.quasi_likelihood.start import take_initial
-from jaxlattice.trends.design import Design
+from jaxlattice.statistics.intake import take_data
+from jaxlattice.statistics.interface import FieldStatistics
 
 
 def whittle(
@@ -62,18 +63,18 @@ def whittle(
     >>> print(f"{whittle(model, x).params['ar'][0]:.1f}")
     0.6
     """
-    field, design = take_problem(model, x, trend)
+    data = take_data(model, x, trend, signed=taper is None)
     model = with_penalty(model, penalty)
-    arrays = take_taper(taper, field.shape, field.labels), take_initial(model, initial)
-    search = take_search(model, field, optimizer, max_iterations)
-    return report(_whittle(model, field, design, *arrays, options=search), field, design)
+    arrays = take_taper(taper, data.shape, data.labels), take_initial(model, initial)
+    search = take_search(model, data.sample.values.shape, optimizer, max_iterations)
+    return report(_whittle(model, data, *arrays, options=search), data)
 
 
 @compile_estimator
 def _whittle(
-    model: Model, field: Field, design: Design, taper: Taper, initial: Params, options: Search
+    model: Model, data: FieldStatistics, taper: Taper, initial: Params, options: Search
 ) -> Fit:
-    problem = WhittleProblem(model, field, design)
+    problem = WhittleProblem(model, data.detrended, data.design)
     power = problem.periodogram(taper)
     vector, status = problem.minimize(power, initial, options)
     moments = problem.sampled.moments(vector, power)
@@ -81,14 +82,14 @@ def _whittle(
         vector[None], moments, first_failure(taper_status(taper), status), taper
     )
     if taper:
-        assert estimate.cov is not None and estimate.doubt is not None
+        assert estimate.cov is not None and estimate.error_status is not None
         held = estimate.cov if model.penalty else None
-        forms = QuadraticForms(model, vector, field.shape, design.has_constant, held)
+        forms = QuadraticForms(model, vector, data.shape, data.design.has_constant, held)
         biased = unreliable_if(in_errors(forms.periodogram_bias(taper), estimate.cov) > LARGE_BIAS)
-        estimate = estimate._replace(doubt=first_failure(estimate.doubt, biased))
+        estimate = estimate._replace(error_status=first_failure(estimate.error_status, biased))
     else:
-        constant = (model.ndim + 1) * np.log(2 * np.pi).item() + 2 * jnp.log(field.unit)
+        constant = (model.ndim + 1) * np.log(2 * np.pi).item() + 2 * jnp.log(data.unit)
         deviance = moments.log_density + moments.ratio + constant
-        estimate = estimate._replace(log_likelihood=-field.size / 2 * deviance, doubt=None)
-    method, details = "Tapered Whittle" if taper else "Whittle", (describe_errors(model),)
-    return conclude(method, details, model, design, problem.data, estimate)
+        estimate = estimate._replace(log_likelihood=-data.size / 2 * deviance, error_status=None)
+    estimator = Estimator.TAPERED_WHITTLE if taper else Estimator.WHITTLE
+    return make_fit(estimator, [describe_errors(model)], model, data, estimate)

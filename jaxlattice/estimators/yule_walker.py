@@ -1,27 +1,30 @@
 """Yule–Walker estimates: classical for an autoregression, and Dimitriou-Fakalou's for an MA."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlattice.estimators.moving_average import MovingAverageEquations, correlated_lags
-from jaxlattice.inference.report import Estimate, conclude, report, take_problem
-from jaxlattice.inference.result import Fit
+from jaxlattice.inference.report import report
+from jaxlattice.inference.result import Estimator, Fit
+from jaxlattice.inference.verdict import make_fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
-from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import Lag, as_flag
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.catalogue.arma import ArmaFamily
 from jaxlattice.models.model import Model
 from jaxlattice.optimize.derivative import compile_estimator
+from jaxlattice.optimize.estimate import RawEstimate
 from jaxlattice.quasi_likelihood.covariance import trend_covariance
 from jaxlattice.quasi_likelihood.reliability import at_actual_size
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods, solve_moments
-from jaxlattice.spectral.statistics import sample_covariances
-from jaxlattice.trends.design import Design, Detrended, detrend
+from jaxlattice.spectral.periodograms import sample_covariances
+from jaxlattice.statistics.intake import take_data
+from jaxlattice.statistics.interface import FieldStatistics
+from jaxlattice.trends.least_squares import Detrended
 
 
 def yule_walker(
@@ -49,27 +52,25 @@ def yule_walker(
     >>> print(yule_walker(model, x).params["ma"].round(1))
     [ 0.4 -0.2]
     """
-    field, design = take_problem(model, x, trend, gaps=True, mask=mask)
+    data = take_data(model, x, trend, gaps=True, mask=mask)
     part, lags = _take_lags(model)
     if as_flag(closed_form, "closed_form") and (part, len(lags)) != ("ma", 1):
         raise ValueError("closed_form=True is for a moving average with one lag")
     reach = np.array(correlated_lags(lags) if part == "ma" else [(0,) * model.ndim, *lags])
-    if (np.ptp(reach, axis=0) >= field.shape).any():
+    if (np.ptp(reach, axis=0) >= data.shape).any():
         raise ValueError(
-            f"no cell of a field of shape {field.shape} has all its neighbours at these lags"
+            f"no cell of a field of shape {data.shape} has all its neighbours at these lags"
         )
-    return report(
-        _fit(model, field, design, options=_Options(part, lags, closed_form)), field, design
-    )
+    return report(_fit(model, data, options=_Options(part, lags, closed_form)), data)
 
 
 class _Options(NamedTuple):
-    part: str
+    part: Literal["ar", "ma"]
     lags: tuple[Lag, ...]
     closed_form: bool
 
 
-def _take_lags(model: Model) -> tuple[str, tuple[Lag, ...]]:
+def _take_lags(model: Model) -> tuple[Literal["ar", "ma"], tuple[Lag, ...]]:
     family = model.family
 
     def refusal(reason: str) -> ValueError:
@@ -101,14 +102,14 @@ def _is_unilateral(lags: tuple[Lag, ...]) -> bool:
 
 
 @compile_estimator
-def _fit(model: Model, field: Field, design: Design, options: _Options) -> Fit:
-    data = detrend(field, design)
+def _fit(model: Model, data: FieldStatistics, options: _Options) -> Fit:
+    detrended = data.detrended
     if options.part == "ar":
-        vector, cov, count, status = _autoregression(data, options.lags)
+        vector, cov, count, status = _autoregression(detrended, options.lags)
     else:
-        equations = MovingAverageEquations(model, data, options.lags, options.closed_form)
+        equations = MovingAverageEquations(model, detrended, options.lags, options.closed_form)
         vector, cov, count, status = equations.estimate()
-    units = jnp.ones(len(vector)).at[-1].set(field.unit)
+    units = jnp.ones(len(vector)).at[-1].set(data.unit)
     vector, cov = vector * units, cov * jnp.outer(units, units)
     status = first_failure(
         failed_if(count <= len(vector), Status.TOO_FEW_CELLS),
@@ -117,16 +118,20 @@ def _fit(model: Model, field: Field, design: Design, options: _Options) -> Fit:
     )
     spectrum = model.bind(model.layout.unpack(vector))
     information = jnp.diag(1 / jnp.diagonal(cov))
-    doubt = jnp.int32(0)
-    if options.part == "ar" and _uses_covariances(data):
+    error_status = jnp.int32(0)
+    if options.part == "ar" and _uses_covariances(detrended):
         # These are modified Whittle's equations, and they share its edge terms.
-        reach = longest_lags(field.shape)
-        cov, doubt = at_actual_size(model, vector, cov, field.shape, design.has_constant, reach)
-    trend_cov = trend_covariance(spectrum, data)
-    estimate = Estimate(vector[None], cov, information, trend_cov, status, doubt=doubt)
+        reach = longest_lags(data.shape)
+        cov, error_status = at_actual_size(
+            model, vector, cov, data.shape, data.design.has_constant, reach
+        )
+    trend_cov = trend_covariance(spectrum, detrended)
+    estimate = RawEstimate(
+        vector[None], cov, information, trend_cov, status, error_status=error_status
+    )
     details = (("Standard errors", "allow for non-Gaussian innovations"),)
-    method = "Yule-Walker, closed form" if options.closed_form else "Yule-Walker"
-    return conclude(method, details, model, design, data, estimate)
+    estimator = Estimator.CLOSED_FORM_YULE_WALKER if options.closed_form else Estimator.YULE_WALKER
+    return make_fit(estimator, details, model, data, estimate)
 
 
 def _uses_covariances(data: Detrended) -> bool:

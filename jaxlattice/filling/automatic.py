@@ -23,7 +23,8 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.chunks import is_large
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.numerics.threads import one_blas_thread
-from jaxlattice.tiles.first_pass import AnyField, TileStatistics
+from jaxlattice.statistics.in_memory import MemoryStatistics
+from jaxlattice.statistics.interface import FieldStatistics
 from jaxlattice.trends.design import Design
 
 _NOT_CALIBRATED = (
@@ -82,14 +83,18 @@ class Lesson(NamedTuple):
 
 @one_blas_thread()
 def learn(
-    field: AnyField, design: Design, trials: list[Trial], time_axis: int | None, announce: Announce
+    field: FieldStatistics,
+    design: Design,
+    trials: list[Trial],
+    time_axis: int | None,
+    announce: Announce,
 ) -> Lesson:
     """Fit the candidates to the whole field, and weight and calibrate them on the trials."""
     if not trials:
         raise ValueError("the data are too far apart to try candidates on them; pass a model")
     members = _fit_members(field, design, trials, time_axis, announce)
     spectra = [member.spectrum for member in members]
-    tables = Tables(spectra, field.shape, lean=isinstance(field, TileStatistics))
+    tables = Tables(spectra, field.shape, lean=not field.is_in_memory)
     trends = [_slopes(member.fit, trials[0].data) for member in members]
     sizes = sizes_for(tables)[0]
 
@@ -128,7 +133,13 @@ def fill_automatically(
 ) -> tuple[np.ndarray, np.ndarray, Account]:
     """Return the wanted cells' means and variances, in the field's shape, and the account."""
     data = HostField.of(field, design)
-    lesson = learn(field, design, trials_in_memory(data, wanted), time_axis, announce)
+    lesson = learn(
+        MemoryStatistics.of(field, design),
+        design,
+        trials_in_memory(data, wanted),
+        time_axis,
+        announce,
+    )
     rims, canvas = Rims(data.observed, wanted, lesson.sizes), Canvas(Box.of(field.shape))
     boxes, farthest = rims.boxes(), 0.0
     for number, box in enumerate(boxes):
@@ -147,7 +158,11 @@ def fill_automatically(
 
 
 def _fit_members(
-    field: AnyField, design: Design, trials: list[Trial], time_axis: int | None, announce: Announce
+    field: FieldStatistics,
+    design: Design,
+    trials: list[Trial],
+    time_axis: int | None,
+    announce: Announce,
 ) -> list[_Member]:
     announce("choosing candidates")
     windows = [np.where(data.observed, data.values, np.nan) for data, _ in trials]

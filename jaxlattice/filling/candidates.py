@@ -1,6 +1,5 @@
 """The models that `fill` tries when it is given none, and their quick fits."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -11,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.estimators import vecchia
+from jaxlattice.estimators.vecchia import plan_neighbours
 from jaxlattice.filling.outliers import sampled_steps
-from jaxlattice.gaussian.neighbourhood import Plan, plan_neighbours
+from jaxlattice.gaussian.plan import VecchiaPlan
 from jaxlattice.gaussian.problem import take_restricted
-from jaxlattice.inference.result import Fit
+from jaxlattice.inference.result import Fit, of_a_sample
 from jaxlattice.models import exponential, matern, separable, separable_ar, white_noise
 from jaxlattice.models.define import from_covariance
 from jaxlattice.models.model import Model
@@ -22,14 +22,14 @@ from jaxlattice.models.ranges import Magnitude, Positive
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.optimize.loop import Search
-from jaxlattice.spectral.variogram import variogram
-from jaxlattice.tiles.first_pass import AnyField
+from jaxlattice.statistics.covariances import variogram
+from jaxlattice.statistics.interface import FieldStatistics
 from jaxlattice.trends.design import Design
 
 # The cells beyond the trend's terms that a nugget and anisotropy need, and two scales.
 _FEW, _SOME = 60, 300
 _PATTERNS = 1024
-_SEARCH = Search(max_iterations=40, settles=True)
+_SEARCH = Search(max_iterations=40, stops_early=True)
 
 
 class Candidate(NamedTuple):
@@ -52,13 +52,13 @@ class _Term(NamedTuple):
     sigma: float
 
 
-def has_many_terms(field: AnyField, design: Design) -> bool:
+def has_many_terms(field: FieldStatistics, design: Design) -> bool:
     """Return whether the trend follows single cells, as a factor with few plots a level does."""
-    return 50 * (len(design.names(field.shape)) - 1) > field.count
+    return 50 * (len(design.names(field.shape)) - 1) > int(field.count)
 
 
 def candidates(
-    field: AnyField, design: Design, windows: list[np.ndarray], time_axis: int | None
+    field: FieldStatistics, design: Design, windows: list[np.ndarray], time_axis: int | None
 ) -> list[Candidate]:
     """Return the candidates that the data can support. Those that share a formula compile once.
 
@@ -156,15 +156,15 @@ def _period(series: np.ndarray) -> float | None:
 
 
 def fit_candidates(
-    listed: list[Candidate], field: AnyField, design: Design, announce: Announce
+    listed: list[Candidate], field: FieldStatistics, design: Design, announce: Announce
 ) -> Iterator[Fit]:
     """Maximise Vecchia's likelihood of each, on the cells of the commonest patterns."""
     ndim, options = len(field.shape), vecchia.Options(take_restricted(None, design), _SEARCH)
 
-    def plan_for(model: Model, start: dict[str, Array]) -> Plan:
+    def plan_for(model: Model, start: dict[str, Array]) -> VecchiaPlan:
         for most in _PATTERNS, 4 * _PATTERNS:
             count = 20 if ndim == 2 else 30
-            plan = plan_neighbours(model, field, design, start, count, (1,) * ndim, most)
+            plan = plan_neighbours(model, field, start, count, (1,) * ndim, most)
             if plan.sizes.sum() >= min(2 * _PATTERNS, field.count):
                 break
         return plan
@@ -177,12 +177,10 @@ def fit_candidates(
         plan = shared or plan_for(candidate.model, start)
         if candidate.coarse:
             plan = plan.coarse()
-        result = vecchia.maximize(candidate.model, field, design, plan, start, options, _silent)
+        result = vecchia.maximize(candidate.model, field, plan, start, options, _silent)
         if plan.sampled or candidate.coarse:
             kind = "every second cell's lattice" if candidate.coarse else "the whole lattice"
-            sample = "Sample", f"{int(plan.sizes.sum()):,} cells of {kind}"
-            details = (*(line for line in result.details if line[0] != "Sample"), sample)
-            result = dataclasses.replace(result, log_likelihood=None, details=details)
+            result = of_a_sample(result, f"{int(plan.sizes.sum()):,} cells of {kind}")
         yield result
 
 

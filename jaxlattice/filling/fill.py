@@ -45,7 +45,8 @@ from jaxlattice.numerics.tracing import require_plain_call
 from jaxlattice.tiles.field import TiledField
 from jaxlattice.tiles.filling import fill_tiles
 from jaxlattice.tiles.intake import accepts_tiles, dask_runner
-from jaxlattice.trends.design import Design, detrend, is_none, require_usable
+from jaxlattice.trends.design import Design, is_none
+from jaxlattice.trends.least_squares import detrend, require_usable
 
 
 class _Outcome(NamedTuple):
@@ -177,7 +178,7 @@ def _fill_by_candidates(
         design = dataclasses.replace(design, covariates=(columns.reshape(-1, *shape), *rest))
     if time_axis is not None:
         time_axis -= field.shape[:time_axis].count(1)
-    with progress("fill", field) as announce:
+    with progress("fill", field.size) as announce:
         mean, variance, account = fill_automatically(
             thin,
             dataclasses.replace(design, known=None),

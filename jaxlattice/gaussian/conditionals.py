@@ -1,7 +1,7 @@
 """Many small conditional laws at once. The batch is the last axis, so every loop vectorises."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,8 @@ def whiteners(matrices: Array) -> Array:
     def add_row(j: Array, table: Array) -> Array:
         # A finished row has the inverse factor up to its diagonal, and from column j on the
         # transposed factor. Each row is written once, so the loop reads far more than it writes.
-        own = jnp.where(index >= j, _take(matrices, j, keepdims=False), 0)
-        parts = own, _take(table, j, 1, keepdims=False), table, j
+        given = jnp.where(index >= j, _take(matrices, j, keepdims=False), 0)
+        parts = given, _take(table, j, 1, keepdims=False), table, j
         row = lax.platform_dependent(*parts, cpu=_less_rows_in_turn, default=_less_rows_at_once)
         pivot = _take(row, j)
         row = jnp.where(index == j, 1, row) * jnp.where(pivot > least_pivot(), lax.rsqrt(pivot), 0)
@@ -96,6 +96,6 @@ def last_rows(matrices: Array) -> Array:
 
 
 @last_rows.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     factors = whiteners(*primals)
     return factors[-1], last_row_change(factors, *tangents).row

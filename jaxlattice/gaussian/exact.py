@@ -10,55 +10,44 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.gaussian.problem import Expansion, Gaussian, Terms, bordered, regress
-from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import lag_numbers
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.models.kernel import field_covariances
-from jaxlattice.models.model import Model, ParametricSpectrum
+from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.models.torus import wrap_status
 from jaxlattice.numerics.levinson import ToeplitzInverse, invert_toeplitz
 from jaxlattice.numerics.linalg import by_precision, dot, inverse_and_log_determinant
 from jaxlattice.numerics.tracing import STATIC, is_traced
-from jaxlattice.tiles.first_pass import AnyField
-from jaxlattice.trends.design import Design, Detrended
+from jaxlattice.trends.least_squares import Detrended
 
 MAX_CELLS = 4096
 
 
-def series_gaps(field: Field, work: float = 2.0**36) -> np.ndarray | None:
+def series_gaps(shape: Shape, mask: Array | None, work: float = 2.0**36) -> np.ndarray | None:
     """Return the gaps of a series if Levinson's recursion suits it, and else None.
 
     Each gap is a row of a dense correction, whose cost is the length times their number squared.
     """
-    if len(field.shape) > 1 or is_traced(field.mask):
+    if len(shape) > 1 or is_traced(mask):
         return None
-    gaps = np.zeros(0, int) if field.mask is None else np.flatnonzero(~field.mask)
-    affordable = len(gaps) <= min(MAX_CELLS, field.size / 8) and len(gaps) ** 2 * field.size <= work
-    return gaps if affordable and (field.size > 512 or not len(gaps)) else None
+    gaps = np.zeros(0, int) if mask is None else np.flatnonzero(~mask)
+    length = shape[0]
+    affordable = len(gaps) <= min(MAX_CELLS, length / 8) and len(gaps) ** 2 * length <= work
+    return gaps if affordable and (length > 512 or not len(gaps)) else None
 
 
-def exact_is_quick(model: Model, field: AnyField, design: Design) -> bool:
-    """Return whether the exact likelihood takes seconds, or is needed for a large trend."""
-    if not isinstance(field, Field):
-        return False
-    # Under long memory, Levinson's recursion never stops early.
-    longest = 2**13 if model.family.poles else 2**16
-    if field.size <= longest and series_gaps(field, work=2.0**30) is not None:
-        return True
-    return field.size <= (MAX_CELLS if 20 * len(design.names(field.shape)) > field.size else 2048)
-
-
-def take_gaps(field: Field) -> np.ndarray | None:
+def take_gaps(data: Detrended) -> np.ndarray | None:
     """Return `series_gaps`, or refuse a field whose exact likelihood is out of reach."""
-    gaps = series_gaps(field)
-    if gaps is None and field.size > MAX_CELLS:
+    gaps = series_gaps(data.shape, data.mask)
+    cells = data.values.size
+    if gaps is None and cells > MAX_CELLS:
         exception = (
-            "a series, unless its gaps are many or traced" if len(field.shape) == 1 else "a series"
+            "a series, unless its gaps are many or traced" if len(data.shape) == 1 else "a series"
         )
         raise ValueError(
             f"the exact likelihood takes at most {MAX_CELLS:,} cells, gaps included, because its "
-            f"time grows with their cube, and the field has {field.size:,}. The limit does not "
+            f"time grows with their cube, and the field has {cells:,}. The limit does not "
             f"hold for {exception}. Use fit or vecchia, or the less precise debiased_whittle"
         )
     return gaps

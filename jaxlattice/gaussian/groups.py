@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.gaussian.ordering import Window
+from jaxlattice.lattice.aliases import AnyArray
 from jaxlattice.lattice.boxes import Box
 from jaxlattice.lattice.lags import strides
 from jaxlattice.lattice.options import Shape
@@ -60,7 +61,7 @@ def single_cells(mask: Array) -> Groups:
 def coarse_groups(groups: Groups, shape: Shape) -> Groups:
     """Return the groups with only the cells whose indices are all even, in the same shapes."""
 
-    def is_kept(cells: Any) -> Any:
+    def is_kept(cells: AnyArray) -> np.ndarray:
         places = np.unravel_index(np.maximum(cells, 0), shape)
         return functools.reduce(np.bitwise_or, places) % 2 == 0
 
@@ -69,7 +70,7 @@ def coarse_groups(groups: Groups, shape: Shape) -> Groups:
     return dataclasses.replace(groups, sizes=sizes, runs=runs, loose=loose)  # type: ignore[arg-type]
 
 
-class Kind(NamedTuple):
+class KindGroups(NamedTuple):
     """The groups of one kind of cell: their hashes, rising, their sizes, and all their cells."""
 
     keys: np.ndarray
@@ -160,7 +161,7 @@ def group_kind(
     core: Box | None = None,
     thinning: int = 0,
     any_ranking: bool = False,
-) -> Kind:
+) -> KindGroups:
     """Group the observed cells of one kind.
 
     `mask` may be a tile of the lattice thinned by 2**`thinning`, with a halo around its `core`.
@@ -185,24 +186,24 @@ def group_kind(
         return plane(tuple(phase))[tuple(map(slice, start, start + [a.size for a in axes]))]
 
     # Most cells have all their first candidates, and need no search.
-    own = observed_at(0)
-    clear = own.copy()
+    observed = observed_at(0)
+    clear = observed.copy()
     for offset in offsets[:count]:
         clear &= observed_at(offset)
-    steps, searched = offsets @ strides(padded.shape), ~clear[own]
+    steps, searched = offsets @ strides(padded.shape), ~clear[observed]
     usual = _hash_choices(np.ones(1, bool), np.zeros(1, int), 0 * steps, count)
-    places = numbers(strides(padded.shape))[own & ~clear] + margin @ strides(padded.shape)
+    places = numbers(strides(padded.shape))[observed & ~clear] + margin @ strides(padded.shape)
     found = np.empty(len(places), np.uint64)
     for start in range(0, len(places), _SLAB):
         slab = slice(start, start + _SLAB)
         found[slab] = _hash_choices(padded.reshape(-1), places[slab], steps, count)
     keys = np.repeat(usual, len(searched))
     keys[searched] = found
-    cells = numbers(strides(mask.shape) << level)[own].astype(np.int32)
+    cells = numbers(strides(mask.shape) << level)[observed].astype(np.int32)
     order = np.argsort(keys, kind="stable")
     keys = keys[order]
     firsts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]][: len(keys)])
-    return Kind(keys[firsts], np.diff(firsts, append=len(keys)), cells[order])
+    return KindGroups(keys[firsts], np.diff(firsts, append=len(keys)), cells[order])
 
 
 def _hash_choices(

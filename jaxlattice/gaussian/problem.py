@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.gaussian.conditionals import whiteners
-from jaxlattice.inference.report import Estimate
 from jaxlattice.lattice.options import as_flag
 from jaxlattice.lattice.status import Status, first_failure
 from jaxlattice.models.model import Model, ParametricSpectrum
@@ -18,14 +17,15 @@ from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import dot, invert_positive, least_pivot
 from jaxlattice.numerics.tracing import hoist_invariants
 from jaxlattice.optimize.derivative import solve
+from jaxlattice.optimize.estimate import RawEstimate
 from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.parameters import Profile
 from jaxlattice.optimize.penalty import expand_penalty, penalized, penalty_at, penalty_information
-from jaxlattice.optimize.scoring import Local
+from jaxlattice.optimize.scoring import LocalQuadratic
 from jaxlattice.quasi_likelihood.covariance import interior_cumulant
 from jaxlattice.quasi_likelihood.objective import value_and_slopes
-from jaxlattice.tiles.first_pass import TileStatistics
-from jaxlattice.trends.design import Design, Detrended
+from jaxlattice.trends.design import Design
+from jaxlattice.trends.least_squares import Detrended, Sample
 
 
 def take_restricted(restricted: bool | None, design: Design) -> bool:
@@ -141,7 +141,7 @@ class GaussianProblem:
         covariances, slopes = value_and_slopes(self._covariances, vector)
         return self.gaussian.expand(covariances, slopes, self.restricted, final)
 
-    def objective(self, vector: Array) -> Local:
+    def objective(self, vector: Array) -> LocalQuadratic:
         """Return the deviance for each cell, less a constant."""
         found = self.expand(vector, final=False)
         log_determinant, quadratic, count, *_ = found.regression
@@ -156,7 +156,7 @@ class GaussianProblem:
             gradient = (found.traces - found.falls) / count
             curvature = information[:-1, :-1]
         return penalized(
-            Local(value, gradient, curvature, found.noise), self.profile, vector, count
+            LocalQuadratic(value, gradient, curvature, found.noise), self.profile, vector, count
         )
 
     def value(self, vector: Array) -> Array:
@@ -193,15 +193,15 @@ class GaussianProblem:
         return gradient, dot(moves.T, found.information, moves) / 2 + penalty.curvature
 
     def estimate(
-        self, data: Detrended | TileStatistics, starts: Callable[[], Array], search: Search
-    ) -> Estimate:
+        self, data: Detrended, sample: Sample, starts: Callable[[], Array], search: Search
+    ) -> RawEstimate:
         """Return the maximum, with the trend's generalised coefficients."""
         profile, unit = self.profile, self.profile.unit
         vector, status = solve(
             self.objective,
             profile,
             starts,
-            search._replace(retreats=True),
+            search._replace(repairs_start=True),
             self.gaussian.count,
             self.value,
         )
@@ -223,9 +223,7 @@ class GaussianProblem:
         # Robinson & Vidal Sanz (2003), equation (2.10), with the traces in place of n Ξ.
         lean = dot(cov, moves.T, found.information[-1]) / 2
         cov += (
-            interior_cumulant(spectrum, data.sample, unit)
-            * jnp.outer(lean, lean)
-            / regression.freedom
+            interior_cumulant(spectrum, sample, unit) * jnp.outer(lean, lean) / regression.freedom
         )
 
         reported = unit * dot(data.weights, data.regressor_products()) / data.nobs
@@ -233,7 +231,7 @@ class GaussianProblem:
             log_determinant=regression.log_determinant + regression.freedom * jnp.log(level),
             quadratic=regression.quadratic / level,
         ).log_likelihood(unit)
-        return Estimate(
+        return RawEstimate(
             params[None],
             cov,
             information,
@@ -266,7 +264,7 @@ class GaussianProblem:
         singular = (spoiled | stopped) & (status != Status.INVALID_PARAMETERS.value)
         singular &= jnp.isfinite(covariances).all() | (status != Status.INVALID_DENSITY.value)
         long_range = self.gaussian.range_status(lax.stop_gradient(spectrum))
-        doubt = first_failure(long_range, jnp.where(singular, Status.SINGULAR.value, 0))
+        cause = first_failure(long_range, jnp.where(singular, Status.SINGULAR.value, 0))
         return jnp.where(
-            (doubt != 0) & (singular | (status < Status.NONFINITE_FIELD.value)), doubt, status
+            (cause != 0) & (singular | (status < Status.NONFINITE_FIELD.value)), cause, status
         )

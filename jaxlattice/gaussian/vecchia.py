@@ -8,7 +8,7 @@ evaluation costs a small factorisation for each pattern, however many cells ther
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxlattice.gaussian.groups import Groups
 from jaxlattice.gaussian.ordering import Window
 from jaxlattice.gaussian.patterns import ABSENT, Patterns, find_patterns, merge_equal
 from jaxlattice.gaussian.problem import Expansion, Gaussian, Terms, bordered, regress
+from jaxlattice.lattice.aliases import PyTree
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.models.model import ParametricSpectrum
@@ -29,10 +30,12 @@ from jaxlattice.numerics.levinson import invert_toeplitz
 from jaxlattice.numerics.linalg import dot, least_pivot
 from jaxlattice.numerics.platforms import with_size
 from jaxlattice.numerics.tracing import STATIC
-from jaxlattice.trends.design import Detrended
+from jaxlattice.trends.least_squares import Detrended
 
 # The runs that are summed at once.
 _RUNS = 64
+
+T = TypeVar("T")
 
 
 def row_width(window: Window, terms: int) -> int:
@@ -163,17 +166,17 @@ class VecchiaGaussian(Gaussian):
             rows = factors[-1]
             change = jax.vmap(lambda table: last_row_change(factors, table[places]))(tables[1:])
             # Fisher's information in a conditional law (Guinness 2021).
-            own = change.whitened[:, -1]
+            at_cell = change.whitened[:, -1]
             weighted = change.whitened * sizes[None, None]
             information = 2 * jnp.einsum(
                 "aib,cib->ac", weighted, change.whitened, precision="highest"
             )
-            information -= dot(weighted[:, -1], own.T)
+            information -= dot(weighted[:, -1], at_cell.T)
             left_out = ((jnp.diagonal(factors) == 0) & (patterns.numbers != ABSENT)).any(1)
             amplification = (rows**2).sum(0) + jnp.where(left_out, 100 / least_pivot(), 0)
             sums = _Sums(
                 -2 * dot(sizes, jnp.log(jnp.where(sizes > 0, rows[-1], 1))),
-                dot(own, sizes),
+                dot(at_cell, sizes),
                 information,
                 dot(amplification, sizes),
             )
@@ -195,14 +198,14 @@ class VecchiaGaussian(Gaussian):
         return Expansion(regression, traces, falls, information, sums.amplification / self.count)
 
     def _each_pattern(
-        self, factorize: Callable[[Patterns, Array], tuple[Array, Any]]
-    ) -> tuple[Array, Any]:
+        self, factorize: Callable[[Patterns, Array], tuple[Array, T]]
+    ) -> tuple[Array, T]:
         """Return every pattern's filters, and the total of the sums. Padding costs nothing."""
 
-        def in_chunks(chunk: int) -> tuple[Array, Any]:
+        def in_chunks(chunk: int) -> tuple[Array, T]:
             parts = self.patterns, self.sizes
             filters, sums = _over_chunks(factorize, parts, self.sizes > 0, chunk)
-            return lax.collapse(filters, 0, 2), jax.tree.map(lambda own: own.sum(0), sums)
+            return lax.collapse(filters, 0, 2), jax.tree.map(lambda part: part.sum(0), sums)
 
         # A larger chunk leaves a processor's cache, and a smaller one is not vectorised.
         count = len(self.sizes)
@@ -239,13 +242,13 @@ class VecchiaGaussian(Gaussian):
         return total
 
 
-def _over_chunks(work: Callable[..., Any], arrays: tuple[Any, ...], used: Array, chunk: int) -> Any:
+def _over_chunks(work: Callable[..., T], arrays: tuple[PyTree, ...], used: Array, chunk: int) -> T:
     """Return `work` on each chunk of the arrays, stacked, and zeros for a chunk that is unused."""
     split = lambda array: array.reshape(-1, chunk, *array.shape[1:])
     work = jax.jit(work)
 
     @jax.checkpoint
-    def step(job: tuple[Array, tuple[Any, ...]]) -> Any:
+    def step(job: tuple[Array, tuple[PyTree, ...]]) -> T:
         wanted, parts = job
         blank = lambda *parts: jax.tree.map(jnp.zeros_like, jax.eval_shape(work, *parts))
         return lax.cond(wanted, work, blank, *parts)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlattice.inference.result import Fit
+from jaxlattice.inference.result import Estimator, Fit
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.status import Status
 from jaxlattice.numerics.alerts import warn
@@ -42,7 +42,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> "pd.DataFrame":
             "a fit that went through jit, vmap or a tree map no longer tells its data, so it could "
             "not be checked that all are of one field, with the same covariates under REML"
         )
-    if len({dict(fit.details).get("Neighbours") for fit in named.values()}) > 1:
+    if len({fit.setup.neighbours for fit in named.values()}) > 1:
         warn(
             "these Vecchia likelihoods have different numbers of neighbours, which favours the "
             "fits with more; to be fair to all, use vecchia with one neighbours="
@@ -81,10 +81,9 @@ def _take_fits(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:
 
 
 def _lack(fit: Fit) -> str | None:
-    details = dict(fit.details)
-    if "Penalty" in details:
+    if fit.setup.penalized:
         return "it has a penalty, so the number of its parameters is not what it could fit"
-    if "Sample" in details:
+    if fit.setup.sampled:
         return "its likelihood is of a sample of the cells, which depends on the model"
     if fit.log_likelihood is None:
         return f"its method ({fit.method}) has no likelihood, as that of fit has"
@@ -98,20 +97,25 @@ def _obstacle(one: Fit, other: Fit) -> str | None:
     signed = one.notes.field and other.notes.field
     if one.notes.field and signed and not one.notes.field.matches(signed):
         return "they are of different fields: the values, their units or the gaps differ"
-    if one.method != other.method:
+    if (one.setup.estimator, one.setup.restricted) != (
+        other.setup.estimator,
+        other.setup.restricted,
+    ):
         return (
             f"one is by {one.method} and the other by {other.method}; fit chooses by the model "
             "too, so use maximum_likelihood for all or vecchia for all, with restricted=False if "
             "the trends differ"
         )
-    if "REML" in one.method:
+    if one.setup.restricted:
         pairs = zip(one.notes.covariates, other.notes.covariates, strict=False)
         if one.trend.names != other.trend.names or not all(a.matches(b) for a, b in pairs):
             return (
                 "REML is the likelihood of what a trend leaves, and their trends differ; fit them "
                 "with restricted=False"
             )
-    if one.method == "Whittle" and not np.array_equal(_frequencies(one), _frequencies(other)):
+    if one.setup.estimator is Estimator.WHITTLE and not np.array_equal(
+        _frequencies(one), _frequencies(other)
+    ):
         return "a pole or a mean makes them sum over different frequencies; use fit"
     return None
 

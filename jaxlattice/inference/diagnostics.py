@@ -25,8 +25,7 @@ from jaxlattice.quasi_likelihood.reliability import (
     is_large_trend,
     mean_share,
 )
-from jaxlattice.tiles.first_pass import AnyField, detrended
-from jaxlattice.trends.design import Design
+from jaxlattice.statistics.interface import FieldStatistics
 from jaxlattice.trends.result import Trend
 
 _LOUD_SHARE = 0.25
@@ -52,7 +51,9 @@ def whittle_cautions(
                 "intervals do not hold; use fit"
             )
         )
-    return found + [Caution(Status.LARGE_TREND.message)] * is_large_trend(terms - 1, nobs)
+    if is_large_trend(terms - 1, nobs):
+        found.append(Caution(Status.LARGE_TREND.message))
+    return found
 
 
 def likelihood_cautions(
@@ -70,11 +71,9 @@ def likelihood_cautions(
     return [Caution(text, share > _LOUD_SHARE)]
 
 
-def variance_cautions(
-    model: Model, params: Params, field: AnyField, design: Design
-) -> list[Caution]:
+def variance_cautions(model: Model, params: Params, data: FieldStatistics) -> list[Caution]:
     with eval_context():
-        fitted, observed = map(float, _deviations(model, params, field, design))
+        fitted, observed = map(float, _deviations(model, params, data))
     if model.family.poles and math.isnan(fitted):
         text = (
             "the fitted density has a pole that is not integrable, so the field is not stationary "
@@ -92,17 +91,13 @@ def variance_cautions(
 
 
 @local_jit()
-def _deviations(
-    model: Model, params: Params, field: AnyField, design: Design
-) -> tuple[Array, Array]:
-    data = detrended(field, design)
-    observed = data.squares() / (data.nobs - len(data.weights))
+def _deviations(model: Model, params: Params, data: FieldStatistics) -> tuple[Array, Array]:
     spectrum = model.bind(params)
-    fitted = field_variance(spectrum, field.shape)
-    if spectrum.poles and design.has_constant:
+    fitted = field_variance(spectrum, data.shape)
+    if spectrum.poles and data.design.has_constant:
         # Long memory puts much of the variance into the mean. A large field has a little less.
-        fitted -= variance_of_mean(spectrum, fitting_sides(field.shape, 2**18))
-    return jnp.sqrt(fitted), field.unit * jnp.sqrt(observed)
+        fitted -= variance_of_mean(spectrum, fitting_sides(data.shape, 2**18))
+    return jnp.sqrt(fitted), data.unit * jnp.sqrt(data.variance())
 
 
 @local_jit(static_argnums=(3, 4, 5))

@@ -27,8 +27,9 @@ from jaxlattice.quasi_likelihood.objective import value_and_slopes
 from jaxlattice.simulation.fields import Plan, draw, plan_simulation
 from jaxlattice.spectral.autoregression import at_lags
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
-from jaxlattice.spectral.statistics import half_periodogram
-from jaxlattice.trends.design import Design, detrend, take_field_and_trend
+from jaxlattice.spectral.periodograms import half_periodogram
+from jaxlattice.trends.design import Design, take_field_and_trend
+from jaxlattice.trends.least_squares import detrend
 
 
 @jax.tree_util.register_dataclass
@@ -171,14 +172,14 @@ def _test(
     keys = jax.random.split(
         jax.random.fold_in(jax.random.key(0), signs.sum(dtype=jnp.uint32)), draws
     )
-    others, sums = lax.map(
+    drawn, sums = lax.map(
         simulated,
         keys,
         batch_size=next(b for b in (27, 9, 3, 1) if b * field.size < 2**15 or b == 1),
     )
-    own, own_sums = measure(data.values)
+    observed, observed_sums = measure(data.values)
     # Standardising the field together with the draws keeps them exchangeable.
-    every = jnp.concatenate([own[None], others])
+    every = jnp.concatenate([observed[None], drawn])
     every -= every.mean(0, keepdims=True)
     # The ridge keeps out directions that the parameters have all but absorbed.
     spread = dot(every.T, every) / draws + jnp.eye(len(lags)) * 0.1 / data.nobs
@@ -189,7 +190,7 @@ def _test(
     effective = (
         jnp.trace(dot(invert_positive(gram(score[1:], weights))[0], centred.T, centred)) / draws
     )
-    deviance = dot(jnp.log(expected), weights) + 2 * jnp.log(field.unit) + own_sums[0]
+    deviance = dot(jnp.log(expected), weights) + 2 * jnp.log(field.unit) + observed_sums[0]
     valid = jnp.where((data.status == 0) & jnp.isfinite(statistics).all(), 1, jnp.nan)
     return (
         statistics[0] * valid,

@@ -1,6 +1,8 @@
 """The one result type."""
 
 import dataclasses
+import enum
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.inference.diagnostics import Caution, likelihood_cautions, whittle_cautions
-from jaxlattice.inference.signatures import Signature
 from jaxlattice.inference.summary import Row, summarize
+from jaxlattice.lattice.aliases import AnyArray, FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape, as_flag, normal_quantile
 from jaxlattice.lattice.status import Status
@@ -18,8 +20,38 @@ from jaxlattice.models.ranges import Layout, Nested, around, flat
 from jaxlattice.numerics.text import Text, format_shape
 from jaxlattice.numerics.tracing import LOOSE, STATIC, is_traced, register_with_loose_fields
 from jaxlattice.numerics.unstable import eval_context
+from jaxlattice.statistics.signatures import Signature
 from jaxlattice.trends.design import Design, take_field_and_trend
 from jaxlattice.trends.result import Trend
+
+
+class Estimator(enum.Enum):
+    """Which estimator made a fit. Checkpoints store these words, so they never change."""
+
+    WHITTLE = "Whittle"
+    TAPERED_WHITTLE = "Tapered Whittle"
+    MODIFIED_WHITTLE = "Modified Whittle"
+    DEBIASED_WHITTLE = "Debiased Whittle"
+    LEAST_SQUARES = "Weighted least squares"
+    ROBUST_LEAST_SQUARES = "Robust weighted least squares"
+    YULE_WALKER = "Yule-Walker"
+    CLOSED_FORM_YULE_WALKER = "Yule-Walker, closed form"
+    EXACT = "Maximum likelihood"
+    VECCHIA = "Vecchia likelihood"
+
+
+class Setup(NamedTuple):
+    """How a fit was made. Code decides by this, and `method` and `details` are only for reading.
+
+    A likelihood that is `sampled` is of some of the cells only.
+    """
+
+    estimator: Estimator
+    trend: str
+    restricted: bool
+    penalized: bool
+    neighbours: int | None
+    sampled: bool = False
 
 
 class Notes(NamedTuple):
@@ -62,6 +94,7 @@ class Fit:
     method: str = dataclasses.field(metadata=STATIC)
     shape: Shape = dataclasses.field(metadata=STATIC)
     details: tuple[tuple[str, str], ...] = dataclasses.field(metadata=STATIC)
+    setup: Setup = dataclasses.field(metadata=STATIC)
     notes: Notes = dataclasses.field(default=Notes(), metadata=LOOSE)
 
     def __post_init__(self) -> None:
@@ -85,7 +118,7 @@ class Fit:
     @property
     def spectrum(self) -> ParametricSpectrum:
         """The model at the estimates."""
-        had_covariates = dict(self.details).get("Trend") == "covariates"
+        had_covariates = self.setup.trend == "covariates"
         return dataclasses.replace(self.model.bind(self.params), had_covariates=had_covariates)
 
     @property
@@ -104,7 +137,7 @@ class Fit:
         return self._criterion(jnp.log(jnp.asarray(self.nobs, float)))
 
     def _criterion(self, cost_of_term: Array | float) -> Array | None:
-        if self.log_likelihood is None or "Penalty" in dict(self.details):
+        if self.log_likelihood is None or self.setup.penalized:
             return None
         terms = len(self.names) + len(self.trend.names)
         return cost_of_term * terms - 2 * self.log_likelihood
@@ -152,7 +185,7 @@ class Fit:
         ]
 
     def _rows(self, level: float) -> list[list[Row]]:
-        def rows(names: Any, *columns: Any) -> list[Row]:
+        def rows(names: Sequence[str], *columns: AnyArray | Sequence) -> list[Row]:
             cells = zip(names, *(np.ravel(column).tolist() for column in columns), strict=True)
             return [Row(*row) for row in cells]
 
@@ -171,6 +204,13 @@ class Fit:
         return [estimates, rows(self.trend.names, values, errors, values - reach, values + reach)]
 
 
+def of_a_sample(fit: Fit, description: str) -> Fit:
+    """Return a fit whose likelihood is of some cells only, and so cannot be compared."""
+    details = (*(line for line in fit.details if line[0] != "Sample"), ("Sample", description))
+    setup = fit.setup._replace(sampled=True)
+    return dataclasses.replace(fit, log_likelihood=None, details=details, setup=setup)
+
+
 def cautions_of(fit: Fit) -> list[Caution]:
     """Return what has to be said of one finished fit."""
     status, found = Status(int(fit.status)), []
@@ -178,7 +218,7 @@ def cautions_of(fit: Fit) -> list[Caution]:
     with eval_context():
         if status != Status.OK:
             found = [Caution(status.message)]
-        elif fit.method == "Whittle":
+        elif fit.setup.estimator is Estimator.WHITTLE:
             found = whittle_cautions(
                 fit.model,
                 fit.params,
@@ -186,17 +226,17 @@ def cautions_of(fit: Fit) -> list[Caution]:
                 fit.trend,
                 fit.shape,
                 int(fit.nobs),
-                "Penalty" in dict(fit.details),
+                fit.setup.penalized,
             )
-        elif fit.method.startswith(("Maximum likelihood", "Vecchia")):
-            kind = dict(fit.details)["Trend"]
+        elif fit.setup.estimator in (Estimator.EXACT, Estimator.VECCHIA):
+            kind = fit.setup.trend
             found = likelihood_cautions(fit.model, fit.params, fit.trend, kind, fit.shape)
     return found + list(fit.notes.cautions)
 
 
 def own_trend(fit: Fit, trend: Any) -> Any:
     """Return the `trend=` that repeats a fit's. `trend` is None, or has its covariates again."""
-    kind, names = dict(fit.details)["Trend"], [term.name for term in fit.trend.terms]
+    kind, names = fit.setup.trend, [term.name for term in fit.trend.terms]
     if kind != "covariates":
         if trend is not None and not (isinstance(trend, str) and trend == kind):
             raise ValueError(
@@ -217,7 +257,9 @@ def own_trend(fit: Fit, trend: Any) -> Any:
     return trend
 
 
-def retake_field(fit: Fit, x: Any, mask: Any, trend: Any) -> tuple[Field, Design]:
+def retake_field(
+    fit: Fit, x: FieldLike, mask: MaskLike | None, trend: TrendLike | None
+) -> tuple[Field, Design]:
     """Check that a field and a trend, by default the fit's own, can be those of this fit."""
     if trend is None or fit.trend.terms:
         trend = own_trend(fit, trend)

@@ -15,7 +15,8 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import exact_covariances
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert_positive, solve_if_regular
-from jaxlattice.trends.design import Design, detrend
+from jaxlattice.trends.design import Design
+from jaxlattice.trends.least_squares import detrend
 
 # Up to this size the factor takes no longer than the iterations and their simulated fields.
 _MOST_CELLS = 1024

@@ -15,7 +15,8 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import Torus, exact_covariances
 from jaxlattice.numerics.conjugate_gradients import conjugate_gradients
 from jaxlattice.numerics.linalg import by_precision, dot, invert_positive
-from jaxlattice.trends.design import Design, detrend
+from jaxlattice.trends.design import Design
+from jaxlattice.trends.least_squares import detrend
 
 _PRECONDITIONER_NEIGHBOURS = 16
 

@@ -34,7 +34,8 @@ from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot
 from jaxlattice.numerics.tracing import is_traced
-from jaxlattice.trends.design import Design, detrend, is_none
+from jaxlattice.trends.design import Design, is_none
+from jaxlattice.trends.least_squares import detrend
 
 # The longest series for Levinson's recursion, and the most cells that are solved for all at once.
 _LONGEST_SERIES, _MOST_CELLS = 2**16, 2**20
@@ -94,7 +95,7 @@ def forecast(
     design = _take_design(field, trend, horizon)
     if fit is not None and design.covariates:
         require_same_terms(fit, design, field.shape)
-    gaps = series_gaps(past) if past.size <= _LONGEST_SERIES else None
+    gaps = series_gaps(past.shape, past.mask) if past.size <= _LONGEST_SERIES else None
     if past.size > _MOST_CELLS:
         wanted = np.zeros(field.shape, bool)
         wanted[horizon.future] = True

@@ -31,7 +31,8 @@ from jaxlattice.numerics.linalg import dot
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.spectral.autoregression import Autoregression, factor_grid
 from jaxlattice.spectral.factorization import choose_order, factor_in, raise_unless_factorizable
-from jaxlattice.trends.design import Design, detrend
+from jaxlattice.trends.design import Design
+from jaxlattice.trends.least_squares import detrend
 
 # By dimension: the cells beyond each edge that are predicted too.
 _MARGINS = {1: 64, 2: 12, 3: 4}

@@ -17,7 +17,8 @@ from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.chunks import is_chunked
 from jaxlattice.numerics.linalg import safe_sqrt
 from jaxlattice.numerics.tracing import LOOSE, is_traced, register_with_loose_fields
-from jaxlattice.trends.design import Design, Detrended, is_none, take_trend
+from jaxlattice.trends.design import Design, is_none, take_trend
+from jaxlattice.trends.least_squares import Detrended
 
 if TYPE_CHECKING:
     import xarray

@@ -14,6 +14,9 @@ class SupportsArray(Protocol):
     def __array__(self) -> np.ndarray: ...
 
 
+# What the package holds once an argument is checked: NumPy's array on the host, or else JAX's.
+AnyArray = Array | np.ndarray
+
 Numbers: TypeAlias = Array | np.ndarray | SupportsArray | Sequence["float | Numbers"]
 """A JAX, NumPy or masked array, a pandas or xarray object, a grid, or nested lists."""
 

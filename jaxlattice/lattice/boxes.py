@@ -65,6 +65,6 @@ def fitting_sides(shape: Shape, most: int) -> Shape:
     for cut, side in enumerate(sorted(shape)):
         limit = int(most ** (1 / (len(shape) - cut)) + 1e-9)
         if side > limit:
-            return tuple(min(own, limit) for own in shape)
+            return tuple(min(length, limit) for length in shape)
         most //= side
     return shape

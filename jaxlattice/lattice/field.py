@@ -5,6 +5,7 @@ import contextvars
 import dataclasses
 import math
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array, lax
 
 from jaxlattice.labels.alignment import align, field_array, take_labels
 from jaxlattice.labels.labelled import Placed
+from jaxlattice.lattice.aliases import AnyArray, MaskLike
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.compiling import local_jit
@@ -47,7 +49,7 @@ class Field:
         return math.prod(self.shape)
 
     @property
-    def count(self) -> Any:
+    def count(self) -> int | Array:
         """The number of observed cells."""
         return self.size if self.mask is None else self.mask.sum()
 
@@ -65,7 +67,9 @@ class Field:
         return dataclasses.replace(self, offset=0 * self.offset)
 
 
-def standardize(array: Any, center: bool, axis: tuple[int, ...] | None = None) -> tuple[Any, ...]:
+def standardize(
+    array: AnyArray, center: bool, axis: tuple[int, ...] | None = None
+) -> tuple[Any, ...]:
     """Return `array` brought into [−1, 1], with its offset and unit, in the working precision.
 
     Host data is shifted before it is rounded, so float32 keeps the variation about a large mean.
@@ -76,7 +80,9 @@ def standardize(array: Any, center: bool, axis: tuple[int, ...] | None = None) -
     return tuple(np.asarray(part, working_dtype()) for part in parts)
 
 
-def _standardize(xp: Any, array: Any, frozen: Any, center: bool, axis: Any) -> tuple[Any, ...]:
+def _standardize(
+    xp: ModuleType, array: AnyArray, frozen: AnyArray, center: bool, axis: Shape | None
+) -> tuple[Any, ...]:
     low, high = frozen.min(axis, keepdims=True), frozen.max(axis, keepdims=True)
     offset = low / 2 + high / 2 if center else xp.zeros_like(low)
     unit = xp.maximum(high - offset, offset - low)
@@ -88,12 +94,12 @@ def _standardize(xp: Any, array: Any, frozen: Any, center: bool, axis: Any) -> t
 
 
 @local_jit(static_argnums=(1, 2))
-def _standardize_on_device(array: Array, center: bool, axis: Any) -> tuple[Array, ...]:
+def _standardize_on_device(array: Array, center: bool, axis: Shape | None) -> tuple[Array, ...]:
     return _standardize(jnp, array, lax.stop_gradient(array), center, axis)
 
 
 def take_field(
-    x: Any, ndim: int | None, *, center: bool, gaps: bool = False, mask: Any = None
+    x: Any, ndim: int | None, *, center: bool, gaps: bool = False, mask: MaskLike | None = None
 ) -> Field:
     """Check a field and bring it to unit size. Bad cells raise unless they are traced."""
     if isinstance(x, Field):
@@ -136,12 +142,12 @@ def require_ndim(shape: Shape, ndim: int | None) -> None:
         )
 
 
-def require_same_shape(own: Shape, shape: Shape, what: str) -> None:
-    if own != shape:
-        raise ValueError(f"{what} has shape {own}, but the field has shape {shape}")
+def require_same_shape(given: Shape, shape: Shape, what: str) -> None:
+    if given != shape:
+        raise ValueError(f"{what} has shape {given}, but the field has shape {shape}")
 
 
-def _aligned_mask(mask: Any, labels: Placed | None) -> Any:
+def _aligned_mask(mask: MaskLike | None, labels: Placed | None) -> Any:
     if mask is None or labels is None:
         return mask
     return without_lacking(align(mask, labels, "mask"), labels.grid.values)
@@ -163,11 +169,11 @@ def is_representable(unit: Any) -> Any:
     return (unit > 1 / limit) & (unit < limit)
 
 
-def _module(*arrays: Any) -> Any:
+def _module(*arrays: AnyArray) -> ModuleType:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def fill_gaps(array: Any, mask: Any) -> Any:
+def fill_gaps(array: AnyArray, mask: AnyArray) -> AnyArray:
     """Put the first observed value in every gap. `mask` covers the last axes of `array`."""
     xp, lead = _module(array, mask), array.shape[: array.ndim - mask.ndim]
     first = xp.asarray(array).reshape(*lead, -1)[..., xp.argmax(mask)]
@@ -176,7 +182,7 @@ def fill_gaps(array: Any, mask: Any) -> Any:
     )
 
 
-def take_mask(mask: Any, shape: Shape) -> Any:
+def take_mask(mask: MaskLike, shape: Shape) -> Any:
     """Check a `mask=` argument, which is True where a cell is observed."""
     mask = jnp.asarray(mask) if is_traced(mask) else np.asarray(mask)
     require_same_shape(mask.shape, shape, "mask")
@@ -187,11 +193,13 @@ def take_mask(mask: Any, shape: Shape) -> Any:
     return mask.astype(bool)
 
 
-_KNOWN_GAPS: contextvars.ContextVar[Any] = contextvars.ContextVar("known_gaps", default=None)
+_KNOWN_GAPS: contextvars.ContextVar[Shape | None] = contextvars.ContextVar(
+    "known_gaps", default=None
+)
 
 
 @contextlib.contextmanager
-def known_gaps(mask: Any) -> Iterator[None]:
+def known_gaps(mask: AnyArray) -> Iterator[None]:
     """While tracing inside this, a field of the mask's shape is taken to have its NaN as gaps.
 
     The gaps are read from the field, so no value of the mask is kept in compiled code.
@@ -203,7 +211,7 @@ def known_gaps(mask: Any) -> Iterator[None]:
         _KNOWN_GAPS.reset(token)
 
 
-def _observed_cells(array: Any, mask: Any) -> Any:
+def _observed_cells(array: AnyArray, mask: MaskLike | None) -> Any:
     """Return where the field is observed, or None if that is known to be everywhere."""
     observed = None if mask is None else take_mask(mask, array.shape)
     if not is_traced(array) or _KNOWN_GAPS.get() == array.shape:

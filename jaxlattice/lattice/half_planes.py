@@ -53,7 +53,7 @@ class HalfPlane(NamedTuple):
         )
 
 
-def take_half_plane(half_plane: Any, ndim: int) -> HalfPlane:
+def take_half_plane(half_plane: str | None, ndim: int) -> HalfPlane:
     """Check a `half_plane=` argument."""
     if half_plane is None:
         return HalfPlane.usual(ndim)

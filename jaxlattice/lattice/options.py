@@ -31,7 +31,7 @@ def as_integer(value: Any, name: str, minimum: int | None = 0) -> int:
     return integer
 
 
-def as_number(value: Any, name: str, above: float = 0, below: float = math.inf) -> float:
+def as_number(value: object, name: str, above: float = 0, below: float = math.inf) -> float:
     """Return `value` as a float strictly between two bounds."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a plain number, not {value!r}")
@@ -41,14 +41,14 @@ def as_number(value: Any, name: str, above: float = 0, below: float = math.inf) 
     return float(value)
 
 
-def as_flag(value: Any, name: str) -> bool:
+def as_flag(value: object, name: str) -> bool:
     """Return `value`, which must be True or False."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
-def is_sequence(value: Any) -> bool:
+def is_sequence(value: object) -> bool:
     """Return whether `value` is a tuple, list, range or array with at least one axis."""
     return isinstance(value, tuple | list | range) or getattr(value, "ndim", 0) > 0
 
@@ -85,7 +85,7 @@ def as_shape(shape: Any, ndim: int | None = None) -> Shape:
     return per_axis(sides, len(sides), "each side of shape", 1)
 
 
-def as_max_lag(max_lag: Any, shape: Shape) -> Lag:
+def as_max_lag(max_lag: PerAxis, shape: Shape) -> Lag:
     """Return the largest lag on each axis, which some pair of cells must span."""
     lags = per_axis(max_lag, len(shape), "max_lag")
     if any(lag >= side for lag, side in zip(lags, shape, strict=True)):

@@ -144,7 +144,7 @@ def first_failure(*statuses: Array) -> Array:
     return result
 
 
-def raise_unless_ok(status: Any) -> None:
+def raise_unless_ok(status: Array | int) -> None:
     """Raise the message of a status that is not traced."""
     if status != Status.OK:
         raise ValueError(Status(int(status)).message)

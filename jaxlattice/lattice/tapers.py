@@ -1,6 +1,7 @@
 """Data tapers."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxlattice.labels.alignment import align
 from jaxlattice.labels.labelled import Placed
+from jaxlattice.lattice.aliases import AnyArray, TaperLike
 from jaxlattice.lattice.options import Shape, as_number
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.numerics.arrays import as_real_array
@@ -33,7 +35,7 @@ def tukey_window(side: int, fraction: float, cells: np.ndarray | None = None) ->
     return np.sin(np.pi / 2 * ramp) ** 2
 
 
-def take_taper(taper: Any, shape: Shape, labels: Placed | None = None) -> Taper:
+def take_taper(taper: TaperLike | None, shape: Shape, labels: Placed | None = None) -> Taper:
     """Check a `taper=` argument and return its factors."""
     if taper is None:
         return ()
@@ -58,7 +60,7 @@ def _fraction(taper: str | tuple[Any, ...]) -> float:
     raise ValueError(f"unknown taper {taper!r}; it must be {_CHOICES}")
 
 
-def _usable(xp: Any, window: Any) -> Any:
+def _usable(xp: ModuleType, window: AnyArray) -> AnyArray:
     return xp.all(xp.isfinite(window) & (window >= 0)) & xp.any(window > 0)
 
 
@@ -75,6 +77,6 @@ def apply_taper(values: Array, taper: Taper) -> Array:
     return values
 
 
-def variance_inflation(taper: Taper) -> Any:
+def variance_inflation(taper: Taper) -> Array | float:
     """Return n Σh⁴ / (Σh²)², by which a taper h raises variances (Dahlhaus & Künsch 1987)."""
     return math.prod(jnp.mean(factor**4) / jnp.mean(factor**2) ** 2 for factor in taper)

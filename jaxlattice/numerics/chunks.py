@@ -2,9 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import DTypeLike
+
+if TYPE_CHECKING:
+    from dask.array import Array as DaskArray
+else:
+    DaskArray = object
 
 # The methods in memory need ten times a field's size and more.
 MOST_LOADED = 2**24
@@ -20,14 +26,14 @@ def is_chunked(x: Any) -> bool:
     return all(map(has, ("__dask_graph__", "chunks", "shape"))) and x.__dask_graph__() is not None
 
 
-def bare_chunks(x: Any) -> Any:
+def bare_chunks(x: Any) -> DaskArray:
     """Return the Dask array of something that `is_chunked`."""
     if hasattr(x, "map_blocks") and not hasattr(x, "dims"):
         return x
     return x.data if hasattr(x, "dims") else x.values
 
 
-def known_shape(x: Any) -> tuple[int, ...]:
+def known_shape(x: DaskArray) -> tuple[int, ...]:
     if any(math.isnan(side) for side in x.shape):
         raise ValueError("the Dask array has an unknown shape; call its compute_chunk_sizes()")
     return x.shape
@@ -47,7 +53,7 @@ def load(values: Any) -> Any:
     return values.compute()
 
 
-def each_block(fn: Callable[[np.ndarray], np.ndarray], array: Any, dtype: Any = float) -> Any:
+def each_block(fn: Callable[[np.ndarray], np.ndarray], array: Any, dtype: DTypeLike = float) -> Any:
     """Return `fn(array)`, or for a chunked array, lazily, `fn` of each chunk."""
     if not is_chunked(array):
         return fn(array)

@@ -8,13 +8,13 @@ from jax import Array, lax
 
 from jaxlattice.numerics.linalg import dot, invert_positive
 
-# The logarithms of the least and the greatest distance at which a wall is looked for.
+# The logarithms of the least and the greatest distance at which a constraint is looked for.
 _NEAREST, _FURTHEST = -30.0, 2.0
 _BISECTIONS = 11
 
 
-def wall_normal(allowed: Callable[[Array], Array], point: Array) -> Array:
-    """Return an outward normal of the nearest wall, from its distances along the axes."""
+def constraint_normal(allowed: Callable[[Array], Array], point: Array) -> Array:
+    """Return an outward normal of the nearest constraint, from its distances along the axes."""
     directions = jnp.concatenate([jnp.eye(len(point)), -jnp.eye(len(point))])
 
     def bisect(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -29,14 +29,14 @@ def wall_normal(allowed: Callable[[Array], Array], point: Array) -> Array:
     return ahead - behind
 
 
-def step_along_wall(
+def step_along_constraint(
     gradient: Array, curvature: Array, allowed: Callable[[Array], Array], point: Array
 ) -> Array:
-    """Return the Newton step within the wall's tangent plane, tilted inwards.
+    """Return the Newton step within the constraint's tangent plane, tilted inwards.
 
-    The tilt, which costs at most half of the descent, clears a curved wall (Herskovits 1998).
+    The tilt, which costs at most half of the descent, clears a curved boundary (Herskovits 1998).
     """
-    inverse, normal = invert_positive(curvature)[0], wall_normal(allowed, point)
+    inverse, normal = invert_positive(curvature)[0], constraint_normal(allowed, point)
     outward = dot(inverse, normal) * lax.rsqrt(dot(normal, inverse, normal))
     pressure = -dot(gradient, outward)
     tangent = -dot(inverse, gradient) - pressure * outward

@@ -1,14 +1,14 @@
 """How estimates are differentiated."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlattice.inference.result import Fit
+from jaxlattice.lattice.aliases import PyTree
 from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert
@@ -17,6 +17,14 @@ from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.minimize import minimize
 from jaxlattice.optimize.parameters import Profile
 from jaxlattice.optimize.scoring import Objective
+
+
+class HasStatus(Protocol):
+    @property
+    def status(self) -> Array: ...
+
+
+R = TypeVar("R", bound=HasStatus)
 
 
 def solve_implicitly(
@@ -32,9 +40,11 @@ def solve_implicitly(
     opened, arrays = open_closure(equations, solution)
     attach = jax.custom_jvp(lambda root, *arrays: root)
 
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         root, arrays = attach(*primals), list(primals[1:])
-        _, linear, moving = linearize_moving(lambda own: opened(own, root), arrays, tangents[1:])
+        _, linear, moving = linearize_moving(
+            lambda moved: opened(moved, root), arrays, tangents[1:]
+        )
         jacobian = jax.jacfwd(functools.partial(opened, arrays))(root)
         return root, -dot(invert(jacobian)[0], linear(moving))
 
@@ -62,29 +72,31 @@ def solve(
     objective = jax.jit(objective)
 
     def solver() -> tuple[Array, Array]:
-        sliding = search._replace(slides=profile.model.family.has_walls)
-        found = minimize(objective, profile.layout, profile.allows, starts(), sliding, count, value)
+        constrained = search._replace(follows_constraints=profile.model.family.has_walls)
+        found = minimize(
+            objective, profile.layout, profile.allows, starts(), constrained, count, value
+        )
         return profile.model.canonical(found.vector, profile.layout), found.status
 
     return solve_implicitly(lambda vector: objective(vector).gradient, solver)
 
 
 def compile_estimator(
-    fn: Callable[..., Fit], runs_long: Callable[..., bool] | None = None
-) -> Callable[..., Fit]:
+    fn: Callable[..., R], runs_long: Callable[..., bool] | None = None
+) -> Callable[..., R]:
     """Compile `fn(*arrays, options)`, whose last argument is static, and guard its derivatives."""
     # A transformation of the inner function is traced once, and its constants stay inside it.
     inner = local_jit(static_argnames=("options",))(fn)
 
     @local_jit(static_argnames=("options",), runs_long=runs_long)
     @functools.wraps(fn)
-    def guarded(*arrays: Any, options: Any) -> Fit:
-        return _isolate_failure(lambda: inner(*arrays, options=options))
+    def guarded(*arrays: PyTree, options: Hashable) -> R:
+        return isolate_failure(lambda: inner(*arrays, options=options))
 
     return guarded
 
 
-def _isolate_failure(fit: Callable[[], Fit]) -> Fit:
+def isolate_failure(fit: Callable[[], R]) -> R:
     """Return `fit()`, whose derivatives are NaN if it failed, but only where they are asked for.
 
     The implicit rule does not hold for a failed fit. Multiplying its tangents by NaN would spoil
@@ -95,7 +107,7 @@ def _isolate_failure(fit: Callable[[], Fit]) -> Fit:
     opened, arrays = open_closure(fit)
     guarded = jax.custom_jvp(lambda *arrays: opened(list(arrays)))
 
-    def rule(arrays: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fit, Fit]:
+    def rule(arrays: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[R, R]:
         result, linear, moving = linearize_moving(opened, arrays, tangents)
         values = {i: arrays[i] for i in moving}
         ok = is_sound(result.status)

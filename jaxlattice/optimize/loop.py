@@ -5,7 +5,7 @@ shortens the step, so the lanes of a batch never wait in a nested loop.
 """
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,11 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.ranges import Layout
 from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.linalg import by_precision, dot
-from jaxlattice.optimize.constraints import step_along_wall
+from jaxlattice.optimize.constraints import step_along_constraint
 from jaxlattice.optimize.scoring import (
     MANY,
     REACH,
-    Local,
+    LocalQuadratic,
     Objective,
     scoring_with_reach,
     takes_curvature,
@@ -37,18 +37,19 @@ _NEGLIGIBLE = 1e-4
 class Search(NamedTuple):
     """How to minimise: by Fisher scoring with a longest step `reach`, or by a user's optimiser.
 
-    With `retreats`, a start at which the objective is not finite is given up for nearby points.
-    With `settles`, a run stops once it has nothing left to gain: on its way to the end of a range,
-    or to the minimum of an earlier start.
-    With `slides`, a run that the edge of the allowed region blocks goes on along that edge.
+    Attributes:
+        repairs_start: a start at which the objective is not finite is replaced by nearby points.
+        stops_early: a run stops once it has nothing left to gain, because it is on its way to the
+            end of a range, or to the minimum of an earlier start.
+        follows_constraints: a run that the edge of the allowed region blocks goes on along it.
     """
 
     optimizer: Optimizer | None = None
     max_iterations: int = 300
     reach: float = REACH
-    retreats: bool = False
-    settles: bool = False
-    slides: bool = False
+    repairs_start: bool = False
+    stops_early: bool = False
+    follows_constraints: bool = False
     # What a user's optimiser and `start` compute now, so that a change in them compiles anew.
     snapshot: Hashable = ()
 
@@ -68,8 +69,8 @@ class _Point(NamedTuple):
     decrement: Array
     gain: Array
     step: Array
-    state: Any
-    local: Local
+    state: optax.OptState
+    local: LocalQuadratic
 
 
 class _Loop(NamedTuple):
@@ -78,20 +79,20 @@ class _Loop(NamedTuple):
     blocked: Array
     stalled: Array
     iteration: Array
-    # The turns along a wall that are left.
+    # The steps along a constraint that are left.
     slides: Array
     # The value at the last step that counted as progress, in a run on gradients alone.
     record: Array
 
 
-class Rest(NamedTuple):
-    """Where a run came to rest. The value is infinite if there may be more to gain nearby."""
+class Endpoint(NamedTuple):
+    """Where a run ended. The value is infinite if there may be more to gain nearby."""
 
     free: Array
     value: Array
 
-    def draws(self, point: _Point, count: int | Array) -> Array:
-        """Return whether a run at `point` is all but here, and no better."""
+    def is_reached_by(self, point: _Point, count: int | Array) -> Array:
+        """Return whether a run at `point` has almost reached this one, and is no better."""
         gap, excess = self.free - point.free, (point.value - self.value) * count
         near = (dot(gap, point.local.curvature, gap) * count < 0.1) & (excess >= 0) & (excess < 0.1)
         # The curvature does not see a parameter at the end of its range, which may yet come back.
@@ -99,7 +100,7 @@ class Rest(NamedTuple):
         return near & (far.sum() <= 1) & (~far | (gap * point.step > 0)).all()
 
 
-def _retreat(layout: Layout, free: Array, attempt: Array) -> Array:
+def _repaired_start(layout: Layout, free: Array, attempt: Array) -> Array:
     """Return the start itself at first, and then points where a covariance may be less singular.
 
     Magnitudes all shrink, or else grow, since that makes a field rougher, and all else moves to
@@ -110,10 +111,14 @@ def _retreat(layout: Layout, free: Array, attempt: Array) -> Array:
 
 
 def propose(
-    optimizer: Optimizer, state: Any, free: Array, local: Local, value: Callable[[Array], Array]
-) -> tuple[Array, Any]:
+    optimizer: Optimizer,
+    state: optax.OptState,
+    free: Array,
+    local: LocalQuadratic,
+    value: Callable[[Array], Array],
+) -> tuple[Array, optax.OptState]:
     """Return an optimiser's next step and state. `value` is the objective, for a line search."""
-    extra: dict[str, Any] = {"value": local.value, "grad": local.gradient, "value_fn": value}
+    extra: dict[str, object] = {"value": local.value, "grad": local.gradient, "value_fn": value}
     if takes_curvature(state):
         # optax's line searches refuse an extra argument that `value_fn` does not take.
         extra |= {"curvature": local.curvature, "value_fn": lambda free, curvature: value(free)}
@@ -136,18 +141,18 @@ class Descent:
         self.search, self.count = search, count
         self.value = value or (lambda vector: objective(vector).value)
         self.scoring = search.optimizer is None
-        self.settles = search.settles and self.scoring
-        self.optimizer: Any = search.optimizer or scoring_with_reach(search.reach)
+        self.stops_early = search.stops_early and self.scoring
+        self.optimizer = search.optimizer or scoring_with_reach(search.reach)
         self.has_curvature = self.scoring or takes_curvature(
             jax.eval_shape(self.optimizer.init, jnp.zeros(layout.size))
         )
-        # Whether the run sees gradients alone.
-        self.lean = not self.has_curvature and layout.size > MANY
-        self.tight = by_precision(1e-11, 1e-16)
+        # With many parameters the curvature is expensive, so it is left out unless it is used.
+        self.gradients_only = not self.has_curvature and layout.size > MANY
+        self.tolerance = by_precision(1e-11, 1e-16)
 
-    def run(self, start: Array, earlier: Rest | None = None) -> tuple[Minimum, Rest]:
-        """Descend from `start`, but no further than to where an `earlier` run came to rest."""
-        slides = self.search.slides and self.scoring and len(start) > 1
+    def run(self, start: Array, earlier: Endpoint | None = None) -> tuple[Minimum, Endpoint]:
+        """Descend from `start`, but no further than to where an `earlier` run ended."""
+        slides = self.search.follows_constraints and self.scoring and len(start) > 1
 
         def iterate(before: _Loop) -> _Loop:
             loop = self._advance(before, earlier)
@@ -166,7 +171,9 @@ class Descent:
             gain=infinite,
             step=zeros,
             state=self.optimizer.init(free),
-            local=Local(infinite, zeros, jnp.eye(0 if self.lean else len(free)), jnp.zeros(())),
+            local=LocalQuadratic(
+                infinite, zeros, jnp.eye(0 if self.gradients_only else len(free)), jnp.zeros(())
+            ),
         )
         return _Loop(
             point,
@@ -181,21 +188,21 @@ class Descent:
     def _unfinished(self, loop: _Loop) -> Array:
         return (
             (loop.shrink > 1e-7)
-            & (loop.stalled < (_LONG_PATIENCE if self.lean else _PATIENCE))
+            & (loop.stalled < (_LONG_PATIENCE if self.gradients_only else _PATIENCE))
             & (loop.iteration <= self.search.max_iterations)
-            & (loop.point.decrement > self.tight + loop.point.noise**2)
+            & (loop.point.decrement > self.tolerance + loop.point.noise**2)
         )
 
-    def _expand(self, free: Array) -> tuple[Local, Array]:
+    def _expand(self, free: Array) -> tuple[LocalQuadratic, Array]:
         """Return the objective in the unconstrained coordinates, and whether it is valid there."""
         vector, pull_back = self.layout.linearize(free)
         value, gradient, curvature, noise = self.objective(vector)
-        local = Local(value, pull_back(gradient), pull_back(pull_back(curvature).T), noise)
+        local = LocalQuadratic(value, pull_back(gradient), pull_back(pull_back(curvature).T), noise)
         finite = jnp.isfinite(value + local.gradient.sum() + local.curvature.sum())
         return local, self.allows(vector) & finite
 
     def _value_or_infinity(self, free: Array) -> Array:
-        if not self.lean:
+        if not self.gradients_only:
             local, valid = self._expand(free)
             return jnp.where(valid, local.value, jnp.inf)
         vector = self.layout.constrain(free)
@@ -204,9 +211,9 @@ class Descent:
 
     def _try(self, free: Array, last: _Point) -> tuple[_Point, Array]:
         """Return a trial point with the step that follows it, and whether it is valid."""
-        if self.lean:
+        if self.gradients_only:
             value, gradient = jax.value_and_grad(self._value_or_infinity)(free)
-            local = Local(value, gradient, jnp.zeros((0, 0)))
+            local = LocalQuadratic(value, gradient, jnp.zeros((0, 0)))
             valid = jnp.isfinite(value + gradient.sum())
         else:
             local, valid = self._expand(free)
@@ -215,7 +222,7 @@ class Descent:
             free,
             value=local.value,
             noise=jnp.asarray(local.noise, free.dtype),
-            decrement=last.decrement if self.lean else local.decrement,
+            decrement=last.decrement if self.gradients_only else local.decrement,
             gain=jnp.abs(local.gradient * step).sum(),
             step=step,
             state=state,
@@ -223,24 +230,24 @@ class Descent:
         )
         return point, valid
 
-    def _advance(self, loop: _Loop, earlier: Rest | None) -> _Loop:
+    def _advance(self, loop: _Loop, earlier: Endpoint | None) -> _Loop:
         last, record = loop.point, loop.record
         free = optax.apply_updates(last.free, loop.shrink * last.step)
         begun = jnp.isfinite(last.value)
-        if self.search.retreats:
-            free = jnp.where(begun, free, _retreat(self.layout, free, loop.iteration))
+        if self.search.repairs_start:
+            free = jnp.where(begun, free, _repaired_start(self.layout, free, loop.iteration))
         trial, valid = self._try(free, last)
         slack = 16 * (jnp.finfo(free.dtype).eps * (1 + jnp.abs(trial.value)) + trial.noise)
         accepted = valid & self._descends(trial, last, slack)
-        if self.lean:
+        if self.gradients_only:
             progress = accepted & (trial.value < record - _NEGLIGIBLE / self.count)
             idle, record = ~progress, jnp.where(progress, trial.value, record)
         else:
             idle = (trial.value > last.value - slack) & (trial.decrement > last.decrement / 2)
             idle &= self.scoring
         stalled = jnp.where(idle, loop.stalled + 1, 0)
-        if self.settles:
-            stalled = jnp.where(self._is_spent(trial, last, earlier), _PATIENCE, stalled)
+        if self.stops_early:
+            stalled = jnp.where(self._has_nothing_to_gain(trial, last, earlier), _PATIENCE, stalled)
         longer = jnp.where(begun, jnp.minimum(1, 4 * loop.shrink), 1)
         return loop._replace(
             point=jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, last),
@@ -258,24 +265,28 @@ class Descent:
         is_lower = trial.value <= last.value + slack
         return is_lower if self.scoring else is_lower | (dot(last.local.gradient, last.step) >= 0)
 
-    def _is_spent(self, trial: _Point, last: _Point, earlier: Rest | None) -> Array:
+    def _has_nothing_to_gain(self, trial: _Point, last: _Point, earlier: Endpoint | None) -> Array:
         """Return whether there is nothing left to gain from the trial point."""
         # A parameter that leaves the end of its range gains little too, but more at each step.
         dwindles = (trial.gain < last.gain / 2) & (trial.gain * self.count < _NEGLIGIBLE)
-        spent = jnp.isfinite(last.value) & trial.local.pinned.any() & dwindles
-        return spent if earlier is None else spent | earlier.draws(trial, self.count)
+        exhausted = jnp.isfinite(last.value) & trial.local.pinned.any() & dwindles
+        return (
+            exhausted if earlier is None else exhausted | earlier.is_reached_by(trial, self.count)
+        )
 
     def _slide(self, loop: _Loop, running: Array) -> _Loop:
-        """Turn the step along the wall that blocks it."""
+        """Turn the step along the constraint that blocks it."""
 
         def turn(point: _Point) -> Array:
             allowed = lambda free: self.allows(self.layout.constrain(free))
-            step = step_along_wall(point.local.gradient, point.local.curvature, allowed, point.free)
+            step = step_along_constraint(
+                point.local.gradient, point.local.curvature, allowed, point.free
+            )
             return step / jnp.maximum(1, jnp.abs(step).max() / (2 * self.search.reach))
 
         point = loop.point
         stuck = loop.blocked & (loop.shrink < 0.02) & jnp.isfinite(point.value)
-        # Finding a wall is dear, so the lanes of a batch that still run do it at the same times.
+        # Locating the active constraint is expensive, so the lanes of a batch do it together.
         due = stuck & (loop.slides > 0) & (loop.iteration % _SLIDE_EVERY == 0) & running
         step = lax.cond(any_lane(due), turn, lambda point: point.step, point)
         turns = due & (-dot(point.local.gradient, step) * self.count > 0.1)
@@ -286,15 +297,15 @@ class Descent:
             slides=jnp.where(due, turns * (loop.slides - 1), loop.slides),
         )
 
-    def _finish(self, start: Array, end: _Loop) -> tuple[Minimum, Rest]:
+    def _finish(self, start: Array, end: _Loop) -> tuple[Minimum, Endpoint]:
         layout, count, point = self.layout, self.count, end.point
         local, decrement, noise = point.local, point.decrement, point.noise
-        if self.lean:
+        if self.gradients_only:
             local = self._expand(point.free)[0]
             decrement, noise = local.decrement, jnp.asarray(local.noise)
         pinned = (local.pinned & layout.ends).any()
         # Where rounding stops the descent, a thirtieth of a standard error is close enough.
-        unconverged = ~(decrement <= jnp.maximum(self.tight, 2e-3 / count) + noise**2)
+        unconverged = ~(decrement <= jnp.maximum(self.tolerance, 2e-3 / count) + noise**2)
         status = first_failure(
             failed_if(~self.allows(start), Status.INVALID_PARAMETERS),
             failed_if(jnp.isinf(point.value), Status.INVALID_DENSITY),
@@ -302,13 +313,13 @@ class Descent:
             failed_if(unconverged, Status.NOT_CONVERGED),
         )
         # The step from a converged point is too short to need a trial, and gains several digits.
-        polish = (decrement <= self.tight) & (jnp.abs(point.step).max() < 1e-3) & self.scoring
+        polish = (decrement <= self.tolerance) & (jnp.abs(point.step).max() < 1e-3) & self.scoring
         # A minimum can lie on the boundary, and then that step may cross it.
         polished = optax.apply_updates(point.free, point.step)
         polish &= self.allows(layout.constrain(polished))
         vector = layout.constrain(jnp.where(polish, polished, point.free))
         pulls = local.gradient**2 / jnp.diagonal(local.curvature)
-        others_rest = (local.pinned | (pulls * count < 1e-7)).all()
-        at_end = pinned & others_rest & ~end.blocked & (point.gain * count < _NEGLIGIBLE)
-        rest = Rest(point.free, jnp.where((status == 0) | at_end, point.value, jnp.inf))
-        return Minimum(vector, status, point.value), rest
+        others_converged = (local.pinned | (pulls * count < 1e-7)).all()
+        at_end = pinned & others_converged & ~end.blocked & (point.gain * count < _NEGLIGIBLE)
+        endpoint = Endpoint(point.free, jnp.where((status == 0) | at_end, point.value, jnp.inf))
+        return Minimum(vector, status, point.value), endpoint

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.numerics.compiling import Closure
 from jaxlattice.numerics.linalg import working_dtype
 from jaxlattice.optimize.parameters import Profile
-from jaxlattice.optimize.scoring import Local
+from jaxlattice.optimize.scoring import LocalQuadratic
 
 Penalty = Callable[[PyTree], Array]
 
@@ -42,7 +41,9 @@ def with_penalty(model: Model, penalty: Penalty | None) -> Model:
             raise TypeError("the penalty must return one number; sum over the entries")
         return jnp.asarray(value, float)
 
-    example = {name: jax.ShapeDtypeStruct(own.shape, working_dtype()) for name, own in layout.items}
+    example = {
+        name: jax.ShapeDtypeStruct(range_.shape, working_dtype()) for name, range_ in layout.items
+    }
     return dataclasses.replace(model, penalty=Closure.of(checked, example, source=penalty))
 
 
@@ -58,18 +59,23 @@ def penalty_at(model: Model, layout: Layout, vector: Array) -> Array:
     return model.penalty(params)
 
 
-def expand_penalty(model: Model, layout: Layout, vector: Array) -> Local:
+def expand_penalty(model: Model, layout: Layout, vector: Array) -> LocalQuadratic:
     penalty = lambda vector: penalty_at(model, layout, vector)
-    return Local(*jax.value_and_grad(penalty)(vector), jax.hessian(penalty)(vector))
+    return LocalQuadratic(*jax.value_and_grad(penalty)(vector), jax.hessian(penalty)(vector))
 
 
-def penalized(own: Local, profile: Profile, vector: Array, count: Any) -> Local:
+def penalized(
+    deviance: LocalQuadratic, profile: Profile, vector: Array, count: Array | int
+) -> LocalQuadratic:
     """Return a deviance for each of `count` cells, with the model's penalty added."""
     if profile.model.penalty is None:
-        return own
+        return deviance
     penalty = expand_penalty(profile.model, profile.layout, vector)
-    value, gradient, curvature = (own[k] + 2 / count * penalty[k] for k in range(3))
-    return Local(value, gradient, curvature, own.noise)
+    return deviance._replace(
+        value=deviance.value + 2 / count * penalty.value,
+        gradient=deviance.gradient + 2 / count * penalty.gradient,
+        curvature=deviance.curvature + 2 / count * penalty.curvature,
+    )
 
 
 def penalty_information(model: Model, vector: Array) -> Array | float:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ REACH = 2.0
 MANY = 32
 
 
-class Local(NamedTuple):
+class LocalQuadratic(NamedTuple):
     """An objective at one point. `curvature` is a positive semidefinite stand-in for the Hessian.
 
     The objective is scaled like −2/n times a log-likelihood, so that n/2 times `decrement` is
@@ -41,7 +41,7 @@ class Local(NamedTuple):
         return jnp.abs(self.gradient) > 100 * jnp.diagonal(self.curvature)
 
 
-Objective = Callable[[Array], Local]
+Objective = Callable[[Array], LocalQuadratic]
 
 
 def fisher_scoring() -> optax.GradientTransformationExtraArgs:
@@ -98,7 +98,7 @@ def _scale_by_curvature(reach: float) -> optax.GradientTransformationExtraArgs:
         params: optax.Params = None,
         *,
         curvature: Array | None = None,
-        **_: Any,
+        **_: object,
     ) -> tuple[optax.Updates, ScoringState]:
         if params is None or curvature is None or jnp.shape(curvature) != state.correction.shape:
             raise TypeError(

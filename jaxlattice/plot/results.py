@@ -25,8 +25,8 @@ from jaxlattice.spectral.expectation import (
     regression_effect,
     window_correlation,
 )
-from jaxlattice.spectral.statistics import half_periodogram
-from jaxlattice.trends.design import detrend
+from jaxlattice.spectral.periodograms import half_periodogram
+from jaxlattice.trends.least_squares import detrend
 from jaxlattice.trends.result import factors_of
 
 

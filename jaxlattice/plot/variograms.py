@@ -14,7 +14,7 @@ from jaxlattice.lattice.options import PerAxis
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.plot.canvas import AxesLike, panels, plain, set_title
 from jaxlattice.plot.fields import describe_values
-from jaxlattice.spectral.variogram import variogram as sample_variogram
+from jaxlattice.statistics.covariances import variogram as sample_variogram
 
 
 def variogram(

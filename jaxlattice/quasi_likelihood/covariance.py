@@ -1,7 +1,6 @@
 """Covariances of estimates."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,7 @@ from jaxlattice.numerics.tracing import hoist_invariants
 from jaxlattice.quasi_likelihood.objective import Moments
 from jaxlattice.spectral.expectation import window_correlation
 from jaxlattice.spectral.whitening import whiten
-from jaxlattice.trends.design import Detrended, Sample
+from jaxlattice.trends.least_squares import Detrended, Sample
 
 _FEWEST_FOR_KURTOSIS = 100
 # A larger array that is read once takes longer to store than to compute.
@@ -31,7 +30,7 @@ _MOST_HOISTED = 2**19
 
 def fourth_cumulant(
     spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool, taper: Taper
-) -> Any:
+) -> Array | float:
     """Return μ₄ − μ₂² − 2 of the residuals, or zero for a spectrum with no filter.
 
     Unlike μ₄ − 3 it is never below −2, which keeps the covariance positive semidefinite.
@@ -55,7 +54,7 @@ def describe_errors(model: Model) -> tuple[str, str]:
     return "Standard errors", "allow for non-Gaussian innovations"
 
 
-def interior_cumulant(spectrum: Spectrum, data: Sample, unit: Array) -> Any:
+def interior_cumulant(spectrum: Spectrum, data: Sample, unit: Array) -> Array | float:
     """Return the innovations' fourth cumulant, from residuals that no edge or gap disturbs.
 
     Under strong dependence a residual beside a gap is as large as the field, and a few of those
@@ -104,7 +103,7 @@ def describe_likelihood_errors(model: Model, cells: int) -> tuple[str, str]:
     return describe_errors(model)
 
 
-def whittle_covariance(moments: Moments, cumulant: Any, count: int) -> Array:
+def whittle_covariance(moments: Moments, cumulant: Array | float, count: int) -> Array:
     """Return (2 R⁻¹ + κ R⁻¹Ξ Ξ′R⁻¹) / n, Robinson & Vidal Sanz (2003), equation (2.10)."""
     inverse = invert_positive(moments.information)[0]
     lean = dot(inverse, moments.score)
@@ -145,12 +144,14 @@ def field_variance(spectrum: Spectrum, shape: Shape) -> Array:
     return _density_between_frequencies(spectrum, grid)[0].mean() * (2 * np.pi) ** len(shape)
 
 
-def _density_between_frequencies(spectrum: Spectrum, torus: list[int]) -> tuple[Array, list[Any]]:
+def _density_between_frequencies(
+    spectrum: Spectrum, torus: list[int]
+) -> tuple[Array, list[np.ndarray]]:
     """Return the density on half of a grid that avoids zero, and the grid's axes."""
     axes = [2 * np.pi * (np.arange(side) + 0.5) / side - np.pi for side in torus]
     axes[-1] = axes[-1][torus[-1] // 2 :]
     freq = along_axes(axes)
-    density = hoist_invariants(lambda own: own.raw_density(freq), spectrum, _MOST_HOISTED)
+    density = hoist_invariants(lambda given: given.raw_density(freq), spectrum, _MOST_HOISTED)
     return density(spectrum), axes
 
 
@@ -171,7 +172,7 @@ def variance_of_mean(spectrum: Spectrum, shape: Shape) -> Array:
     return (density * math.prod(fejer)).sum() * (2 * (2 * np.pi) ** len(shape) / math.prod(torus))
 
 
-def diluted_cumulant(values: Array, count: Any, weights: Array) -> Array:
+def diluted_cumulant(values: Array, count: Array | int, weights: Array) -> Array:
     """Return the innovations' fourth cumulant from a field that is their sum with these weights.
 
     Averaging brings a law closer to the normal by the factor Σw⁴ / (Σw²)².
@@ -180,7 +181,9 @@ def diluted_cumulant(values: Array, count: Any, weights: Array) -> Array:
     return jnp.maximum(excess * (weights**2).sum() ** 2 / (weights**4).sum(), -2)
 
 
-def sandwich(influence: Array, weights: Array, cumulant: Any, count: Any) -> Array:
+def sandwich(
+    influence: Array, weights: Array, cumulant: Array | float, count: Array | int
+) -> Array:
     """Return the covariance of the means over the frequencies of `influence` times I/f."""
     lean = dot(influence, weights)
     return (2 * gram(influence, weights) + cumulant * jnp.outer(lean, lean)) / count

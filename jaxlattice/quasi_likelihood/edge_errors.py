@@ -7,13 +7,13 @@ mild model, which then sees nothing wrong, so the data are asked too.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlattice.inference.report import Estimate
 from jaxlattice.lattice.options import Lag
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import Taper, take_taper, variance_inflation
 from jaxlattice.numerics.lanes import where_needed
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.tracing import without_gradient
+from jaxlattice.optimize.estimate import RawEstimate
 from jaxlattice.quasi_likelihood.finite_size import QuadraticForms, is_mild
 from jaxlattice.quasi_likelihood.problem import WhittleProblem
 from jaxlattice.quasi_likelihood.reliability import (
@@ -25,13 +25,13 @@ from jaxlattice.quasi_likelihood.reliability import (
 
 
 def truncated_errors(
-    problem: WhittleProblem, estimate: Estimate, max_lag: Lag, from_whittle: bool
-) -> Estimate:
+    problem: WhittleProblem, estimate: RawEstimate, max_lag: Lag, from_whittle: bool
+) -> RawEstimate:
     """Return an estimate from I_g with its errors at the actual size, and a verdict on them."""
     model, sampled, vector = problem.model, problem.sampled, estimate.path[-1]
     shape, skip_zero = problem.shape, problem.skip_zero
     usual = estimate.cov
-    assert usual is not None and estimate.doubt is not None
+    assert usual is not None and estimate.error_status is not None
 
     def is_surprising(cov: Array) -> Array:
         """Return whether a tapered estimate, or a plain one, is far from where it should be."""
@@ -50,16 +50,18 @@ def truncated_errors(
         )
 
     def correct() -> tuple[Array, Array]:
-        cov, doubt = at_actual_size(model, vector, usual, shape, skip_zero, max_lag)
+        cov, error_status = at_actual_size(model, vector, usual, shape, skip_zero, max_lag)
         return cov, first_failure(
-            doubt, unreliable_if(without_gradient(lambda: is_surprising(cov)))
+            error_status, unreliable_if(without_gradient(lambda: is_surprising(cov)))
         )
 
     mild = is_mild(model, shape, without_gradient(lambda: sampled.spread(vector)))
     # A short truncation biases even a mild field.
     mild &= all(3 * lag >= min(side, 48) for lag, side in zip(max_lag, shape, strict=True))
-    cov, doubt = where_needed(~mild, correct, (usual, jnp.int32(0)))
-    return estimate._replace(cov=cov, doubt=first_failure(estimate.doubt, doubt))
+    cov, error_status = where_needed(~mild, correct, (usual, jnp.int32(0)))
+    return estimate._replace(
+        cov=cov, error_status=first_failure(estimate.error_status, error_status)
+    )
 
 
 def leakage_status(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.lattice.aliases import Numbers
+from jaxlattice.lattice.aliases import AnyArray, Numbers
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.models.model import Model
@@ -43,7 +43,7 @@ class GridSearch:
         return (self.candidates,), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Any, ...]) -> "GridSearch":
+    def tree_unflatten(cls, _: None, children: tuple[dict[str, Numbers]]) -> "GridSearch":
         return cls(**children[0])
 
 
@@ -76,7 +76,7 @@ def take_grid(search: GridSearch, model: Model, shape: Shape) -> Params:
     return {name: _for_every_entry(values, ranges[name]) for name, values in lists.items()}
 
 
-def _for_every_entry(values: Any, range_: Interval) -> Any:
+def _for_every_entry(values: AnyArray, range_: Interval) -> Any:
     values = values.astype(working_dtype())
     if values.shape[1:] == range_.shape:
         return values

@@ -15,7 +15,7 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.linalg import dot, gram, weighted_sums
 from jaxlattice.numerics.tracing import hoist_invariants
 from jaxlattice.optimize.parameters import Profile
-from jaxlattice.optimize.scoring import MANY, Local
+from jaxlattice.optimize.scoring import MANY, LocalQuadratic
 
 Evaluate = Callable[[Spectrum, Any], Array]
 
@@ -123,12 +123,12 @@ class SampledModel(Profile):
         squares = (density / density.mean()) ** 2
         return jnp.finfo(np.float32).eps / 2 * jnp.sqrt(squares.mean() * (1 / squares).mean())
 
-    def objective(self, vector: Array, power: Array) -> Local:
+    def objective(self, vector: Array, power: Array) -> LocalQuadratic:
         """Return Q_D, with the scale concentrated out if it is not in `layout`."""
         m, noise = self.moments(vector, power), self.rounding(vector)
         if not self.is_concentrated:
-            return Local(m.log_density + m.ratio, -m.equations, m.information, noise)
-        return Local(
+            return LocalQuadratic(m.log_density + m.ratio, -m.equations, m.information, noise)
+        return LocalQuadratic(
             m.log_density + jnp.log(m.ratio),
             m.score - m.weighted_score / m.ratio,
             m.information - jnp.outer(m.score, m.score),

@@ -6,8 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.inference.report import Estimate
-from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum, Quadrant
 from jaxlattice.lattice.lags import longest_lags, resize_lags
 from jaxlattice.lattice.options import Lag, Shape
@@ -19,6 +17,7 @@ from jaxlattice.models.ranges import Params
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
 from jaxlattice.optimize.derivative import solve
+from jaxlattice.optimize.estimate import RawEstimate
 from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.penalty import penalized, penalty_information
 from jaxlattice.quasi_likelihood.covariance import (
@@ -41,12 +40,13 @@ from jaxlattice.spectral.expectation import (
 )
 from jaxlattice.spectral.matrices import suits_matrices, truncated_by_matrices
 from jaxlattice.spectral.pairs import has_thin_seams, lagged_products, torus_products
-from jaxlattice.spectral.statistics import (
+from jaxlattice.spectral.periodograms import (
     half_periodogram,
     half_truncated_periodogram,
     sample_covariances,
 )
-from jaxlattice.trends.design import Design, detrend
+from jaxlattice.trends.design import Design
+from jaxlattice.trends.least_squares import Detrended
 
 _MOST_ROUNDING = 0.03
 # From this many cells, each copy of the field is worth some work to avoid.
@@ -55,14 +55,9 @@ _HUGE = 2**22
 CHECK_FRACTION = 0.4
 
 
-def _shared_transform(field: Field, design: Design, residuals: Array) -> Array | None:
-    """Return `rfftn` of a huge field's residuals, if possible without storing them."""
-    if field.size < _HUGE or field.has_gaps:
-        return None
-    # In float32, the mean of a skewed field would spread its rounding over all the entries.
-    if design.kind != "constant" or residuals.dtype != np.float64:
-        return jnp.fft.rfftn(residuals)
-    return jnp.fft.rfftn(field.values).at[(0,) * residuals.ndim].set(0)
+def _shared_transform(data: Detrended) -> Array | None:
+    """Return `rfftn` of a huge field's residuals, which then serves both periodograms."""
+    return jnp.fft.rfftn(data.values) if data.values.size >= _HUGE and data.mask is None else None
 
 
 def _frequency_list(model: Model, shape: Shape, design: Design) -> HalfSpectrum:
@@ -82,14 +77,13 @@ class WhittleProblem:
     """Whittle's objective, which compares a periodogram with the model's density."""
 
     def __init__(
-        self, model: Model, field: Field, design: Design, half: HalfSpectrum | None = None
+        self, model: Model, data: Detrended, design: Design, half: HalfSpectrum | None = None
     ) -> None:
-        self.model, self.unit = model, field.unit
-        self.data, self.has_covariates = detrend(field, design), bool(design.covariates)
-        self.half = half or _frequency_list(model, field.shape, design)
-        self.shape, self.count, self.skip_zero = field.shape, self.half.count, self.half.skip_zero
-        self.sample, self._given = self.data.values, (field, design)
-        self._transform = _shared_transform(field, design, self.sample)
+        self.model, self.data, self.unit, self.sample = model, data, data.unit, data.values
+        self.has_covariates = bool(design.covariates)
+        self.half = half or _frequency_list(model, data.shape, design)
+        self.shape, self.count, self.skip_zero = data.shape, self.half.count, self.half.skip_zero
+        self._transform = _shared_transform(data)
         self.sampled = SampledModel(model, *self._expectation(), self.half.weights(), self.unit)
         self.profile = self.sampled.concentrated()
 
@@ -99,12 +93,8 @@ class WhittleProblem:
         return lambda spectrum, _: listed_density(spectrum, self.half), None
 
     def periodogram(self, taper: Taper = ()) -> Array:
-        if self._transform is None or not taper:
-            values, transform = self.data.values, self._transform
-        else:
-            # A branch that may never run then makes its own centred copy.
-            values, transform = detrend(*self._given).values, None
-        return self.half.flatten(half_periodogram(apply_taper(values, taper), transform))
+        transform = None if taper else self._transform
+        return self.half.flatten(half_periodogram(apply_taper(self.data.values, taper), transform))
 
     def truncated_periodogram(self, max_lag: Lag) -> Array:
         values, on_torus = self.data.values, self._products_on_torus(max_lag)
@@ -179,7 +169,9 @@ class WhittleProblem:
         status = jnp.where(status < FIRST_ERROR.value, first_failure(spoiled, status), status)
         return self.profile.with_scale(vector, power), status
 
-    def estimate(self, path: Array, moments: Moments, status: Array, taper: Taper = ()) -> Estimate:
+    def estimate(
+        self, path: Array, moments: Moments, status: Array, taper: Taper = ()
+    ) -> RawEstimate:
         """Attach covariances to the last iterate, at which `moments` were taken."""
         spectrum, count = self.spectrum(path[-1]), self.count
         cumulant = fourth_cumulant(spectrum, self.sample, self.unit, self.skip_zero, taper)
@@ -187,23 +179,21 @@ class WhittleProblem:
         moments = moments._replace(information=moments.information + 2 / count * prior)
         cov = whittle_covariance(moments, cumulant, count) * variance_inflation(taper)
         information, status = moments.information * (count / 2), self.judge(path[-1], status)
-        trend_cov, doubt = self.trend_errors(path[-1])
-        return Estimate(path, cov, information, trend_cov, status, doubt=doubt)
+        trend_cov, error_status = self.trend_errors(path[-1])
+        return RawEstimate(path, cov, information, trend_cov, status, error_status=error_status)
 
 
 class DebiasedProblem(WhittleProblem):
     """The same, with the density replaced by the expectation of this field's periodogram."""
 
     def __init__(
-        self, model: Model, field: Field, design: Design, taper: Taper, torus: Shape
+        self, model: Model, data: Detrended, design: Design, taper: Taper, torus: Shape
     ) -> None:
         self.torus = torus
-        self.window = (
-            taper if field.mask is None else (math.prod(taper) * field.mask.astype(float),)
-        )
-        self.correlation = window_correlation(self.window, field.shape)
+        self.window = taper if data.mask is None else (math.prod(taper) * data.mask.astype(float),)
+        self.correlation = window_correlation(self.window, data.shape)
         # An expected periodogram is finite at a pole too.
-        super().__init__(model, field, design, HalfSpectrum(field.shape, design.has_constant))
+        super().__init__(model, data, design, HalfSpectrum(data.shape, design.has_constant))
 
     def _expectation(self) -> tuple[Evaluate, None]:
         def evaluate(spectrum: Spectrum, _: None) -> Array:
@@ -220,17 +210,14 @@ class DebiasedProblem(WhittleProblem):
         if math.prod(short) * 4 > math.prod(shape):
             return self.profile, power
         correlation = resize_lags(self.correlation, longest_lags(short))
-        covariances = short_covariances(self.data.values, self.window, longest_lags(short))
+        tapered = apply_taper(self.data.values, self.window)
+        covariances = lagged_products(tapered, longest_lags(short)) / tapered.size
         return short_lag_problem(self.model, covariances, correlation, self.unit, self.skip_zero)
 
 
 def short_shape(shape: Shape) -> Shape:
     """Return the shape whose lags are enough for a start."""
     return tuple(min(side, {1: 1024, 2: 40, 3: 12}.get(len(shape), 6)) for side in shape)
-
-
-def short_covariances(values: Array, window: Taper, max_lag: Lag) -> Array:
-    return lagged_products(apply_taper(values, window), max_lag) / values.size
 
 
 def short_lag_problem(

@@ -1,12 +1,13 @@
 """When an estimate is sound but its standard errors are not. See docs/estimators.md."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxlattice.lattice.boxes import fitting_sides
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status, failed_if
@@ -16,7 +17,7 @@ from jaxlattice.numerics.linalg import dot, invert_positive, safe_sqrt
 from jaxlattice.quasi_likelihood.covariance import field_variance, variance_of_mean
 from jaxlattice.quasi_likelihood.finite_size import QuadraticForms
 from jaxlattice.quasi_likelihood.objective import SampledModel
-from jaxlattice.trends.design import Detrended
+from jaxlattice.trends.least_squares import Detrended
 
 # In standard errors. With this bias a 95% interval covers 91.5%.
 LARGE_BIAS = 0.55
@@ -24,6 +25,8 @@ LARGE_BIAS = 0.55
 _CLEARANCE = 3.0
 # The share of the variance that the field's mean may have.
 LARGE_SHARE = 0.1
+# The variance of the mean of more cells than this is extrapolated.
+_MOST_CELLS = 2**22
 # The inflations of a variance between which the large-sample formula gives way.
 _NEGLIGIBLE, _CORRECTED = 1.2, 1.3
 
@@ -33,7 +36,7 @@ def in_errors(shift: Array, cov: Array) -> Array:
     return (jnp.abs(shift) * lax.rsqrt(jnp.diagonal(cov))).max()
 
 
-def unreliable_if(condition: Any) -> Array:
+def unreliable_if(condition: ArrayLike) -> Array:
     return failed_if(condition, Status.UNRELIABLE_ERRORS)
 
 
@@ -56,7 +59,7 @@ def at_actual_size(
 
 
 def boundary_probes(model: Model, vector: Array, cov: Array) -> Array:
-    """Return the points that `is_clear` judges by.
+    """Return the points that `is_far_from_boundary` judges by.
 
     The first has half as much dependence again. The others are on the edge of a confidence region,
     where a parameter, or a sum of them, is furthest out. A scale or a length stays as it is, since
@@ -83,7 +86,7 @@ def ridge_probes(model: Model, vector: Array, cov: Array, distance: Array) -> Ar
     return vector[None] + jnp.nan_to_num(jnp.concatenate([steps, -steps]), posinf=0, neginf=0)
 
 
-def is_clear(allowed: Array) -> Array:
+def is_far_from_boundary(allowed: Array) -> Array:
     """Return whether the boundary is far, in standard errors or beside the dependence itself."""
     return allowed[0] | allowed[1:].all()
 
@@ -96,16 +99,23 @@ def mean_share(spectrum: Spectrum, shape: Shape, trend: str, trend_cov: Array) -
     cells = math.prod(shape)
     if spectrum.poles:
         return jnp.zeros(())
+    variance = field_variance(spectrum, shape)
     if trend == "constant":
-        of_mean = trend_cov[0, 0]
-    elif cells <= 2**16:
-        of_mean = variance_of_mean(spectrum, shape)
-    else:
-        return jnp.zeros(())
-    return of_mean / field_variance(spectrum, shape) - 1 / cells
+        return trend_cov[0, 0] / variance - 1 / cells
+    block = fitting_sides(shape, _MOST_CELLS)
+    of_mean = variance_of_mean(spectrum, block)
+    if block != shape:
+        # A mean's variance falls ever faster as its block grows, so this errs on the high side.
+        smaller = fitting_sides(shape, _MOST_CELLS // 4)
+        rate = of_mean / variance_of_mean(spectrum, smaller)
+        growth = math.log(cells / math.prod(block)) / math.log(
+            math.prod(block) / math.prod(smaller)
+        )
+        of_mean *= jnp.abs(rate) ** growth
+    return of_mean / variance - 1 / cells
 
 
-def claims_nothing(model: Model, vector: Array, cov: Array, share: Array) -> Array:
+def has_vacuous_errors(model: Model, vector: Array, cov: Array, share: Array) -> Array:
     """Return whether a range far beyond the field has errors so large that they cannot mislead.
 
     It is a range that comes out too short whose intervals miss.
@@ -114,7 +124,7 @@ def claims_nothing(model: Model, vector: Array, cov: Array, share: Array) -> Arr
     return (vector**2 < 4 * jnp.diagonal(cov))[positive].all() & (share > 0.75)
 
 
-def is_large_trend(lost: Any, count: Any) -> Any:
+def is_large_trend(lost: Array | int, count: Array | float) -> Array | bool:
     """Return whether this many degrees of freedom, lost or gained, bias a variance notably."""
     return lost > LARGE_BIAS * (2 * count) ** 0.5
 

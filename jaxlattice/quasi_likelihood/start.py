@@ -2,25 +2,25 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlattice.lattice.aliases import Values
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.numerics.linalg import dot, scattered_points, working_dtype
 from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.minimize import minimize
-from jaxlattice.optimize.scoring import MANY, Local
+from jaxlattice.optimize.scoring import MANY, LocalQuadratic
 from jaxlattice.quasi_likelihood.objective import SampledModel
 
 MOST_FREQUENCIES = 8192
 
 
-def take_initial(model: Model, initial: Any) -> Params:
+def take_initial(model: Model, initial: Values | None) -> Params:
     """Check an `initial=` argument that gives some or all parameters."""
     if initial is not None and not isinstance(initial, Mapping):
         raise TypeError(f"initial must be a dict of parameter values, not {initial!r}")
@@ -128,15 +128,15 @@ def whittle_starts(
     ):
         return starts
     objective = lambda vector: coarse.objective(vector, coarse_power)
-    search = Search(slides=sampled.model.family.has_walls)
+    search = Search(follows_constraints=sampled.model.family.has_walls)
     found = minimize(objective, coarse.layout, coarse.allows, starts, search, MOST_FREQUENCIES)
     usable = (found.status == 0) & sampled.is_positive(found.vector)
     return jnp.where(usable, found.vector, starts[0])[None]
 
 
 def shortlist(sampled: SampledModel, power: Array, starts: Array, most: int) -> Array:
-    """Return `most` starts for a dear objective, in the best distinct valleys here."""
-    count, search = 2 * len(power), Search(max_iterations=60, settles=True)
+    """Return `most` starts for an expensive objective, in the best distinct valleys here."""
+    count, search = 2 * len(power), Search(max_iterations=60, stops_early=True)
     objective = lambda vector: sampled.objective(vector, power)
     descend = lambda row: minimize(objective, sampled.layout, sampled.allows, row, search, count)
     found = lax.map(descend, starts)
@@ -165,10 +165,10 @@ def match_level(sampled: SampledModel, vector: Array, shift: Array) -> Array:
         return layout.pack(params | {name: params[name] * jnp.exp(shift / 2) for name in scales})
     target = dot(jnp.log(sampled.density(vector)), sampled.weights) + shift
 
-    def objective(vector: Array) -> Local:
+    def objective(vector: Array) -> LocalQuadratic:
         m = sampled.moments(vector, sampled.weights)
         gap = m.log_density - target
-        return Local(gap**2 / 2, gap * m.score, m.information)
+        return LocalQuadratic(gap**2 / 2, gap * m.score, m.information)
 
     search = Search(max_iterations=100, reach=math.inf)
     return minimize(objective, layout, sampled.allows, vector, search, 1).vector

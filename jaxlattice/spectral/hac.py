@@ -16,13 +16,8 @@ from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot
 from jaxlattice.spectral.expectation import window_correlation
-from jaxlattice.trends.design import (
-    Design,
-    detrend,
-    make_trend,
-    require_usable,
-    take_field_and_trend,
-)
+from jaxlattice.trends.design import Design, take_field_and_trend
+from jaxlattice.trends.least_squares import detrend, make_trend, require_usable
 from jaxlattice.trends.result import Trend
 
 

@@ -34,7 +34,7 @@ def truncated_by_matrices(values: Array, max_lag: Lag, folded: bool = False) -> 
 
     def part(odd: tuple[int, ...]) -> Array:
         # The transform is the sum of the blocks, each times −i for every sine in it.
-        pairs = [(own, tuple(np.bitwise_xor(own, odd).tolist())) for own in parities]
+        pairs = [(sines, tuple(np.bitwise_xor(sines, odd).tolist())) for sines in parities]
         terms = [(-1) ** ((sum(a) - sum(b)) // 2 % 2) * block(a) * block(b) for a, b in pairs]
         power = sum(terms[1:], terms[0])
         *others, last = (kernels[parity] for (_, kernels), parity in zip(axes, odd, strict=True))

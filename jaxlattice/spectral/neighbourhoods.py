@@ -1,5 +1,7 @@
 """The cells whose neighbours at given lags are all observed, and their moments."""
 
+from typing import Protocol
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,20 @@ from jaxlattice.lattice.options import Lag
 from jaxlattice.numerics.linalg import dot, invert_positive
 
 _BLOCK_ENTRIES = 2**18
+
+
+class LagMoments(Protocol):
+    """What the regression of a cell on its neighbours needs of a field."""
+
+    @property
+    def count(self) -> Array:
+        """The number of cells whose neighbours are all observed."""
+
+    def moments(self) -> Array:
+        """Return the mean products of the cell (first) and its neighbours."""
+
+    def cumulant(self, coefficients: Array) -> Array:
+        """Return the excess kurtosis of the regression's residuals."""
 
 
 class Neighbourhoods:
@@ -37,7 +53,6 @@ class Neighbourhoods:
         return jnp.pad(inner, np.transpose([self.steps.max(0), -self.steps.min(0)]))
 
     def moments(self) -> Array:
-        """Return the mean products of the cell (first) and its neighbours."""
         return self.products() / self.count
 
     def products(self) -> Array:

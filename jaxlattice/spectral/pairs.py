@@ -1,12 +1,23 @@
 """Sums over the pairs of cells at each lag, by FFT."""
 
+import math
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxlattice.lattice.frequencies import fast_length
+from jaxlattice.lattice.frequencies import along_axes, fast_length
 from jaxlattice.lattice.lags import central_lags
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.numerics.linalg import squared_modulus
+
+
+class PairSums(NamedTuple):
+    """Arrays over lags: sums over the observed pairs of cells, and the numbers of those pairs."""
+
+    sums: Array
+    pairs: Array
 
 
 def lagged_products(values: Array, max_lag: Lag, on_torus: Array | None = None) -> Array:
@@ -60,6 +71,13 @@ def torus_products(transform: Array, padded: Shape, max_lag: Lag) -> Array:
 
 def is_narrow(shape: Shape, max_lag: Lag) -> bool:
     return len(shape) > 1 and 4 * max_lag[0] < shape[0]
+
+
+def complete_pairs(shape: Shape, max_lag: Lag) -> Array:
+    """Return the number of pairs of cells at each lag, in a field with no gaps."""
+    sides = zip(shape, max_lag, strict=True)
+    counts = [side - np.abs(np.arange(-lag, lag + 1.0)) for side, lag in sides]
+    return jnp.asarray(math.prod(along_axes(counts)))
 
 
 def observed_pairs(mask: Array, max_lag: Lag) -> Array:

@@ -28,9 +28,10 @@ from jaxlattice.numerics.linalg import squared_modulus
 from jaxlattice.numerics.text import format_shape
 from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 from jaxlattice.spectral.pairs import lagged_products
-from jaxlattice.spectral.statistics import half_periodogram
+from jaxlattice.spectral.periodograms import half_periodogram
 from jaxlattice.spectral.windows import box_size, box_sums
-from jaxlattice.trends.design import Design, detrend, take_field_and_trend
+from jaxlattice.trends.design import Design, take_field_and_trend
+from jaxlattice.trends.least_squares import detrend
 
 
 @jax.tree_util.register_dataclass

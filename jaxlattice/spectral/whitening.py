@@ -11,7 +11,8 @@ from jaxlattice.models.kernel import listed_density
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.tracing import hoist_invariants
-from jaxlattice.trends.design import Design, detrend, require_usable, take_field_and_trend
+from jaxlattice.trends.design import Design, take_field_and_trend
+from jaxlattice.trends.least_squares import detrend, require_usable
 
 
 def residuals(spectrum: Spectrum, x: FieldLike, *, trend: TrendLike = "constant") -> Array:

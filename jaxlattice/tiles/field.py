@@ -13,7 +13,7 @@ from jaxlattice.lattice.boxes import Box
 from jaxlattice.lattice.field import take_mask, without_lacking
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.arrays import as_real_array
-from jaxlattice.numerics.chunks import tile_cells
+from jaxlattice.numerics.chunks import DaskArray, tile_cells
 from jaxlattice.tiles.jobs import Job, Runner
 from jaxlattice.tiles.tiling import Cut, Tiling, choose_tiling
 from jaxlattice.trends.covariates import Term, term_columns
@@ -83,12 +83,12 @@ class Recipe(NamedTuple):
         )
 
 
-def _padded(array: np.ndarray, widths: np.ndarray, blank: Any) -> np.ndarray:
+def _padded(array: np.ndarray, widths: np.ndarray, blank: float) -> np.ndarray:
     return np.pad(array, widths, constant_values=blank) if widths.any() else array
 
 
 def _on_tile(
-    recipe: Recipe, work: Callable[..., Any], cut: Cut, parts: list[np.ndarray], *shared: Any
+    recipe: Recipe, work: Callable[..., Any], cut: Cut, parts: list[np.ndarray], *shared: object
 ) -> Any:
     with jax.enable_x64(recipe.x64):
         try:
@@ -105,7 +105,7 @@ class TiledField:
     """The chunked `arrays` are the values, the mask if there is one, and the trend's terms."""
 
     runner: Runner
-    arrays: tuple[Any, ...]
+    arrays: tuple[DaskArray, ...]
     recipe: Recipe
     labels: Placed | None = None
 
@@ -155,14 +155,14 @@ class TiledField:
         title: str,
         work: Callable[..., Any],
         cuts: Sequence[Cut],
-        *shared: Any,
-        extra: Any = None,
+        *shared: object,
+        extra: DaskArray | None = None,
     ) -> Job:
         """Return the job of `work(tile, *shared)`, which runs in the caller's precision."""
         arrays = self.arrays if extra is None else (*self.arrays, extra)
         return Job(title, functools.partial(_on_tile, self.recipe, work), arrays, cuts, shared)
 
-    def data(self) -> Any:
+    def data(self) -> DaskArray:
         """Return the chunked data as floats, with NaN in the gaps."""
         bare = self.without_trend()
         tiling = bare.tiling()

@@ -35,9 +35,10 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.tiles.field import TiledField
-from jaxlattice.tiles.first_pass import TileStatistics, take_tiled
+from jaxlattice.tiles.first_pass import take_tiled
 from jaxlattice.tiles.kriging import among_data, plan_kriging, take_scene
 from jaxlattice.tiles.scenes import Painter, Scene
+from jaxlattice.tiles.statistics import TileStatistics
 
 Source = Model | Fit | Spectrum
 
@@ -62,7 +63,7 @@ def fill_tiles(
         count, wildest = wild_cells_in_tiles(whole.without_trend())
         cautions += [describe_wild(grid, wildest, count)] if count else []
         if isinstance(model, Model | None):
-            require_enough(digest.count, len(digest.weights))
+            require_enough(digest.count, digest.terms)
 
     status, (lowest, highest) = Status.OK, digest.first_pass.extremes
     is_exact = isinstance(model, Model | None) and digest.status == Status.CONSTANT_FIELD.value
@@ -94,7 +95,7 @@ def _by_candidates(digest: TileStatistics, scene: Scene, grid: Grid) -> tuple[An
     time_axis = cube_time_axis(grid)
     if time_axis is not None:
         time_axis -= grid.shape[:time_axis].count(1)
-    with progress("fill", digest) as announce:
+    with progress("fill", digest.size) as announce:
         lesson = learn(digest, digest.first_pass.design, scene.trials(), time_axis, announce)
     painter = Painter(lesson.pooler, lesson.sizes, digest.first_pass.extremes)
     return scene.painted(painter, lesson.tables), lesson.account_up_to(scene.farthest())

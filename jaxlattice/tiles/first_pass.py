@@ -8,28 +8,25 @@ import dataclasses
 import functools
 import math
 import operator
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlattice.labels.alignment import align
-from jaxlattice.labels.labelled import Placed
+from jaxlattice.lattice.aliases import MaskLike, TrendLike
 from jaxlattice.lattice.boxes import Box, middle_box
 from jaxlattice.lattice.field import (
     NOTHING_OBSERVED,
-    Field,
     describe_bad_cells,
     is_representable,
     require_ndim,
     require_same_shape,
 )
-from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.chunks import tile_cells
+from jaxlattice.numerics.chunks import DaskArray, tile_cells
 from jaxlattice.numerics.linalg import working_dtype
-from jaxlattice.numerics.tracing import LOOSE, STATIC, register_with_loose_fields
 from jaxlattice.tiles.field import Tile, TiledField
 from jaxlattice.tiles.tiling import Cut
 from jaxlattice.trends.covariates import (
@@ -41,17 +38,8 @@ from jaxlattice.trends.covariates import (
     seen_levels,
     take_values,
 )
-from jaxlattice.trends.design import (
-    Design,
-    Detrended,
-    Sample,
-    detrend,
-    make_trend,
-    named_design,
-    require_stacked,
-    take_field_and_trend,
-)
-from jaxlattice.trends.result import Trend
+from jaxlattice.trends.design import Design, named_design, require_stacked, take_field_and_trend
+from jaxlattice.trends.least_squares import Detrended, Sample, detrend
 
 _MOST_LEVELS = 64
 
@@ -83,104 +71,29 @@ class Detrender(NamedTuple):
 
 
 class FirstPass(NamedTuple):
-    """What the host keeps. `extremes` are the lowest value and the highest.
+    """What the first pass finds. `extremes` are the lowest value and the highest.
 
+    `proxy` is the least-squares fit of the made-up cells, and `sample` a block of the residuals.
     `root` is R in R′R, the covariance matrix of the columns as `Detrender.columns` gives them.
     """
 
     field: TiledField
     design: Design
     detrender: Detrender
+    cells: int
     extremes: tuple[float, float]
     root: np.ndarray
-
-
-@register_with_loose_fields
-@dataclasses.dataclass(frozen=True, eq=False)
-class TileStatistics:
-    """What compiled code sees of a tiled field, in place of both a `Field` and its `Detrended`.
-
-    `proxy` has the field's moments, and `sample` is a block of its residuals.
-    """
-
     proxy: Detrended
     sample: Sample
-    unit: Array
-    cells: Array
-    shape: Shape = dataclasses.field(metadata=STATIC)
-    first_pass: Any = dataclasses.field(default=None, metadata=LOOSE)
-
-    @property
-    def labels(self) -> Placed | None:
-        return self.first_pass.field.labels
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def count(self) -> int:
-        return int(self.cells)
 
     @property
     def has_gaps(self) -> bool:
-        return self.count < self.size
-
-    @property
-    def nobs(self) -> Array:
-        return jnp.asarray(self.cells, float)
-
-    @property
-    def status(self) -> Array:
-        return self.proxy.status
-
-    @property
-    def weights(self) -> Array:
-        return self.proxy.weights
-
-    @property
-    def coefficients(self) -> Array:
-        return self.proxy.coefficients
-
-    @property
-    def log_volume(self) -> Array:
-        return self.proxy.log_volume
-
-    def squares(self) -> Array:
-        return self.proxy.squares() * self.nobs / self.proxy.nobs
-
-    def regressor_products(self) -> Array:
-        return self.proxy.regressor_products() * self.nobs / self.proxy.nobs
-
-    def trend(self, design: Design, coefficients: Array, cov: Array) -> Trend:
-        found = make_trend(
-            design, self.proxy.shape if design.terms else self.shape, None, coefficients, cov
-        )
-        if not design.terms:
-            return found
-        return dataclasses.replace(found, freedom=self.nobs - len(found.names))
+        return self.cells < math.prod(self.field.shape)
 
 
-AnyField = Field | TileStatistics
-
-
-def detrended(field: AnyField, design: Design) -> Detrended | TileStatistics:
-    return field if isinstance(field, TileStatistics) else detrend(field, design)
-
-
-def take_any_field(
-    x: Any, trend: Any, ndim: int | None = None, *, gaps: bool = False, mask: Any = None
-) -> tuple[AnyField, Design]:
-    """Return what `take_field_and_trend` does, or for a tiled field its digest."""
-    if isinstance(x, TileStatistics):
-        return x, x.first_pass.design
-    if isinstance(x, TiledField):
-        digest = first_pass(take_tiled(x, trend, ndim, mask), gaps)
-        return digest, digest.first_pass.design
-    return take_field_and_trend(x, trend, ndim, gaps=gaps, mask=mask)
-
-
-def take_tiled(field: TiledField, trend: Any, ndim: int | None, mask: Any) -> TiledField:
+def take_tiled(
+    field: TiledField, trend: TrendLike | None, ndim: int | None, mask: MaskLike | None
+) -> TiledField:
     """Give a tiled field its mask and its trend. Only a factor's levels are read yet."""
     require_ndim(field.shape, ndim)
     runner, labels, shape = field.runner, field.labels, field.shape
@@ -210,18 +123,19 @@ def take_tiled(field: TiledField, trend: Any, ndim: int | None, mask: Any) -> Ti
     return dataclasses.replace(field, arrays=(*field.arrays, *arrays), recipe=recipe)
 
 
-def _factor(field: TiledField, name: str, values: Any, order: Any) -> Term:
+def _factor(field: TiledField, name: str, values: DaskArray, order: list[Hashable] | None) -> Term:
     cuts = [Cut(cut.core, cut.core) for cut in field.tiling().cuts()]
     job = field.job(f"the levels of {name}", _levels, cuts, name, extra=values)
     levels = field.runner.reduce(job, operator.or_)
     return factor_term(name, _few(levels, name), order)
 
 
-def _levels(tile: Tile, name: str) -> set[Any]:
+def _levels(tile: Tile, name: str) -> set[Hashable]:
+    assert tile.extra is not None
     return _few(seen_levels(tile.extra, ~np.isnan(tile.values)), name)
 
 
-def _few(levels: set[Any], name: str) -> set[Any]:
+def _few(levels: set[Hashable], name: str) -> set[Hashable]:
     if len(levels) > _MOST_LEVELS:
         raise ValueError(
             f"the factor {name!r} has over {_MOST_LEVELS} levels, too many for a chunked field; if "
@@ -242,9 +156,9 @@ class _Moments(NamedTuple):
     fullest: Box
 
 
-def _triangle(rows: np.ndarray) -> Any:
+def _triangle(rows: np.ndarray) -> np.ndarray:
     """Return a triangular matrix whose columns have the same sums of products."""
-    return np.linalg.qr(rows, "r")
+    return np.asarray(np.linalg.qr(rows, "r"))
 
 
 def _moments(tile: Tile, terms: tuple[Term, ...], gaps: bool) -> _Moments | None:
@@ -255,8 +169,8 @@ def _moments(tile: Tile, terms: tuple[Term, ...], gaps: bool) -> _Moments | None
     if not observed.any():
         return None
     ends = np.cumsum([len(term.names) for term in terms], dtype=int)
-    for term, own in zip(terms, np.split(columns, ends), strict=False):
-        require_present(term.name, np.moveaxis(own, 0, -1), observed)
+    for term, block in zip(terms, np.split(columns, ends), strict=False):
+        require_present(term.name, np.moveaxis(block, 0, -1), observed)
     rows = np.stack([layer[observed] for layer in (*columns, values)])
     count, lows, highs, means = rows.shape[1], rows.min(1), rows.max(1), rows.mean(1)
     rows -= means[:, None]
@@ -277,7 +191,7 @@ def _merge(first: _Moments | None, second: _Moments | None) -> _Moments | None:
     )
 
 
-def first_pass(field: TiledField, gaps: bool) -> TileStatistics:
+def make_first_pass(field: TiledField, gaps: bool) -> FirstPass:
     """Check a tiled field and regress it on its trend. This needs float64 to be on."""
     recipe = field.recipe
     work = functools.partial(_moments, terms=recipe.terms, gaps=gaps)
@@ -307,14 +221,15 @@ def first_pass(field: TiledField, gaps: bool) -> TileStatistics:
         design = Design(recipe.kind)
     elif recipe.kind == "named":
         design = dataclasses.replace(design, terms=recipe.terms)
-    extremes = found.lows[-1].item(), found.highs[-1].item()
-    return TileStatistics(
-        proxy,
-        _sample(field, detrender, found.fullest),
-        jnp.asarray(stand_in.unit),
-        jnp.asarray(found.cells),
-        field.shape,
-        FirstPass(field, design, detrender, extremes, root[:-1, :-1] / detrender.units),
+    return FirstPass(
+        field=field,
+        design=design,
+        detrender=detrender,
+        cells=found.cells,
+        extremes=(found.lows[-1].item(), found.highs[-1].item()),
+        root=root[:-1, :-1] / detrender.units,
+        proxy=proxy,
+        sample=_sample(field, detrender, found.fullest),
     )
 
 

@@ -1,18 +1,21 @@
-"""What the methods ask of whatever runs their tiles. The folder `tiles` answers with Dask."""
+"""A pass over the tiles, and what can run it. Only the runner itself has to import Dask."""
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+from numpy.typing import DTypeLike
 
+from jaxlattice.lattice.aliases import Numbers
+from jaxlattice.numerics.chunks import DaskArray
 from jaxlattice.tiles.tiling import Cut, Tiling
 
 
 class Later(NamedTuple):
     """A value that is cheaper to `make` once where it is needed than to send there."""
 
-    make: Callable[[], Any]
+    make: Callable[[], object]
 
 
 class Job(NamedTuple):
@@ -24,12 +27,15 @@ class Job(NamedTuple):
 
     title: str
     work: Callable[..., Any]
-    arrays: Sequence[Any]
+    arrays: Sequence[DaskArray]
     cuts: Sequence[Cut]
-    shared: Sequence[Any] = ()
+    shared: Sequence[object] = ()
 
 
-def add(first: Any, second: Any) -> Any:
+T = TypeVar("T")
+
+
+def add(first: T, second: T) -> T:
     return jax.tree.map(lambda this, that: this + that, first, second)
 
 
@@ -37,7 +43,7 @@ class Runner(abc.ABC):
     """No result depends on the order in which the tiles finish."""
 
     @abc.abstractmethod
-    def chunked(self, array: Any) -> Any:
+    def chunked(self, array: Numbers) -> DaskArray:
         """Return any array as a chunked one."""
 
     @abc.abstractmethod
@@ -55,9 +61,11 @@ class Runner(abc.ABC):
         """For work that gives a pair, merge the first entries and list the second."""
 
     @abc.abstractmethod
-    def lazily(self, job: Job, tiling: Tiling, dtype: Any, layers: int | None = None) -> Any:
+    def lazily(
+        self, job: Job, tiling: Tiling, dtype: DTypeLike, layers: int | None = None
+    ) -> DaskArray:
         """Return the array whose chunks are the results, which may be stacks of `layers`."""
 
     @abc.abstractmethod
-    def keep(self, flags: Any) -> Any:
+    def keep(self, flags: DaskArray) -> DaskArray:
         """Compute a chunked array of booleans, and return it as one that is cheap to read."""

@@ -15,16 +15,17 @@ from jaxlattice.lattice.status import Status
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.tiles.field import TiledField
-from jaxlattice.tiles.first_pass import TileStatistics, first_pass, take_tiled
+from jaxlattice.tiles.first_pass import take_tiled
 from jaxlattice.tiles.scenes import Painter, Scene
-from jaxlattice.trends.design import require_usable
+from jaxlattice.tiles.statistics import TileStatistics
+from jaxlattice.trends.least_squares import require_usable
 
 
 def take_scene(
     field: TiledField, fit: Fit | None, wanted: Any = None, everywhere: bool = False
 ) -> tuple[TileStatistics, Scene]:
     """Check a tiled field for prediction, and make its thinned copy."""
-    digest = first_pass(field, gaps=True)
+    digest = TileStatistics.of(field, gaps=True)
     require_usable(digest.unit, digest.status)
     if fit is not None and digest.first_pass.design.covariates:
         require_same_terms(fit, digest.first_pass.design, digest.shape)

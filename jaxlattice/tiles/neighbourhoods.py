@@ -12,7 +12,7 @@ from jax import Array
 from jaxlattice.lattice.options import Lag
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods, excess_kurtosis
 from jaxlattice.tiles.field import Tile
-from jaxlattice.tiles.first_pass import Detrender, TileStatistics
+from jaxlattice.tiles.first_pass import Detrender, FirstPass
 
 
 class TiledNeighbourhoods:
@@ -21,9 +21,9 @@ class TiledNeighbourhoods:
     Each method is a pass over the data.
     """
 
-    def __init__(self, digest: TileStatistics, lags: tuple[Lag, ...]) -> None:
-        self.first_pass, self.lags = digest.first_pass, lags
-        steps = np.array([(0,) * len(digest.shape), *lags])
+    def __init__(self, first_pass: FirstPass, lags: tuple[Lag, ...]) -> None:
+        self.first_pass, self.lags = first_pass, lags
+        steps = np.array([(0,) * len(first_pass.field.shape), *lags])
         self.cuts = self.first_pass.field.tiling(steps.max(0), -steps.min(0), layers=4).cuts()
 
     def _total(self, title: str, fn: Callable[..., Any], *arguments: Any) -> Any:

@@ -8,7 +8,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +17,15 @@ from jax import Array
 from jaxlattice.lattice.boxes import fitting_sides
 from jaxlattice.lattice.options import Lag
 from jaxlattice.lattice.tapers import tukey_window
-from jaxlattice.spectral.expectation import window_correlation
-from jaxlattice.spectral.pairs import lagged_products, observed_pairs, squared_differences
+from jaxlattice.spectral.pairs import (
+    PairSums,
+    complete_pairs,
+    lagged_products,
+    observed_pairs,
+    squared_differences,
+)
 from jaxlattice.tiles.field import Tile
-from jaxlattice.tiles.first_pass import Detrender, TileStatistics
+from jaxlattice.tiles.first_pass import Detrender, FirstPass
 from jaxlattice.tiles.tiling import Tiling
 
 # The entries of an array over lags: by default, and at a user's wish.
@@ -34,45 +38,35 @@ def affordable_lags(max_lag: Lag) -> Lag:
     return tuple((side - 1) // 2 for side in sides)
 
 
-class PairSums(NamedTuple):
-    """Arrays over lags, in float64 and in the field's unit. `tapered` is over Σh², not summed."""
-
-    sums: Array
-    pairs: Array
-    tapered: Array | None
-
-
 def sum_over_pairs(
-    digest: TileStatistics, max_lag: Lag, *, differences: bool = False, taper: float | None = None
-) -> PairSums:
+    first_pass: FirstPass, max_lag: Lag, *, differences: bool = False, taper: float | None = None
+) -> tuple[PairSums, Array | None]:
     """Return the residuals' lagged products, or their `squared_differences`.
 
-    With `taper`, the products under Tukey's window of that fraction are summed too.
+    With `taper`, the second result has the products under Tukey's window of that fraction. They
+    are divided by the window's sum of squares.
     """
     if (entries := math.prod(2 * lag + 1 for lag in max_lag)) > _MOST_LAGS:
         raise ValueError(
             f"max_lag={max_lag} makes {entries:,} lags, and for a chunked field the limit is "
             f"{_MOST_LAGS:,}; for long lags, take every tenth cell, say"
         )
-    field = digest.first_pass.field
+    field = first_pass.field
     tiling = field.tiling(0, max_lag, layers=1 + differences)
     work = functools.partial(
         _sums,
-        detrender=digest.first_pass.detrender,
+        detrender=first_pass.detrender,
         tiling=tiling,
         max_lag=max_lag,
         differences=differences,
-        counts=digest.has_gaps,
+        counts=first_pass.has_gaps,
         taper=taper,
     )
     found = field.runner.reduce(field.job("lagged products", work, tiling.cuts()))
     whole = lambda half: jnp.asarray(np.r_[half[:0:-1], half].reshape(np.multiply(max_lag, 2) + 1))
-    if digest.has_gaps:
-        pairs = whole(found["pairs"])
-    else:
-        pairs = window_correlation((), digest.shape, max_lag) * float(digest.size)
+    pairs = whole(found["pairs"]) if first_pass.has_gaps else complete_pairs(field.shape, max_lag)
     tapered = None if taper is None else whole(found["tapered"]) / found["weight"]
-    return PairSums(whole(found["sums"]), pairs, tapered)
+    return PairSums(whole(found["sums"]), pairs), tapered
 
 
 def _sums(
@@ -85,13 +79,15 @@ def _sums(
     taper: float | None,
 ) -> dict[str, np.ndarray]:
     values, mask = detrender.residuals(tile)
-    own = lambda fn, *arrays: np.array(_own_pairs(fn, arrays, tiling.after, max_lag), float)
+    over_core = lambda fn, *arrays: np.array(_core_pairs(fn, arrays, tiling.after, max_lag), float)
     found = {}
     found["sums"] = (
-        own(squared_differences, values, mask) if differences else own(lagged_products, values)
+        over_core(squared_differences, values, mask)
+        if differences
+        else over_core(lagged_products, values)
     )
     if counts:
-        found["pairs"] = own(observed_pairs, mask)
+        found["pairs"] = over_core(observed_pairs, mask)
         # What is left of the rounding in a difference of counts is no pair.
         found["pairs"] *= found["pairs"] > 4 * np.finfo(values.dtype).eps * mask.sum()
     if taper is not None:
@@ -100,12 +96,12 @@ def _sums(
         for side, around, inside in axes:
             values = values * tukey_window(side, taper, around).astype(values.dtype)
             found["weight"] *= (tukey_window(side, taper, inside) ** 2).sum()
-        found["tapered"] = own(lagged_products, values)
+        found["tapered"] = over_core(lagged_products, values)
     return found
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
-def _own_pairs(
+def _core_pairs(
     over_pairs: Callable[..., Array], arrays: tuple[Array, ...], halo: Lag, max_lag: Lag
 ) -> Array:
     """Return the sums over a tile's own pairs. They are even, so half of the lags will do."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlattice.gaussian.groups import Kind, commonest, gram_room, group_kind
+from jaxlattice.gaussian.groups import KindGroups, commonest, gram_room, group_kind
 from jaxlattice.gaussian.ordering import Window
 from jaxlattice.lattice.boxes import Box
 from jaxlattice.tiles.field import Tile, TiledField
@@ -54,7 +54,7 @@ def stages(field: TiledField, window: Window) -> Iterator[Stage]:
         level += depth
 
 
-class Sorter(NamedTuple):
+class CellGrouper(NamedTuple):
     """What a worker needs to group the cells of a stage's tiles."""
 
     window: Window
@@ -62,7 +62,7 @@ class Sorter(NamedTuple):
     level: int
     kinds: list[int]
 
-    def groups(self, mask: np.ndarray, cut: Cut) -> Iterator[tuple[int, Kind]]:
+    def groups(self, mask: np.ndarray, cut: Cut) -> Iterator[tuple[int, KindGroups]]:
         core = cut.core.within(cut.window)
         for kind in self.kinds:
             yield kind, group_kind(self.window, self.ranking, mask, kind, core, self.level)
@@ -75,38 +75,40 @@ class Counts(NamedTuple):
     sizes: np.ndarray
 
 
-Census = dict[int, Counts]
+PatternCounts = dict[int, Counts]
 
 
-def take_census(
+def count_patterns(
     listed: list[Stage], window: Window, ranking: np.ndarray | None, has_gaps: bool
-) -> Census:
-    census: Census = {}
+) -> PatternCounts:
+    counted: PatternCounts = {}
     for field, level, kinds, tiling in listed:
-        sorter, bare = Sorter(window, ranking, level, kinds), field.without_trend()
-        job = bare.job("finding patterns", _count_tile, tiling.cuts(), sorter)
+        grouper, bare = CellGrouper(window, ranking, level, kinds), field.without_trend()
+        job = bare.job("finding patterns", _count_tile, tiling.cuts(), grouper)
         if not has_gaps:
             job = job._replace(work=functools.partial(_count_whole, Box.of(bare.shape)), arrays=())
-        census |= field.runner.reduce(job, _merge)
-    return census
+        counted |= field.runner.reduce(job, _merge)
+    return counted
 
 
-def _count(mask: np.ndarray, cut: Cut, sorter: Sorter) -> Census:
-    return {kind: Counts(found.keys, found.sizes) for kind, found in sorter.groups(mask, cut)}
+def _count(mask: np.ndarray, cut: Cut, grouper: CellGrouper) -> PatternCounts:
+    return {kind: Counts(found.keys, found.sizes) for kind, found in grouper.groups(mask, cut)}
 
 
-def _count_tile(tile: Tile, sorter: Sorter) -> Census:
-    return _count(~np.isnan(tile.values), Cut(tile.core, tile.window), sorter)
+def _count_tile(tile: Tile, grouper: CellGrouper) -> PatternCounts:
+    return _count(~np.isnan(tile.values), Cut(tile.core, tile.window), grouper)
 
 
-def _count_whole(lattice: Box, cut: Cut, parts: list[np.ndarray], sorter: Sorter) -> Census:
+def _count_whole(
+    lattice: Box, cut: Cut, parts: list[np.ndarray], grouper: CellGrouper
+) -> PatternCounts:
     """With no gaps, nothing need be read."""
     mask = np.zeros(cut.window.shape, bool)
     mask[cut.window.widened(0, lattice.shape).within(cut.window).slices] = True
-    return _count(mask, cut, sorter)
+    return _count(mask, cut, grouper)
 
 
-def _merge(first: Census, second: Census) -> Census:
+def _merge(first: PatternCounts, second: PatternCounts) -> PatternCounts:
     merged = {}
     for kind in first:
         keys, sizes = map(np.concatenate, zip(first[kind], second[kind], strict=True))
@@ -117,17 +119,17 @@ def _merge(first: Census, second: Census) -> Census:
     return _commonest(merged, _MOST_COUNTED)
 
 
-def _commonest(census: Census, most: float) -> Census:
+def _commonest(counted: PatternCounts, most: float) -> PatternCounts:
     """Share out `most` patterns as `group_cells` does: the coarsest kinds first."""
     kept = {}
-    for left, kind in reversed(list(enumerate(sorted(census), 1))):
-        chosen = commonest(census[kind].sizes, most / left)
-        kept[kind] = Counts(*(array[chosen] for array in census[kind]))
+    for left, kind in reversed(list(enumerate(sorted(counted), 1))):
+        chosen = commonest(counted[kind].sizes, most / left)
+        kept[kind] = Counts(*(array[chosen] for array in counted[kind]))
         most -= chosen.sum()
     return kept
 
 
-class Choice(NamedTuple):
+class ChosenPatterns(NamedTuple):
     """The patterns that are kept: by kind, their hashes and their numbers; by number, the rest.
 
     The first `common` have Gram matrices.
@@ -146,26 +148,26 @@ class Choice(NamedTuple):
         return np.where(known[places] == keys, np.append(self.numbers[kind], -1)[places], -1)
 
 
-def choose_patterns(census: Census, width: int, most: float) -> Choice:
+def choose_patterns(counted: PatternCounts, width: int, most: float) -> ChosenPatterns:
     """Keep the commonest patterns, as far as the rows of their cells fit in memory."""
-    census = _commonest(census, most)
-    kinds = np.concatenate([np.full(len(counts.keys), kind) for kind, counts in census.items()])
-    sizes = np.concatenate([counts.sizes for counts in census.values()])
+    counted = _commonest(counted, most)
+    kinds = np.concatenate([np.full(len(counts.keys), kind) for kind, counts in counted.items()])
+    sizes = np.concatenate([counts.sizes for counts in counted.values()])
     order = np.argsort(-sizes, kind="stable")
     common = min(int((sizes >= width / 2).sum()), max(gram_room(width), 16))
     kept, rest = [order[:common]], order[common:]
     room = 1 << (_MOST_LOOSE_ENTRIES // width).bit_length() - 1
-    rows = np.bincount(kinds[rest], sizes[rest], len(census))
+    rows = np.bincount(kinds[rest], sizes[rest], len(counted))
     # Kinds that need less than their share leave the rest to the others.
     for left, kind in reversed(list(enumerate(np.argsort(-rows, kind="stable"), 1))):
-        own = rest[(kinds[rest] == kind) & (sizes[rest] <= room / left)]
-        kept.append(own[np.cumsum(sizes[own]) <= room / left])
+        rare = rest[(kinds[rest] == kind) & (sizes[rest] <= room / left)]
+        kept.append(rare[np.cumsum(sizes[rare]) <= room / left])
         room -= sizes[kept[-1]].sum()
     order, numbers = np.concatenate(kept), np.full(len(sizes), -1, np.int32)
     numbers[order] = np.arange(len(order))
-    return Choice(
-        {kind: counts.keys for kind, counts in census.items()},
-        {kind: numbers[kinds == kind] for kind in census},
+    return ChosenPatterns(
+        {kind: counts.keys for kind, counts in counted.items()},
+        {kind: numbers[kinds == kind] for kind in counted},
         kinds[order],
         sizes[order],
         common,

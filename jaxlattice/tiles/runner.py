@@ -5,7 +5,7 @@ import functools
 import operator
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -13,21 +13,23 @@ import jax
 import numpy as np
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
+from numpy.typing import DTypeLike
 
+from jaxlattice.lattice.aliases import Numbers
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.alerts import on_dask_worker
-from jaxlattice.numerics.chunks import bare_chunks, is_chunked, tile_cells
+from jaxlattice.numerics.chunks import DaskArray, bare_chunks, is_chunked, tile_cells
 from jaxlattice.tiles.jobs import Job, Later, Runner, add
 from jaxlattice.tiles.schedulers import new_name, run
 from jaxlattice.tiles.tiling import Cut, Tiling, choose_tiling
-from jaxlattice.tiles.windows import Graph, Windows
+from jaxlattice.tiles.windows import Graph, Key, Windows
 
 _LEVELS_ON_WORKERS = 3
 _MEMORY_SETTINGS = "PREALLOCATE", "MEM_FRACTION", "ALLOCATOR"
 
 
 class DaskRunner(Runner):
-    def chunked(self, array: Any) -> Any:
+    def chunked(self, array: Numbers) -> DaskArray:
         if is_chunked(array):
             return bare_chunks(array)
         array = np.asanyarray(array)
@@ -37,12 +39,12 @@ class DaskRunner(Runner):
         repeats = np.array(array.strides) == 0
         once = array[tuple(slice(1 if repeated else None) for repeated in repeats)]
         sides = choose_tiling(array.shape, tile_cells(4)).sides
-        own = da.from_array(once, tuple(map(min, sides, once.shape)), name=False, asarray=False)
-        return da.broadcast_to(own, array.shape, sides) if repeats.any() else own
+        chunked = da.from_array(once, tuple(map(min, sides, once.shape)), name=False, asarray=False)
+        return da.broadcast_to(chunked, array.shape, sides) if repeats.any() else chunked
 
     def collect(self, job: Job) -> list[Any]:
         graph, keys = _tasks(job)
-        results: dict[Any, Any] = {}
+        results: dict[Key, object] = {}
         run(graph, keys, results.__setitem__, keys, job.title)
         return [results[key] for key in keys]
 
@@ -65,13 +67,15 @@ class DaskRunner(Runner):
         run(graph, [*total.keys, *seconds], take, keys, job.title)
         return total.value, list(rest.values())
 
-    def lazily(self, job: Job, tiling: Tiling, dtype: Any, layers: int | None = None) -> Any:
+    def lazily(
+        self, job: Job, tiling: Tiling, dtype: DTypeLike, layers: int | None = None
+    ) -> DaskArray:
         chunks = da.core.normalize_chunks(tiling.sides, tiling.shape)
         chunks, name = chunks if layers is None else ((layers,), *chunks), new_name(job.title)
         keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
         return da.Array(cull(_tasks(job, keys)[0], keys)[0], name, chunks, dtype)
 
-    def keep(self, flags: Any) -> Any:
+    def keep(self, flags: DaskArray) -> DaskArray:
         if flags.name.startswith("kept-"):
             return flags
         tiling = choose_tiling(flags.shape, tile_cells(), grain=flags.chunksize)
@@ -86,12 +90,12 @@ class DaskRunner(Runner):
         return da.Array(graph, name, da.core.normalize_chunks(tiling.sides, tiling.shape), bool)
 
 
-def _tasks(job: Job, keys: list[Any] | None = None) -> tuple[Graph, list[Any]]:
+def _tasks(job: Job, keys: Sequence[Key] | None = None) -> tuple[Graph, Sequence[Key]]:
     """Return a graph with a task for each tile, and the keys of those."""
     graph: Graph = {}
     name, shared = new_name(job.title), []
     for value in job.shared:
-        key = new_name("shared")
+        key: Key = new_name("shared")
         is_later = isinstance(value, Later)
         graph[key] = Task(key, _make, _Held(value)) if is_later else DataNode(key, _Held(value))
         shared.append(TaskRef(key))
@@ -99,7 +103,9 @@ def _tasks(job: Job, keys: list[Any] | None = None) -> tuple[Graph, list[Any]]:
     readers = [Windows(array, boxes(array), graph, new_name("piece")) for array in job.arrays]
     keys = keys or [(name, number) for number in range(len(job.cuts))]
     for number, (key, cut) in enumerate(zip(keys, job.cuts, strict=True)):
-        parts = [own.task(cut.window.widened(0, own.array.shape), number) for own in readers]
+        parts = [
+            reader.task(cut.window.widened(0, reader.array.shape), number) for reader in readers
+        ]
         graph[key] = Task(key, _work, _Held(job.work), _Held(cut), List(*parts), *shared)
     return graph, keys
 
@@ -111,18 +117,18 @@ class _Held:
         self.value = value
 
 
-def _work(work: _Held, cut: _Held, parts: list[np.ndarray], *shared: Any) -> Any:
-    values = (own.value if isinstance(own, _Held) else own for own in shared)
+def _work(work: _Held, cut: _Held, parts: list[np.ndarray], *shared: object) -> object:
+    values = (value.value if isinstance(value, _Held) else value for value in shared)
     with _sparing_the_card():
         return work.value(cut.value, parts, *values)
 
 
-def _make(later: _Held) -> Any:
+def _make(later: _Held) -> object:
     with _sparing_the_card():
         return later.value.make()
 
 
-def _sparing_the_card() -> contextlib.AbstractContextManager[Any]:
+def _sparing_the_card() -> contextlib.AbstractContextManager[object]:
     """Keep a cluster's worker on its CPU, unless it has been told how much of a GPU to take.
 
     By default each process that touches a GPU takes three quarters of its memory.
@@ -139,7 +145,7 @@ class _Total:
     If the workers did all, their partial sums would grow with the field.
     """
 
-    def __init__(self, graph: Graph, keys: list[Any], merge: Callable[[Any, Any], Any]) -> None:
+    def __init__(self, graph: Graph, keys: Sequence[Key], merge: Callable[[Any, Any], Any]) -> None:
         for _ in range(_LEVELS_ON_WORKERS):
             name = new_name("merge")
             pairs = [keys[first : first + 2] for first in range(0, len(keys), 2)]

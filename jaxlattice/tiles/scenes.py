@@ -17,8 +17,9 @@ from jaxlattice.lattice.boxes import Box
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.tiles.field import Tile
-from jaxlattice.tiles.first_pass import Detrender, TileStatistics
+from jaxlattice.tiles.first_pass import Detrender
 from jaxlattice.tiles.jobs import Job, Later
+from jaxlattice.tiles.statistics import TileStatistics
 from jaxlattice.tiles.thinned import (
     Flags,
     View,

@@ -12,8 +12,9 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+from jaxlattice.numerics.chunks import DaskArray
 from jaxlattice.numerics.progress import tally
-from jaxlattice.tiles.windows import Graph
+from jaxlattice.tiles.windows import Graph, Key
 
 
 def new_name(title: str) -> str:
@@ -22,9 +23,9 @@ def new_name(title: str) -> str:
 
 def run(
     graph: Graph,
-    keys: Sequence[Any],
-    take: Callable[[Any, Any], object],
-    watched: Sequence[Any],
+    keys: Sequence[Key],
+    take: Callable[[Key, Any], object],
+    watched: Sequence[Key],
     title: str,
 ) -> None:
     """Call `take(key, result)` as each is ready. The progress is that of the `watched` tasks."""
@@ -36,7 +37,9 @@ def run(
 
 
 def stream(
-    arrays: Sequence[Any], write: Callable[[int, tuple[slice, ...], np.ndarray], None], title: str
+    arrays: Sequence[DaskArray],
+    write: Callable[[int, tuple[slice, ...], np.ndarray], None],
+    title: str,
 ) -> None:
     """Call `write(number of the array, slices, values)` in this thread, for every chunk.
 
@@ -45,27 +48,28 @@ def stream(
     # `dask.optimize` would fuse the shared work into each array's own tasks.
     merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
     graph = dict(arrays[0].__dask_optimize__(merged, [array.__dask_keys__() for array in arrays]))
-    places, name = {}, new_name(title)
+    places: dict[Key, tuple[int, tuple[slice, ...]]] = {}
+    name = new_name(title)
     for number, array in enumerate(arrays):
         slices = dask.array.core.slices_from_chunks(array.chunks)
-        for index, own in zip(np.ndindex(*array.numblocks), slices, strict=True):
+        for index, region in zip(np.ndindex(*array.numblocks), slices, strict=True):
             key = (name, *index, number)
             graph[key] = Task(key, np.asarray, TaskRef((array.name, *index)))
-            places[key] = number, own
+            places[key] = number, region
     with tally(title, len(places)) as count:
 
-        def take(key: Any, values: np.ndarray) -> None:
+        def take(key: Key, values: np.ndarray) -> None:
             write(*places[key], values)
             count()
 
         _consume(graph, sorted(places), take)
 
 
-def _nothing(result: Any) -> None:
+def _nothing(result: object) -> None:
     pass
 
 
-def _consume(graph: Graph, keys: list[Any], take: Callable[[Any, Any], object]) -> None:
+def _consume(graph: Graph, keys: Sequence[Key], take: Callable[[Key, Any], object]) -> None:
     """Pass each key and its result to `take` as it is ready, after which Dask may drop it."""
     get = dask.base.get_scheduler() or dask.threaded.get
     if hasattr(client := getattr(get, "__self__", None), "cancel"):
@@ -73,7 +77,7 @@ def _consume(graph: Graph, keys: list[Any], take: Callable[[Any, Any], object]) 
         return
     waiting, name = set(keys), new_name("taken")
 
-    def after_task(key: Any, result: Any, *_: Any) -> None:
+    def after_task(key: Key, result: object, *_: object) -> None:
         if key in waiting:
             waiting.remove(key)
             take(key, result)
@@ -86,7 +90,7 @@ def _consume(graph: Graph, keys: list[Any], take: Callable[[Any, Any], object]) 
 
 
 def _consume_from_client(
-    client: Any, graph: Graph, keys: list[Any], take: Callable[[Any, Any], object]
+    client: Any, graph: Graph, keys: Sequence[Key], take: Callable[[Key, Any], object]
 ) -> None:
     import distributed
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,48 +13,55 @@ from jax import Array
 from jaxlattice.gaussian.groups import RUN, capacity
 from jaxlattice.gaussian.ordering import Window
 from jaxlattice.gaussian.patterns import ABSENT, Patterns, find_patterns
+from jaxlattice.gaussian.plan import VecchiaPlan
 from jaxlattice.gaussian.vecchia import VecchiaGaussian, cell_rows, row_width, run_grams
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.tracing import STATIC
 from jaxlattice.tiles.field import Tile
-from jaxlattice.tiles.first_pass import Detrender, TileStatistics
-from jaxlattice.tiles.pattern_counts import Choice, Sorter, choose_patterns, stages, take_census
+from jaxlattice.tiles.first_pass import Detrender, FirstPass
+from jaxlattice.tiles.pattern_counts import (
+    CellGrouper,
+    ChosenPatterns,
+    choose_patterns,
+    count_patterns,
+    stages,
+)
 from jaxlattice.tiles.tiling import Cut
+from jaxlattice.trends.least_squares import Detrended
 
 # Compiled code gets batches of one size, so that no tile compiles anew. This is their entries.
 _BATCH = 2**19
 # The most cells that are summed in the working precision. All further sums are in float64.
 _LONG_RUN = 512
+# The patterns that are kept, even if all are asked for.
+_MOST_PATTERNS = 2**20
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SummedNeighbourhood:
-    """A `Neighbourhood` whose sums are made already. `levels` has each pattern's."""
+class SummedPatterns(VecchiaPlan):
+    """A plan whose Gram matrices are summed already. `levels` has the level of each pattern."""
 
     gaussian: VecchiaGaussian
     levels: Array
+    window: Window = dataclasses.field(metadata=STATIC)
     sampled: bool = dataclasses.field(metadata=STATIC)
-
-    @property
-    def window(self) -> Window:
-        return self.gaussian.window
 
     @property
     def sizes(self) -> Array:
         return self.gaussian.sizes
 
-    def prepare(self, field: Any, design: Any) -> tuple[TileStatistics, VecchiaGaussian]:
-        return field, self.gaussian
+    def prepare(self, data: Detrended) -> VecchiaGaussian:
+        return self.gaussian
 
-    def coarse(self) -> "SummedNeighbourhood":
-        own, kept = self.gaussian, self.levels > 0
+    def coarse(self) -> "SummedPatterns":
+        whole, kept = self.gaussian, self.levels > 0
         gaussian = dataclasses.replace(
-            own,
-            sizes=own.sizes * kept,
-            count=(own.sizes * kept).sum(),
-            grams=own.grams * kept[own.gram_patterns, None, None],
-            loose=jnp.where(kept[own.loose_patterns], own.loose, -1),
+            whole,
+            sizes=whole.sizes * kept,
+            count=(whole.sizes * kept).sum(),
+            grams=whole.grams * kept[whole.gram_patterns, None, None],
+            loose=jnp.where(kept[whole.loose_patterns], whole.loose, -1),
         )
         return dataclasses.replace(self, gaussian=gaussian)
 
@@ -77,23 +84,26 @@ class _Loose(NamedTuple):
 
 
 def sum_patterns(
-    digest: TileStatistics, window: Window, ranking: Array | None, torus: Shape, most: float
-) -> SummedNeighbourhood:
+    first_pass: FirstPass, window: Window, ranking: Array | None, torus: Shape, most: float
+) -> SummedPatterns:
     """Count the patterns in one pass, and sum the chosen ones in another."""
-    first_pass, width = digest.first_pass, row_width(window, len(digest.weights))
+    terms, most = len(first_pass.proxy.weights), min(most, _MOST_PATTERNS)
+    width = row_width(window, terms)
     order = None if ranking is None else np.asarray(ranking)
     listed = list(stages(first_pass.field, window))
-    choice = choose_patterns(take_census(listed, window, order, digest.has_gaps), width, most)
+    choice = choose_patterns(
+        count_patterns(listed, window, order, first_pass.has_gaps), width, most
+    )
 
     slots = capacity(choice.common, 16) if choice.common else 0
     grams, count = np.zeros((slots, width, width)), capacity(len(choice.sizes))
     length = window.neighbours + 1
-    # The census may have counted a rare pattern short, so its sizes are not used.
+    # The first pass may have counted a rare pattern short, so its sizes are not used.
     sizes, numbers = np.zeros(count), np.full((count, length), ABSENT, np.int32)
     numbers[:, -1] = 0
     rests: list[_Loose] = []
     for field, level, kinds, tiling in listed:
-        shared = Sorter(window, order, level, kinds), choice, first_pass.detrender
+        shared = CellGrouper(window, order, level, kinds), choice, first_pass.detrender
         job = field.job(f"{window.neighbours} neighbours", _sum_tile, tiling.cuts(), *shared)
         total, parts = field.runner.reduce_and_collect(job, _merge)
         sizes[total.patterns], numbers[total.patterns] = total.sizes, total.neighbours
@@ -108,24 +118,24 @@ def sum_patterns(
     np.concatenate([rest.rows for rest in rests], 1, columns[:, :used])
     del rests, parts
     padded = lambda values, size: jnp.asarray(np.pad(values, (0, size - len(values))))
-    own_kinds = np.asarray(padded(choice.kinds, count))
+    kinds_by_pattern = np.asarray(padded(choice.kinds, count))
     steps = np.broadcast_to(np.arange(length, dtype=np.int32), numbers.shape)
     gaussian = VecchiaGaussian(
         jnp.asarray(columns.reshape(len(columns), -1)),
-        Patterns(*map(jnp.asarray, (numbers, steps, window.candidates.starts[own_kinds]))),
+        Patterns(*map(jnp.asarray, (numbers, steps, window.candidates.starts[kinds_by_pattern]))),
         jnp.asarray(sizes),
         jnp.asarray(grams),
         jnp.arange(slots),
         padded(np.arange(used, dtype=np.int32) * length + 1, room) - 1,
         padded(loose_patterns, room),
         jnp.asarray(sizes.sum()),
-        len(digest.weights) > 0,
+        terms > 0,
         window,
         torus,
         float(eps),
     )
-    levels = jnp.asarray(window.candidates.levels[own_kinds])
-    return SummedNeighbourhood(gaussian, levels, bool(sizes.sum() < digest.count))
+    levels = jnp.asarray(window.candidates.levels[kinds_by_pattern])
+    return SummedPatterns(gaussian, levels, window, bool(sizes.sum() < first_pass.cells))
 
 
 def _merge(first: _Totals, second: _Totals) -> _Totals:
@@ -151,10 +161,12 @@ class _Groups(NamedTuple):
     cells: np.ndarray
 
 
-def _chosen_groups(mask: np.ndarray, cut: Cut, sorter: Sorter, choice: Choice) -> _Groups:
+def _chosen_groups(
+    mask: np.ndarray, cut: Cut, grouper: CellGrouper, choice: ChosenPatterns
+) -> _Groups:
     found = [
         (choice.find(kind, groups.keys), groups.sizes, groups.cells)
-        for kind, groups in sorter.groups(mask, cut)
+        for kind, groups in grouper.groups(mask, cut)
     ]
     patterns, sizes, cells = map(np.concatenate, zip(*found, strict=True))
     kept = np.argsort(patterns)[(patterns < 0).sum() :]
@@ -162,16 +174,16 @@ def _chosen_groups(mask: np.ndarray, cut: Cut, sorter: Sorter, choice: Choice) -
 
 
 def _sum_tile(
-    tile: Tile, sorter: Sorter, choice: Choice, detrender: Detrender
+    tile: Tile, grouper: CellGrouper, choice: ChosenPatterns, detrender: Detrender
 ) -> tuple[_Totals, _Loose]:
     values, mask = detrender.residuals(tile)
-    patterns, firsts, sizes, cells = _chosen_groups(mask, Cut(*tile[:2]), sorter, choice)
+    patterns, firsts, sizes, cells = _chosen_groups(mask, Cut(*tile[:2]), grouper, choice)
     others = np.where(mask, detrender.columns(tile.columns), 0).astype(values.dtype)
     columns = jnp.asarray(np.concatenate([values[None], others]).reshape(1 + len(others), -1))
-    window, length = sorter.window, sorter.window.neighbours + 1
+    window, length = grouper.window, grouper.window.neighbours + 1
     width = len(columns) * length + 1
 
-    find = functools.partial(_patterns, window, sorter.level, sorter.ranking, jnp.asarray(mask))
+    find = functools.partial(_patterns, window, grouper.level, grouper.ranking, jnp.asarray(mask))
     neighbours, steps = (np.zeros((len(patterns), length), np.int32) for _ in range(2))
     for part, found in _batches(find, 1024, cells[firsts], choice.kinds[patterns]):
         neighbours[part], steps[part] = found
@@ -210,7 +222,7 @@ def _runs(
     return runs, owners
 
 
-def _batches(fn: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
+def _batches(fn: Callable[..., Any], size: int, *arrays: np.ndarray) -> Iterator[tuple[slice, Any]]:
     """Yield slices of the arrays, with `fn` of each. The last is padded for the call."""
     for start in range(0, len(arrays[0]), size):
         parts = [array[start : start + size].astype(np.int32) for array in arrays]

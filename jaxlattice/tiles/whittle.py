@@ -6,13 +6,13 @@ A periodogram of lags up to g is a trigonometric polynomial, so a coarse grid gi
 import dataclasses
 import functools
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.boxes import fitting_sides
 from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum, along_axes, fast_length
 from jaxlattice.lattice.lags import (
@@ -45,10 +45,10 @@ from jaxlattice.quasi_likelihood.problem import (
 )
 from jaxlattice.quasi_likelihood.reliability import in_errors, is_large_trend
 from jaxlattice.spectral.expectation import window_correlation
+from jaxlattice.spectral.pairs import PairSums
 from jaxlattice.tiles.field import Tile
-from jaxlattice.tiles.first_pass import Detrender, TileStatistics
-from jaxlattice.tiles.pairs import PairSums, sum_over_pairs
-from jaxlattice.trends.design import Design
+from jaxlattice.tiles.first_pass import Detrender, FirstPass
+from jaxlattice.tiles.pairs import sum_over_pairs
 
 _FREQUENCIES = 2**22
 # In standard errors, by how much a coarser grid or fewer lags may move the estimate.
@@ -58,19 +58,36 @@ _MOST_MOVE = 0.5
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LagSums:
-    """`is_cut` says that a field in memory would have had more lags. `eps` is the tiles' own."""
+    """All that Whittle's problem needs of a complete field. `tapered` is as in `sum_over_pairs`.
 
-    digest: TileStatistics
-    found: PairSums
+    `is_cut` says that a field in memory would have had more lags. `eps` is that of the tiles.
+    """
+
+    products: PairSums
+    tapered: Array
+    sample: Array
+    unit: Array
     eps: float
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    terms: int = dataclasses.field(metadata=STATIC)
     max_lag: Lag = dataclasses.field(metadata=STATIC)
     is_cut: bool = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def of(cls, digest: TileStatistics, max_lag: Lag, is_cut: bool) -> "LagSums":
-        eps = np.finfo(np.float64 if digest.first_pass.field.recipe.x64 else np.float32).eps
-        found = sum_over_pairs(digest, max_lag, taper=CHECK_FRACTION)
-        return cls(digest, found, float(eps), max_lag, is_cut)
+    def of(cls, first_pass: FirstPass, max_lag: Lag, is_cut: bool) -> Self:
+        products, tapered = sum_over_pairs(first_pass, max_lag, taper=CHECK_FRACTION)
+        assert tapered is not None
+        return cls(
+            products=products,
+            tapered=tapered,
+            sample=first_pass.sample.values,
+            unit=first_pass.proxy.unit,
+            eps=float(np.finfo(np.float64 if first_pass.field.recipe.x64 else np.float32).eps),
+            shape=first_pass.field.shape,
+            terms=len(first_pass.proxy.weights),
+            max_lag=max_lag,
+            is_cut=is_cut,
+        )
 
 
 def _grid(shape: Shape, max_lag: Lag, most: int) -> Shape:
@@ -97,11 +114,11 @@ def _without_zero(grid: HalfSpectrum, shape: Shape) -> tuple[Frequencies, Array]
 class LagProblem(WhittleProblem):
     """The only taper that it knows is `checking_taper`."""
 
-    def __init__(self, model: Model, sums: LagSums, design: Design, most: int = 0) -> None:
-        self.model, self.sums, self.design = model, sums, design
-        self.unit, self.digest = sums.digest.unit, sums.digest
-        self.shape, self.skip_zero = sums.digest.shape, design.has_constant
-        self.count, self.sample = sums.digest.size - self.skip_zero, sums.digest.sample.values
+    def __init__(self, model: Model, sums: LagSums, most: int = 0) -> None:
+        self.model, self.sums, self.unit, self.sample = model, sums, sums.unit, sums.sample
+        self.shape, self.skip_zero = sums.shape, sums.terms > 0
+        self.size = float(math.prod(sums.shape))
+        self.count = math.prod(sums.shape) - self.skip_zero
         self.half = HalfSpectrum(_grid(self.shape, sums.max_lag, most or _FREQUENCIES), False)
         (evaluate, freq), weights = self._expectation(), self.half.weights()
         if self.skip_zero:
@@ -116,20 +133,18 @@ class LagProblem(WhittleProblem):
         return self.half.flatten(grid_density(covariances, self.half.shape))
 
     def periodogram(self, taper: Taper = ()) -> Array:
-        found = self.sums.found
-        assert found.tapered is not None
-        return self._power(found.tapered if taper else found.sums / self.digest.nobs)
+        return self._power(self.sums.tapered if taper else self.sums.products.sums / self.size)
 
     def checking_taper(self) -> Taper:
         # Only its moments are needed, and along a side of millions its length does not show.
         return take_taper(("tukey", CHECK_FRACTION), tuple(min(n, 2**22) for n in self.shape))
 
     def truncated_periodogram(self, max_lag: Lag) -> Array:
-        return self._power(resize_lags(self.sums.found.sums / self.sums.found.pairs, max_lag))
+        return self._power(resize_lags(self.sums.products.sums / self.sums.products.pairs, max_lag))
 
     def _smaller(self, power: Array) -> tuple[SampledModel, Array]:
         reach = tuple(map(min, longest_lags(short_shape(self.shape)), self.sums.max_lag))
-        covariances = resize_lags(self.sums.found.sums, reach) / self.digest.nobs
+        covariances = resize_lags(self.sums.products.sums, reach) / self.size
         correlation = window_correlation((), self.shape, reach)
         return short_lag_problem(self.model, covariances, correlation, self.unit, self.skip_zero)
 
@@ -142,51 +157,47 @@ class LagProblem(WhittleProblem):
             inverse = invert_positive(moments.information)[0]
             return dot(inverse, moments.equations), inverse * (2 / self.count)
 
-        own, cov = step(self, max_lag)
-        coarser = LagProblem(self.model, self.sums, self.design, _FREQUENCIES * 3 // 4)
+        move, cov = step(self, max_lag)
+        coarser = LagProblem(self.model, self.sums, _FREQUENCIES * 3 // 4)
         other = step(
             coarser if self.half.shape != self.shape else self,
             tuple(lag - lag // 4 * self.sums.is_cut for lag in max_lag),
         )[0]
         density, weights = self.sampled.density(vector), self.sampled.weights
         rounding = self.sums.eps * dot(density, weights) * dot(1 / density, weights)
-        doubt = first_failure(
+        cause = first_failure(
             failed_if(rounding * math.sqrt(min(tile_cells(), self.count)) > 1, Status.SINGULAR),
-            failed_if(in_errors(other - own, cov) > _MOST_MOVE, Status.LONG_RANGE),
+            failed_if(in_errors(other - move, cov) > _MOST_MOVE, Status.LONG_RANGE),
         )
-        status = jnp.where(status < FIRST_ERROR.value, first_failure(doubt, status), status)
+        status = jnp.where(status < FIRST_ERROR.value, first_failure(cause, status), status)
         return super().judge(vector, status)
 
     def trend_errors(self, vector: Array) -> tuple[Array, Array]:
-        """Return what holds for a mean alone. `with_trend_errors` mends that for other trends."""
+        """Return what holds for a mean alone. Any other trend needs one more pass."""
         covariances = _grid_covariances(self.spectrum(vector), self.shape, self.half.shape)
         reach = tuple(side // 2 for side in covariances.shape)
-        of_mean = (covariances * window_correlation((), self.shape, reach)).sum() / self.digest.nobs
-        return of_mean * jnp.eye(len(self.digest.weights)), jnp.int32(0)
+        of_mean = (covariances * window_correlation((), self.shape, reach)).sum() / self.size
+        return of_mean * jnp.eye(self.sums.terms), jnp.int32(0)
 
 
-def with_trend_errors(fit: Fit, digest: TileStatistics, design: Design, max_lag: Lag) -> Fit:
-    """Return the fit with the covariance of its least-squares trend, which takes one more pass."""
-    if len(digest.weights) < 2 or fit.status >= FIRST_ERROR.value:
-        return fit
-    field = digest.first_pass.field
-    kernels = np.asarray(_kernels(fit.spectrum, digest.unit, digest.shape, max_lag))
-    work = functools.partial(_forms, detrender=digest.first_pass.detrender)
+def trend_errors(first_pass: FirstPass, spectrum: Spectrum, max_lag: Lag) -> tuple[Array, Array]:
+    """Return the covariance of the least-squares trend, and whether that trend biases the fit."""
+    field, proxy, count = first_pass.field, first_pass.proxy, float(first_pass.cells)
+    has_covariates = bool(first_pass.design.covariates)
+    kernels = np.asarray(_kernels(spectrum, proxy.unit, field.shape, max_lag))
+    work = functools.partial(_forms, detrender=first_pass.detrender)
     cuts = field.tiling(max_lag, max_lag, layers=2).cuts()
-    job = field.job("the trend's errors", work, cuts, kernels[: 1 + bool(design.covariates)])
+    job = field.job("the trend's errors", work, cuts, kernels[: 1 + has_covariates])
     forms = jnp.asarray(field.runner.reduce(job))
-    scaled = digest.weights * digest.unit / digest.nobs
-    trend = digest.trend(design, fit.trend.coefficients, dot(scaled, forms[0], scaled.T))
-    status = fit.status
-    if design.covariates:
-        # As in `leaked_freedom`.
-        inverse = invert_positive(digest.regressor_products()[1:, 1:])[0]
-        spread, precision = forms[:, 1:, 1:]
-        leaked = jnp.trace(dot(inverse, spread, inverse, precision)) - 2 * len(inverse)
-        doubt = failed_if(is_large_trend(leaked, digest.nobs), Status.LARGE_TREND)
-        in_doubt = status == Status.UNRELIABLE_ERRORS.value
-        status = first_failure(doubt, status) if in_doubt else first_failure(status, doubt)
-    return dataclasses.replace(fit, trend=trend, status=status)
+    scaled = proxy.weights * proxy.unit / count
+    cov = dot(scaled, forms[0], scaled.T)
+    if not has_covariates:
+        return cov, jnp.int32(0)
+    # As in `leaked_freedom`.
+    inverse = invert_positive(proxy.regressor_products()[1:, 1:] * count / proxy.nobs)[0]
+    spread, precision = forms[:, 1:, 1:]
+    leaked = jnp.trace(dot(inverse, spread, inverse, precision)) - 2 * len(inverse)
+    return cov, failed_if(is_large_trend(leaked, count), Status.LARGE_TREND)
 
 
 @local_jit(static_argnums=(2, 3))
@@ -211,9 +222,9 @@ def _forms(tile: Tile, kernels: np.ndarray, detrender: Detrender) -> np.ndarray:
     """Return, for each kernel K, this tile's rows of X′KX."""
     inside = ~np.isnan(tile.values)
     regressors = np.concatenate([inside[None], np.nan_to_num(detrender.columns(tile.columns))])
-    own = regressors[:, *tile.own].reshape(len(regressors), -1)
+    in_core = regressors[:, *tile.own].reshape(len(regressors), -1)
     spread = lambda kernel, row: np.asarray(_spread(kernel, row.astype(working_dtype())))[tile.own]
-    return np.array([[own @ spread(k, row).ravel() for row in regressors] for k in kernels])
+    return np.array([[in_core @ spread(k, row).ravel() for row in regressors] for k in kernels])
 
 
 @jax.jit

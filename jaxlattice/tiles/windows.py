@@ -2,15 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-from dask.task_spec import Alias, Task, TaskRef
+from dask.task_spec import Alias, GraphNode, Task, TaskRef
 
 from jaxlattice.lattice.boxes import Box
+from jaxlattice.numerics.chunks import DaskArray
 
-Graph = dict[Any, Any]
+Key = Hashable
+Graph = dict[Key, GraphNode]
 
 # Chunks are read again for each window, unless that reads the data this many times over.
 _MOST_READS = 16
@@ -25,11 +26,13 @@ class Windows:
     number of such chunks grows with the field. So each window has its own copy of a chunk's task.
     """
 
-    def __init__(self, array: Any, boxes: Sequence[Box], graph: Graph, name: str) -> None:
+    def __init__(self, array: DaskArray, boxes: Sequence[Box], graph: Graph, name: str) -> None:
         self.array, self.graph, self.name = array, graph, name
         self.edges = [np.cumsum([0, *chunks]) for chunks in array.chunks]
         graph.update(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
-        touched = (math.prod(sum(n for *_, n in own) for own in self._spans(box)) for box in boxes)
+        touched = (
+            math.prod(sum(n for *_, n in along) for along in self._spans(box)) for box in boxes
+        )
         self.reads_again = sum(touched) <= _MOST_READS * array.size
 
     def _spans(self, box: Box) -> list[list[tuple[int, slice, int]]]:
@@ -49,7 +52,7 @@ class Windows:
             )
         return found
 
-    def _chunk(self, index: Sequence[int]) -> Any:
+    def _chunk(self, index: Sequence[int]) -> Task | TaskRef:
         key = (self.array.name, *index)
         task = self.graph.get(key)
         while isinstance(task, Alias) and task.target != task.key:
@@ -70,7 +73,7 @@ class Windows:
         return Task(None, _join, tuple(map(len, spans)), *pieces)
 
 
-def _piece(chunk: Any, slices: tuple[slice, ...], sides: tuple[int, ...]) -> np.ndarray:
+def _piece(chunk: np.ndarray, slices: tuple[slice, ...], sides: tuple[int, ...]) -> np.ndarray:
     chunk = np.asanyarray(chunk)
     if chunk.shape != sides:
         raise ValueError(f"a chunk has shape {chunk.shape}, and its Dask array promises {sides}")

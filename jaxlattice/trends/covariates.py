@@ -1,7 +1,7 @@
 """From named covariates and factors to the columns of a regression."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxlattice.labels.alignment import align, is_pandas
 from jaxlattice.labels.labelled import Placed
+from jaxlattice.lattice.aliases import AnyArray, Numbers
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.chunks import bare_chunks, is_chunked
@@ -36,10 +37,10 @@ class Term(NamedTuple):
 class Factor(NamedTuple):
     """Values that are a factor even if they are numbers."""
 
-    values: Any
+    values: Numbers | Sequence
 
 
-def as_named(trend: Any, labels: Placed | None) -> Mapping[Any, Any] | None:
+def as_named(trend: Any, labels: Placed | None) -> Mapping[Hashable, Numbers | Sequence] | None:
     """Return the covariates by name, if `trend` is a dict, a Dataset, or a table with factors."""
     if isinstance(trend, Mapping):
         return trend
@@ -57,7 +58,10 @@ def _holds_text(frame: Any, dtype: Any) -> bool:
 
 
 def take_named(
-    named: Mapping[Any, Any], shape: Shape, labels: Placed | None, observed: Any
+    named: Mapping[Hashable, Numbers | Sequence],
+    shape: Shape,
+    labels: Placed | None,
+    observed: AnyArray | None,
 ) -> tuple[tuple[Term, ...], Any]:
     """Return the terms, and their columns on a last axis, with NaN where a term has no value.
 
@@ -106,7 +110,7 @@ def take_values(name: str, given: Any, shape: Shape, labels: Placed | None) -> G
     return Given(values, is_factor or order is not None or _is_text(values), order)
 
 
-def require_present(name: str, columns: Any, needed: Any) -> None:
+def require_present(name: str, columns: AnyArray, needed: AnyArray) -> None:
     lacking = np.asarray(needed) & ~np.isfinite(np.asarray(columns)).all(-1)
     if lacking.any():
         first = tuple(np.argwhere(lacking)[0].tolist())
@@ -152,7 +156,7 @@ def _numbers(values: Any, what: str) -> Any:
     return as_real_array(values, what)
 
 
-def _codes(values: Any) -> tuple[np.ndarray, list[Hashable]]:
+def _codes(values: np.ndarray) -> tuple[np.ndarray, list[Hashable]]:
     """Return the number of each cell's level, or −1, and the levels."""
     import pandas as pd
 
@@ -162,7 +166,7 @@ def _codes(values: Any) -> tuple[np.ndarray, list[Hashable]]:
     return codes, list(map(_plain, found))
 
 
-def seen_levels(values: Any, observed: Any) -> set[Hashable]:
+def seen_levels(values: np.ndarray, observed: AnyArray | None) -> set[Hashable]:
     codes, found = _codes(values)
     seen = np.unique(codes if observed is None else codes[np.asarray(observed)])
     return {found[k] for k in seen.tolist() if k >= 0} - {""}
@@ -186,14 +190,14 @@ def term_columns(term: Term, values: Any) -> Any:
     return np.where(numbers < 0, np.nan, numbers == np.arange(1, len(places)))
 
 
-def _plain(level: Any) -> Hashable:
+def _plain(level: Hashable) -> Hashable:
     level = level.item() if isinstance(level, np.generic) else level
     if isinstance(level, float) and level.is_integer():
         return int(level)
     return level.decode() if isinstance(level, bytes) else level
 
 
-def _natural(level: Any) -> list[Any]:
+def _natural(level: Hashable) -> list[str | float]:
     """Return a key that puts V2 before V10."""
     if isinstance(level, int | float):
         return ["", level]

@@ -1,6 +1,7 @@
 """A fitted trend, and the tables that it gives."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -78,7 +79,7 @@ class Trend:
                 "with jax.tree.map(lambda leaf: leaf[i], fits)"
             )
 
-    def _levels(self, factor: str) -> tuple[list[Any], np.ndarray]:
+    def _levels(self, factor: str) -> tuple[list[Hashable], np.ndarray]:
         """Return a factor's levels, and for each the weights of the coefficients in its mean."""
         factors = factors_of(self)
         if factor not in factors:
@@ -92,8 +93,10 @@ class Trend:
         for term in self.terms:
             stop = start + len(term.names)
             if term.levels:
-                own = term.name == factor
-                weights[:, start:stop] = np.eye(count)[:, 1:] if own else 1 / len(term.levels)
+                is_compared = term.name == factor
+                weights[:, start:stop] = (
+                    np.eye(count)[:, 1:] if is_compared else 1 / len(term.levels)
+                )
             start = stop
         return factors[factor], weights
 
@@ -110,6 +113,6 @@ class Trend:
         return pd.DataFrame(columns | {"upper": values + reach, "p_value": tails}, index)
 
 
-def factors_of(trend: Trend) -> dict[str, list[Any]]:
+def factors_of(trend: Trend) -> dict[str, list[Hashable]]:
     """Return the levels of each factor in a trend."""
     return {term.name: list(term.levels) for term in trend.terms if term.levels}

@@ -14,7 +14,8 @@ from jaxlattice.estimators.moving_average import MovingAverageEquations
 from jaxlattice.models import arma, exponential
 from jaxlattice.models.kernel import field_covariances
 from jaxlattice.spectral.expectation import complete_expectation
-from jaxlattice.trends.design import detrend, take_field_and_trend
+from jaxlattice.trends.design import take_field_and_trend
+from jaxlattice.trends.least_squares import detrend
 
 extended = pytest.mark.extended
 

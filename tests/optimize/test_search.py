@@ -13,10 +13,10 @@ from statsmodels.tsa.arima.model import ARIMA
 import jaxlattice as jl
 from jaxlattice.models import arma
 from jaxlattice.models.ranges import Layout
-from jaxlattice.optimize.constraints import wall_normal
+from jaxlattice.optimize.constraints import constraint_normal
 from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.minimize import minimize
-from jaxlattice.optimize.scoring import Local
+from jaxlattice.optimize.scoring import LocalQuadratic
 
 RANGES = {"ar": jl.Real(2), "sigma": jl.Positive()}
 in_triangle = lambda ar, sigma: (abs(ar[1]) < 1) & (abs(ar[0]) < 1 - ar[1])
@@ -40,7 +40,7 @@ def test_a_minimum_beside_the_boundary_is_reached(model):
 
 def test_the_normal_of_a_wall_is_found_from_a_predicate():
     normal = np.array([0.6, -0.8, 0.0])
-    found = wall_normal(lambda point: point @ normal < 1e-6, jnp.zeros(3))
+    found = constraint_normal(lambda point: point @ normal < 1e-6, jnp.zeros(3))
     assert_allclose(found / np.linalg.norm(found), normal, atol=0.02)
 
 
@@ -62,16 +62,16 @@ def test_the_sunspots_reach_the_maximum_that_statsmodels_finds_from_a_good_start
     assert_allclose(found.log_likelihood, expected.llf, atol=0.01)
 
 
-def search_from(starts, residuals, ranges, settles):
+def search_from(starts, residuals, ranges, stops_early):
     """Return the least squares of `residuals`, and the number of evaluations."""
     calls = []
 
     def objective(vector):
         jax.debug.callback(lambda: calls.append(1))
         errors, slopes = residuals(vector), jax.jacfwd(residuals)(vector)
-        return Local(errors @ errors / 2, errors @ slopes, slopes.T @ slopes)
+        return LocalQuadratic(errors @ errors / 2, errors @ slopes, slopes.T @ slopes)
 
-    layout, search = Layout(tuple(ranges.items())), Search(settles=settles)
+    layout, search = Layout(tuple(ranges.items())), Search(stops_early=stops_early)
     allows = lambda _: jnp.asarray(True)
     found = jax.jit(lambda rows: minimize(objective, layout, allows, rows, search, 100))(starts)
     return np.asarray(found.vector), len(calls)
@@ -82,7 +82,8 @@ def test_a_start_stops_at_a_known_minimum_and_goes_on_to_a_better_one():
     residuals = lambda v: jnp.array([v[0] ** 2 - 1, (v[0] - 1) / 100])
     starts = jnp.array([[-2.0], [-3.0], [-0.5], [2.0]])
     (whole, all_calls), (short, calls) = (
-        search_from(starts, residuals, {"a": jl.Real()}, settles) for settles in (False, True)
+        search_from(starts, residuals, {"a": jl.Real()}, stops_early)
+        for stops_early in (False, True)
     )
     assert_allclose([whole, short], 1, 1e-9)
     assert calls < all_calls

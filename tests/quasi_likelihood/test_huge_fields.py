@@ -15,7 +15,9 @@ import jaxlattice as jl
 from jaxlattice.lattice.frequencies import Quadrant
 from jaxlattice.quasi_likelihood import problem as whittle_problem
 from jaxlattice.spectral.pairs import lagged_products, torus_products
+from jaxlattice.statistics.intake import take_statistics
 from jaxlattice.trends.design import take_field_and_trend
+from jaxlattice.trends.least_squares import detrend
 
 # Inside this, JAX uses no trace that was made outside it.
 another_trace = functools.partial(jax.make_user_context(False), True)
@@ -93,7 +95,8 @@ def test_shared_lags_give_the_truncated_periodogram(model, trend, monkeypatch):
     x = ref.dependent_field(*shape) + 1
 
     def both():
-        problem = whittle_problem.WhittleProblem(model, *take_field_and_trend(x, trend))
+        data = take_statistics(x, trend)
+        problem = whittle_problem.WhittleProblem(model, data.detrended, data.design)
         assert problem._products_on_torus(lags) is not None
         assert isinstance(problem.half, Quadrant) == model.family.mirrored
         plain = jl.truncated_periodogram(x, lags, trend=trend)[..., :26] / problem.unit**2
@@ -119,7 +122,7 @@ def test_one_wild_cell_costs_the_shared_transform_no_digits_in_float32(monkeypat
     with jax.enable_x64(False):
         field, design = take_field_and_trend(x, "constant")
         model = unmirrored(jl.models.white_noise(2))
-        problem = lambda: whittle_problem.WhittleProblem(model, field, design)
+        problem = lambda: whittle_problem.WhittleProblem(model, detrend(field, design), design)
         found = np.asarray(jax.jit(lambda: problem().periodogram())())
     expected = (
         abs(np.fft.rfft2(field.values.astype(float))).ravel() ** 2 / x.size / (2 * np.pi) ** 2

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxlattice as jl
 from jaxlattice.lattice.frequencies import Quadrant
 from jaxlattice.quasi_likelihood.problem import WhittleProblem
-from jaxlattice.trends.design import take_field_and_trend
+from jaxlattice.statistics.intake import take_statistics
 
 M = jl.models
 LEANING = M.arma(ar=[(1, 1)])
@@ -52,7 +52,8 @@ def test_the_moments_are_the_same_on_a_field_that_leans_one_way(shape):
 
     @jax.jit
     def moments(model, x):
-        problem = WhittleProblem(model, *take_field_and_trend(x, "constant"))
+        data = take_statistics(x, "constant")
+        problem = WhittleProblem(model, data.detrended, data.design)
         assert isinstance(problem.half, Quadrant) == model.family.mirrored
         powers = problem.periodogram(), problem.truncated_periodogram((3, 4))
         return [problem.sampled.moments(np.array([0.2, -0.1, 1.3]), power) for power in powers]
@@ -65,6 +66,7 @@ def test_the_moments_are_the_same_on_a_field_that_leans_one_way(shape):
 
 def test_a_density_from_an_fft_keeps_the_list_on_which_its_rounding_is_judged():
     model = M.separable(M.squared_exponential(1), M.arma(ar=[1]))
-    given = take_field_and_trend(np.random.default_rng(0).standard_normal((8, 6)), "constant")
+    data = take_statistics(np.random.default_rng(0).standard_normal((8, 6)), "constant")
+    given = data.detrended, data.design
     weights = jax.eval_shape(lambda: WhittleProblem(model, *given).sampled.weights)
     assert model.family.mirrored and weights.shape == (8 * 4,)

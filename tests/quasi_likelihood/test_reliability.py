@@ -18,6 +18,7 @@ from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models import arma, exponential, sar, symmetric_ma, white_noise
 from jaxlattice.quasi_likelihood.covariance import field_variance, variance_of_mean
 from jaxlattice.quasi_likelihood.finite_size import QuadraticForms
+from jaxlattice.quasi_likelihood.reliability import mean_share
 
 AR2 = arma(ar=[1, 2])
 STRONG = lfilter([1], [1, -1.8, 0.81], ref.noise(100, 800))[:, 300:]
@@ -133,6 +134,22 @@ def test_a_likelihood_says_when_the_field_is_short_beside_its_range():
         fit = jl.fit(arma(ar=[1]), np.linspace(0, 30, 100) + ref.noise(100).cumsum())
     assert fit.converged
     assert "use fit" not in str(said[0].message)
+
+
+def test_a_long_range_is_noticed_in_a_large_field_with_any_trend():
+    x = np.linspace(-3e3, 3e3, 70_000) ** 3 / 1e7 + ref.noise(70_000).cumsum()
+    with pytest.warns(RuntimeWarning, match=r"worth \d\.\d independent cells"):
+        jl.vecchia(exponential(1), x, trend="none")
+
+
+@pytest.mark.parametrize(("cells", "length"), [(10**5, 2e4), (2**24, 4e6), (2**24, 1e5)])
+def test_the_share_of_the_mean_is_right_or_on_the_high_side_at_any_size(cells, length):
+    spectrum, ratio = exponential(1)(length=length, sigma=2), length / cells
+    expected = 2 * ratio * (1 - ratio * (1 - np.exp(-1 / ratio)))
+    found = mean_share(spectrum, (cells,), "linear", np.zeros((2, 2)))
+    if cells < 2**22:
+        assert_allclose(found, expected - 1 / cells, rtol=1e-6)
+    assert 0.999 * expected < found < 1.5 * expected
 
 
 @given(st.integers(0, 99), st.sampled_from([(2, 5), (7, 4), (1, 1)]))

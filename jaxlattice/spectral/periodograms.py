@@ -1,4 +1,4 @@
-"""Sample autocovariances and periodograms, by FFT."""
+"""Periodograms, plain, tapered and truncated, by FFT."""
 
 import math
 
@@ -7,48 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.aliases import FieldLike, MaskLike, TaperLike, TrendLike
+from jaxlattice.lattice.aliases import FieldLike, TaperLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import along_axes, whole_spectrum
 from jaxlattice.lattice.lags import fold_lags, grid_density
-from jaxlattice.lattice.options import Lag, PerAxis, as_flag, as_max_lag
+from jaxlattice.lattice.options import Lag, PerAxis, as_max_lag
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, taper_status
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import squared_modulus
 from jaxlattice.spectral.matrices import suits_matrices, truncated_by_matrices
-from jaxlattice.spectral.pairs import is_narrow, lagged_products, observed_pairs, per_pair
-from jaxlattice.tiles.first_pass import TileStatistics, take_any_field
-from jaxlattice.tiles.intake import accepts_tiles
-from jaxlattice.tiles.pairs import sum_over_pairs
-from jaxlattice.trends.design import Design, detrend, require_usable, take_field_and_trend
-
-
-@accepts_tiles
-def autocovariance(
-    x: FieldLike,
-    max_lag: PerAxis,
-    *,
-    unbiased: bool = True,
-    mask: MaskLike | None = None,
-    trend: TrendLike = "constant",
-) -> Array:
-    """Return the sample autocovariances, with shape `2 * max_lag + 1` and lag zero at the centre.
-
-    The sum of x_t x_{t+j} is divided by its number of terms (Guyon's c*), or with
-    `unbiased=False` by the number of cells (c), which shrinks it towards zero. Only observed
-    cells count, and c* is NaN at a lag that no pair of them spans.
-
-    >>> print(autocovariance([1, -1, 1, -1], 1, unbiased=False).round(2))
-    [-0.75  1.   -0.75]
-    """
-    field, design = take_any_field(x, trend, gaps=True, mask=mask)
-    lags, unbiased = as_max_lag(max_lag, field.shape), as_flag(unbiased, "unbiased")
-    if isinstance(field, TileStatistics):
-        sums, pairs, _ = sum_over_pairs(field, lags)
-        found = per_pair(sums, pairs) if unbiased else sums / field.nobs
-        return require_usable(found * field.unit**2, field.status)
-    return require_usable(*_autocovariance(field, design, lags, unbiased))
+from jaxlattice.spectral.pairs import is_narrow, lagged_products
+from jaxlattice.trends.design import Design, take_field_and_trend
+from jaxlattice.trends.least_squares import detrend, require_usable
 
 
 def periodogram(
@@ -78,20 +49,6 @@ def truncated_periodogram(
     """
     field, design = take_field_and_trend(x, trend)
     return require_usable(*_truncated(field, design, as_max_lag(max_lag, field.shape)))
-
-
-@local_jit(static_argnums=(2, 3))
-def _autocovariance(
-    field: Field, design: Design, max_lag: Lag, unbiased: bool
-) -> tuple[Array, Array]:
-    data = detrend(field, design)
-    if data.mask is None:
-        found = sample_covariances(data.values, max_lag, unbiased)
-    else:
-        products = lagged_products(data.values, max_lag)
-        pairs = observed_pairs(data.mask, max_lag) if unbiased else data.nobs
-        found = per_pair(products, pairs)
-    return found * field.unit**2, data.status
 
 
 @local_jit()

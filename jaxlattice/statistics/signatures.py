@@ -1,11 +1,12 @@
 """A few numbers that tell one field from another, whatever its trend or precision."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxlattice.tiles.first_pass import AnyField, TileStatistics
+from jaxlattice.lattice.field import Field
 from jaxlattice.trends.design import Design
 
 # A prime, so that the pattern lines up with no side of a field.
@@ -40,21 +41,18 @@ def _product(values: np.ndarray) -> float:
     return float(folded @ pattern) / math.sqrt(len(values))
 
 
-def _signature(values: Any, offset: Any, unit: Any, mask: Any) -> Signature:
-    values, offset, unit = np.asarray(values).ravel(), float(offset), float(unit)
+def _signature(scaled: Array, centre: Array, size: Array, mask: Array | None) -> Signature:
+    values, offset, unit = np.asarray(scaled).ravel(), float(centre), float(size)
     observed = values if mask is None else values[np.asarray(mask).ravel()]
     low, high = offset + unit * float(observed.min()), offset + unit * float(observed.max())
     of_mask = 0.0 if mask is None else _product(~np.asarray(mask).ravel())
     return Signature(low, high, unit * _product(observed - observed[0]), of_mask, 1e-6 * unit)
 
 
-def field_signature(field: AnyField) -> Signature:
-    if isinstance(field, TileStatistics):
-        return Signature(*field.first_pass.extremes)
+def field_signature(field: Field) -> Signature:
     return _signature(field.values, field.offset, field.unit, field.mask)
 
 
-def covariate_signatures(field: AnyField, design: Design) -> tuple[Signature, ...]:
-    mask = None if isinstance(field, TileStatistics) else field.mask
+def covariate_signatures(design: Design, mask: Array | None) -> tuple[Signature, ...]:
     columns = zip(*design.covariates, strict=True)
     return tuple(_signature(values, offset, unit, mask) for values, offset, unit in columns)

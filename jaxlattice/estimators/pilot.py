@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status
@@ -14,24 +13,22 @@ from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.minimize import minimize, take_search
 from jaxlattice.optimize.penalty import penalized
-from jaxlattice.quasi_likelihood.problem import short_covariances, short_lag_problem, short_shape
+from jaxlattice.quasi_likelihood.problem import short_lag_problem, short_shape
 from jaxlattice.quasi_likelihood.start import given_values, whittle_starts
-from jaxlattice.spectral.expectation import window_correlation
-from jaxlattice.tiles.first_pass import AnyField, TileStatistics, detrended
-from jaxlattice.tiles.pairs import PairSums, sum_over_pairs
-from jaxlattice.trends.design import Design
+from jaxlattice.spectral.pairs import PairSums
+from jaxlattice.statistics.interface import FieldStatistics
 
 
-def pilot_fit(model: Model, field: AnyField, design: Design, initial: Params) -> Params:
+def pilot_fit(model: Model, data: FieldStatistics, initial: Params) -> Params:
     """Return all parameters but the scale, by debiased Whittle on the short lags alone.
 
     Values that are given start that search. If they leave nothing open, they are the result.
     """
-    sums = None
-    if isinstance(field, TileStatistics) and model.layout.without(model.scale, *initial).size:
-        sums = sum_over_pairs(field, _short_lags(model, field.shape))
-    search = take_search(model, field, None, 25)._replace(slides=model.family.has_walls)
-    return _pilot_fit(*lax.stop_gradient((model, field, design, initial)), sums, search)
+    is_open = model.layout.without(model.scale, *initial).size > 0
+    products = data.lagged_products(_short_lags(model, data.shape)) if is_open else None
+    search = take_search(model, data.sample.values.shape, None, 25)
+    search = search._replace(follows_constraints=model.family.has_walls)
+    return _pilot_fit(*lax.stop_gradient((model, data, initial, products)), search)
 
 
 def _short_lags(model: Model, shape: Shape) -> Lag:
@@ -40,28 +37,23 @@ def _short_lags(model: Model, shape: Shape) -> Lag:
     return longest_lags(tuple(np.clip(seasons, short_shape(shape), shape).tolist()))
 
 
-@local_jit(static_argnums=5)
+@local_jit(static_argnums=4)
 def _pilot_fit(
     model: Model,
-    field: AnyField,
-    design: Design,
+    data: FieldStatistics,
     initial: Params,
-    sums: PairSums | None,
+    products: PairSums | None,
     search: Search,
 ) -> Params:
-    data, layout = detrended(field, design), model.layout.without(model.scale)
-    values = data.sample.values
-    given = given_values(model, initial, values * field.unit)
+    layout, values = model.layout.without(model.scale), data.sample.values
+    given = given_values(model, initial, values * data.unit)
     if not layout.without(*given).size:
         return {name: given[name] for name in layout.ranges}
-    if isinstance(field, Field):
-        lags = _short_lags(model, field.shape)
-        covariances = short_covariances(values, field.window, lags)
-        correlation = window_correlation(field.window, field.shape, lags)
-    else:
-        assert sums is not None
-        covariances, correlation = sums.sums / field.nobs, sums.pairs / field.nobs
-    problem = short_lag_problem(model, covariances, correlation, field.unit, design.has_constant)
+    assert products is not None
+    covariances, correlation = products.sums / data.nobs, products.pairs / data.nobs
+    problem = short_lag_problem(
+        model, covariances, correlation, data.unit, data.design.has_constant
+    )
     sampled, power = problem
     starts = whittle_starts(sampled, power, values, given, problem)
     objective = lambda at: penalized(sampled.objective(at, power), sampled, at, data.nobs)

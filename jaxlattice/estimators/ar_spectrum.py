@@ -3,34 +3,28 @@
 import bisect
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.aliases import FieldLike, MaskLike, OrderLike, TrendLike
-from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, OrderLike, PyTree, TrendLike
 from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags, take_half_plane, take_order
 from jaxlattice.lattice.options import Lag, Shape, as_flag, as_integer
 from jaxlattice.lattice.status import Status, failed_if, first_failure
-from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.text import Text, align
-from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
+from jaxlattice.numerics.tracing import STATIC, is_traced
 from jaxlattice.numerics.unstable import eval_context
 from jaxlattice.spectral.autoregression import Autoregression, moving_average_weights
-from jaxlattice.spectral.neighbourhoods import Neighbourhoods, solve_moments
-from jaxlattice.tiles.first_pass import AnyField, TileStatistics, detrended, take_any_field
+from jaxlattice.spectral.neighbourhoods import solve_moments
+from jaxlattice.statistics.intake import take_statistics
+from jaxlattice.statistics.interface import FieldStatistics, compiled_in_memory
 from jaxlattice.tiles.intake import accepts_tiles
-from jaxlattice.tiles.neighbourhoods import TiledNeighbourhoods
-from jaxlattice.trends.design import Design, Detrended, take_field_and_trend
 
 if TYPE_CHECKING:
     import pandas as pd
-
-T = TypeVar("T")
 
 MAX_LAGS = 4096
 _PENALTIES = ("lags", "covariances", "average")
@@ -62,19 +56,20 @@ def ar_spectrum(
     >>> ar_spectrum(jax.random.normal(jax.random.key(0), (20, 15)), order=1).lags
     ((0, 1), (1, -1), (1, 0), (1, 1))
     """
-    field, design = take_any_field(x, trend, gaps=True, mask=mask)
-    plane = take_half_plane(half_plane, len(field.shape))
-    if order is None:
-        if is_traced((field, design)):
-            raise ValueError(
-                "under jit, vmap or grad the order cannot come from the data; give order="
-            )
-        with eval_context():
-            order = int(_select(field, design, plane, None, "fpe_covariances", True).order)
-        box = _cube(order, field.shape)
+    if order is not None:
+        data = take_statistics(x, trend, gaps=True, mask=mask)
+        plane, box = (
+            take_half_plane(half_plane, len(data.shape)),
+            take_order(order, len(data.shape)),
+        )
+    elif is_traced((x, mask, trend)):
+        raise ValueError("under jit, vmap or grad the order cannot come from the data; give order=")
     else:
-        box = take_order(order, len(field.shape))
-    estimate, status = _estimate(field, design, plane, _feasible_lags(plane, box, field.shape))
+        with eval_context():
+            data = take_statistics(x, trend, gaps=True, mask=mask)
+            plane = take_half_plane(half_plane, len(data.shape))
+            box = _cube(int(_select(data, plane, None, "fpe_covariances", True).order), data.shape)
+    estimate, status = _estimate(data, plane, _feasible_lags(plane, box, data.shape))
     _raise_in_plain_call(estimate, status)
     return estimate
 
@@ -100,7 +95,7 @@ def _feasible_lags(plane: HalfPlane, box: Box, shape: Shape) -> tuple[Lag, ...]:
     return lags
 
 
-def _raise_in_plain_call(result: Any, status: Array) -> None:
+def _raise_in_plain_call(result: PyTree, status: Array) -> None:
     if is_traced((result, status)) or (cause := Status(int(status))) == Status.OK:
         return
     if cause in (Status.TOO_FEW_CELLS, Status.NOT_IDENTIFIED):
@@ -122,36 +117,15 @@ def _regress(moments: Array, count: Array) -> tuple[Array, Array, Array, Array]:
     return coefficients, inverse, variance, status
 
 
-def _compiled_in_memory(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """For a tiled field a function stays on the host, where it can make its passes."""
-
-    def decorate(fn: Callable[..., T]) -> Callable[..., T]:
-        compiled = local_jit(static_argnums=static)(fn)
-        return lambda field, *rest: (fn if isinstance(field, TileStatistics) else compiled)(
-            field, *rest
-        )
-
-    return decorate
-
-
-def _neighbourhoods(
-    data: Detrended | TileStatistics, lags: tuple[Lag, ...]
-) -> Neighbourhoods | TiledNeighbourhoods:
-    if isinstance(data, TileStatistics):
-        return TiledNeighbourhoods(data, lags)
-    return Neighbourhoods(data.values, data.mask, lags)
-
-
-@_compiled_in_memory(2, 3)
+@compiled_in_memory(1, 2)
 def _estimate(
-    field: AnyField, design: Design, plane: HalfPlane, lags: tuple[Lag, ...]
+    data: FieldStatistics, plane: HalfPlane, lags: tuple[Lag, ...]
 ) -> tuple[Autoregression, Array]:
-    data = detrended(field, design)
-    cells = _neighbourhoods(data, lags)
+    cells = data.lag_moments(lags)
     coefficients, inverse, variance, status = _regress(cells.moments(), cells.count)
     status = first_failure(data.status, status)
     valid = jnp.where(status == 0, 1, jnp.nan)
-    coefficients, scaled = coefficients * valid, variance * valid * field.unit**2
+    coefficients, scaled = coefficients * valid, variance * valid * data.unit**2
     estimate = Autoregression(
         lags,
         plane,
@@ -222,70 +196,58 @@ def select_ar_order(
             the noise of differing samples out of the comparison. False gives each order all the
             cells it can use and takes for N the observed cells, as the paper does.
     """
-    field, design = take_field_and_trend(x, trend, gaps=True, mask=mask)
+    data = take_statistics(x, trend, gaps=True, mask=mask)
     if criterion not in CRITERIA:
         raise ValueError(
             f"unknown criterion {criterion!r}; it must be one of {', '.join(CRITERIA)}"
         )
-    plane = take_half_plane(half_plane, len(field.shape))
-    return _select(
-        field, design, plane, max_order, criterion, as_flag(common_sample, "common_sample")
-    )
+    plane = take_half_plane(half_plane, len(data.shape))
+    return _select(data, plane, max_order, criterion, as_flag(common_sample, "common_sample"))
 
 
 def _select(
-    field: AnyField,
-    design: Design,
+    data: FieldStatistics,
     plane: HalfPlane,
     max_order: int | None,
     criterion: str,
     common: bool,
 ) -> OrderSelection:
     top = (
-        _default_max_order(field, plane)
+        _default_max_order(data, plane)
         if max_order is None
         else as_integer(max_order, "max_order", 1)
     )
-    _feasible_lags(plane, _cube(top, field.shape), field.shape)
-    selection, status = _compare(field, design, plane, top, criterion, common)
+    _feasible_lags(plane, _cube(top, data.shape), data.shape)
+    selection, status = _compare(data, plane, top, criterion, common)
     _raise_in_plain_call(selection, status)
     return selection
 
 
-def _default_max_order(field: AnyField, plane: HalfPlane) -> int:
-    most_lags = 10 * math.log10(field.size) if len(field.shape) == 1 else 200
+def _default_max_order(data: FieldStatistics, plane: HalfPlane) -> int:
+    most_lags = 10 * math.log10(data.size) if len(data.shape) == 1 else 200
     top = 1
-    while 0 < len(plane.lags(_cube(top + 1, field.shape))) <= most_lags:
+    while 0 < len(plane.lags(_cube(top + 1, data.shape))) <= most_lags:
         top += 1
 
     def is_too_high(order: int) -> bool:
-        lags = plane.lags(_cube(order, field.shape))
-        cells = _inner_cells(lags, field.shape)
-        if cells and isinstance(field, TileStatistics) and field.has_gaps:
-            cells = TiledNeighbourhoods(field, lags).complete_cells()
-        elif cells and isinstance(field, Field) and field.has_gaps:
-            count = evaluate_now(lambda: _complete_cells(field.mask, lags))
-            cells = cells if count is None else int(count)
-        return cells < max(8 * len(lags), 0 if field.has_gaps else field.size / 2)
+        lags = plane.lags(_cube(order, data.shape))
+        cells = _inner_cells(lags, data.shape)
+        if cells and data.has_gaps and (complete := data.complete_cells(lags)) is not None:
+            cells = complete
+        return cells < max(8 * len(lags), 0 if data.has_gaps else data.size / 2)
 
     if top == 1 or not is_too_high(top):
         return top
     return 1 + bisect.bisect_left(range(2, top), True, key=is_too_high)
 
 
-@local_jit(static_argnums=1)
-def _complete_cells(mask: Array, lags: tuple[Lag, ...]) -> Array:
-    return Neighbourhoods(mask.astype(float), mask, lags).count
-
-
-@_compiled_in_memory(2, 3, 4, 5)
+@compiled_in_memory(1, 2, 3, 4)
 def _compare(
-    field: AnyField, design: Design, plane: HalfPlane, top: int, criterion: str, common: bool
+    data: FieldStatistics, plane: HalfPlane, top: int, criterion: str, common: bool
 ) -> tuple[OrderSelection, Array]:
-    data = detrended(field, design)
-    sets = [plane.lags(_cube(order, field.shape)) for order in range(1, top + 1)]
+    sets = [plane.lags(_cube(order, data.shape)) for order in range(1, top + 1)]
     if common:
-        cells = _neighbourhoods(data, sets[-1])
+        cells = data.lag_moments(sets[-1])
         moments, count = cells.moments(), cells.count
         used = np.array([[True, *(lag in lags for lag in sets[-1])] for lags in map(set, sets)])
 
@@ -296,13 +258,13 @@ def _compare(
 
         variances, statuses = jax.lax.map(nested, used)
     else:
-        samples = [_neighbourhoods(data, lags) for lags in sets]
+        samples = [data.lag_moments(lags) for lags in sets]
         fits = [_regress(cells.moments(), cells.count)[2:] for cells in samples]
         variances, statuses, count = *map(jnp.stack, zip(*fits, strict=True)), data.nobs
     status = first_failure(data.status, statuses[0])
-    variances = jnp.where((statuses == 0) & (status == 0), variances * field.unit**2, jnp.nan)
+    variances = jnp.where((statuses == 0) & (status == 0), variances * data.unit**2, jnp.nan)
     lags = np.array([len(lags) for lags in sets])
-    spans = [np.ptp([(0,) * len(field.shape), *lags], axis=0) for lags in sets]
+    spans = [np.ptp([(0,) * len(data.shape), *lags], axis=0) for lags in sets]
     covariances = (np.prod(2 * np.array(spans) + 1, axis=1) + 1) // 2
     table = {
         "order": np.arange(1, top + 1),

@@ -1,0 +1,132 @@
+"""The statistics of a field in memory."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlattice.gaussian.groups import group_cells, single_cells
+from jaxlattice.gaussian.ordering import Window
+from jaxlattice.gaussian.plan import GroupedCells, VecchiaPlan
+from jaxlattice.gaussian.vecchia import row_width
+from jaxlattice.labels.labelled import Placed
+from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.models.model import Model
+from jaxlattice.numerics.compiling import local_jit
+from jaxlattice.numerics.tracing import LOOSE, evaluate_now, is_traced, register_with_loose_fields
+from jaxlattice.optimize.derivative import isolate_failure
+from jaxlattice.quasi_likelihood.problem import WhittleProblem
+from jaxlattice.spectral.neighbourhoods import LagMoments, Neighbourhoods
+from jaxlattice.spectral.pairs import (
+    PairSums,
+    complete_pairs,
+    lagged_products,
+    observed_pairs,
+    squared_differences,
+)
+from jaxlattice.statistics.interface import FieldStatistics
+from jaxlattice.statistics.signatures import Signature, field_signature
+from jaxlattice.trends.design import Design
+from jaxlattice.trends.least_squares import Detrended, Sample, detrend, make_trend
+from jaxlattice.trends.result import Trend
+
+
+@register_with_loose_fields
+@dataclasses.dataclass(frozen=True, eq=False)
+class MemoryStatistics(FieldStatistics):
+    """All the residuals, from which compiled code computes what it needs."""
+
+    is_in_memory = True
+    detrended: Detrended
+    design: Design
+    labels: Placed | None = dataclasses.field(default=None, metadata=LOOSE)
+    signature: Signature | None = dataclasses.field(default=None, metadata=LOOSE)
+
+    @classmethod
+    def of(cls, field: Field, design: Design, signed: bool = False) -> Self:
+        """Remove the trend. Only a `signed` field gets a signature, which takes a pass."""
+        # The mask stays out of compiled code, where it would become traced.
+        detrended = _detrend(field, design)._replace(mask=field.mask)
+        signature = field_signature(field) if signed and not is_traced(field) else None
+        return cls(detrended, design, field.labels, signature)
+
+    @property
+    def shape(self) -> Shape:
+        return self.detrended.shape
+
+    @property
+    def count(self) -> int | Array:
+        mask = self.detrended.mask
+        return self.size if mask is None else mask.sum(dtype=np.int32)
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.detrended.mask is not None
+
+    @property
+    def sample(self) -> Sample:
+        return Sample(self.detrended.values, self.detrended.mask, self.detrended.nobs)
+
+    def trend(self, coefficients: Array, cov: Array) -> Trend:
+        return make_trend(self.design, self.shape, self.detrended.mask, coefficients, cov)
+
+    def lagged_products(self, max_lag: Lag) -> PairSums:
+        return _lagged_products(self.detrended.values, self.detrended.mask, max_lag)
+
+    def squared_differences(self, max_lag: Lag) -> PairSums:
+        values, mask = self.detrended.values, self.detrended.mask
+        observed = jnp.ones(self.shape, bool) if mask is None else mask
+        sums = squared_differences(values, observed, max_lag)
+        return PairSums(sums, _pairs(self.shape, mask, max_lag))
+
+    def lag_moments(self, lags: tuple[Lag, ...]) -> LagMoments:
+        return Neighbourhoods(self.detrended.values, self.detrended.mask, lags)
+
+    def complete_cells(self, lags: tuple[Lag, ...]) -> int | None:
+        count = evaluate_now(lambda: _complete_cells(self.detrended.mask, lags))
+        return None if count is None else int(count)
+
+    def vecchia_plan(
+        self, window: Window, ranking: Array | None, torus: Shape, most_patterns: float
+    ) -> VecchiaPlan:
+        mask = self.detrended.mask
+        if mask is not None and is_traced(mask):
+            return GroupedCells(ranking, single_cells(mask), window, torus, sampled=False)
+        groups = group_cells(
+            window,
+            None if ranking is None or is_traced(ranking) else np.asarray(ranking),
+            None if mask is None else np.asarray(mask),
+            width=row_width(window, self.terms),
+            most=most_patterns,
+            any_ranking=is_traced(ranking),
+        )
+        return GroupedCells(ranking, groups, window, torus, bool(groups.sizes.sum() < self.count))
+
+    def whittle_problem(self, max_lag: Lag, is_cut: bool) -> Callable[[Model], WhittleProblem]:
+        return jax.tree_util.Partial(WhittleProblem, data=self.detrended, design=self.design)
+
+
+@local_jit()
+def _detrend(field: Field, design: Design) -> Detrended:
+    remove = lambda: detrend(field, design)._replace(mask=None)
+    # A bad lane of a batch would put NaN into the derivative in a covariate that all lanes share.
+    return isolate_failure(remove) if design.covariates else remove()
+
+
+def _pairs(shape: Shape, mask: Array | None, max_lag: Lag) -> Array:
+    return complete_pairs(shape, max_lag) if mask is None else observed_pairs(mask, max_lag)
+
+
+@local_jit(static_argnums=2)
+def _lagged_products(values: Array, mask: Array | None, max_lag: Lag) -> PairSums:
+    return PairSums(lagged_products(values, max_lag), _pairs(values.shape, mask, max_lag))
+
+
+@local_jit(static_argnums=1)
+def _complete_cells(mask: Array, lags: tuple[Lag, ...]) -> Array:
+    return Neighbourhoods(mask.astype(float), mask, lags).count

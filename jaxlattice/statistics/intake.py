@@ -1,0 +1,57 @@
+"""The one way in: check a field, and remove its trend."""
+
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
+from jaxlattice.models.model import Model, require_model
+from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.statistics.in_memory import MemoryStatistics
+from jaxlattice.statistics.interface import FieldStatistics
+from jaxlattice.tiles.field import TiledField
+from jaxlattice.tiles.first_pass import take_tiled
+from jaxlattice.tiles.statistics import TileStatistics
+from jaxlattice.trends.design import take_field_and_trend
+
+
+def take_statistics(
+    x: FieldLike | TiledField | FieldStatistics,
+    trend: TrendLike,
+    ndim: int | None = None,
+    *,
+    gaps: bool = False,
+    mask: MaskLike | None = None,
+    signed: bool = False,
+) -> FieldStatistics:
+    """Check a field with its `trend=` and `mask=`. A field that was taken in already stays so."""
+    if isinstance(x, FieldStatistics):
+        return x
+    if isinstance(x, TiledField):
+        return TileStatistics.of(take_tiled(x, trend, ndim, mask), gaps)
+    field, design = take_field_and_trend(x, trend, ndim, gaps=gaps, mask=mask)
+    return MemoryStatistics.of(field, design, signed)
+
+
+def take_data(
+    model: Model,
+    x: FieldLike,
+    trend: TrendLike,
+    *,
+    gaps: bool = False,
+    mask: MaskLike | None = None,
+    signed: bool = False,
+) -> FieldStatistics:
+    """Do the same for a model's estimator, and check that there are enough cells for it.
+
+    An estimator with a likelihood asks for a `signed` field, which `compare` can recognise.
+    """
+    ndim = require_model(model).ndim
+    data = take_statistics(x, trend, ndim, gaps=gaps, mask=mask, signed=signed)
+    if not gaps and 1 in data.shape and data.size > 1:
+        raise ValueError(
+            f"the field has shape {data.shape}, and along an axis of one cell its periodogram "
+            "does not estimate the density; drop that axis and lower ndim, or use debiased_whittle"
+        )
+    if not is_traced(data.count) and data.count <= model.layout.size + data.terms:
+        raise ValueError(
+            f"the field has {data.count} observed cell(s), too few for {model.layout.size} "
+            f"parameter(s) and {data.terms} trend term(s)"
+        )
+    return data

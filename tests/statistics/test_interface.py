@@ -1,0 +1,56 @@
+"""A field in memory and one in tiles answer the same questions alike."""
+
+import chunking
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose
+
+import jaxlattice as jl
+from jaxlattice.statistics import in_memory
+from jaxlattice.statistics.intake import take_statistics
+from jaxlattice.tiles.intake import accepts_tiles
+
+
+@pytest.mark.parametrize("in_tiles", [False, True])
+def test_the_sums_are_those_of_the_residuals(in_tiles):
+    x = chunking.with_holes(ref.dependent_field(31, 26) + 5)
+    observed = np.isfinite(x)
+    residuals = np.where(observed, x - np.nanmean(x), 0)
+
+    @accepts_tiles
+    def sums(x):
+        data = take_statistics(x, "constant", gaps=True)
+        assert data.is_in_memory != in_tiles
+        products, pairs = data.lagged_products((1, 2))
+        moments = data.lag_moments(((1, 2),)).moments()
+        in_units = np.array([products[2, 4], moments[0, 1], data.variance()]) * data.unit**2
+        return *in_units, pairs[2, 4], data.complete_cells(((1, 2),))
+
+    with chunking.tiles_of(200):
+        found = sums(chunking.ragged(x) if in_tiles else x)
+    total = (residuals[1:, 2:] * residuals[:-1, :-2]).sum()
+    pairs = (observed[1:, 2:] & observed[:-1, :-2]).sum()
+    assert_allclose(found, [total, total / pairs, np.nanvar(x, ddof=1), pairs, pairs])
+
+
+def test_a_fit_in_several_stages_removes_the_trend_once(monkeypatch):
+    calls, detrend = [], in_memory._detrend
+    monkeypatch.setattr(in_memory, "_detrend", lambda *given: calls.append(0) or detrend(*given))
+    assert jl.vecchia(jl.models.arma(ar=[1]), ref.dependent_field(300), neighbours=3).converged
+    assert len(calls) == 1
+
+
+@pytest.mark.extended
+def test_a_bad_field_leaves_the_derivative_in_a_shared_covariate_alone():
+    fields, covariate = np.stack([ref.noise(40), np.full(40, np.nan)]), ref.noise(40, 1, seed=1)
+    sigma = lambda x, z: jl.whittle(jl.models.white_noise(1), x, trend=z).params["sigma"]
+    of_first = jax.grad(lambda z: jax.vmap(sigma, (0, None))(fields, z)[0])
+
+    def by_least_squares(z):
+        design = np.column_stack([np.ones(40), z])
+        return np.sqrt(np.linalg.lstsq(design, fields[0])[1][0] / 39)
+
+    expected = ref.slopes(by_least_squares, covariate[:, 0])
+    assert_allclose(jax.jit(of_first)(covariate)[:, 0], expected, atol=1e-8)
