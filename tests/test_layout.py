@@ -62,6 +62,14 @@ def test_the_page_and_the_tests_have_the_folders_of_the_package():
     assert [layer for layer in LAYERS if not list(ROOT.glob(f"tests/{layer}/test_*.py"))] == []
 
 
+def test_the_page_names_files_that_exist():
+    files = re.findall(r"`(\w+/[\w/]+\.py)`", PAGE)
+    assert files
+    assert not [
+        f for f in files if not any((top / f).exists() for top in (ROOT, ROOT / "jaxlattice"))
+    ]
+
+
 def test_no_imports_form_a_circle():
     graph = {name: imports(tree) & MODULES.keys() for name, tree in MODULES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == MODULES.keys()

@@ -98,10 +98,10 @@ def take_tiled(
     require_ndim(field.shape, ndim)
     runner, labels, shape = field.runner, field.labels, field.shape
     if mask is not None:
-        mask = runner.chunked(align(mask, labels, "mask"))
-        require_same_shape(mask.shape, shape, "mask")
+        observed = runner.chunked(align(mask, labels, "mask"))
+        require_same_shape(observed.shape, shape, "mask")
         recipe = field.recipe._replace(has_mask=True)
-        field = dataclasses.replace(field, arrays=(*field.arrays, mask), recipe=recipe)
+        field = dataclasses.replace(field, arrays=(*field.arrays, observed), recipe=recipe)
     if trend is None or isinstance(trend, str):
         recipe = field.recipe._replace(kind=named_design(trend).kind)
         return dataclasses.replace(field, recipe=recipe)

@@ -48,7 +48,7 @@ def stream(
     # `dask.optimize` would fuse the shared work into each array's own tasks.
     merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
     graph = dict(arrays[0].__dask_optimize__(merged, [array.__dask_keys__() for array in arrays]))
-    places: dict[Key, tuple[int, tuple[slice, ...]]] = {}
+    places: dict[Any, tuple[int, tuple[slice, ...]]] = {}
     name = new_name(title)
     for number, array in enumerate(arrays):
         slices = dask.array.core.slices_from_chunks(array.chunks)

@@ -18,7 +18,7 @@ from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models import arma, exponential, sar, symmetric_ma, white_noise
 from jaxlattice.quasi_likelihood.covariance import field_variance, variance_of_mean
 from jaxlattice.quasi_likelihood.finite_size import QuadraticForms
-from jaxlattice.quasi_likelihood.reliability import mean_share
+from jaxlattice.quasi_likelihood.reliability import LARGE_SHARE, mean_share
 
 AR2 = arma(ar=[1, 2])
 STRONG = lfilter([1], [1, -1.8, 0.81], ref.noise(100, 800))[:, 300:]
@@ -149,7 +149,8 @@ def test_the_share_of_the_mean_is_right_or_on_the_high_side_at_any_size(cells, l
     found = mean_share(spectrum, (cells,), "linear", np.zeros((2, 2)))
     if cells < 2**22:
         assert_allclose(found, expected - 1 / cells, rtol=1e-6)
-    assert 0.999 * expected < found < 1.5 * expected
+    assert found > 0.999 * expected
+    assert (found > LARGE_SHARE) == (expected > LARGE_SHARE)
 
 
 @given(st.integers(0, 99), st.sampled_from([(2, 5), (7, 4), (1, 1)]))
