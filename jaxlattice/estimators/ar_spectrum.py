@@ -50,7 +50,8 @@ def ar_spectrum(
             the lags from −lower to upper. None takes the choice of `select_ar_order`.
         half_plane: the axes from slowest to fastest, each with its direction. The default in two
             dimensions is `"+0+1"`: the past is the rows above, and the cells to the left.
-        mask: True where a cell is observed.
+        mask: True where a cell is observed. In a plain call, NaN and masked cells are gaps too.
+        trend: what least squares removes first, as in `whittle`.
 
     >>> import jax, jaxlattice as jl
     >>> ar_spectrum(jax.random.normal(jax.random.key(0), (20, 15)), order=1).lags
@@ -147,6 +148,7 @@ class OrderSelection:
     Attributes:
         order: the order at which `criterion` is least.
         table: columns by name, with one row for each order from 1 up.
+        criterion: the name of the column that chose the order.
     """
 
     order: Array
@@ -195,6 +197,8 @@ def select_ar_order(
         common_sample: True fits every order to the N cells that the highest can use, which keeps
             the noise of differing samples out of the comparison. False gives each order all the
             cells it can use and takes for N the observed cells, as the paper does.
+
+    `half_plane`, `mask` and `trend` are as in `ar_spectrum`.
     """
     data = take_statistics(x, trend, gaps=True, mask=mask)
     if criterion not in CRITERIA:

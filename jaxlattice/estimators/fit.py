@@ -59,14 +59,25 @@ def fit(
 ) -> Fit:
     """Estimate a model by its likelihood, for any size and any gaps. This is the one to use.
 
-    It is `maximum_likelihood` for up to 2,048 cells and for most series, and else `vecchia`.
-    `Fit.method` and the summary say which. Vecchia's estimate is checked by a scoring step with
-    twice the neighbours. If that would move a parameter by half a standard error, the neighbours
-    are doubled, at most twice and while that is affordable. If it would still move one by a whole
-    standard error, the status is `APPROXIMATE`. A torus that is too small is enlarged too. Under
-    `jit` or `vmap` nothing can grow, and only the status tells.
+    It is `maximum_likelihood` for most series and for up to 2,048 cells, or 4,096 if the trend has
+    a term for every 20 cells. Otherwise it is `vecchia`. `Fit.method` and the summary say which.
 
-    The options are as in `vecchia`.
+    Vecchia's estimate is checked by a scoring step with twice the neighbours. If that would move a
+    parameter by half a standard error, the neighbours are doubled, at most twice and while that is
+    affordable. If it would still move one by a whole standard error, the status is `APPROXIMATE`.
+    A torus that is too small is enlarged too. Under `jit` or `vmap` nothing can grow, and only the
+    status tells.
+
+    Args:
+        mask: True where a cell is observed. In a plain call, NaN and masked cells are gaps too.
+        trend: `"constant"`, `"none"`, `"linear"`, `"quadratic"`, covariates of shape
+            `x.shape + (k,)`, or a dict of covariates and factors that each have the field's shape.
+            It is estimated with the model, by generalised least squares.
+        restricted: True is REML, which allows for the trend's terms. None is True if `trend` holds
+            covariates.
+        initial: starting values for some or all parameters.
+
+    `optimizer`, `max_iterations` and `penalty` are as in `whittle`.
 
     >>> import jax, jaxlattice as jl
     >>> model = jl.models.arma(ar=[1])

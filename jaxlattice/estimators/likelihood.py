@@ -58,6 +58,8 @@ def likelihood(
         method: `"exact"`, `"vecchia"`, `"whittle"` or `"debiased_whittle"`. None chooses as `fit`
             does. The last two understate a posterior's spread where the dependence is strong.
 
+    `mask` and `trend` are as in `fit`.
+
     >>> import jaxlattice as jl
     >>> loglik = likelihood(jl.models.white_noise(1), [1, 7, float("nan"), 1, 7])
     >>> print(f"{loglik(sigma=3):.3f} {loglik(sigma=-1)}")
@@ -126,7 +128,12 @@ class _Periodogram:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Likelihood:
-    """What `likelihood` returns. Call it with a value for every free parameter."""
+    """What `likelihood` returns. Call it with a value for every free parameter.
+
+    Attributes:
+        model: the model whose parameters it takes.
+        method: `"exact"`, `"vecchia"`, `"whittle"` or `"debiased_whittle"`.
+    """
 
     model: Model
     method: str = dataclasses.field(metadata=STATIC)
@@ -138,6 +145,7 @@ class Likelihood:
         return f"Likelihood({self.method}, of {self.model.name})"
 
     def __call__(self, /, **params: Value) -> Array:
+        """Return the log-likelihood at these values."""
         values = self.model.layout.take(params, in_range=False)
         if missing := [name for name in self.model.layout.ranges if name not in values]:
             raise TypeError(f"{self.model.name} needs a value for {', '.join(missing)}")

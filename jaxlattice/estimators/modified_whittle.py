@@ -51,7 +51,7 @@ def modified_whittle(
     With ∂ = ∂ log f / ∂θ, r is the mean of ∂ (I_g/f − 1) over the Fourier frequencies and R that
     of ∂∂′. I_g is `truncated_periodogram`. A step that would leave the valid region is halved
     until it stays inside. `fit.path` holds the start and every step. The standard errors are
-    the paper's (2.10), unless at the field's actual size that is too small by a tenth or more.
+    the paper's (2.10), unless the edges raise the variance by more than 20%.
 
     Args:
         max_lag: the truncation g, at most three quarters of side − 1. The default is

@@ -54,8 +54,9 @@ def whittle(
         penalty: a JAX function of one dict, the free parameters without the scale, whose value is
             taken off the log-likelihood. The errors are then those of a posterior, with the
             penalty as minus the logarithm of the prior.
-        trend: `"constant"`, `"none"`, `"linear"`, `"quadratic"`, or covariates of shape
-            `x.shape + (k,)`, to which a constant is added.
+        trend: `"constant"`, `"none"`, `"linear"`, `"quadratic"`, covariates of shape
+            `x.shape + (k,)`, or a dict of covariates and factors that each have the field's shape.
+            A constant is added to covariates.
 
     >>> import jax, jaxlattice as jl
     >>> model = jl.models.arma(ar=[1])

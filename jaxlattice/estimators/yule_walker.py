@@ -45,6 +45,7 @@ def yule_walker(
     Args:
         mask: True where a cell is observed. The region may have any shape.
         closed_form: for one moving-average lag, use (3.14), which is quicker and less precise.
+        trend: what least squares removes first, as in `whittle`.
 
     >>> import jax, jaxlattice as jl
     >>> model = jl.models.arma(ma=[(1, 0), (0, 1)])

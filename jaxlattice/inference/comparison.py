@@ -25,9 +25,9 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> "pd.DataFrame":
     trend, a penalty, or no likelihood at all.
 
     >>> import jax, jaxlattice as jl
-    >>> models = jl.models.white_noise(1), jl.models.arma(ar=[1])
-    >>> x = jl.simulate(jax.random.key(0), models[1](ar=[0.6], sigma=1), 500)
-    >>> compare([jl.fit(model, x) for model in models]).index[0]
+    >>> noise, ar1 = jl.models.white_noise(1), jl.models.arma(ar=[1])
+    >>> x = jl.simulate(jax.random.key(0), ar1(ar=[0.6], sigma=1), 500)
+    >>> compare([jl.fit(noise, x), jl.fit(ar1, x)]).index[0]
     'arma(ar=[1])'
     """
     import pandas as pd

@@ -90,6 +90,8 @@ def goodness_of_fit(
     Args:
         fits: a `Fit` of this field, a `Spectrum` that was not fitted to it, or a dict or list of
             them. `fit.spectrum` in place of `fit` makes the test conservative.
+        mask: True where a cell is observed. In a plain call, NaN and masked cells are gaps too.
+        draws: the number of simulated fields.
         max_lag: by default 16 for a series, 3 in two dimensions and 1 above.
         padding: as in `simulate`.
         trend: by default a fit's own, or a constant. Covariates have to be given again.

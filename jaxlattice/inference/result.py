@@ -72,6 +72,9 @@ class Fit:
     """What an estimator returns: a pytree that does not hold the data.
 
     Attributes:
+        model: the model that was fitted.
+        method: the estimator, in words.
+        shape: the shape of the field.
         params: the estimates of the free parameters, by name, nested as their ranges are.
         stderr: their standard errors, in the same structure.
         cov: their covariance matrix, with rows as in `names`.

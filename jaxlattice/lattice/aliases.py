@@ -38,7 +38,8 @@ TaperLike: TypeAlias = Literal["cosine", "tukey"] | tuple[Literal["tukey"], floa
 WeightsLike: TypeAlias = (
     Literal["iterated", "smoothed", "none"] | Numbers | Callable[[tuple[Array, ...]], Array]
 )
-"""`"iterated"`, `"smoothed"`, an array over the Fourier frequencies, or a function of `freq`."""
+"""`"iterated"`, `"smoothed"`, `"none"`, an array over the Fourier frequencies, or a function of
+`freq`."""
 
 FrequenciesLike: TypeAlias = tuple[float | Numbers, ...] | float | Numbers
 """One array for each axis, in radians per cell, that broadcast together; for a series, just one."""

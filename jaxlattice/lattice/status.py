@@ -8,7 +8,7 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """The values of `Fit.status`. `Status(int(fit.status)).message` explains one.
+    """The `status` of a fit or a prediction. `Status(int(fit.status)).message` explains one.
 
     With codes below 20 there is an estimate, and a plain call warns. From 20 up the estimate is
     NaN, and a plain call raises `ValueError`. The numbers are stored in checkpoints and never

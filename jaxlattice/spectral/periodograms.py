@@ -27,9 +27,11 @@ def periodogram(
 ) -> Array:
     """Return |Σ_t h_t x_t e^{−it·λ}|² / ((2π)^d Σ_t h_t²) at the Fourier frequencies, in FFT order.
 
-    The taper h is None, `"cosine"` (the cosine bell), `"tukey"` (cosine ramps on a tenth of each
-    axis at either end), `("tukey", fraction)` for ramps that together cover that fraction, or an
-    array of the field's shape.
+    Args:
+        taper: the weights h: None, `"cosine"` (the cosine bell), `"tukey"` (cosine ramps on a tenth
+            of each axis at either end), `("tukey", fraction)` for ramps that together cover that
+            fraction, or an array of the field's shape.
+        trend: what least squares removes first, as in `whittle`.
 
     >>> print((periodogram([1, -1, 1, -1]) * 2 * jnp.pi).round(2))
     [0. 0. 4. 0.]
@@ -46,6 +48,10 @@ def truncated_periodogram(
     """Return Σ c*_j e^{−ij·λ} / (2π)^d over |j| ≤ max_lag at the Fourier frequencies, in FFT order.
 
     This is I_g of Robinson & Vidal Sanz (2003). It has no edge bias, and may be negative.
+
+    Args:
+        max_lag: the truncation g, for all axes or for each.
+        trend: what least squares removes first, as in `whittle`.
     """
     field, design = take_field_and_trend(x, trend)
     return require_usable(*_truncated(field, design, as_max_lag(max_lag, field.shape)))

@@ -23,9 +23,14 @@ def autocovariance(
 ) -> Array:
     """Return the sample autocovariances, with shape `2 * max_lag + 1` and lag zero at the centre.
 
-    The sum of x_t x_{t+j} is divided by its number of terms (Guyon's c*), or with
-    `unbiased=False` by the number of cells (c), which shrinks it towards zero. Only observed
-    cells count, and c* is NaN at a lag that no pair of them spans.
+    The sum of x_t x_{t+j} over the observed pairs is divided by their number, which gives Guyon's
+    c*. It is NaN at a lag that no pair spans.
+
+    Args:
+        unbiased: False divides by the number of observed cells instead, which shrinks the long
+            lags towards zero.
+        mask: True where a cell is observed. In a plain call, NaN and masked cells are gaps too.
+        trend: what least squares removes first, as in `whittle`.
 
     >>> print(autocovariance([1, -1, 1, -1], 1, unbiased=False).round(2))
     [-0.75  1.   -0.75]
@@ -56,6 +61,10 @@ def variogram(
     is half of each side, or for a large chunked field as much as makes a million lags. The sums
     come from FFTs, so their rounding is that of the field's variance: in float32, values below 1e-4
     of it lose digits.
+
+    Args:
+        mask: True where a cell is observed. In a plain call, NaN and masked cells are gaps too.
+        trend: what least squares removes first, as in `whittle`.
 
     >>> print(variogram([0, 1, float("nan"), 4, 4], 2).round(2))
     [4.5  0.25 0.   0.25 4.5 ]
