@@ -130,6 +130,21 @@ SHORT_CUTS = {
         },
         float64=False,
     ),
+    "expectation": ShortCut(
+        "`weighted_least_squares`, 1024 x 1024",
+        lambda: one_fit(jl.weighted_least_squares, RING, 1024, 1024),
+        {"spectral.expectation._MANY_CELLS": 2**62},
+    ),
+    "band": ShortCut(
+        "`debiased_whittle`, 1024 x 1024",
+        lambda: one_fit(jl.debiased_whittle, RING, 1024, 1024),
+        {"estimators.debiased_errors._NEGLIGIBLE": 0},
+    ),
+    "hoisting": ShortCut(
+        "`whittle` of `sar`, 2048 x 2048",
+        lambda: one_fit(jl.whittle, sar(2), 2048, 2048),
+        {"quasi_likelihood.covariance._MOST_HOISTED": 2**62},
+    ),
     "lags": ShortCut(
         "`yule_walker` of a moving average, 1024 x 1024",
         lambda: one_fit(jl.yule_walker, arma(ma=[(1, 0), (0, 1)]), 1024, 1024),

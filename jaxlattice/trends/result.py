@@ -24,6 +24,12 @@ class Trend:
     Polynomials are in the cell index, counted from the centre of the field. A factor's
     coefficients are the differences from its first level. With named covariates, the tables'
     intervals and p-values are Student's, on the observed cells less the trend's terms.
+
+    Attributes:
+        names: the name of each term, with `"const"` first.
+        coefficients: their estimates, in the data's units.
+        stderr: their standard errors.
+        cov: their covariance matrix.
     """
 
     names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
