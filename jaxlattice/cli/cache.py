@@ -66,7 +66,7 @@ def open_to_others(folder: Path) -> Path | None:
     return None
 
 
-def mend(folder: Path | None, warning: str) -> bool:
+def remove_unreadable(folder: Path | None, warning: str) -> bool:
     """If JAX warns of an entry that it cannot read, remove it, so that JAX writes it anew.
 
     The warning names only the function, so all entries of that function go.

@@ -9,7 +9,7 @@ import runpy
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,15 @@ ESTIMATORS = (
 )
 
 
+class Choice(NamedTuple):
+    """A model or an estimator as a command line would name it, and what to tell the user of it."""
+
+    name: str
+    remark: str = ""
+
+
 def model_file(text: str | None) -> tuple[Path, str] | None:
+    """Return the file and the name in `file.py:name`, or None for any other text."""
     match = re.fullmatch(r"(.+\.py):(\w+)", text or "")
     return (Path(match[1]), match[2]) if match else None
 
@@ -57,10 +65,8 @@ def _build(node: ast.expr, ndim: int | None) -> jl.Model:
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     if isinstance(call.func, ast.Attribute) and call.func.attr == "fix":
         return _build(call.func.value, ndim).fix(**_literals(call, "fix")[1])
-    name, known = (
-        re.sub(r"^((jl|jaxlattice)\.)?models\.", "", ast.unparse(call.func)),
-        jl.models.__all__,
-    )
+    name = re.sub(r"^((jl|jaxlattice)\.)?models\.", "", ast.unparse(call.func))
+    known = jl.models.__all__
     if name not in known:
         raise ValueError(f"unknown model {name!r}; use file.py:name, or one of {', '.join(known)}")
     if name == "separable":
@@ -95,7 +101,7 @@ def _separable(call: ast.Call, ndim: int | None) -> jl.Model:
     return jl.models.separable(*_build_two(parts["first"], parts["second"], each, rest))
 
 
-def _literals(call: ast.Call, name: str) -> tuple[list[Any], dict[str, Any]]:
+def _literals(call: ast.Call, name: str) -> tuple[list[object], dict[str, Any]]:
     try:
         keywords = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
         return list(map(ast.literal_eval, call.args)), keywords
@@ -103,7 +109,7 @@ def _literals(call: ast.Call, name: str) -> tuple[list[Any], dict[str, Any]]:
         raise ValueError(f"the arguments of {name} must be numbers, lists or quoted text") from None
 
 
-def take_values(words: list[str]) -> dict[str, Any]:
+def take_values(words: list[str]) -> dict[str, np.ndarray]:
     """Return the numbers in words such as `rho=0.2,0.1`."""
     values = {}
     for word in words:
@@ -115,30 +121,30 @@ def take_values(words: list[str]) -> dict[str, Any]:
     return values
 
 
-def choose_estimator(model: jl.Model, grid: Grid) -> tuple[str, str]:
+def choose_estimator(model: jl.Model, grid: Grid) -> Choice:
     """Return the estimator that suits, and why."""
     if model.family.vanishes and np.isnan(grid.values).any():
-        return "debiased_whittle", "the density all but vanishes, and cells are missing"
+        return Choice("debiased_whittle", "the density all but vanishes, and cells are missing")
     if model.family.vanishes:
-        return "weighted_least_squares", "the density all but vanishes at some frequencies"
-    return "fit", "the likelihood is the most precise"
+        return Choice("weighted_least_squares", "the density all but vanishes at some frequencies")
+    return Choice("fit", "the likelihood is the most precise")
 
 
-def default_model(grid: Grid, options: argparse.Namespace) -> tuple[str, list[str]]:
+def default_model(grid: Grid, options: argparse.Namespace) -> Choice:
     """Return the model to use if none is named, and what to say of it."""
     fixed = take_values(options.fix)
     if options.model is not None or "length" in fixed:
-        return "exponential", []
+        return Choice("exponential")
     if options.factor and grid.ndim == 2 and not grid.crs and not grid.metadata.transform:
-        return "separable_ar", ["Taking the field for a trial, since it has a factor."]
+        return Choice("separable_ar", "Taking the field for a trial, since it has a factor.")
     sides = relative_spacing(grid)
-    note = "The cells are oblong, so `length` is in sides of a square cell of the same area."
-    notes = [note] if sides else []
+    oblong = "The cells are oblong, so `length` is in sides of a square cell of the same area."
+    remark = oblong if sides else ""
     in_space = lambda axes: f"exponential(spacing={sides[axes]})" if sides else "exponential"
     times = time_axes(grid)
     # A step in time is no distance, so it gets a correlation of its own.
     if grid.ndim > 2 and times == [0]:
-        return f"separable(separable_ar(1), {in_space(slice(1, None))})", notes
+        return Choice(f"separable(separable_ar(1), {in_space(slice(1, None))})", remark)
     if grid.ndim > 2 and times == [grid.ndim - 1]:
-        return f"separable({in_space(slice(-1))}, separable_ar(1))", notes
-    return in_space(slice(None)), notes
+        return Choice(f"separable({in_space(slice(-1))}, separable_ar(1))", remark)
+    return Choice(in_space(slice(None)), remark)

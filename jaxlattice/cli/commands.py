@@ -3,31 +3,41 @@
 import argparse
 import dataclasses
 import warnings
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import jaxlattice as jl
-from jaxlattice.cli.choices import choose_estimator, default_model, take_model, take_values
+from jaxlattice.cli.choices import Choice, choose_estimator, default_model, take_model, take_values
 from jaxlattice.cli.inputs import take_field, take_where
 from jaxlattice.cli.output import (
+    Record,
     account_record,
     check_outputs,
     factor_lines,
     factor_records,
-    finish,
+    show_result,
     write_trend,
 )
 from jaxlattice.filling.transforms import take_transform
 from jaxlattice.io.writer import require_writable
 from jaxlattice.labels.grid import Grid, axis_unit
+from jaxlattice.lattice.aliases import TrendLike
 from jaxlattice.lattice.status import is_sound
 from jaxlattice.numerics.chunks import each_block
 from jaxlattice.numerics.text import align, format_number
 from jaxlattice.plot.results import trial
 from jaxlattice.plot.spectra import name_axes
 from jaxlattice.trends.result import factors_of
+
+
+class _Report(NamedTuple):
+    """A fit, with what is printed of it as text and as JSON."""
+
+    fit: jl.Fit
+    lines: list[str]
+    record: Record
 
 
 def fit(options: argparse.Namespace) -> None:
@@ -43,7 +53,7 @@ def fit(options: argparse.Namespace) -> None:
         write_trend(options.output, result.trend)
         lines.append(f"Wrote {options.output}.")
     draw = trial if factors_of(result.trend) else jl.plot.diagnostics
-    finish(options, lines, record, lambda: draw(result, grid, trend=trend))
+    show_result(options, lines, record, lambda: draw(result, grid, trend=trend))
 
 
 def fill(options: argparse.Namespace) -> None:
@@ -55,8 +65,13 @@ def fill(options: argparse.Namespace) -> None:
     where, result = take_where(options, grid), None
     lines, record = [f"Read {grid}."], _describe(options, grid)
     # The JSON has a fit even if there is nothing to fill.
-    is_idle = lambda: not (np.isnan(grid.values) if where is None else where).any()
-    if options.model or options.fix or options.estimator or (options.json and is_idle()):
+    has_nothing_to_fill = lambda: not (np.isnan(grid.values) if where is None else where).any()
+    if (
+        options.model
+        or options.fix
+        or options.estimator
+        or (options.json and has_nothing_to_fill())
+    ):
         values = each_block(take_transform(options.transform).forward, grid.values)
         result, lines, record = _fit(options, dataclasses.replace(grid, values=values), trend)
     filled = jl.fill(grid, result, trend=trend, where=where, transform=options.transform)
@@ -68,7 +83,7 @@ def fill(options: argparse.Namespace) -> None:
     count = filled.account.filled
     lines += [filled.summary(), f"Wrote {options.output}."]
     record |= account_record(filled.account) | {"filled": count, "output": str(options.output)}
-    finish(options, lines, record, lambda: jl.plot.prediction(filled, grid))
+    show_result(options, lines, record, lambda: jl.plot.prediction(filled, grid))
 
 
 def spectrum(options: argparse.Namespace) -> None:
@@ -80,16 +95,15 @@ def spectrum(options: argparse.Namespace) -> None:
     check_outputs(options)
     grid, trend = take_field(options)
     record = _describe(options, grid) | {"method": options.method}
-    estimate: Any
+    estimate: jl.Autoregression | jl.SmoothedPeriodogram
     if options.method == "ar":
         estimate = jl.ar_spectrum(grid, order=options.order, trend=trend)
         record |= {
             name: getattr(estimate, name)
             for name in ("lags", "coefficients", "stderr", "innovation_variance")
         }
-        terms = zip(
-            estimate.lags, estimate.coefficients.tolist(), estimate.stderr.tolist(), strict=True
-        )
+        coefficients, errors = np.asarray([estimate.coefficients, estimate.stderr]).tolist()
+        terms = zip(estimate.lags, coefficients, errors, strict=True)
         rows = [
             [str(lag), format_number(a, error), format_number(error, error)]
             for lag, a, error in terms
@@ -108,16 +122,10 @@ def spectrum(options: argparse.Namespace) -> None:
     record |= {"frequency": freq, "density_along_axis": densities}
     for name, density in densities.items():
         peak = freq[density.argmax()]
-        table.append(
-            f"Peak along {name}: frequency {peak:.3f}"
-            + (f", period {2 * np.pi / peak:.1f} cells" if peak else "")
-        )
-    finish(
-        options,
-        [f"Read {grid}.", repr(estimate), *table],
-        record,
-        lambda: name_axes(jl.plot.spectrum(estimate), grid),
-    )
+        period = f", period {2 * np.pi / peak:.1f} cells" if peak else ""
+        table.append(f"Peak along {name}: frequency {peak:.3f}{period}")
+    lines = [f"Read {grid}.", repr(estimate), *table]
+    show_result(options, lines, record, lambda: name_axes(jl.plot.spectrum(estimate), grid))
 
 
 def study(options: argparse.Namespace) -> None:
@@ -146,10 +154,10 @@ def study(options: argparse.Namespace) -> None:
         "seed": options.seed,
     }
     record["results"] = result.to_frame().reset_index().to_dict("records")
-    finish(options, [repr(truth), result.summary()], record, lambda: jl.plot.study(result))
+    show_result(options, [repr(truth), result.summary()], record, lambda: jl.plot.study(result))
 
 
-def _describe(options: argparse.Namespace, grid: Grid) -> dict[str, Any]:
+def _describe(options: argparse.Namespace, grid: Grid) -> Record:
     return {
         "file": str(options.file),
         "value": grid.name,
@@ -160,41 +168,40 @@ def _describe(options: argparse.Namespace, grid: Grid) -> dict[str, Any]:
     }
 
 
-def _fit(
-    options: argparse.Namespace, grid: Grid, trend: Any
-) -> tuple[jl.Fit, list[str], dict[str, Any]]:
-    def attempt(text: str) -> tuple[jl.Fit, str, str]:
-        model = take_model(text, grid.ndim).fix(**take_values(options.fix))
-        name, reason = (
-            (options.estimator, "it was asked for")
-            if options.estimator
-            else choose_estimator(model, grid)
-        )
-        return getattr(jl, name)(model, grid, trend=trend), name, reason
+def _fit(options: argparse.Namespace, grid: Grid, trend: TrendLike) -> _Report:
+    """Fit the model that was named, or else the default one, with a nugget if the data show one."""
 
-    found, (usual, notes) = None, default_model(grid, options)
-    if options.model is None and not options.fix:
+    def attempt(text: str) -> tuple[jl.Fit, Choice]:
+        model = take_model(text, grid.ndim).fix(**take_values(options.fix))
+        asked = Choice(options.estimator, "it was asked for")
+        estimator = asked if options.estimator else choose_estimator(model, grid)
+        return getattr(jl, estimator.name)(model, grid, trend=trend), estimator
+
+    default, lines = default_model(grid, options), [f"Read {grid}."]
+    if default.remark:
+        lines.append(default.remark)
+    if options.model is not None or options.fix:
+        result, estimator = attempt(options.model or default.name)
+    else:
         # A nugget that the data do not show ends on the boundary, and is then left out.
         with warnings.catch_warnings(record=True) as held:
             warnings.simplefilter("always", RuntimeWarning)
-            found = attempt(f"{usual} + white_noise")
-    status = jl.Status(int(found[0].status)) if found else None
-    if found and (is_sound(status) or status == jl.Status.APPROXIMATE):
-        for warning in held:
-            warnings.warn(warning.message, stacklevel=1)
-    else:
-        if status is not None:
-            notes.append(f"The model has no nugget, since the fit with one ended as {status.name}.")
-        found = attempt(options.model or usual)
-    result, name, reason = found
+            result, estimator = attempt(f"{default.name} + white_noise")
+        status = jl.Status(int(result.status))
+        if is_sound(status) or status == jl.Status.APPROXIMATE:
+            for warning in held:
+                warnings.warn(warning.message, stacklevel=1)
+        else:
+            lines.append(f"The model has no nugget, since the fit with one ended as {status.name}.")
+            result, estimator = attempt(default.name)
     for caution in result.notes.cautions:
         if options.json and not caution.loud:
             warnings.warn(caution.text, RuntimeWarning, stacklevel=1)
-    lines = [f"Read {grid}.", *notes, f"Using {name}, because {reason}.", result.summary()]
-    return result, lines, _describe(options, grid) | _fit_record(result, name)
+    lines += [f"Using {estimator.name}, because {estimator.remark}.", result.summary()]
+    return _Report(result, lines, _describe(options, grid) | _fit_record(result, estimator.name))
 
 
-def _fit_record(result: jl.Fit | None, estimator: str) -> dict[str, Any]:
+def _fit_record(result: jl.Fit | None, estimator: str) -> Record:
     """Return a fit for JSON. With none, as for a constant field, the entries are null."""
     parts = ["method", "converged", "nobs", "params", "stderr", "names", "cov"]
     parts += ["log_likelihood", "aic", "bic"]

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import errno
 import functools
+import importlib.util
 import operator
 import os
 from pathlib import Path
@@ -12,20 +13,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlattice.cli.large import choose_chunking, needs_memory
+from jaxlattice.cli.choices import take_model
 from jaxlattice.filling.holes import choose_gaps
-from jaxlattice.io.chunking import Chunking
 from jaxlattice.io.layouts import Request
-from jaxlattice.io.reader import Reading, is_table, read_grids
-from jaxlattice.io.writer import SUFFIXES
+from jaxlattice.io.reader import ReadOptions, is_table, read_grids
+from jaxlattice.io.selection import Chunking
+from jaxlattice.io.writer import STREAMED, SUFFIXES
 from jaxlattice.labels.alignment import take_labels
 from jaxlattice.labels.dates import DATE
 from jaxlattice.labels.grid import Grid, own_labels, require_size
+from jaxlattice.lattice.aliases import TrendLike
 from jaxlattice.lattice.boxes import Box
-from jaxlattice.numerics.chunks import each_block, is_chunked
+from jaxlattice.numerics.chunks import MOST_LOADED, each_block, is_chunked
 from jaxlattice.tiles.intake import dask_runner
 from jaxlattice.trends.covariates import Factor
 from jaxlattice.trends.design import monomials, polynomial_terms
+
+_TILED_ESTIMATORS = (None, "fit", "vecchia", "modified_whittle")
+
+
+class Inputs(NamedTuple):
+    """The field that a command works on, and its `trend=`."""
+
+    grid: Grid
+    trend: TrendLike
 
 
 class Term(NamedTuple):
@@ -63,7 +74,9 @@ def take_where(options: argparse.Namespace, grid: Grid) -> np.ndarray | None:
     """Return the gaps that both `--where` and `--max-gap` allow, or None for all."""
     where = options.where
     if term := where_term(options):
-        flags = _read_beside(grid, term.file or options.file, term.request, _reading(options))
+        flags = _read_matching(
+            grid, term.file or options.file, term.request, _read_options(options)
+        )
         where = dataclasses.replace(flags, values=each_block(_is_set, flags.values, bool))
     if options.max_gap is not None and options.max_gap < 1:
         raise ValueError(f"--max-gap counts cells, and must be at least 1, not {options.max_gap}")
@@ -84,9 +97,9 @@ def _is_set(flags: np.ndarray) -> np.ndarray:
     return words == "true"
 
 
-def take_selection(words: list[str]) -> dict[str, Any]:
+def take_selection(words: list[str]) -> dict[str, object]:
     """Return `select=` for words such as `time=6`, `time=1999-07` and `lat=33.5:35.0`."""
-    select = {}
+    select: dict[str, object] = {}
     for word in words:
         name, _, text = word.partition("=")
         if not text or name in select:
@@ -94,11 +107,9 @@ def take_selection(words: list[str]) -> dict[str, Any]:
                 f"--slice takes AXIS=INDEX, AXIS=COORDINATE or AXIS=FROM:TO, "
                 f"once for each axis, not {word!r}"
             )
-        ends = (
-            [text]
-            if DATE.fullmatch(text) and text.count(":")
-            else text.split(".." if ".." in text else ":")
-        )
+        separator = ".." if ".." in text else ":"
+        # The colons in a time of day make no range.
+        ends = [text] if ":" in text and DATE.fullmatch(text) else text.split(separator)
         if len(ends) > 3:
             raise ValueError(f"--slice {word}: between times of day, write the range as FROM..TO")
         select[name] = slice(*map(_literal, ends)) if len(ends) > 1 else _literal(text)
@@ -112,35 +123,64 @@ def _literal(text: str) -> int | float | str | None:
     return text or None
 
 
-def _reading(options: argparse.Namespace) -> Reading:
-    names = "axes", "layout", "missing", "decimal", "encoding", "sheet"
-    return Reading(take_selection(options.slice), *(getattr(options, name) for name in names))
+def _read_options(options: argparse.Namespace) -> ReadOptions:
+    return ReadOptions(
+        select=take_selection(options.slice),
+        axes=options.axes,
+        layout=options.layout,
+        missing=options.missing,
+        decimal=options.decimal,
+        encoding=options.encoding,
+        sheet=options.sheet,
+    )
 
 
-def take_field(options: argparse.Namespace) -> tuple[Grid, Any]:
+def _choose_chunking(options: argparse.Namespace) -> Chunking | None:
+    """A large file is read in chunks if Dask is there, and with a scheduler any file is."""
+    if options.scheduler:
+        return Chunking("auto")
+    return Chunking("auto", MOST_LOADED) if importlib.util.find_spec("dask") else None
+
+
+def _needs_memory(options: argparse.Namespace, ndim: int) -> str | None:
+    """Return what was asked for that needs the whole field in memory, if anything."""
+    if options.plot and options.command != "spectrum":
+        return "--plot"
+    if options.command == "spectrum":
+        return None if options.method == "ar" else f"--method {options.method}"
+    if options.command == "fill" and options.output.suffix.lower() not in STREAMED:
+        return f"a {options.output.suffix} file"
+    if options.estimator not in _TILED_ESTIMATORS:
+        return f"--estimator {options.estimator}"
+    if options.model and not options.estimator and take_model(options.model, ndim).family.vanishes:
+        return "a density that all but vanishes"
+    return None
+
+
+def take_field(options: argparse.Namespace) -> Inputs:
     """Read the slice that was asked for, and return it with its `trend=`."""
-    reading, terms = _reading(options), take_terms(options)
+    reading, terms = _read_options(options), take_terms(options)
     own = [term.request for term in terms if term.file is None]
     read = functools.partial(read_grids, options.file, [Request(options.value), *own])
-    grid, *others = read(reading._replace(chunking=choose_chunking(options)))
-    if is_chunked(grid) and (wish := needs_memory(options, grid.ndim)):
-        require_size(grid.shape, f" for {wish}, which needs it all in memory; try --slice")
+    grid, *others = read(reading._replace(chunking=_choose_chunking(options)))
+    if is_chunked(grid) and (reason := _needs_memory(options, grid.ndim)):
+        require_size(grid.shape, f" for {reason}, which needs it all in memory; try --slice")
         grid, *others = read(reading)
     if not terms:
-        return grid, options.trend
+        return Inputs(grid, options.trend)
     if options.trend == "none":
         raise ValueError(
             "--trend none does not go with --covariate or --factor, which have a constant"
         )
-    trend: dict[str, Any] = _polynomial(options.trend, grid)
+    trend = _polynomial(options.trend, grid)
     for file, request in terms:
-        other = others.pop(0) if file is None else _read_beside(grid, file, request, reading)
+        other = others.pop(0) if file is None else _read_matching(grid, file, request, reading)
         name = other.name if file is None or request.name else file.stem
         name = f"{file.stem}:{name}" if file and name in (*trend, grid.name) else name
         if name in trend:
             raise ValueError(f"{name!r} is a term of the trend twice")
         trend[name] = Factor(other) if request.is_factor else other
-    return grid, trend
+    return Inputs(grid, trend)
 
 
 def _polynomial(kind: str, grid: Grid) -> dict[str, Any]:
@@ -150,25 +190,22 @@ def _polynomial(kind: str, grid: Grid) -> dict[str, Any]:
     return monomials(kind, grid.shape, indices)
 
 
-def _read_beside(grid: Grid, file: Path, request: Request, reading: Reading) -> Grid:
+def _read_matching(grid: Grid, file: Path, request: Request, reading: ReadOptions) -> Grid:
     """Read the part of another file that is at the field's coordinates, not at its indices."""
     select = dict(reading.select)
     for name in select:
         for own, place in grid.metadata.coords.items():
             if own.casefold() == name.casefold() and not place.dims:
-                select[name] = (
-                    float(place.values) if place.values.dtype.kind in "iuf" else place.values[()]
-                )
+                is_number = place.values.dtype.kind in "iuf"
+                select[name] = float(place.values) if is_number else place.values[()]
         for axis, own in enumerate(grid.axes):
             if own.casefold() == name.casefold() and own_labels(grid, axis) is not None:
                 low, high = np.sort(grid.coordinates[axis][[0, -1]])
-                reach = grid.spacing[axis] / 4
-                select[name] = (
-                    slice(low - reach, high + reach) if isinstance(low, float) else slice(low, high)
-                )
-    spelling: Any = (
-        {"decimal": reading.decimal, "encoding": reading.encoding} if is_table(file) else {}
-    )
-    beside = Reading(select, missing=reading.missing, lenient=True, **spelling)
+                if isinstance(low, float):
+                    low, high = low - grid.spacing[axis] / 4, high + grid.spacing[axis] / 4
+                select[name] = slice(low, high)
     chunking = Chunking("auto") if is_chunked(grid) else None
-    return read_grids(file, [request], beside._replace(chunking=chunking))[0]
+    options = ReadOptions(select, missing=reading.missing, lenient=True, chunking=chunking)
+    if is_table(file):
+        options = options._replace(decimal=reading.decimal, encoding=reading.encoding)
+    return read_grids(file, [request], options)[0]

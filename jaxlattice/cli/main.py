@@ -8,13 +8,13 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from types import FrameType
 
 import jax
 
 from jaxlattice.cli import cache
 from jaxlattice.cli.arguments import parse
-from jaxlattice.cli.large import connected
+from jaxlattice.numerics.extras import require
 
 # The library's messages name its keywords, and these are their flags.
 _KEYWORD = re.compile(
@@ -28,9 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", True)
     folder = None
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if not cache.mend(folder, str(message)):
-            say(f"warning: {message}")
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if not cache.remove_unreadable(folder, str(message)):
+            _print_message(f"warning: {message}")
 
     try:
         with _unwind_on_termination(), warnings.catch_warnings():
@@ -38,35 +38,49 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.filterwarnings("always", cache.UNREADABLE)
             warnings.showwarning = show
             folder = cache.keep_compiled_code()
-            with connected(getattr(options, "scheduler", None)):
+            with _connected_to(getattr(options, "scheduler", None)):
                 options.run(options)
     except KeyboardInterrupt:
-        say("interrupted")
+        _print_message("interrupted")
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
-        say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        _print_message(
+            f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}"
+        )
         return 1
     except Exception as error:
         # A user's model can raise anything.
         known = isinstance(error, ValueError | TypeError | ImportError)
-        say(f"error: {error}" if known else f"error: {type(error).__name__}: {error}")
+        _print_message(f"error: {error}" if known else f"error: {type(error).__name__}: {error}")
         return 1
     return 0
 
 
-def say(message: Any) -> None:
-    """Print one line on the error stream."""
+def _print_message(message: str) -> None:
+    """Print one line on the error stream, with flags in place of the library's keywords."""
 
     def flag(match: re.Match[str]) -> str:
+        name = "slice" if match[1] == "select" else match[1].replace("_", "-")
         given = match[2] if match[2] is not None else match[3]
-        return f"--{match[1].replace('_', '-').replace('select', 'slice')}" + (
-            "" if given is None else f"='{given.strip(chr(39))}'"
-        )
+        if given is None:
+            return f"--{name}"
+        value = given.strip("'")
+        return f"--{name}='{value}'"
 
-    print("jaxlattice:", _KEYWORD.sub(flag, " ".join(str(message).split())), file=sys.stderr)
+    print("jaxlattice:", _KEYWORD.sub(flag, " ".join(message.split())), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _connected_to(address: str | None) -> Iterator[None]:
+    """Make the Dask scheduler at this address the one that all work goes to."""
+    if address is None:
+        yield
+        return
+    with require("distributed", "dask", "--scheduler").Client(address):
+        yield
 
 
 @contextlib.contextmanager
@@ -74,7 +88,7 @@ def _unwind_on_termination() -> Iterator[None]:
     """Let SIGTERM unwind as Ctrl-C does, so that unfinished files go, and then take effect."""
     received = []
 
-    def interrupt(number: int, _: Any) -> None:
+    def interrupt(number: int, _: FrameType | None) -> None:
         received.append(number)
         raise KeyboardInterrupt
 

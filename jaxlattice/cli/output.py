@@ -5,29 +5,35 @@ import json
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from jaxlattice.cli.choices import model_file
 from jaxlattice.cli.inputs import take_terms, where_term
 from jaxlattice.filling.result import Account
-from jaxlattice.io.writer import as_text
+from jaxlattice.io.writer import escape_formula, write_table
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import write_atomically
 from jaxlattice.numerics.text import align, format_number
+from jaxlattice.plot.canvas import AxesLike, flat_axes
 from jaxlattice.trends.result import Trend, factors_of
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+# What `--json` prints.
+Record: TypeAlias = dict[str, Any]
+
+# The most contrasts that are printed in full, which are those of ten levels.
 _MOST_PAIRS = 45
 
 
 def check_outputs(options: argparse.Namespace) -> None:
     """Refuse, before any work, a file that cannot be written or would replace an input."""
     source = model_file(getattr(options, "model", None))
-    taken = [source[0]] if source else []
+    inputs = [source[0]] if source else []
     if hasattr(options, "file"):
         terms = filter(None, [*take_terms(options), where_term(options)])
-        taken += [options.file, *(term.file for term in terms if term.file)]
+        inputs += [options.file, *(term.file for term in terms if term.file)]
     if options.plot:
         require("matplotlib", "plot", "--plot").use("Agg")
         if options.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
@@ -35,7 +41,7 @@ def check_outputs(options: argparse.Namespace) -> None:
     for path in filter(None, (getattr(options, "output", None), options.plot)):
         if (path.is_dir() and path.suffix.lower() != ".zarr") or not path.resolve().parent.is_dir():
             raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
-        for other in filter(Path.exists, taken):
+        for other in filter(Path.exists, inputs):
             inside = (
                 path.resolve() in other.resolve().parents
                 or other.resolve() in path.resolve().parents
@@ -44,7 +50,7 @@ def check_outputs(options: argparse.Namespace) -> None:
                 raise ValueError(f"{path} is an input, and is never overwritten; name another file")
 
 
-def factor_records(trend: Trend) -> dict[str, Any]:
+def factor_records(trend: Trend) -> Record:
     """Return the means and the contrasts of every factor, for JSON."""
     tables = {"means": trend.means, "contrasts": trend.contrasts}
     records = lambda table: (
@@ -62,7 +68,7 @@ def factor_records(trend: Trend) -> dict[str, Any]:
 def factor_lines(trend: Trend) -> list[str]:
     """Return the means and the contrasts of every factor, as tables of text."""
 
-    def rows(table: Any) -> list[str]:
+    def rows(table: "pd.DataFrame") -> list[str]:
         heads = [*table.index.names, "estimate", "std err", "[0.025", "0.975]", "P>|t|"]
         cells = [
             [
@@ -105,12 +111,12 @@ def write_trend(path: Path, trend: Trend) -> None:
         part.astype({name: object for name in labels if name in part}) for part in parts
     )
     table = table.reindex(columns=[*labels, *trend.to_frame()])
-    table[labels] = table[labels].map(lambda cell: as_text(cell) if isinstance(cell, str) else cell)
-    separator = "\t" if path.suffix.lower() == ".tsv" else ","
-    write_atomically(path, lambda file: table.to_csv(file, sep=separator, index=False))
+    escape = lambda cell: escape_formula(cell) if isinstance(cell, str) else cell
+    table[labels] = table[labels].map(escape)
+    write_table(path, table)
 
 
-def account_record(account: Account) -> dict[str, Any]:
+def account_record(account: Account) -> Record:
     """Return `fill`'s candidates and cross-validated scores, for JSON."""
     scores = lambda found: found and found._asdict()
     return {
@@ -128,26 +134,23 @@ def account_record(account: Account) -> dict[str, Any]:
     }
 
 
-def finish(
-    options: argparse.Namespace, lines: list[str], record: dict[str, Any], draw: Callable[[], Any]
+def show_result(
+    options: argparse.Namespace, lines: list[str], record: Record, draw: Callable[[], AxesLike]
 ) -> None:
-    print(
-        json.dumps(_plain(record), indent=2, allow_nan=False) if options.json else "\n".join(lines),
-        flush=True,
-    )
+    """Print the lines or with `--json` the record, and with `--plot` save the picture."""
+    if options.json:
+        lines = [json.dumps(_for_json(record), indent=2, allow_nan=False)]
+    print("\n".join(lines), flush=True)
     if options.plot:
-        figure = np.ravel(draw())[0].figure
-        write_atomically(
-            options.plot,
-            lambda file: figure.savefig(file, format=options.plot.suffix[1:].lower(), dpi=120),
-        )
+        figure, suffix = flat_axes(draw())[0].figure, options.plot.suffix[1:].lower()
+        write_atomically(options.plot, lambda file: figure.savefig(file, format=suffix, dpi=120))
 
 
-def _plain(item: Any) -> Any:
+def _for_json(item: object) -> object:
     """Return what JSON can hold, with null for NaN."""
     item = item.tolist() if hasattr(item, "tolist") else item
     if isinstance(item, dict):
-        return {key: _plain(value) for key, value in item.items()}
+        return {key: _for_json(value) for key, value in item.items()}
     if isinstance(item, list | tuple):
-        return list(map(_plain, item))
+        return list(map(_for_json, item))
     return None if isinstance(item, float) and not math.isfinite(item) else item

@@ -1,24 +1,24 @@
-"""A text file in blocks of lines, and reading a regular block at the speed of pandas."""
+"""A text file in blocks of lines, and the columns that pandas makes of a block."""
 
-import codecs
 import io
+import itertools
 import re
 from collections.abc import Collection, Generator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxlattice.labels.dates import iso_dates
 
-# In characters: the first block, from which the table's form is learnt, and the others.
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Sizes of blocks in characters. A small one is quick to read cell by cell.
 SMALL, _LARGE = 2**16, 2**22
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# A table has too few letters to tell one code page from another, and digits are the same in all.
+_ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
+_NO_TEXT = "this is not a table of text, nor a format that is known"
 
 
 class Block(NamedTuple):
@@ -40,77 +40,82 @@ class Block(NamedTuple):
         return [Block(self.line, first), Block(self.line + first.count("\n"), second)]
 
 
-class Texts(NamedTuple):
-    """A column of text: its distinct entries, and which of them each line has."""
+class Categories(NamedTuple):
+    """A column as its distinct entries, and which of them each line has. Text is held so."""
 
     codes: np.ndarray
     distinct: np.ndarray
 
+    def entries(self) -> np.ndarray:
+        return self.distinct[self.codes]
 
-Column = np.ndarray | Texts
+
+Column: TypeAlias = np.ndarray | Categories
 
 
-def as_texts(cells: Column | tuple[str, ...]) -> Texts:
-    if isinstance(cells, Texts):
-        return cells
+def as_categories(column: Column) -> Categories:
+    if isinstance(column, Categories):
+        return column
     import pandas as pd
 
-    if isinstance(cells, tuple):
-        places: dict[object, int] = {}
-        found = [places.setdefault(cell, len(places)) for cell in cells]
-        return Texts(np.array(found, np.int32), np.array(list(places), object))
-    codes, distinct = pd.factorize(cells, use_na_sentinel=cells.dtype == object)
-    return Texts(codes.astype(np.int32), np.asarray(distinct))
+    codes, distinct = pd.factorize(column, use_na_sentinel=column.dtype == object)
+    return Categories(codes.astype(np.int32), np.asarray(distinct))
 
 
-def find_encoding(path: Path, encoding: str | None) -> str | None:
-    """Return the encoding that is given or that the file shows, or None if it shows none."""
+def _open_text(path: Path, encoding: str | None) -> io.TextIOWrapper:
+    """Open a file in the encoding that is given, or else in the one that chardet finds."""
+    if encoding:
+        try:
+            return path.open(encoding=encoding, newline="")
+        except LookupError:
+            raise ValueError(f"unknown encoding {encoding!r}") from None
+    import chardet
+
     with path.open("rb") as file:
-        head = file.read(200)
-    encoding = encoding or next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if encoding is None and b"\0" in head:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        return encoding and codecs.lookup(encoding).name
-    except LookupError:
-        raise ValueError(f"unknown encoding {encoding!r}") from None
+        # The file may exceed the memory, and its first accent may be on its last line.
+        parts = iter(lambda: file.read(SMALL), b"")
+        sample = next(parts, b"") + next(itertools.filterfalse(bytes.isascii, parts), b"")
+        # The part after it completes a character that was cut.
+        sample += next(parts, b"")
+    # DOS ends a file with Ctrl-Z, which is no text.
+    found = chardet.detect(sample.rstrip(b"\x1a"), include_encodings=_ENCODINGS)["encoding"]
+    if found is None:
+        raise ValueError(_NO_TEXT)
+    return path.open(encoding=found, errors="replace", newline="")
 
 
-def text_blocks(path: Path, encoding: str, errors: str) -> Generator[Block, None, None]:
+def text_blocks(path: Path, encoding: str | None) -> Generator[Block, None, None]:
     """Yield a file's lines. The first block is small, but holds some numbers."""
     line, size = 1, SMALL
-    with path.open(encoding=encoding, errors=errors, newline="") as file:
-        while text := file.read(size):
-            text += file.readline()
-            lacks_numbers = lambda text: len(re.findall(r"(?m)^[^#\n]*\d", text)) < 20
-            while (
-                line == 1
-                and len(text) < _LARGE
-                and lacks_numbers(text)
-                and (more := file.read(len(text)))
-            ):
+    with _open_text(path, encoding) as file:
+        while text := file.read(size) + file.readline():
+            while line == 1 and _lacks_numbers(text) and (more := file.read(len(text))):
                 text += more + file.readline()
-            for _ in range(100 * ('"' in text and text.count('"') % 2)):
-                text += (more := file.readline())
-                if more.count('"') % 2:
-                    break
+            if '"' in text and text.count('"') % 2:
+                # A quoted cell may go on for some lines.
+                for more in itertools.islice(file, 100):
+                    text += more
+                    if more.count('"') % 2:
+                        break
             if "\0" in text:
-                raise ValueError("this is not a table of text, nor a format that is known")
+                raise ValueError(_NO_TEXT)
             if "\r" in text:
+                # Python on Windows can write \r\r\n, which universal newlines count twice.
                 text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
                 text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
             yield Block(line, text.lstrip("\ufeff").rstrip("\x1a"))
-            line += _occurrences(text.encode(), "\n")
-            # Every block costs something for each column, so a wide table gets larger ones.
-            size = (
-                min(max(_LARGE, _LARGE * len(text) // (2**12 * line)), 8 * _LARGE)
-                if size == SMALL
-                else size
-            )
+            line += _count_newlines(text.encode())
+            if size == SMALL:
+                # Every block costs something for each column, so a wide table gets larger ones.
+                size = min(max(_LARGE, _LARGE * len(text) // (2**12 * line)), 8 * _LARGE)
 
 
-def _occurrences(raw: bytes, character: str) -> int:
-    return int(np.count_nonzero(np.frombuffer(raw, np.uint8) == ord(character)))
+def _lacks_numbers(text: str) -> bool:
+    return len(text) < _LARGE and len(re.findall(r"(?m)^[^#\n]*\d", text)) < 20
+
+
+def _count_newlines(raw: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(raw, np.uint8) == ord("\n")))
 
 
 def read_regular(
@@ -118,63 +123,71 @@ def read_regular(
     delimiter: str,
     decimal: str,
     width: int,
-    worded: Collection[int],
-    absent: list[str],
+    text_columns: Collection[int],
+    missing_words: list[str],
 ) -> list[Column] | None:
-    """Return the columns, if every line has `width` cells and only those `worded` hold text."""
+    """Return the columns, if every line has `width` cells and only `text_columns` hold text."""
     import pandas as pd
 
     raw = text.encode()
-    count = _occurrences(raw, "\n") + (not text.endswith("\n"))
-    empty_row = f"\n{delimiter * (width - 1)}\n"
-    if ("#" in text and re.search(r"(?m)^\s*#(?!N/A)", text)) or text.startswith(empty_row[1:]):
+    height = _count_newlines(raw) + (not text.endswith("\n"))
+    empty_row = delimiter * (width - 1) + "\n"
+    has_comment = "#" in text and re.search(r"(?m)^\s*#(?!N/A)", text)
+    if has_comment or text.startswith(empty_row):
         return None
-    words = dict.fromkeys(worded, object)
+    numeric = [k for k in range(width) if k not in text_columns]
     try:
         frame = pd.read_csv(
             io.BytesIO(raw),
-            sep={" ": r"\s+", "\n": "\x1f"}.get(delimiter, delimiter),
+            sep=r"\s+" if delimiter == " " else delimiter,
             header=None,
             decimal=decimal,
-            dtype=words or None,
-            na_values={k: absent for k in range(width) if k not in words} if words else absent,
+            dtype=dict.fromkeys(text_columns, object) or None,
+            na_values=dict.fromkeys(numeric, missing_words) if text_columns else missing_words,
             keep_default_na=False,
             skipinitialspace=" " in text,
             low_memory=False,
         )
     except ValueError:
         return None
-    if frame.shape != (count, width):
+    if frame.shape != (height, width):
         return None
-    is_wide = width > 50 and all(dtype.kind in "if" for dtype in set(frame.dtypes))
-    columns = list(frame.to_numpy(float).T) if is_wide else [c.to_numpy() for _, c in frame.items()]
-    numbers = [column for k, column in enumerate(columns) if k not in words]
-    if any(column.dtype.kind not in "if" or np.isinf(column).any() for column in numbers):
+    columns = _arrays_of(frame)
+    if any(columns[k].dtype.kind not in "if" or np.isinf(columns[k]).any() for k in numeric):
         return None
     # pandas fills a short line up with missing values.
-    if (columns[-1] == "" if width - 1 in words else np.isnan(columns[-1])).any():
-        cells = len(text.split()) if delimiter == " " else text.count(delimiter) + count
-        if width > 1 and (cells != count * width or empty_row in text):
+    ends_in_gap = columns[-1] == "" if width - 1 in text_columns else np.isnan(columns[-1])
+    if width > 1 and ends_in_gap.any():
+        cells = len(text.split()) if delimiter == " " else text.count(delimiter) + height
+        if cells != height * width or f"\n{empty_row}" in text:
             return None
-    return [_words(column) if k in words else narrowed(column) for k, column in enumerate(columns)]
+    return [
+        _dates_or_text(column) if k in text_columns else downcast(column)
+        for k, column in enumerate(columns)
+    ]
 
 
-def _words(column: np.ndarray) -> Column:
-    codes, distinct = as_texts(column)
+def _arrays_of(frame: "pd.DataFrame") -> list[np.ndarray]:
+    """Return a frame's columns. Taking them one by one is slow if there are thousands."""
+    arrays: dict[int, np.ndarray] = {}
+    for dtype in set(frame.dtypes):
+        alike = frame.loc[:, frame.dtypes == dtype]
+        arrays.update(zip(alike.columns, alike.to_numpy().T, strict=True))
+    return [arrays[k] for k in frame.columns]
+
+
+def _dates_or_text(column: np.ndarray) -> Column:
+    codes, distinct = as_categories(column)
     if (dates := iso_dates(distinct)) is not None:
         return dates[codes]
-    return Texts(codes, np.array([text.strip() for text in distinct], object))
+    return Categories(codes, np.array([text.strip() for text in distinct], object))
 
 
-def narrowed(numbers: np.ndarray) -> np.ndarray:
+def downcast(numbers: np.ndarray) -> np.ndarray:
     """Return whole numbers as small integers, which cuts the memory of coordinates."""
-    if numbers.dtype.kind == "M" or not len(numbers):
+    if numbers.dtype.kind == "M" or not len(numbers) or numbers[0] != np.round(numbers[0]):
         return numbers
-    if numbers.dtype.kind == "f" and numbers[0] != np.round(numbers[0]):
+    largest = max(-float(numbers.min()), float(numbers.max()))
+    if not largest < 2**31 or (numbers.dtype.kind == "f" and (numbers % 1).any()):
         return numbers
-    low, high = numbers.min(), numbers.max()
-    fits = low > -(2**31) and high < 2**31
-    is_whole = numbers.dtype.kind == "i" or (fits and not (numbers % 1).any())
-    if not (fits and is_whole):
-        return numbers
-    return numbers.astype(np.int16 if low > -(2**15) and high < 2**15 else np.int32)
+    return numbers.astype(np.int16 if largest < 2**15 else np.int32)

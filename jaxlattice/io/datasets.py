@@ -6,13 +6,11 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlattice.io.arrays import is_coordinate
-from jaxlattice.io.chunking import write_chunks
-from jaxlattice.io.selection import Stored
+from jaxlattice.io.selection import StoredArray, is_coordinate
 from jaxlattice.labels.grid import GRID_MAPPING, Coordinate, Grid, Layer, as_dataset
 from jaxlattice.labels.labelled import Labelled
 from jaxlattice.labels.sources import from_xarray
@@ -20,6 +18,10 @@ from jaxlattice.lattice.boxes import fitting_sides
 from jaxlattice.numerics.chunks import is_chunked
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import replacing_file, replacing_folder
+
+if TYPE_CHECKING:
+    import netCDF4
+    import xarray
 
 ENGINES = {"netcdf4": ("netCDF4", "NetCDF"), "zarr": ("zarr", "Zarr")}
 # The most cells in a chunk of a file that is written.
@@ -30,17 +32,19 @@ def is_zarr(path: Path) -> bool:
     return path.is_dir() and any((path / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
-def require_engine(engine: str) -> Any:
-    """Return xarray, once it is sure to have this engine."""
+def require_engine(engine: str) -> None:
+    """Say how to install xarray or this engine of it, if either is absent."""
     module, name = ENGINES[engine]
     require(module, "io", name)
-    return require("xarray", "io", name)
+    require("xarray", "io", name)
 
 
 @contextlib.contextmanager
-def open_dataset(path: Path, engine: str) -> Iterator[list[Stored]]:
+def open_dataset(path: Path, engine: str) -> Iterator[list[StoredArray]]:
     """Yield the variables of all groups, as they are stored."""
-    xarray = require_engine(engine)
+    require_engine(engine)
+    import xarray
+
     # Indexes would load every coordinate before the size is known.
     options = {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
     options |= {"consolidated": False} if engine == "zarr" else {}
@@ -49,7 +53,7 @@ def open_dataset(path: Path, engine: str) -> Iterator[list[Stored]]:
         groups = xarray.open_groups(path.resolve(), engine=engine, mask_and_scale=False, **options)
     try:
         yield [
-            _stored(xarray, groups, PurePosixPath("/", group), str(name), engine)
+            _stored(groups, PurePosixPath("/", group), str(name), engine)
             for group, dataset in groups.items()
             for name in dataset.data_vars
             if not str(name).endswith(("bnds", "bounds"))
@@ -60,8 +64,10 @@ def open_dataset(path: Path, engine: str) -> Iterator[list[Stored]]:
 
 
 def _stored(
-    xarray: Any, groups: dict[str, Any], group: PurePosixPath, name: str, engine: str
-) -> Stored:
+    groups: dict[str, "xarray.Dataset"], group: PurePosixPath, name: str, engine: str
+) -> StoredArray:
+    import xarray
+
     # A variable sees those of the groups around it.
     around = [groups[str(key)] for key in (group, *group.parents) if str(key) in groups]
     array = around[0][name]
@@ -72,12 +78,9 @@ def _stored(
         if found is not None and found.sizes.items() <= array.sizes.items():
             coords.setdefault(key, found)
     attrs = dict(array.attrs)
-    if (
-        isinstance(own := attrs.pop("_CRS", None), dict)
-        and "wkt" in own
-        and "grid_mapping" not in attrs
-    ):
-        coords[GRID_MAPPING] = xarray.Variable((), 0, {"crs_wkt": own["wkt"]})
+    gdal_crs = attrs.pop("_CRS", None)
+    if isinstance(gdal_crs, dict) and "wkt" in gdal_crs and "grid_mapping" not in attrs:
+        coords[GRID_MAPPING] = xarray.Variable((), 0, {"crs_wkt": gdal_crs["wkt"]})
     if engine == "netcdf4" and array.dtype.kind in "iuf" and array.dtype.itemsize > 1:
         # A cell that was never written has the library's default.
         defaults = require("netCDF4", "io", "NetCDF").default_fillvals
@@ -86,40 +89,39 @@ def _stored(
     def coordinate(dim: str) -> Coordinate | None:
         if dim not in coords or coords[dim].dims != (dim,):
             return None
-        own = _decoded(xarray, coords[dim])
+        own = _decoded(coords[dim])
         return Coordinate((dim,), own.to_numpy(), own.attrs)
 
-    def load(slices: tuple[slice, ...], values: Any = None) -> Labelled:
+    def load(slices: tuple[slice, ...], values: np.ndarray | None = None) -> Labelled:
         window = dict(zip(array.dims, slices, strict=True))
         part = lambda variable: variable.isel(window, missing_dims="ignore")
-        labels = {key: _decoded(xarray, part(variable)) for key, variable in coords.items()}
+        labels = {key: _decoded(part(variable)) for key, variable in coords.items()}
         values = _read(array.variable, slices) if values is None else values
         found = from_xarray(xarray.DataArray(values, labels, array.dims, name, attrs))
         if (transform := found.metadata.transform) and len(slices) > 1:
-            spans = (
-                range(side)[part] for side, part in zip(array.shape[-2:], slices[-2:], strict=True)
-            )
-            found = found._replace(
-                metadata=found.metadata._replace(transform=transform.window(*spans))
-            )
+            rows, cols = (range(array.shape[axis])[slices[axis]] for axis in (-2, -1))
+            metadata = found.metadata._replace(transform=transform.window(rows, cols))
+            found = found._replace(metadata=metadata)
         return found
 
     full_name = str(group / name).lstrip("/")
-    stored = Stored(full_name, tuple(map(str, array.dims)), array.shape, coordinate, load)
+    stored = StoredArray(full_name, tuple(map(str, array.dims)), array.shape, coordinate, load)
     return stored._replace(
-        auxiliary=lambda: is_coordinate(stored),
+        is_auxiliary=lambda: is_coordinate(stored),
         read=functools.partial(_read, array.variable),
-        grain=array.encoding.get("chunksizes") or array.encoding.get("chunks"),
+        stored_chunks=array.encoding.get("chunksizes") or array.encoding.get("chunks"),
     )
 
 
-def _read(variable: Any, slices: tuple[slice, ...]) -> np.ndarray:
-    """xarray opens the file again if it must, and locks what is not safe among threads."""
+def _read(variable: "xarray.Variable", slices: tuple[slice, ...]) -> np.ndarray:
+    # xarray opens the file again if it must, and locks what is not safe among threads.
     return variable[slices].to_numpy()
 
 
-def _decoded(xarray: Any, variable: Any) -> Any:
+def _decoded(variable: "xarray.Variable") -> "xarray.Variable":
     """Return a coordinate unpacked, and as dates unless its units, such as months, have none."""
+    import xarray
+
     dataset = xarray.Dataset({"coordinate of the field": variable.to_base_variable()})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xarray.SerializationWarning)
@@ -131,7 +133,9 @@ def _decoded(xarray: Any, variable: Any) -> Any:
 
 
 def write_dataset(path: Path, grid: Grid, layers: list[Layer], engine: str) -> None:
-    xarray, dataset = require_engine(engine), as_dataset(grid, layers)
+    import xarray
+
+    dataset = as_dataset(grid, layers)
     legal = lambda name: re.sub(r"^\W|[/\x00-\x1f]", "_", name.strip())
     names = {*dataset.variables, *dataset.dims}
     dataset = dataset.rename({name: legal(name) for name in names if legal(name) != name})
@@ -160,27 +164,32 @@ def write_dataset(path: Path, grid: Grid, layers: list[Layer], engine: str) -> N
                     _add_to_netcdf(file, dataset, chunked)
 
 
-def _write_zarr(folder: Path, dataset: Any, chunked: list[str]) -> None:
-    """This process does all the writing, so a worker that dies or lingers can spoil nothing."""
+def _write_zarr(folder: Path, dataset: "xarray.Dataset", chunked: list[str]) -> None:
+    """Write a store from this process alone, so a worker that dies or lingers spoils nothing."""
     arrays = [dataset[name].data for name in chunked]
     for name, array in zip(chunked, arrays, strict=True):
         dataset[name].encoding["chunks"] = fitting_sides(array.chunksize, _STORED_CELLS)
     options = {"compute": False, "safe_chunks": False} if chunked else {}
     dataset.to_zarr(folder, mode="w", zarr_format=2, consolidated=True, **options)
     if chunked:
+        from jaxlattice.tiles.schedulers import stream
+
         group = require("zarr", "io", "Zarr").open_group(folder, mode="r+")
         targets = [group[name] for name in chunked]
-        write_chunks(arrays, lambda k, slices, values: targets[k].__setitem__(slices, values))
+        write = lambda number, slices, values: targets[number].__setitem__(slices, values)
+        stream(arrays, write, "writing")
 
 
-def _add_to_netcdf(file: Path, dataset: Any, chunked: list[str]) -> None:
+def _add_to_netcdf(file: Path, dataset: "xarray.Dataset", chunked: list[str]) -> None:
+    from jaxlattice.tiles.schedulers import stream
+
     # HDF5 is not safe among threads, and Dask's may be reading another file under this lock.
     lock = require("xarray.backends.netCDF4_", "io", "NetCDF").NETCDF4_PYTHON_LOCK
     others = [name for name in dataset.coords if name not in (*dataset.dims, GRID_MAPPING)]
     with lock:
         store = require("netCDF4", "io", "NetCDF").Dataset(file, "a")
 
-    def create(name: str) -> Any:
+    def create(name: str) -> "netCDF4.Variable":
         variable, is_layer = dataset.variables[name], name in dataset.data_vars
         for dim in variable.sizes.keys() - store.dimensions.keys():
             store.createDimension(dim, variable.sizes[dim])
@@ -206,7 +215,7 @@ def _add_to_netcdf(file: Path, dataset: Any, chunked: list[str]) -> None:
             targets = list(map(create, chunked))
             if "coordinates" in store.ncattrs():
                 store.delncattr("coordinates")
-        write_chunks([dataset[name].data for name in chunked], write)
+        stream([dataset[name].data for name in chunked], write, "writing")
     finally:
         with lock:
             store.close()

@@ -1,19 +1,18 @@
 """From a table in a file to grids: in long form, or as a matrix."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxlattice.io.blocks import as_texts
-from jaxlattice.io.cells import is_number
-from jaxlattice.io.missing import apply_missing
-from jaxlattice.io.selection import choose, in_memory, read_selected
-from jaxlattice.io.tables import Piece, Sieve, Table, require_numbers
+from jaxlattice.io.blocks import as_categories
+from jaxlattice.io.selection import Selection, choose_slices, in_memory, read_selected
+from jaxlattice.io.tables import Piece, RowFilter, Table, require_numbers
+from jaxlattice.io.values import apply_missing, is_number
 from jaxlattice.labels.axes import SCATTERED, Axis, axis_rank, find_axis
 from jaxlattice.labels.grid import Coordinate, Grid
-from jaxlattice.labels.labelled import Labelled, from_grid, place, simply_labelled
+from jaxlattice.labels.labelled import Labelled, from_grid, place, with_axes
 from jaxlattice.labels.long_form import choose_columns, is_numbered, pivot
 
 LAYOUTS = ("long", "matrix", "plain")
@@ -26,40 +25,54 @@ class Request(NamedTuple):
     is_factor: bool = False
 
 
+class _Selected(NamedTuple):
+    """The lines that `select=` asks for.
+
+    `scalar_coords` has the columns that then hold one value, and `rest` has the entries of
+    `select=` that name no column.
+    """
+
+    table: Table
+    scalar_coords: dict[str, Coordinate]
+    rest: Selection
+
+
 def table_grids(
-    read: Callable[[Sieve | None], Table],
+    read: Callable[[RowFilter | None], Table],
     requests: Sequence[Request],
     axes: Sequence[str] | None,
     layout: str | None,
-    select: Mapping[str, Any],
+    select: Selection,
     lenient: bool,
 ) -> list[Grid]:
     """Return grids from a table, whose layout is found if it is not given."""
-    stated, named = layout is not None, bool(axes or any(request.name for request in requests))
+    layout_given = layout is not None
+    named = bool(axes or any(request.name for request in requests))
     layout = layout or ("long" if named else None)
     if named and layout != "long":
         raise ValueError("value= and axes= name columns of a table in long form, not of a matrix")
-    table, places, rest = _selected_lines(read, select, axes, layout)
+    table, scalar_coords, rest = _selected_lines(read, select, axes, layout)
     if (layout := layout or _find_layout(table)) != "long":
-        matrix = _matrix(table, labelled=layout == "matrix", stated=stated)
+        matrix = _from_matrix(table, labelled=layout == "matrix", layout_given=layout_given)
         return [place(read_selected(in_memory(matrix), rest, lenient) if rest else matrix).grid]
     if rest and not lenient and table.header and table.width > 1:
+        # No column has this name, and `find` says which there are.
         table.find(next(iter(rest)))
-    grids = _long(table, requests, axes, stated, places)
+    grids = _from_long_form(table, requests, axes, layout_given, scalar_coords)
     if rest:
         grids = [place(read_selected(in_memory(from_grid(g)), rest, lenient)).grid for g in grids]
     return grids
 
 
 def _selected_lines(
-    read: Callable[[Sieve | None], Table],
-    select: Mapping[str, Any],
+    read: Callable[[RowFilter | None], Table],
+    select: Selection,
     axes: Sequence[str] | None,
     layout: str | None,
-) -> tuple[Table, dict[str, Coordinate], dict[str, Any]]:
-    """Return the lines that are asked for, the columns that then hold one value, and what is left.
+) -> _Selected:
+    """Read the lines that are asked for, in two passes that never hold the whole table.
 
-    A first pass keeps one line for each value of the selecting columns, so neither holds the rest.
+    The first keeps one line for each value of the selecting columns, to choose among those values.
     """
 
     def columns_of(table: Table) -> dict[str, int]:
@@ -72,32 +85,26 @@ def _selected_lines(
         }
 
     def distinct_lines(table: Table, piece: Piece) -> Piece:
-        codes = [as_texts(piece.columns[k]).codes for k in columns_of(table).values()]
+        codes = [as_categories(piece.columns[k]).codes for k in columns_of(table).values()]
         firsts = [np.unique(column, return_index=True)[1] for column in codes]
         return piece.take(np.unique(np.concatenate(firsts))) if firsts else piece
 
     table = read(distinct_lines if select else None)
-    names = (
-        [*map(str.casefold, axes)]
-        if axes
-        else [n for n in table.header or () if axis_rank(n) is not None]
-    )
-    places, wanted = {}, {}
+    axis_names = axes or [name for name in table.header or () if axis_rank(name) is not None]
+    scalar_coords, wanted = {}, {}
     for name, column in columns_of(table).items():
         own, labels = table.name(column), table.labels(column)
         present = labels == labels
         distinct = np.unique(labels[present])
         # An index counts an axis's cells. Any other column is asked for a value.
-        by_value = bool(names) and own.casefold() not in map(str.casefold, names)
-        index = choose(own, Coordinate((own,), distinct), len(distinct), select[name], by_value)
+        by_value = bool(axis_names) and own.casefold() not in map(str.casefold, axis_names)
+        index = choose_slices(
+            own, Coordinate((own,), distinct), len(distinct), select[name], by_value
+        )
         if isinstance(index, int):
-            places[own] = Coordinate((), distinct[index : index + 1].reshape(()))
-        spelled = [
-            e
-            for p in table.pieces
-            for t in [as_texts(p.columns[column])]
-            for e in t.distinct[t.codes]
-        ]
+            scalar_coords[own] = Coordinate((), distinct[index : index + 1].reshape(()))
+        parts = (as_categories(piece.columns[column]).entries() for piece in table.pieces)
+        spelled = [entry for part in parts for entry in part]
         chosen = present.copy()
         chosen[present] = np.isin(labels[present], distinct[index])
         wanted[name] = {entry for entry, keep in zip(spelled, chosen, strict=True) if keep}
@@ -105,12 +112,12 @@ def _selected_lines(
     def wanted_lines(table: Table, piece: Piece) -> Piece:
         keep = np.ones(len(piece.lines), bool)
         for name, column in columns_of(table).items():
-            codes, entries = as_texts(piece.columns[column])
+            codes, entries = as_categories(piece.columns[column])
             keep &= np.array([entry in wanted[name] for entry in entries], bool)[codes]
         return piece.take(np.flatnonzero(keep))
 
     rest = {name: choice for name, choice in select.items() if name not in wanted}
-    return read(wanted_lines) if wanted else table, places, rest
+    return _Selected(read(wanted_lines) if wanted else table, scalar_coords, rest)
 
 
 def _layout_by_header(header: list[str]) -> str:
@@ -150,7 +157,8 @@ def _is_sequence(axis: Axis | None) -> bool:
     return one_way and axis.size <= 1.25 * len(axis.cells)
 
 
-def _matrix(table: Table, labelled: bool, stated: bool) -> Labelled:
+def _from_matrix(table: Table, labelled: bool, layout_given: bool) -> Labelled:
+    """Return a matrix. If it may be `labelled`, its top row and first column may be coordinates."""
     top, corner = table.top, table.top[0]
     on_top = lambda cells: table.parse(cells, lambda _: table.line(0), "labels")
     at_side = lambda first_row: _labels_or_none(lambda: table.numbers(0, first_row))
@@ -159,7 +167,7 @@ def _matrix(table: Table, labelled: bool, stated: bool) -> Labelled:
         across = _labels_or_none(lambda: on_top(top[1:]))
         if table.header is None:
             no_corner = not is_number(corner)
-            has_top = _is_sequence(across) and (stated or len(top) > 3 or no_corner)
+            has_top = _is_sequence(across) and (layout_given or len(top) > 3 or no_corner)
             has_top |= no_corner and table.height > 3 and _is_sequence(at_side(1))
         down = at_side(has_top)
         if table.header:
@@ -178,18 +186,18 @@ def _matrix(table: Table, labelled: bool, stated: bool) -> Labelled:
     columns = on_top(top[has_side:]) if has_top else None
     values = table.matrix(has_side, first)
     values = apply_missing(values, table.missing, lambda row: table.line(row + first))
-    return simply_labelled(values, [("row", rows), ("col", columns)], "value")
+    return with_axes(values, [("row", rows), ("col", columns)], "value")
 
 
-def _long(
+def _from_long_form(
     table: Table,
     requests: Sequence[Request],
     names: Sequence[str] | None,
-    stated: bool,
-    places: dict[str, Coordinate],
+    layout_given: bool,
+    scalar_coords: dict[str, Coordinate],
 ) -> list[Grid]:
     others = [table.find(str(request.name)) for request in requests[1:]]
-    fixed = list(map(table.find, places))
+    fixed = list(map(table.find, scalar_coords))
     chosen, target = choose_columns(table, requests[0].name, names, {*others, *fixed})
     if target in others:
         raise ValueError(f"{table.name(target)!r} is both the value and a term of the trend")
@@ -207,8 +215,8 @@ def _long(
             values = np.where(np.isnat(values), "", np.datetime_as_string(values, "auto"))
         elif values.dtype != object:
             values = apply_missing(values.astype(float, copy=False), table.missing, table.line)
-        options = {"keep_all": names is not None, "sparse": stated}
-        grid = pivot(table, chosen, values, table.name(column), None, **options).grid
-        metadata = grid.metadata._replace(coords={**grid.metadata.coords, **places})
+        name, keep_all = table.name(column), names is not None
+        grid = pivot(table, chosen, values, name, keep_all=keep_all, sparse=layout_given).grid
+        metadata = grid.metadata._replace(coords={**grid.metadata.coords, **scalar_coords})
         grids.append(dataclasses.replace(grid, metadata=metadata))
     return grids

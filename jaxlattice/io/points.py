@@ -1,6 +1,7 @@
 """Averaging scattered points into cells."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,13 +37,7 @@ def grid_points(
     [ 2. nan  3.] [2 0 2]
     """
     names = tuple(map(str, getattr(points, "columns", ())))
-    table: Any = points
-    if hasattr(table, "columns"):
-        table = tuple(table[name] for name in table.columns)
-    columns = [
-        np.asarray(c)
-        for c in (table if isinstance(table, tuple) else np.atleast_2d(np.transpose(table)))
-    ]
+    columns = _columns_of(points)
     values = np.asarray(as_real_array(values, "values"), float)
     if (
         values.ndim != 1
@@ -58,37 +53,54 @@ def grid_points(
     if np.isinf(values).any():
         raise ValueError(f"the value of point {np.argmax(np.isinf(values))} is infinite")
     ndim = len(columns)
-    limits: Any = [None] * ndim if bounds is None else np.atleast_2d(np.asarray(bounds, float))
-    if bounds is not None and np.shape(limits) != (ndim, 2):
+    limits = None if bounds is None else np.atleast_2d(np.asarray(bounds, float))
+    if limits is not None and limits.shape != (ndim, 2):
         raise ValueError(f"bounds must be one pair (start, stop) for each of the {ndim} axes")
-    sides = (None,) * ndim if shape is None else per_axis(shape, ndim, "shape", 1)
-    steps = (None,) * ndim if spacing is None else per_axis_numbers(spacing, ndim, "spacing")
-    index, sides, starts, steps = zip(*map(_bin, columns, limits, sides, steps), strict=True)
-    require_size(sides)
-    inside = ~np.isnan(values) & np.all(
-        [(i >= 0) & (i < n) for i, n in zip(index, sides, strict=True)], axis=0
-    )
+    unset = (None,) * ndim
+    sides = unset if shape is None else per_axis(shape, ndim, "shape", 1)
+    steps = unset if spacing is None else per_axis_numbers(spacing, ndim, "spacing")
+    axes = list(map(_bin, columns, unset if limits is None else limits, sides, steps))
+    grid_shape = tuple(axis.side for axis in axes)
+    require_size(grid_shape)
+    inside = ~np.isnan(values)
+    for axis in axes:
+        inside &= (axis.cells >= 0) & (axis.cells < axis.side)
     if not inside.any():
         raise ValueError(
             "no point with a value lies inside the bounds; are the axes in their order?"
         )
-    cells = np.ravel_multi_index([i[inside].astype(int) for i in index], sides)
-    counts, sums = (
-        np.bincount(cells, w, int(np.prod(sides))).reshape(sides) for w in (None, values[inside])
-    )
+    cells = np.ravel_multi_index([axis.cells[inside].astype(int) for axis in axes], grid_shape)
+    counts = np.bincount(cells, minlength=math.prod(grid_shape)).reshape(grid_shape)
+    sums = np.bincount(cells, values[inside], math.prod(grid_shape)).reshape(grid_shape)
     return Grid(
         np.where(counts > 0, sums / np.maximum(counts, 1), np.nan),
         names or tuple(f"axis{axis}" for axis in range(ndim)),
-        tuple(a + (np.arange(n) + 0.5) * h for a, n, h in zip(starts, sides, steps, strict=True)),
-        tuple(map(abs, steps)),
+        tuple(axis.start + (np.arange(axis.side) + 0.5) * axis.step for axis in axes),
+        tuple(abs(axis.step) for axis in axes),
         counts=counts,
     )
 
 
+def _columns_of(points: Any) -> list[np.ndarray]:
+    if hasattr(points, "columns"):
+        return [np.asarray(points[name]) for name in points.columns]
+    columns = points if isinstance(points, tuple) else np.atleast_2d(np.transpose(points))
+    return list(map(np.asarray, columns))
+
+
+class _Bins(NamedTuple):
+    """Each point's cell on an axis that has `side` cells of size `step` from `start` on."""
+
+    cells: np.ndarray
+    side: int
+    start: float
+    step: float
+
+
 def _bin(
-    column: np.ndarray, limits: Any, side: Any, step: Any
-) -> tuple[np.ndarray, int, float, float]:
-    """Return each point's cell on one axis, the number of cells, their start and their step."""
+    column: np.ndarray, limits: np.ndarray | None, side: int | None, step: float | None
+) -> _Bins:
+    """Bin the points on one axis, for which either `side` or `step` is given."""
     precision = np.finfo(column.dtype if column.dtype.kind == "f" else float).eps
     column = as_real_array(column, "points")
     if not np.isfinite(column).all():
@@ -102,7 +114,8 @@ def _bin(
     slack = 2 * precision * max(abs(start), abs(stop)) / abs(step) + 1e-9
     side = side or max(1, int(np.ceil((stop - start) / step - slack)))
     position = (column - start) / step + slack
-    index = np.floor(position)
     if limits is None:
-        return np.minimum(index, side - 1), side, float(start), float(step)
-    return np.where(position < (stop - start) / step, index, -1), side, float(start), float(step)
+        cells = np.minimum(np.floor(position), side - 1)
+    else:
+        cells = np.where(position < (stop - start) / step, np.floor(position), -1)
+    return _Bins(cells, side, float(start), float(step))

@@ -7,13 +7,13 @@ import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxlattice.io.cells import is_number
-from jaxlattice.io.chunking import write_chunks
-from jaxlattice.io.selection import Stored
+from jaxlattice.io.selection import StoredArray
+from jaxlattice.io.values import is_number
 from jaxlattice.labels.dates import is_dates
 from jaxlattice.labels.grid import (
     Coordinate,
@@ -30,11 +30,15 @@ from jaxlattice.numerics.chunks import is_chunked
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import replacing_file, write_atomically
 
+if TYPE_CHECKING:
+    from rasterio.crs import CRS
+    from rasterio.io import DatasetReader, DatasetWriter
+
 _OPENING = threading.Lock()
 
 
 @contextlib.contextmanager
-def _rasterio(**settings: Any) -> Iterator[Any]:
+def _rasterio(**settings: str | int) -> Iterator[ModuleType]:
     rasterio = require("rasterio", "io", "GeoTIFF or ESRI ASCII")
     with warnings.catch_warnings(), rasterio.Env(**settings):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
@@ -45,7 +49,7 @@ def _rasterio(**settings: Any) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def open_raster(path: Path, driver: str) -> Iterator[list[Stored]]:
+def open_raster(path: Path, driver: str) -> Iterator[list[StoredArray]]:
     """Yield the bands. The driver is named, so that a file cannot point to another source."""
     with (
         _rasterio(AAIGRID_DATATYPE="Float64") as rasterio,
@@ -56,25 +60,27 @@ def open_raster(path: Path, driver: str) -> Iterator[list[Stored]]:
         transform = Transform(*raster.transform[:6])
         dims = ("row", "col") if transform.is_rotated else ("y", "x")
         alphas = [k for k, use in enumerate(raster.colorinterp, 1) if use.name == "alpha"]
-        coordinate = lambda dim: _coordinates(raster.crs, transform, *map(range, raster.shape)).get(
-            dim
-        )
+        rows, cols = map(range, raster.shape)
+        coordinate = lambda dim: _coordinates(raster.crs, transform, rows, cols).get(dim)
+        reopen = functools.partial(_read_again, path.resolve())
         yield [
-            Stored(
-                text or f"band{band}",
-                dims,
-                raster.shape,
-                coordinate,
-                functools.partial(_read_band, raster, band, dims, alphas),
-                functools.partial(alphas.__contains__, band),
-                functools.partial(_read_again, path.resolve(), band, alphas) if is_tiff else None,
-                raster.block_shapes[band - 1],
+            StoredArray(
+                name=description or f"band{band}",
+                dims=dims,
+                shape=raster.shape,
+                coordinate=coordinate,
+                load=functools.partial(_read_band, raster, band, dims, alphas),
+                is_auxiliary=functools.partial(alphas.__contains__, band),
+                read=functools.partial(reopen, band, alphas) if is_tiff else None,
+                stored_chunks=raster.block_shapes[band - 1],
             )
-            for band, text in enumerate(raster.descriptions, 1)
+            for band, description in enumerate(raster.descriptions, 1)
         ]
 
 
-def _coordinates(crs: Any, transform: Transform, rows: range, cols: range) -> dict[str, Coordinate]:
+def _coordinates(
+    crs: "CRS | None", transform: Transform, rows: range, cols: range
+) -> dict[str, Coordinate]:
     if transform.is_rotated:
         return {}
     y, x = transform.centres(rows, 0)[0], transform.centres(0, cols)[1]
@@ -98,7 +104,7 @@ def _read_again(path: Path, band: int, alphas: list[int], slices: tuple[slice, .
 
 
 def _read_values(
-    raster: Any, band: int, alphas: list[int], slices: tuple[slice, ...]
+    raster: "DatasetReader", band: int, alphas: list[int], slices: tuple[slice, ...]
 ) -> np.ndarray:
     rows, cols = (range(side)[part] for side, part in zip(raster.shape, slices, strict=True))
     window = (rows.start, rows.stop), (cols.start, cols.stop)
@@ -111,16 +117,16 @@ def _read_values(
 
 
 def _read_band(
-    raster: Any,
+    raster: "DatasetReader",
     band: int,
     dims: tuple[str, ...],
     alphas: list[int],
     slices: tuple[slice, ...],
-    values: Any = None,
+    values: np.ndarray | None = None,
 ) -> Labelled:
     rows, cols = (range(side)[part] for side, part in zip(raster.shape, slices, strict=True))
     values = _read_values(raster, band, alphas, slices) if values is None else values
-    attrs: dict[str, Any] = {"nodata": raster.nodatavals[band - 1]}
+    attrs: dict[str, object] = {"nodata": raster.nodatavals[band - 1]}
     if (raster.scales[band - 1], raster.offsets[band - 1]) != (1, 0):
         attrs["scale_factor"] = np.float64(raster.scales[band - 1])
         attrs["add_offset"] = np.float64(raster.offsets[band - 1])
@@ -133,7 +139,7 @@ def _read_band(
 
 
 def _require_all_cells(path: Path, size: int) -> None:
-    """GDAL reads text in an ASCII grid as zero, and ignores numbers beyond the last cell."""
+    """Check an ASCII grid, since GDAL reads text as zero and ignores numbers beyond the end."""
     count = 0
     with path.open(encoding="latin-1") as file:
         for line, text in enumerate(file, 1):
@@ -162,40 +168,46 @@ def require_map(grid: Grid) -> None:
         raise ValueError("a GeoTIFF cannot hold a curvilinear grid; write NetCDF (.nc)")
 
 
-def _lay_out(grid: Grid) -> tuple[Transform, tuple[int, ...], tuple[slice, ...]]:
-    """Return a GeoTIFF's transform, and the order and the directions of the axes that it needs."""
+class _Orientation(NamedTuple):
+    """A GeoTIFF's transform, with the order and the directions of the axes that it needs."""
+
+    transform: Transform
+    order: tuple[int, int]
+    directions: tuple[slice, ...]
+
+
+def _orient(grid: Grid) -> _Orientation:
     require_map(grid)
     own = grid.metadata.transform
-    forwards: tuple[slice, ...] = (slice(None),) * 2
+    directions: tuple[slice, ...] = (slice(None),) * 2
     if own and (own.is_rotated or not {*grid.axes} & grid.metadata.coords.keys()):
-        return own, (0, 1), forwards
+        return _Orientation(own, (0, 1), directions)
     order = map_axes(grid) or (0, 1)
     y, x = (np.asarray(grid.coordinates[axis], float) for axis in order)
     if map_axes(grid) and not own:
         # A map from any other source is turned north up, as GDAL itself does.
         backwards = y[0] < y[-1], x[0] > x[-1]
-        forwards = tuple(slice(None, None, -1 if back else 1) for back in backwards)
-        y, x = y[forwards[0]], x[forwards[1]]
+        directions = tuple(slice(None, None, -1 if back else 1) for back in backwards)
+        y, x = y[directions[0]], x[directions[1]]
     if any(len(c) > 2 and np.ptp(np.diff(c)) > 0.005 * abs(c[1] - c[0]) for c in (y, x)):
         message = "the axes are only nearly even, and a GeoTIFF makes them even; NetCDF keeps them"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return transform_through(y, x, own), order, forwards
+    return _Orientation(transform_through(y, x, own), order, directions)
 
 
 def _is_geographic(grid: Grid) -> bool:
     """Return whether the axes are true latitude and longitude, not those of a rotated pole."""
-    is_true = lambda axis: (
-        not (
-            grid.axes[axis].startswith("rl")
-            or "grid" in axis_attrs(grid, axis).get("standard_name", "")
-        )
-    )
+
+    def is_true(axis: int) -> bool:
+        standard_name = axis_attrs(grid, axis).get("standard_name", "")
+        return not grid.axes[axis].startswith("rl") and "grid" not in standard_name
+
     axes = map_axes(grid)
     return axes is not None and all(axis_unit(grid, k) == "degrees" and is_true(k) for k in axes)
 
 
 def write_raster(path: Path, grid: Grid, layers: list[Layer]) -> None:
-    transform, order, directions = _lay_out(grid)
+    transform, order, directions = _orient(grid)
     bands = [np.transpose(layer.values, order)[directions] for layer in layers]
     crs = grid.crs or ("EPSG:4326" if _is_geographic(grid) else None)
     # With no side file, what cannot be stored in the GeoTIFF is seen to be lost.
@@ -212,10 +224,12 @@ def write_raster(path: Path, grid: Grid, layers: list[Layer]) -> None:
                     )
         profile |= dict(zip(("height", "width"), bands[0].shape, strict=True))
         if is_chunked(bands[0]):
+            from jaxlattice.tiles.schedulers import stream
+
             with replacing_file(path) as file:
                 with rasterio.open(file, "w", tiled=True, **profile) as raster:
                     _describe_bands(raster, layers)
-                    write_chunks(bands, functools.partial(_write_window, raster))
+                    stream(bands, functools.partial(_write_window, raster), "writing")
                 _require_all_blocks(rasterio, file)
             return
         with rasterio.MemoryFile() as memory:
@@ -225,19 +239,21 @@ def write_raster(path: Path, grid: Grid, layers: list[Layer]) -> None:
             write_atomically(path, lambda file: file.write(memory.getbuffer()))
 
 
-def _describe_bands(raster: Any, layers: list[Layer]) -> None:
+def _describe_bands(raster: "DatasetWriter", layers: list[Layer]) -> None:
     raster.descriptions = [layer.name for layer in layers]
     raster.units = [str(layer.attrs.get("units", "")) for layer in layers]
     raster.scales = [float(layer.attrs.get("scale_factor", 1)) for layer in layers]
     raster.offsets = [float(layer.attrs.get("add_offset", 0)) for layer in layers]
 
 
-def _write_window(raster: Any, number: int, slices: tuple[slice, ...], values: np.ndarray) -> None:
+def _write_window(
+    raster: "DatasetWriter", number: int, slices: tuple[slice, ...], values: np.ndarray
+) -> None:
     raster.write(values, number + 1, tuple((axis.start, axis.stop) for axis in slices))
 
 
-def _require_all_blocks(rasterio: Any, file: Path) -> None:
-    """GDAL writes its last blocks as it closes a file, and only logs a failure then."""
+def _require_all_blocks(rasterio: ModuleType, file: Path) -> None:
+    """Check a GeoTIFF, since GDAL writes its last blocks on closing and only logs a failure."""
     size = file.stat().st_size
     with rasterio.open(file, driver="GTiff") as raster:
         for band in raster.indexes:

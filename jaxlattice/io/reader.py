@@ -8,19 +8,24 @@ import zipfile
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 from xml.etree.ElementTree import ParseError
 
-from jaxlattice.io.arrays import choose_array, open_npy, open_npz
-from jaxlattice.io.blocks import Block, find_encoding, text_blocks
-from jaxlattice.io.chunking import Chunking, take_chunks
+from jaxlattice.io.arrays import open_npy, open_npz
+from jaxlattice.io.blocks import Block, text_blocks
 from jaxlattice.io.datasets import is_zarr, open_dataset
 from jaxlattice.io.layouts import LAYOUTS, Request, table_grids
-from jaxlattice.io.missing import unpack
 from jaxlattice.io.rasters import open_raster
 from jaxlattice.io.rows import find_delimiter, split_rows, workbook_rows
-from jaxlattice.io.selection import read_selected
-from jaxlattice.io.tables import Sieve, Table
+from jaxlattice.io.selection import (
+    Chunking,
+    StoredArray,
+    choose_array,
+    read_selected,
+    take_chunks,
+)
+from jaxlattice.io.tables import RowFilter, Table
+from jaxlattice.io.values import Missing, unpack
 from jaxlattice.labels.grid import Grid
 from jaxlattice.labels.labelled import place
 from jaxlattice.numerics.arrays import as_real_array
@@ -60,7 +65,8 @@ def read_grid(
             it has, or `"plain"` for a matrix in which every number is a value.
         missing: more words or numbers that mean a missing value.
         decimal: `"."` or `","`.
-        encoding: that of a text file, if its names come out wrong.
+        encoding: that of a text file. UTF-8, UTF-16, UTF-32 and Windows-1252 are recognised. In any
+            other code page the numbers are right without it, and the names may not be.
         sheet: the sheet of a workbook.
         chunks: gives `values` as a Dask array with chunks of these sides: one for all axes, or one
             for each in a tuple or by name. `"auto"` follows the file's own. NetCDF, Zarr, GeoTIFF
@@ -72,14 +78,14 @@ def read_grid(
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     if select is not None and not isinstance(select, Mapping):
         raise TypeError(f"select must be a dict such as {{'time': 0}}, not {select!r}")
-    options = Reading(
-        {str(name): wanted for name, wanted in (select or {}).items()},
-        [axes] if isinstance(axes, str) else axes,
-        layout,
-        [missing] if isinstance(missing, str | int | float) else missing,
-        decimal,
-        encoding,
-        sheet,
+    options = ReadOptions(
+        select={str(name): wanted for name, wanted in (select or {}).items()},
+        axes=[axes] if isinstance(axes, str) else axes,
+        layout=layout,
+        missing=[missing] if isinstance(missing, str | int | float) else missing,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
         chunking=take_chunks(chunks),
     )
     grid = read_grids(Path(path), [Request(None if value is None else str(value))], options)[0]
@@ -89,13 +95,13 @@ def read_grid(
     return dataclasses.replace(grid, values=dask_runner().chunked(grid.values).rechunk(sides))
 
 
-class Reading(NamedTuple):
+class ReadOptions(NamedTuple):
     """The options of `read_grid`. If `lenient`, the file may lack some axes of `select`."""
 
-    select: Mapping[str, Any] = {}
+    select: Mapping[str, object] = {}
     axes: Sequence[str] | None = None
     layout: str | None = None
-    missing: Sequence[Any] | None = None
+    missing: Missing = None
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -103,7 +109,7 @@ class Reading(NamedTuple):
     chunking: Chunking | None = None
 
 
-def read_grids(file: Path, requests: Sequence[Request], options: Reading) -> list[Grid]:
+def read_grids(file: Path, requests: Sequence[Request], options: ReadOptions) -> list[Grid]:
     """Read several fields of one file. If the first is unnamed, it is none of the rest."""
     try:
         kind = _format(file)
@@ -111,9 +117,8 @@ def read_grids(file: Path, requests: Sequence[Request], options: Reading) -> lis
             raise ValueError("sheet= is for a workbook")
         if kind in ("workbook", "text"):
             return _read_table(file, kind, requests, options)
-        if any(
-            x is not None for x in (options.axes, options.layout, options.decimal, options.encoding)
-        ):
+        table_options = options.axes, options.layout, options.decimal, options.encoding
+        if any(option is not None for option in table_options):
             raise ValueError("axes=, layout=, decimal= and encoding= are for tables")
         return _read_arrays(file, kind, requests, options)
     except (zipfile.BadZipFile, zlib.error, EOFError, ParseError) as error:
@@ -122,36 +127,34 @@ def read_grids(file: Path, requests: Sequence[Request], options: Reading) -> lis
         raise ValueError(f"{file}: {error}") from None
 
 
-def _read_table(file: Path, kind: str, requests: Sequence[Request], options: Reading) -> list[Grid]:
-    def grids(read: Callable[[Sieve | None], Table]) -> list[Grid]:
-        return table_grids(
-            read, requests, options.axes, options.layout, options.select, options.lenient
-        )
+def _read_table(
+    file: Path, kind: str, requests: Sequence[Request], options: ReadOptions
+) -> list[Grid]:
+    if kind == "workbook":
+        rows = workbook_rows(file, options.sheet)
+        read = functools.partial(Table, rows, (), "", options.decimal, options.missing)
+    else:
+        read = functools.partial(_text_table, file, options)
+    return table_grids(
+        read, requests, options.axes, options.layout, options.select, options.lenient
+    )
 
-    def from_text(encoding: str, errors: str, sieve: Sieve | None) -> Table:
-        with contextlib.closing(text_blocks(file, encoding, errors)) as blocks:
+
+def _text_table(file: Path, options: ReadOptions, keep: RowFilter | None) -> Table:
+    try:
+        with contextlib.closing(text_blocks(file, options.encoding)) as blocks:
             head = next(blocks, Block(1, "")).text
             delimiter = find_delimiter(head, options.decimal)
             rows = split_rows(head, delimiter)
-            return Table(rows, blocks, delimiter, options.decimal, options.missing, sieve)
-
-    if kind == "workbook":
-        rows = workbook_rows(file, options.sheet)
-        return grids(functools.partial(Table, rows, (), "", options.decimal, options.missing))
-    encoding = find_encoding(file, options.encoding)
-    try:
-        return grids(functools.partial(from_text, encoding or "utf-8", "strict"))
+            return Table(rows, blocks, delimiter, options.decimal, options.missing, keep)
     except UnicodeError:
-        if encoding:
-            raise ValueError(
-                f"this is not a table of text in {encoding}, nor a format that is known"
-            ) from None
-    # Digits are the same in every legacy code page; only names differ.
-    return grids(functools.partial(from_text, "cp1252", "replace"))
+        raise ValueError(
+            f"this is not a table of text in {options.encoding}, nor a format that is known"
+        ) from None
 
 
 def _read_arrays(
-    file: Path, kind: str, requests: Sequence[Request], options: Reading
+    file: Path, kind: str, requests: Sequence[Request], options: ReadOptions
 ) -> list[Grid]:
     noun, opener = _OPENERS[kind]
     if kind == "npy" and any(request.name for request in requests):
@@ -163,22 +166,23 @@ def _read_arrays(
             raise ValueError(f"{arrays[first].name!r} is both the value and a term of the trend")
         for k, request in zip([first, *others], requests, strict=True):
             stored, lenient = arrays[k], options.lenient or k != first
-            array = read_selected(
-                stored, options.select, lenient, options.chunking, noun == "variable"
-            )
+            squeeze = kind in ("netcdf", "zarr")
+            array = read_selected(stored, options.select, lenient, options.chunking, squeeze)
             if not array.dims:
                 raise ValueError(f"{stored.name} has one cell, and is no field")
             array = unpack(array, options.missing)
-            if not request.is_factor and not (
-                is_chunked(array.values) and array.values.dtype == float
-            ):
+            is_real = is_chunked(array.values) and array.values.dtype == float
+            if not request.is_factor and not is_real:
                 real = functools.partial(as_real_array, name=stored.name)
                 array = array._replace(values=each_block(real, array.values))
             grids.append(place(array).grid)
     return grids
 
 
-_OPENERS: dict[str, tuple[str, Any]] = {
+# For each format, what it calls an array, and the function that lists them.
+_OPENERS: dict[
+    str, tuple[str, Callable[[Path], contextlib.AbstractContextManager[list[StoredArray]]]]
+] = {
     "npy": ("array", open_npy),
     "npz": ("array", open_npz),
     "netcdf": ("variable", functools.partial(open_dataset, engine="netcdf4")),
@@ -221,6 +225,7 @@ def _format(path: Path) -> str:
         return "workbook" if "xl/workbook.xml" in names else "npz"
     if head.lstrip().lower().startswith((b"ncols ", b"nrows ", b"ncols\t", b"nrows\t")):
         return "ascii"
-    return next(
-        (kind for kind, signatures in _SIGNATURES.items() if head.startswith(signatures)), "text"
-    )
+    for kind, signatures in _SIGNATURES.items():
+        if head.startswith(signatures):
+            return kind
+    return "text"

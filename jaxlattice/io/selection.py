@@ -1,17 +1,18 @@
-"""Choosing slices of an array by index, coordinate or range, before it is read."""
+"""Choosing what to read of a file: which array, which slices of it, and in what chunks."""
 
 import datetime
+import math
 import re
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxlattice.io.chunking import Chunking
 from jaxlattice.labels.axes import (
     Axis,
     UnevenError,
+    axis_rank,
     counting_axis,
     direction,
     find_axis,
@@ -21,16 +22,25 @@ from jaxlattice.labels.dates import format_label, is_dates, parse_dates
 from jaxlattice.labels.grid import Coordinate, choose_name, require_size
 from jaxlattice.labels.labelled import Labelled
 from jaxlattice.lattice.options import Shape
+from jaxlattice.numerics.extras import require
 
-Index = int | np.ndarray
+# One slice of an axis, which takes the axis away, or several in rising order.
+Index: TypeAlias = int | np.ndarray
+# The user's `select=`. `choose_slices` checks each entry.
+Selection: TypeAlias = Mapping[str, object]
+ChunksLike: TypeAlias = Literal["auto"] | int | Sequence[int | str] | Mapping[str, int | str]
 
 
-class Stored(NamedTuple):
-    """An array in a file, not yet read. One that is `auxiliary` is read only if it is named.
+class StoredArray(NamedTuple):
+    """An array in a file, not yet read.
 
-    `load(slices)` reads a part with its labels. Where a part can be read by itself, `read` gives
-    its values in any process, at any time, and `load(slices, values)` labels them. `grain` is the
-    shape in which the file stores them.
+    Attributes:
+        coordinate: gives the coordinate of an axis, if it has one.
+        load: `load(slices)` reads a part with its labels. `load(slices, values)` labels a part
+            that `read` gives.
+        is_auxiliary: tells a coordinate or an alpha band, which is read only if it is named.
+        read: gives the values of a part in any process and at any time, if the format allows it.
+        stored_chunks: the shape of the blocks in which the file stores the values.
     """
 
     name: str
@@ -38,12 +48,99 @@ class Stored(NamedTuple):
     shape: Shape
     coordinate: Callable[[str], Coordinate | None]
     load: Callable[..., Labelled]
-    auxiliary: Callable[[], bool] = lambda: False
+    is_auxiliary: Callable[[], bool] = lambda: False
     read: Callable[[tuple[slice, ...]], np.ndarray] | None = None
-    grain: Shape | None = None
+    stored_chunks: Shape | None = None
 
 
-def in_memory(array: Labelled) -> Stored:
+class Chunking(NamedTuple):
+    """A checked `chunks=`, which holds for arrays of more cells than `above`."""
+
+    chunks: ChunksLike
+    above: int = 0
+
+    def by_axis(self, dims: Sequence[str]) -> dict[str, int | str]:
+        """Return the side of a chunk on each of these axes."""
+        chunks = self.chunks
+        if isinstance(chunks, Mapping):
+            named = (dims[choose_name(str(name), list(dims), "axis")] for name in chunks)
+            return dict.fromkeys(dims, "auto") | dict(zip(named, chunks.values(), strict=True))
+        if isinstance(chunks, str | int | np.integer):
+            return dict.fromkeys(dims, chunks)
+        if len(chunks) != len(dims):
+            raise ValueError(f"chunks has {len(chunks)} sides, for the axes {', '.join(dims)}")
+        return dict(zip(dims, chunks, strict=True))
+
+
+def take_chunks(chunks: ChunksLike | None) -> Chunking | None:
+    def is_side(side: object) -> bool:
+        if isinstance(side, int | np.integer) and not isinstance(side, bool):
+            return bool(side > 0 or side == -1)
+        return isinstance(side, str) and side == "auto"
+
+    if chunks is None:
+        return None
+    sides = list(chunks.values()) if isinstance(chunks, Mapping) else chunks
+    if not all(map(is_side, sides if isinstance(sides, tuple | list) else [sides])):
+        raise ValueError(
+            "chunks must be 'auto', a side in cells or -1 for all, or those for each axis in a "
+            f"tuple or a dict, not {chunks!r}"
+        )
+    require("dask.array", "dask", "chunks=")
+    return Chunking(chunks)
+
+
+def choose_array(
+    arrays: Sequence[StoredArray], value: str | None, kind: str, taken: Collection[int] = ()
+) -> int:
+    """Return the place of the array asked for, or of the only field that is not `taken`."""
+    names = [array.name for array in arrays]
+    if value is None:
+        free = [k for k in range(len(arrays)) if k not in taken]
+        most = max((len(arrays[k].shape) for k in free), default=0)
+        fields = [k for k in free if len(arrays[k].shape) == most]
+        if len(fields) > 1:
+            fields = [k for k in fields if not arrays[k].is_auxiliary()] or fields
+        if len(fields) != 1:
+            listed = ", ".join(names[k] for k in fields)
+            by_number = ", by its number if need be" if kind == "band" else ""
+            raise ValueError(
+                f"it holds {len(fields)} fields ({listed}); name one with value={by_number}"
+            )
+        found = fields[0]
+    elif kind == "band" and value.isdigit() and 1 <= int(value) <= len(arrays):
+        found = int(value) - 1
+    elif kind == "band" and names.count(value) > 1:
+        raise ValueError(f"there are {names.count(value)} bands named {value!r}; give its number")
+    else:
+        inside_groups = [name.rpartition("/")[2] for name in names]
+        is_unique = value not in names and inside_groups.count(value) == 1
+        spelled = value.lstrip("/") if kind == "variable" else value
+        found = inside_groups.index(value) if is_unique else choose_name(spelled, names, kind)
+    if not arrays[found].shape or not math.prod(arrays[found].shape):
+        raise ValueError(f"{names[found]} has shape {arrays[found].shape}, and is no field")
+    return found
+
+
+def is_coordinate(array: StoredArray) -> bool:
+    """Return whether an array has a coordinate's name, and runs one way along some axis."""
+    name, ndim = array.name.rpartition("/")[2], len(array.shape)
+    on_a_map = direction(name, {}) or (direction(name.rpartition("_")[2], {}) and "_l" in name)
+    if not (on_a_map or (ndim == 1 and axis_rank(name) is not None)):
+        return False
+    require_size(array.shape)
+    values = array.load((slice(None),) * ndim).values
+    if values.dtype.kind not in "iuf":
+        return values.dtype.kind in "MUS"
+    steps = [np.diff(values.astype(float), axis=axis) for axis in range(ndim)]
+    # A longitude jumps once in a row.
+    return any(
+        abs(np.sign(s).sum()) >= s.size - 2 * (np.abs(s) > 180).sum() * bool(on_a_map)
+        for s in steps
+    )
+
+
+def in_memory(array: Labelled) -> StoredArray:
     """Return an array that is read already, or mapped."""
 
     def load(slices: tuple[slice, ...]) -> Labelled:
@@ -53,12 +150,12 @@ def in_memory(array: Labelled) -> Stored:
         metadata = array.metadata._replace(coords=coords)
         return array._replace(values=np.array(array.values[slices]), metadata=metadata)
 
-    return Stored(array.name, array.dims, array.values.shape, array.metadata.coords.get, load)
+    return StoredArray(array.name, array.dims, array.values.shape, array.metadata.coords.get, load)
 
 
 def read_selected(
-    stored: Stored,
-    select: Mapping[str, Any],
+    stored: StoredArray,
+    select: Selection,
     lenient: bool = False,
     chunking: Chunking | None = None,
     squeeze: bool = False,
@@ -70,14 +167,14 @@ def read_selected(
     chosen: dict[str, Index] = {}
     for name, wanted in select.items():
         if lenient and name.casefold() not in map(str.casefold, stored.dims):
-            alike = [dim for dim in stored.dims if _is_alike(stored, dim, name, wanted)]
+            alike = [dim for dim in stored.dims if _is_same_axis(stored, dim, name, wanted)]
             if len(alike) != 1:
                 continue
             name = alike[0]
         axis = choose_name(name, list(stored.dims), "axis")
         dim, side = stored.dims[axis], stored.shape[axis]
         require_size((side,))
-        chosen[dim] = choose(dim, stored.coordinate(dim), side, wanted)
+        chosen[dim] = choose_slices(dim, stored.coordinate(dim), side, wanted)
     if not lenient and all(isinstance(chosen.get(dim), int) for dim in stored.dims):
         raise ValueError("select= leaves one cell, which is no field; keep an axis or a range")
     if squeeze:
@@ -87,14 +184,14 @@ def read_selected(
         for dim, side in zip(stored.dims, stored.shape, strict=True)
     ]
     shape, slices = tuple(map(len, spans)), tuple(slice(s.start, s.stop, s.step) for s in spans)
-    if chunking and stored.read and chunking.applies(shape):
+    if chunking and stored.read and math.prod(shape) > chunking.above:
         from jaxlattice.tiles.sources import chunked_part
 
         sides = chunking.by_axis([d for d in stored.dims if not isinstance(chosen.get(d), int)])
         chunks = [sides.get(dim, 1) for dim in stored.dims]
-        array = stored.load(slices, chunked_part(stored.read, spans, chunks, stored.grain))
+        array = stored.load(slices, chunked_part(stored.read, spans, chunks, stored.stored_chunks))
     else:
-        lazily = ", and with the dask extra it is read in chunks" * bool(stored.read)
+        lazily = ", and with the dask extra it is read in chunks" if stored.read else ""
         require_size(shape, f"; select= reads a part of it{lazily}")
         array = stored.load(slices)
     for dim, span in zip(stored.dims, spans, strict=True):
@@ -106,16 +203,15 @@ def read_selected(
     return array
 
 
-def _is_alike(stored: Stored, dim: str, name: str, wanted: Any) -> bool:
+def _is_same_axis(stored: StoredArray, dim: str, name: str, wanted: object) -> bool:
     """Return whether a coordinate of another file's axis `name` is meant for this axis."""
     coordinate, end = stored.coordinate(dim), getattr(wanted, "start", wanted)
     if coordinate is None or isinstance(end, int):
         return False
     if is_dates(coordinate.values):
         return is_dates(np.array([end]))
-    return direction(name, {}) is not None and direction(name, {}) == direction(
-        dim, coordinate.attrs
-    )
+    towards = direction(name, {})
+    return towards is not None and towards == direction(dim, coordinate.attrs)
 
 
 def _span(index: Index) -> range:
@@ -124,12 +220,13 @@ def _span(index: Index) -> range:
     return range(int(some[0]), int(some[-1]) + 1, int(steps[0]) if len(steps) == 1 else 1)
 
 
-def choose(
+def choose_slices(
     name: str, coordinate: Coordinate | None, size: int, wanted: Any, by_value: bool = False
 ) -> Index:
     """Return the slice, or the rising slices, that `wanted` names along an axis.
 
-    Integers are indices on the lattice, unless only coordinates can be meant or we go `by_value`.
+    Integers are indices on the lattice, unless only coordinates can be meant. With `by_value` they
+    are coordinates wherever they can be.
     """
     wanted = slice(*wanted) if isinstance(wanted, tuple) and len(wanted) == 2 else wanted
     is_range = isinstance(wanted, slice)
@@ -145,7 +242,8 @@ def choose(
     labels = None if coordinate is None else coordinate.values
     if is_even and is_dates(dates := axis.labels()[0]):
         labels = dates[axis.cells]
-    found, reach = np.zeros(0, int), axis.spacing / 2 * is_even
+    found = np.zeros(0, int)
+    reach = axis.spacing / 2 if is_even else 0
     wraps = coordinate is not None and is_longitude(name, coordinate.attrs)
     if labels is not None:
         found = np.flatnonzero(_matches(labels, ends, wraps, reach))
@@ -154,8 +252,9 @@ def choose(
         beyond = any(end is not None and abs(end) > axis.size for end in ends)
         beyond |= is_range and (wanted.start or 0) < 0 < (wanted.stop or 0)
         if len(indices) and not (len(found) and (beyond or by_value)):
-            if len(found) and not np.array_equal(found, indices) and ends != [None, None]:
-                _notice_index(name, labels, ends, found, indices)
+            is_ambiguous = len(found) > 0 and not np.array_equal(found, indices)
+            if labels is not None and is_ambiguous and ends != [None, None]:
+                _warn_of_index(name, labels, ends, found, indices)
             return indices if is_range else int(indices[0])
     if not len(found):
         raise ValueError(_describe_choices(name, labels, axis, wanted))
@@ -167,6 +266,7 @@ def choose(
 
 
 def _lattice(name: str, coordinate: Coordinate | None, size: int) -> tuple[Axis, bool]:
+    """Return the axis on which indices count, and whether it is the coordinate's own lattice."""
     if coordinate is not None and (
         coordinate.values.dtype.kind in "iuf" or is_dates(coordinate.values)
     ):
@@ -181,7 +281,7 @@ def _lattice(name: str, coordinate: Coordinate | None, size: int) -> tuple[Axis,
     return counting_axis(name, size), False
 
 
-def _by_index(axis: Axis, wanted: Any) -> np.ndarray:
+def _by_index(axis: Axis, wanted: int | slice) -> np.ndarray:
     if not isinstance(wanted, slice):
         return np.flatnonzero(axis.cells == (wanted + axis.size if wanted < 0 else wanted))
     if wanted.step is not None and not (isinstance(wanted.step, int) and wanted.step > 0):
@@ -198,9 +298,7 @@ def _matches(labels: np.ndarray, ends: list[Any], wraps: bool, reach: float) -> 
         return _in_period(labels, low, high)
     if labels.dtype.kind not in "iuf":
         texts = labels.astype(str)
-        return (
-            (texts == str(low)) | (texts == format_label(low)) if len(ends) == 1 else texts != texts
-        )
+        return np.isin(texts, [str(low), format_label(low)] if len(ends) == 1 else [])
     try:
         low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)
     except (TypeError, ValueError):
@@ -211,14 +309,13 @@ def _matches(labels: np.ndarray, ends: list[Any], wraps: bool, reach: float) -> 
         distances = np.abs((numbers - low + 180) % 360 - 180 if wraps else numbers - low)
         return (distances == distances.min()) & (distances <= max(reach * 0.999, slack))
     if wraps and np.isfinite(high - low):
-        return (numbers - low + slack) % 360 <= (
-            high - low if high >= low else high - low + 360
-        ) + 2 * slack
+        width = high - low if high >= low else high - low + 360
+        return (numbers - low + slack) % 360 <= width + 2 * slack
     return (numbers >= min(low, high) - slack) & (numbers <= max(low, high) + slack)
 
 
-def _in_period(labels: np.ndarray, first: Any, last: Any) -> np.ndarray:
-    """A date stands for all of its year, month or day, as far as it is spelled out."""
+def _in_period(labels: np.ndarray, first: object, last: object) -> np.ndarray:
+    """Return which dates lie between two ends, each of which may be a whole year, month or day."""
     inside = np.ones(len(labels), bool)
     for end, holds in (first, np.greater_equal), (last, np.less_equal):
         if end is None:
@@ -227,7 +324,7 @@ def _in_period(labels: np.ndarray, first: Any, last: Any) -> np.ndarray:
         if not re.fullmatch(r"\d{4}(-\d\d(-\d\d([T ][\d:.]+)?)?)?", text):
             date = parse_dates(np.array([text], object))[0]
             if np.isnat(date):
-                return ~np.ones(len(labels), bool)
+                return np.zeros(len(labels), bool)
             text = format_label(date)
         if labels.dtype.kind == "M":
             date = np.datetime64(text)
@@ -238,8 +335,8 @@ def _in_period(labels: np.ndarray, first: Any, last: Any) -> np.ndarray:
     return inside
 
 
-def _notice_index(
-    name: str, labels: Any, ends: list[Any], found: np.ndarray, indices: np.ndarray
+def _warn_of_index(
+    name: str, labels: np.ndarray, ends: list[Any], found: np.ndarray, indices: np.ndarray
 ) -> None:
     if labels.dtype.kind not in "iuf":
         return
@@ -255,12 +352,12 @@ def _notice_index(
         )
 
 
-def _describe_choices(name: str, labels: np.ndarray | None, axis: Axis, wanted: Any) -> str:
+def _describe_choices(name: str, labels: np.ndarray | None, axis: Axis, wanted: object) -> str:
     choices = f"one index below {axis.size}"
     if labels is not None and len(labels):
-        listed = ", ".join(map(format_label, labels[:12])) + ", ..." * (len(labels) > 12)
-        span = f"from {format_label(labels[0])} to {format_label(labels[-1])}"
-        choices += (
-            f", a coordinate ({span if len(labels) > 12 and labels.dtype != object else listed})"
-        )
+        listed = ", ".join(map(format_label, labels[:12]))
+        if len(labels) > 12:
+            span = f"from {format_label(labels[0])} to {format_label(labels[-1])}"
+            listed = f"{listed}, ..." if labels.dtype == object else span
+        choices += f", a coordinate ({listed})"
     return f"nothing has {name} {wanted!r}; select= takes {choices} or a range"

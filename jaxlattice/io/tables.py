@@ -12,19 +12,34 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxlattice.io.blocks import SMALL, Block, Column, Texts, as_texts, narrowed, read_regular
-from jaxlattice.io.cells import MISSING, decimal_mark, is_date, is_missing, is_number, parse_cells
-from jaxlattice.io.headers import split_head
-from jaxlattice.io.rows import Row, split_rows
+from jaxlattice.io.blocks import (
+    SMALL,
+    Block,
+    Categories,
+    Column,
+    as_categories,
+    downcast,
+    read_regular,
+)
+from jaxlattice.io.rows import Row, split_head, split_rows
+from jaxlattice.io.values import (
+    MISSING_WORDS,
+    Missing,
+    decimal_mark,
+    is_date,
+    is_missing,
+    is_number,
+    parse_cells,
+)
 from jaxlattice.labels.long_form import Columns
 
 _THREADS = min(os.cpu_count() or 1, 4)
-# A level may well be called "none".
-_NO_LEVEL = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", ".", "?", "*"}
+# Fewer words mean a missing level than a missing number, since a level may well be called "none".
+_MISSING_LEVELS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", ".", "?", "*"}
 
 
 class Piece(NamedTuple):
@@ -35,21 +50,22 @@ class Piece(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Piece":
         def taken(column: Column) -> Column:
-            if isinstance(column, Texts):
+            if isinstance(column, Categories):
                 used, codes = np.unique(column.codes[rows], return_inverse=True)
-                return Texts(codes, column.distinct[used])
+                return Categories(codes, column.distinct[used])
             return column[rows]
 
         return Piece(np.asarray(self.lines)[rows], list(map(taken, self.columns)))
 
 
-Sieve = Callable[["Table", Piece], Piece]
+RowFilter: TypeAlias = Callable[["Table", Piece], Piece]
 
 
 class Table(Columns):
     """Rows of one width, without titles, notes and empty margins.
 
-    It is made of its first rows and any further blocks of text. Each piece passes the `sieve`.
+    It is made of its first `rows` and any further `blocks` of text. Of each piece it holds only
+    the rows that `keep` returns. `top` is the first row of data, as text.
     """
 
     def __init__(
@@ -58,59 +74,59 @@ class Table(Columns):
         blocks: Iterable[Block],
         delimiter: str,
         decimal: str | None,
-        missing: Sequence[Any] | None,
-        sieve: Sieve | None = None,
+        missing: Missing,
+        keep: RowFilter | None = None,
     ) -> None:
         super().__init__()
         self.delimiter, self.decimal, self.missing = delimiter, decimal, missing
         self.header, body, self.width = split_head(rows)
-        self.blank_lines: list[int] = []
         self.pieces: list[Piece] = []
-        self._notes: list[Row] = []
-        first = self._by_cells(body)
-        self._sample = [
-            column.distinct[column.codes[:1000]] for column in map(as_texts, first.columns)
-        ]
-        self._seen = first
-        self._worded = [k for k, cells in enumerate(self._sample) if _is_worded(cells, missing)]
+        self._blank_lines: list[int] = []
+        self._footer: list[Row] = []
+        first = self._last_text = self._from_rows(body)
+        self._sample = [as_categories(column).entries()[:1000] for column in first.columns]
+        self._text_columns = {k for k, cells in enumerate(self._sample) if self._has_text(cells)}
         pieces = itertools.chain([first], self._read_ahead(blocks))
-        self.pieces = [sieve(self, piece) if sieve else piece for piece in pieces]
-        self.pieces = [piece for piece in self.pieces if len(piece.lines)]
+        kept = (keep(self, piece) if keep else piece for piece in pieces)
+        self.pieces = [piece for piece in kept if len(piece.lines)]
         self.height = sum(len(piece.lines) for piece in self.pieces)
         if not self.height:
             raise ValueError("no line has all that select= asks for")
+        self._drop_margins()
         self.top = [cells[0] for cells in self._sample]
+
+    def _has_text(self, cells: np.ndarray) -> bool:
+        """Return whether a column holds text or dates. Its first cell may be a matrix's corner."""
+        is_gap = lambda cell: is_missing(cell) or cell in (self.missing or ())
+        return any(is_date(cell) or not (is_number(cell) or is_gap(cell)) for cell in {*cells[1:]})
+
+    def _drop_margins(self) -> None:
+        """Drop the columns at either side that have neither a name nor an entry."""
+
+        def is_empty(column: Column) -> bool:
+            if isinstance(column, Categories):
+                return not any(column.distinct)
+            return bool(np.isnan(column).all())
+
+        names = self.header or [""] * self.width
         for end in 0, -1:
-            while self._is_margin(end):
-                for each in (
-                    self._sample,
-                    self.top,
-                    self.header or [""],
-                    *(p.columns for p in self.pieces),
-                ):
-                    each.pop(end)
+            while not names[end] and all(is_empty(piece.columns[end]) for piece in self.pieces):
+                del names[end], self._sample[end]
+                for piece in self.pieces:
+                    del piece.columns[end]
                 self.width -= 1
 
-    def _is_margin(self, column: int) -> bool:
-        def is_empty(cells: Column) -> bool:
-            return (
-                not any(cells.distinct) if isinstance(cells, Texts) else bool(np.isnan(cells).all())
-            )
-
-        named = self.header and self.header[column]
-        return not named and all(is_empty(piece.columns[column]) for piece in self.pieces)
-
-    def _by_cells(self, rows: list[Row]) -> Piece:
-        """Return checked rows. Those at the end that may be notes wait for what follows them."""
-        rows, width = self._notes + rows, self.width
+    def _from_rows(self, rows: list[Row]) -> Piece:
+        """Return checked rows. Those at the end that may be a footer wait for what follows them."""
+        rows, width = self._footer + rows, self.width
         is_blank = lambda row: not any(row.cells) and (width > 1 or not row.cells)
         is_note = lambda row: width > 1 and not any(row.cells[1:]) and not is_number(row.cells[0])
         end = len(rows)
         while end and (is_blank(rows[end - 1]) or is_note(rows[end - 1])):
             end -= 1
-        rows, self._notes = rows[:end], rows[end:]
-        self.blank_lines += [
-            r.line for r in rows if is_blank(r) and (width == 1 or len(r.cells) > 1)
+        rows, self._footer = rows[:end], rows[end:]
+        self._blank_lines += [
+            row.line for row in rows if is_blank(row) and (width == 1 or len(row.cells) > 1)
         ]
         rows = [row for row in rows if not is_blank(row)]
         for line, cells in rows:
@@ -118,67 +134,71 @@ class Table(Columns):
                 raise ValueError(
                     f"line {line} has {len(cells)} cells, and the other lines have {width}"
                 )
-        columns = zip(*(row.cells[:width] for row in rows), strict=True)
-        return Piece(np.array([row.line for row in rows], int), list(map(as_texts, columns)))
+        columns = np.array([row.cells[:width] for row in rows], object).T
+        return Piece(np.array([row.line for row in rows], int), list(map(as_categories, columns)))
 
     def _read_ahead(self, blocks: Iterable[Block]) -> Iterator[Piece]:
         """Yield the pieces in order, while threads parse the next blocks."""
-        waiting: collections.deque[tuple[Block, Any]] = collections.deque()
+        waiting: collections.deque[tuple[Block, Future]] = collections.deque()
         with ThreadPoolExecutor(_THREADS) as pool:
             for block in blocks:
                 if self.decimal is None:
                     # No block can be parsed ahead until one has shown the decimal mark.
                     yield from self._read(block)
                     continue
-                waiting.append((block, pool.submit(self._regular, block.text)))
+                waiting.append((block, pool.submit(self._by_pandas, block.text)))
                 if len(waiting) > _THREADS:
                     yield from self._read(*waiting.popleft())
             while waiting:
                 yield from self._read(*waiting.popleft())
 
     def _read(self, block: Block, parsed: Future | None = None) -> Iterator[Piece]:
-        columns = parsed.result() if parsed else self._regular(block.text)
-        if not self._notes and columns is not None:
-            count = len(columns[0].codes if isinstance(columns[0], Texts) else columns[0])
-            yield Piece(range(block.line, block.line + count), columns)
+        """Yield a block's rows. One that is irregular is halved until the fault is in few lines."""
+        columns = parsed.result() if parsed else self._by_pandas(block.text)
+        if columns is not None and not self._footer:
+            height = len(columns[0].codes if isinstance(columns[0], Categories) else columns[0])
+            yield Piece(range(block.line, block.line + height), columns)
         elif len(block.text) > SMALL and (halves := block.halves()):
             for half in halves:
                 yield from self._read(half)
-        elif len(
-            (piece := self._by_cells(split_rows(block.text, self.delimiter, block.line))).lines
-        ):
-            self._seen = piece
-            yield piece
+        else:
+            piece = self._from_rows(split_rows(block.text, self.delimiter, block.line))
+            if len(piece.lines):
+                self._last_text = piece
+                yield piece
 
-    def _regular(self, text: str) -> list[Column] | None:
+    def _by_pandas(self, text: str) -> list[Column] | None:
+        """Return a block's columns, or None if it is irregular or its decimal mark is in doubt."""
         if self.decimal is None:
             try:
-                self.decimal = self._shown_mark([self._seen])
+                self.decimal = self._shown_decimal([self._last_text])
             except ValueError:
                 return None
         if self.decimal is None and self.delimiter == ";" and re.search(r"\d[.,]\d", text):
             return None
         words = [str(word) for word in self.missing or () if not is_number(str(word))]
-        words += [form(word) for word in MISSING for form in (str, str.upper, str.title)]
-        absent = [word for word in (*words, "NaN", "\\N") if word != self.delimiter]
-        form = self.delimiter, self.decimal or ".", self.width, self._worded, absent
-        columns = read_regular(text, *form)
+        words += [case(word) for word in MISSING_WORDS for case in (str, str.upper, str.title)]
+        words = [word for word in (*words, "NaN", "\\N") if word != self.delimiter]
+        decimal = self.decimal or "."
+        columns = read_regular(text, self.delimiter, decimal, self.width, self._text_columns, words)
         if columns is not None and self.decimal is None:
             # With commas between the cells, whole numbers settle it too.
             is_shown = self.delimiter == "," or ("." in text and re.search(r"\d\.\d", text))
             self.decimal = "." if is_shown else None
         return columns
 
-    def _shown_mark(self, pieces: list[Piece]) -> str | None:
-        def cells(piece: Piece, column: int) -> Iterable[tuple[int, str]]:
-            if not isinstance(texts := piece.columns[column], Texts):
-                return ()
-            first = np.unique(texts.codes, return_index=True)[1]
-            return zip(np.asarray(piece.lines)[first].tolist(), texts.distinct, strict=True)
+    def _shown_decimal(self, pieces: list[Piece]) -> str | None:
+        """Return the decimal mark that the text in these pieces shows, if any."""
 
-        numeric = filter(self.is_numeric, range(self.width))
-        every = (pair for k in numeric for piece in pieces for pair in cells(piece, k))
-        return decimal_mark(every, self.delimiter)
+        def cells() -> Iterator[tuple[int, str]]:
+            for k in filter(self.is_numeric, range(self.width)):
+                for piece in pieces:
+                    if isinstance(column := piece.columns[k], Categories):
+                        first_rows = np.unique(column.codes, return_index=True)[1]
+                        lines = np.asarray(piece.lines)[first_rows].tolist()
+                        yield from zip(lines, column.distinct, strict=True)
+
+        return decimal_mark(cells(), self.delimiter)
 
     def line(self, row: int) -> str:
         for piece in self.pieces:
@@ -189,44 +209,42 @@ class Table(Columns):
 
     def is_numeric(self, column: int) -> bool:
         cells = [cell for cell in self._sample[column] if not is_missing(cell)]
-        if cells:
-            return sum(map(is_number, cells)) > len(cells) / 2
-        # The first lines may all be gaps.
-        for piece in self.pieces:
-            if isinstance(later := piece.columns[column], Texts):
-                cells += [cell for cell in later.distinct if not is_missing(cell)]
-            elif not np.isnan(later).all():
-                return True
+        if not cells:
+            # The first lines are all gaps.
+            for piece in self.pieces:
+                if isinstance(later := piece.columns[column], Categories):
+                    cells += [cell for cell in later.distinct if not is_missing(cell)]
+                elif not np.isnan(later).all():
+                    return True
         return sum(map(is_number, cells)) > len(cells) / 2
 
     def parse(self, cells: Sequence[str], line: Callable[[int], str], name: str) -> np.ndarray:
-        self.decimal = self.decimal or self._shown_mark(self.pieces) or "."
+        """Return cells of text as numbers or dates, with the table's decimal mark."""
+        self.decimal = self.decimal or self._shown_decimal(self.pieces) or "."
         return parse_cells(cells, line, name, self.decimal, self.missing)
 
     def numbers(self, column: int, first_row: int = 0) -> np.ndarray:
-        parts = [(piece.lines, piece.columns[column]) for piece in self.pieces]
+        pieces = [Piece(piece.lines, [piece.columns[column]]) for piece in self.pieces]
         if first_row:
-            lines, cells = parts[0]
-            rest = Piece(lines, [cells]).take(np.arange(first_row, len(lines)))
-            parts[0] = rest.lines, rest.columns[0]
-        worded = [(lines, cells) for lines, cells in parts if isinstance(cells, Texts)]
-        # All at once, since any one date may show whether days or months come first.
-        every = as_texts(np.concatenate([np.empty(0, object), *(t.distinct for _, t in worded)]))
-        ends = np.cumsum([len(texts.distinct) for _, texts in worded], dtype=int)
-        codes = np.split(every.codes, ends[:-1])
+            pieces[0] = pieces[0].take(np.arange(first_row, len(pieces[0].lines)))
+        parts = [piece.columns[0] for piece in pieces]
+        texts = {i: part for i, part in enumerate(parts) if isinstance(part, Categories)}
+        # All text is parsed at once, since any date may show whether days or months come first.
+        entries = [part.distinct for part in texts.values()]
+        joined = as_categories(np.concatenate([np.empty(0, object), *entries]))
+        ends = np.cumsum([len(own) for own in entries], dtype=int)
+        codes = dict(zip(texts, np.split(joined.codes, ends), strict=False))
 
         def line(entry: int) -> str:
-            found = (
-                np.asarray(lines)[own[t.codes] == entry]
-                for (lines, t), own in zip(worded, codes, strict=True)
-            )
-            return f"line {next(lines[0] for lines in found if len(lines))}"
+            i = next(i for i in texts if entry in codes[i])
+            row = np.argmax(codes[i][texts[i].codes] == entry)
+            return f"line {pieces[i].lines[row]}"
 
-        parsed, own = (
-            narrowed(self.parse(every.distinct.tolist(), line, self.name(column))),
-            iter(codes),
-        )
-        arrays = [parsed[next(own)][c.codes] if isinstance(c, Texts) else c for _, c in parts]
+        parsed = downcast(self.parse(joined.distinct.tolist(), line, self.name(column)))
+        arrays = [
+            parsed[codes[i]][part.codes] if isinstance(part, Categories) else part
+            for i, part in enumerate(parts)
+        ]
         if len({array.dtype.kind == "M" for array in arrays}) > 1:
             raise ValueError(f"the column {self.name(column)!r} has both dates and numbers")
         return np.concatenate(arrays)
@@ -235,13 +253,13 @@ class Table(Columns):
         """Return the numbers in the columns and the rows from these on."""
         values, start = np.empty((self.height, self.width - first_column)), 0
         for piece in self.pieces:
-            columns, skip = piece.columns[first_column:], first_row * (not start)
-            stop = start + len(piece.lines)
+            columns, stop = piece.columns[first_column:], start + len(piece.lines)
             if all(isinstance(column, np.ndarray) for column in columns):
                 values[start:stop] = require_numbers(np.array(columns)).T
             else:
-                cells = np.stack([t.distinct[t.codes] for t in map(as_texts, columns)], axis=1)
-                texts = tuple(map(str, cells[skip:].flat))
+                skipped = 0 if start else first_row
+                cells = np.stack([as_categories(column).entries() for column in columns], axis=1)
+                texts = tuple(map(str, cells[skipped:].flat))
                 try:
                     numbers = require_numbers(self.parse(texts, str, ""))
                 except ValueError:
@@ -249,16 +267,15 @@ class Table(Columns):
                     for column in range(first_column, self.width):
                         self.numbers(column, first_row)
                     raise
-                values[start + skip : stop] = numbers.reshape(-1, len(columns))
+                values[start + skipped : stop] = numbers.reshape(-1, len(columns))
             start = stop
         return values[first_row:]
 
     def levels(self, column: int) -> np.ndarray:
         """Return a factor's column. Spellings of one number, such as 1.1 and 1.10, stay apart."""
         values = self.labels(column)
-        if values.dtype.kind in "if" and all(
-            isinstance(p.columns[column], Texts) for p in self.pieces
-        ):
+        has_spellings = all(isinstance(piece.columns[column], Categories) for piece in self.pieces)
+        if values.dtype.kind in "if" and has_spellings:
             texts = self._texts(column)
             present = ~np.isnan(values)
             if len(set(texts[present])) > len(np.unique(values[present])):
@@ -275,30 +292,24 @@ class Table(Columns):
         return self._texts(column)
 
     def _texts(self, column: int) -> np.ndarray:
-        absent = _NO_LEVEL | {str(entry).casefold() for entry in self.missing or ()}
+        absent = _MISSING_LEVELS | {str(entry).casefold() for entry in self.missing or ()}
         parts = []
-        for codes, distinct in (as_texts(piece.columns[column]) for piece in self.pieces):
-            texts = [
-                str(entry).removesuffix(".0" * (distinct.dtype != object)) for entry in distinct
-            ]
-            parts.append(
-                np.array([np.nan if t.casefold() in absent else t for t in texts], object)[codes]
-            )
+        for codes, distinct in (as_categories(piece.columns[column]) for piece in self.pieces):
+            texts = list(map(str, distinct))
+            if distinct.dtype != object:
+                # A gap in a block makes floats of its integers.
+                texts = [text.removesuffix(".0") for text in texts]
+            labels = [np.nan if text.casefold() in absent else text for text in texts]
+            parts.append(np.array(labels, object)[codes])
         return np.concatenate(parts)
 
     def require_no_blank_rows(self) -> None:
-        """Without coordinates, an empty row may be missing cells or nothing."""
-        if self.blank_lines:
+        """Refuse an empty row, which without coordinates may be missing cells or nothing."""
+        if self._blank_lines:
             raise ValueError(
-                f"line {self.blank_lines[0]} is empty, and with no coordinates it may mean missing "
-                "values or nothing; write NA there, or delete the line"
+                f"line {self._blank_lines[0]} is empty, and with no coordinates it may mean "
+                "missing values or nothing; write NA there, or delete the line"
             )
-
-
-def _is_worded(cells: np.ndarray, missing: Sequence[Any] | None) -> bool:
-    """Return whether a column holds text or dates. Its first cell may be a matrix's corner."""
-    is_gap = lambda cell: is_missing(cell) or cell in (missing or ())
-    return any(is_date(cell) or not (is_number(cell) or is_gap(cell)) for cell in set(cells[1:]))
 
 
 def require_numbers(values: np.ndarray) -> np.ndarray:

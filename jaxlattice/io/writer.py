@@ -1,16 +1,15 @@
-"""`write_grid`: choosing the writer for a file, and the two plain formats."""
+"""`write_grid`: choosing the writer for a file, and writing tables."""
 
 import functools
 import os
 import warnings
-import zipfile
 from pathlib import Path
-from typing import IO
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxlattice.io import datasets, rasters
-from jaxlattice.io.arrays import AXES_COMMENT
+from jaxlattice.io.arrays import write_npz
 from jaxlattice.kriging.result import Prediction, filled_layers
 from jaxlattice.labels.alignment import as_grid
 from jaxlattice.labels.dates import format_label
@@ -20,6 +19,9 @@ from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.chunks import MOST_LOADED, each_block, is_chunked
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import write_atomically
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ENGINES = {".nc": "netcdf4", ".nc4": "netcdf4", ".zarr": "zarr"}
 _RASTERS = (".tif", ".tiff")
@@ -61,7 +63,7 @@ def write_grid(path: str | os.PathLike[str], grid_or_result: FieldLike | Predict
             f"{', '.join(STREAMED)} are written chunk by chunk"
         )
     else:
-        _write_plain(file, grid, layers)
+        _write_table_or_npz(file, grid, layers)
 
 
 def require_writable(path: Path, grid: Grid | None = None) -> str:
@@ -82,12 +84,12 @@ def require_writable(path: Path, grid: Grid | None = None) -> str:
     return suffix
 
 
-def as_text(name: str) -> str:
+def escape_formula(name: str) -> str:
     """Return a user's text so that a spreadsheet does not run it as a formula."""
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
-def _write_plain(path: Path, grid: Grid, layers: list[Layer]) -> None:
+def _write_table_or_npz(path: Path, grid: Grid, layers: list[Layer]) -> None:
     names: list[str] = []
     # A column called "index" would be read as the numbers of the lines.
     has_own = lambda axis: not np.array_equal(grid.coordinates[axis], np.arange(grid.shape[axis]))
@@ -100,23 +102,25 @@ def _write_plain(path: Path, grid: Grid, layers: list[Layer]) -> None:
     fields = np.asarray(np.stack([layer.values for layer in layers]))
     if path.suffix.lower() == ".npz":
         arrays = dict(zip(names, (*labels, *fields), strict=True))
-        write_atomically(path, lambda file: _write_archive(file, arrays, names[: grid.ndim]))
+        write_atomically(path, lambda file: write_npz(file, arrays, names[: grid.ndim]))
         return
     import pandas as pd
 
-    def shortest(points: np.ndarray) -> np.ndarray:
+    def as_written(points: np.ndarray) -> np.ndarray:
         if points.dtype.kind == "U":
-            return np.array(list(map(as_text, points)))
+            return np.array(list(map(escape_formula, points)))
         is_whole = points.dtype.kind == "f" and (points == points.round()).all()
         return points.astype(np.int64) if is_whole and abs(points).max() < 2**53 else points
 
-    columns = (*np.meshgrid(*map(shortest, labels), indexing="ij"), *fields)
+    columns = (*np.meshgrid(*map(as_written, labels), indexing="ij"), *fields)
     table = pd.DataFrame({i: np.ravel(column) for i, column in enumerate(columns)})
+    write_table(path, table.set_axis(list(map(escape_formula, names)), axis="columns"))
+
+
+def write_table(path: Path, table: "pd.DataFrame") -> None:
+    """Write a `.csv` or a `.tsv` file, without the table's index."""
     separator = "\t" if path.suffix.lower() == ".tsv" else ","
-    header = [as_text(name) for name in names]
-    write_atomically(
-        path, lambda file: table.to_csv(file, sep=separator, index=False, header=header)
-    )
+    write_atomically(path, lambda file: table.to_csv(file, sep=separator, index=False))
 
 
 def _plain_labels(grid: Grid, axis: int) -> np.ndarray:
@@ -128,12 +132,3 @@ def _plain_labels(grid: Grid, axis: int) -> np.ndarray:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return np.array(list(map(format_label, labels)))
     return labels.astype(float) if labels.dtype.kind in "iuf" else labels
-
-
-def _write_archive(file: IO[bytes], arrays: dict[str, np.ndarray], axes: list[str]) -> None:
-    # `np.savez` takes the names as keywords, and a user's column may be called `file`.
-    with zipfile.ZipFile(file, "w") as archive:
-        archive.comment = AXES_COMMENT + "\n".join(axes).encode()
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)

@@ -3,12 +3,12 @@
 import dataclasses
 import re
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxlattice.labels.axes import TIME, axis_rank, direction, is_longitude
+from jaxlattice.labels.axes import TIME, axis_rank, direction, is_counting, is_longitude
 from jaxlattice.labels.dates import format_label, in_utc, is_dates, seconds_since
 from jaxlattice.labels.grid import Grid, bare_grid
 from jaxlattice.labels.labelled import Labelled, Placed, from_grid, place, without_fill_values
@@ -18,14 +18,19 @@ from jaxlattice.labels.sources import from_pandas, from_xarray
 from jaxlattice.numerics.arrays import as_real_array, gather, inverse, pandas_values
 from jaxlattice.numerics.chunks import is_chunked, load
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _BY_POSITION = "to go by position, pass a bare array"
 
 
-def is_pandas(x: Any) -> bool:
+def is_pandas(x: object) -> bool:
     return hasattr(x, "iloc") and hasattr(x, "axes")
 
 
-def _source(x: Any, ndim: int | None = None, long_form: bool = True) -> Labelled | Placed | None:
+def _read_labels(
+    x: Any, ndim: int | None = None, long_form: bool = True
+) -> Labelled | Placed | None:
     """Return what an object's labels say, or None if it has none."""
     if isinstance(x, Grid):
         return Placed(x, tuple(map(np.arange, x.shape)))
@@ -39,11 +44,8 @@ def _source(x: Any, ndim: int | None = None, long_form: bool = True) -> Labelled
     if x.index.nlevels > 1:
         # A level that only says which site or variable this is, is no axis.
         constant = [k for k, codes in enumerate(x.index.codes) if (codes == codes[0]).all()]
-        x = x.droplevel(
-            [k for k in constant if x.index.levels[k].dtype.kind not in "iufM"][
-                : x.index.nlevels - 1
-            ]
-        )
+        textual = [k for k in constant if x.index.levels[k].dtype.kind not in "iufM"]
+        x = x.droplevel(textual[: x.index.nlevels - 1])
     if long_form and _has_a_level_for_each_axis(x, ndim):
         if x.ndim == 2 and x.shape[1] > 1:
             raise ValueError(
@@ -53,7 +55,7 @@ def _source(x: Any, ndim: int | None = None, long_form: bool = True) -> Labelled
     return (pivot_frame(x) if x.ndim == 2 and long_form else None) or from_pandas(x)
 
 
-def _has_a_level_for_each_axis(x: Any, ndim: int | None) -> bool:
+def _has_a_level_for_each_axis(x: "pd.Series | pd.DataFrame", ndim: int | None) -> bool:
     if x.index.nlevels == 1 or ndim == 1:
         return False
     # Years and their months, say, are one axis.
@@ -63,12 +65,12 @@ def _has_a_level_for_each_axis(x: Any, ndim: int | None) -> bool:
     return not is_calendar and all(level.dtype.kind in "iufM" for level in x.index.levels)
 
 
-def take_labels(x: Any, ndim: int | None = None, lazy: bool = False) -> Placed | None:
+def take_labels(x: object, ndim: int | None = None, lazy: bool = False) -> Placed | None:
     """Return the grid of a pandas or xarray object or a `Grid`, and None for a bare array.
 
     If `lazy`, chunked values stay so.
     """
-    source = _source(x, ndim)
+    source = _read_labels(x, ndim)
     real = lambda values: values if lazy and is_chunked(values) else field_array(values)
     if isinstance(source, Labelled):
         if not source.values.ndim or not source.values.size:
@@ -80,7 +82,7 @@ def take_labels(x: Any, ndim: int | None = None, lazy: bool = False) -> Placed |
     return dataclasses.replace(source, grid=dataclasses.replace(source.grid, values=values))
 
 
-def field_array(values: Any) -> Any:
+def field_array(values: object) -> Any:
     """Return a field's bare array as real numbers in memory."""
     return as_real_array(load(values), "the field")
 
@@ -114,7 +116,7 @@ def _align(other: Any, onto: Placed, what: str, stacked: bool) -> Any:
             return _by_position(pandas_values(other), onto, stacked)
         if other.index.nlevels == onto.lines.nlevels == 1:
             return _by_position(pandas_values(other.reindex(onto.lines)), onto, stacked)
-    source = _source(other, onto.grid.ndim + stacked, long_form=not stacked)
+    source = _read_labels(other, onto.grid.ndim + stacked, long_form=not stacked)
     if source is None:
         return _by_position(other, onto, stacked)
     source = from_grid(source.grid) if isinstance(source, Placed) else source
@@ -123,12 +125,7 @@ def _align(other: Any, onto: Placed, what: str, stacked: bool) -> Any:
     for dim in target.dims:
         # A field that holds for all times often has the date of one.
         only = source.metadata.coords.get(dim)
-        if (
-            only is not None
-            and not only.dims
-            and axis_rank(dim) != TIME
-            and not is_dates(only.values)
-        ):
+        if only is not None and not (only.dims or axis_rank(dim) == TIME or is_dates(only.values)):
             raise ValueError(
                 f"{what} is only at {dim} = {format_label(only.values[()])}, and the field varies "
                 "along that axis; to repeat it, drop that coordinate"
@@ -177,7 +174,7 @@ def _match_axes(
 ) -> list[int | None]:
     """Return, for each axis of the target, the source's axis of that name or meaning."""
 
-    def meaning(array: Labelled, dim: str) -> Any:
+    def meaning(array: Labelled, dim: str) -> str:
         coordinate = array.metadata.coords.get(dim)
         if coordinate is not None and is_dates(coordinate.values):
             return "time"
@@ -203,7 +200,7 @@ def _match_axes(
             if is_nameless(source, own, source.loose) or is_nameless(target, dim, loose):
                 order[axis] = axis
     if len(source.dims) - sum(axis is not None for axis in order) != stacked:
-        wanted = ", and it needs one more for its columns" * stacked
+        wanted = ", and it needs one more for its columns" if stacked else ""
         raise ValueError(
             f"{what} has the dimensions ({', '.join(source.dims)}) and the field has "
             f"({', '.join(target.dims)}){wanted}; rename them, or {_BY_POSITION}"
@@ -216,23 +213,18 @@ def _match_labels(
 ) -> np.ndarray:
     """Return the source's slice for each cell of an axis. The field has values at `given`."""
     labels, wanted = source.labels(own), target.labels(dim)
-    size, side = (
-        source.values.shape[source.dims.index(own)],
-        target.values.shape[target.dims.index(dim)],
-    )
+    size = source.values.shape[source.dims.index(own)]
+    side = target.values.shape[target.dims.index(dim)]
     if labels is not None and wanted is not None:
         zones = source.metadata.zones.get(own), target.metadata.zones.get(dim)
-        if all(zones) and str(zones[0]) != str(zones[1]):
+        if zones[0] and zones[1] and str(zones[0]) != str(zones[1]):
             labels, wanted = in_utc(labels, zones[0]), in_utc(wanted, zones[1])
         if labels.dtype.kind == wanted.dtype.kind and np.array_equal(labels, wanted[given]):
             return inverse(given, side)
         attrs = target.metadata.coords[dim].attrs
         index = _locate(wanted, labels, is_longitude(dim, attrs), what, dim)
-        counts = lambda some: (
-            some.dtype.kind in "iuf" and np.array_equal(some, np.arange(len(some)))
-        )
         # 0, 1, 2, ... is what pandas writes where there are no labels.
-        unlabelled = own in source.loose and (counts(labels) or counts(wanted))
+        unlabelled = own in source.loose and (is_counting(labels) or is_counting(wanted))
         unlabelled &= size in (len(given), side)
         if (index[given] >= 0).all() or ((index >= 0).any() and not unlabelled):
             return index

@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxlattice.labels.dates import Scale, as_numbers, compact_dates, format_label, is_dates
+
+# The attributes of a variable, as NetCDF and xarray hold them.
+Attrs: TypeAlias = Mapping[str, Any]
 
 SCATTERED = "scattered points go through grid_points, which averages them into cells"
 
@@ -28,35 +31,38 @@ class UnevenError(ValueError):
     """Coordinates lie on no lattice."""
 
 
-def _word(name: str) -> str:
+def _without_unit(name: str) -> str:
     return re.split(r"\s*[(\[]", name.strip().casefold())[0]
 
 
 def axis_rank(name: str) -> int | None:
     """Return the place of the axis that a column of this name usually gives, if any."""
-    return next((rank for rank, names in enumerate(_NAMES) if _word(name) in names.split()), None)
+    return next(
+        (rank for rank, names in enumerate(_NAMES) if _without_unit(name) in names.split()), None
+    )
 
 
-def direction(name: str, attrs: Mapping[str, Any]) -> str | None:
+def direction(name: str, attrs: Attrs) -> str | None:
     """Return "north" or "east" for an axis of a map."""
     for (towards, names), letter in zip(_ON_A_MAP.items(), "YX", strict=True):
         declared = re.fullmatch(f"degrees?_?({towards}|{towards[0]})", _units(attrs))
-        if _word(name) in names.split() or declared or attrs.get("axis") == letter:
+        if _without_unit(name) in names.split() or declared or attrs.get("axis") == letter:
             return towards
     return None
 
 
-def in_degrees(name: str, attrs: Mapping[str, Any]) -> bool:
+def in_degrees(name: str, attrs: Attrs) -> bool:
     """Return whether an axis is latitude or longitude."""
-    named = _word(name) in ("lat", "latitude", "lon", "long", "longitude")
-    return direction(name, attrs) is not None and (_units(attrs) or "deg" * named)[:3] == "deg"
+    named = _without_unit(name) in ("lat", "latitude", "lon", "long", "longitude")
+    has_degrees = _units(attrs).startswith("deg") if _units(attrs) else named
+    return has_degrees and direction(name, attrs) is not None
 
 
-def is_longitude(name: str, attrs: Mapping[str, Any]) -> bool:
+def is_longitude(name: str, attrs: Attrs) -> bool:
     return in_degrees(name, attrs) and direction(name, attrs) == "east"
 
 
-def _units(attrs: Mapping[str, Any]) -> str:
+def _units(attrs: Attrs) -> str:
     return str(attrs.get("units", "")).casefold()
 
 
@@ -76,6 +82,11 @@ class Axis(NamedTuple):
     notice: str = ""
 
 
+def is_counting(labels: np.ndarray) -> bool:
+    """Return whether labels are 0, 1, 2 and so on."""
+    return labels.dtype.kind in "iuf" and np.array_equal(labels, np.arange(len(labels)))
+
+
 def counting_axis(name: str, size: int, labels: np.ndarray | None = None) -> Axis:
     """Return an axis whose cells are the points in their order."""
     numbers = np.arange(size)
@@ -89,16 +100,9 @@ def distinct_values(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return points, np.arange(len(points), dtype=np.int32)
     if len(points) < 10_000 or points.dtype.kind not in "iufM":
         return np.unique(points, return_inverse=True)
-    if points.dtype == np.int16:
-        low = int(points.min())
-        offsets = (points - np.int16(low)).view(np.uint16)
-        present = np.zeros(int(offsets.max()) + 1, bool)
-        present[offsets] = True
-        places = (np.cumsum(present) - 1).astype(np.int16 if present.sum() < 2**15 else np.int32)
-        return (np.flatnonzero(present) + low).astype(np.int32), places[offsets]
     import pandas as pd
 
-    # Hashing is far quicker than sorting, and a piece at a time needs less memory.
+    # For many points hashing is far quicker than sorting, and a part at a time needs less memory.
     keys = points.view(np.int64) if points.dtype.kind == "M" else points
     which, found = np.empty(len(points), np.int32), []
     parts = [slice(start, start + 2**18) for start in range(0, len(points), 2**18)]
@@ -109,6 +113,15 @@ def distinct_values(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for part, own in zip(parts, found, strict=True):
         which[part] = np.searchsorted(distinct, own).take(which[part])
     return distinct.view(points.dtype), which
+
+
+class _Lattice(NamedTuple):
+    """Evenly spaced cells for some rising numbers, and anything that the user has to be told."""
+
+    cells: np.ndarray
+    start: float
+    step: float
+    notice: str = ""
 
 
 def find_axis(
@@ -139,7 +152,7 @@ def find_axis(
         if size != len(distinct):
             rising = scale.restore(start + step * np.arange(size)).astype(rising.dtype)
             rising[cells] = distinct
-            least = -180 * (written.min() < 0) if wraps else 0
+            least = -180 if wraps and written.min() < 0 else 0
             own = (rising - least) % 360 + least if wraps else rising
             own = (own.round() if written.dtype.kind in "iu" else own).astype(written.dtype)
             own[cells] = written
@@ -154,6 +167,7 @@ def find_axis(
 
 
 def as_scale(distinct: np.ndarray) -> Scale:
+    """Return rising labels of any kind as numbers."""
     if is_dates(distinct):
         return as_numbers(distinct)
     if distinct.dtype.kind == "m":
@@ -178,9 +192,9 @@ def _unwrapped(rising: np.ndarray, order: np.ndarray | None) -> np.ndarray:
         across = np.diff(rising[order])[jumps]
         if jumps.sum() == 1 and abs(steps[jumps][0]) == len(rising) - 1 and abs(across[0]) > 180:
             cut = min(order[0], order[-1]) + 1
-    after = np.arange(len(rising)) >= cut
     if not cut:
         return rising
+    after = np.arange(len(rising)) >= cut
     return rising - 360 * after if rising[-1] > 180 else rising + 360 * ~after
 
 
@@ -189,7 +203,7 @@ def _as_dates_if_closer(name: str, numbers: np.ndarray) -> np.ndarray:
 
     def size(labels: np.ndarray) -> float:
         try:
-            return _fit_lattice(name, as_scale(labels).numbers, labels)[0][-1]
+            return _fit_lattice(name, as_scale(labels).numbers, labels).cells[-1]
         except UnevenError:
             return np.inf
 
@@ -201,53 +215,51 @@ def _as_dates_if_closer(name: str, numbers: np.ndarray) -> np.ndarray:
     return min([*readings, numbers] if by_name else [numbers, *readings], key=size)
 
 
-def _fit_lattice(
-    name: str, numbers: np.ndarray, labels: np.ndarray
-) -> tuple[np.ndarray, float, float, str]:
-    """Return the cells of rising numbers, the lattice's start and step, and a notice."""
+def _fit_lattice(name: str, numbers: np.ndarray, labels: np.ndarray) -> _Lattice:
+    """Return the lattice of rising numbers. An error calls them by their `labels`."""
     gaps = np.diff(numbers)
     # Values that differ in their last digits are one coordinate, written twice.
     gaps[gaps < 1e-13 * np.abs(numbers).max()] = 0
     if not gaps.any():
-        return np.zeros(len(numbers), np.int64), numbers[0], 1.0, ""
+        return _Lattice(np.zeros(len(numbers), np.int64), numbers[0], 1.0)
     if gaps.min() == gaps.max():
-        return np.arange(len(numbers)), numbers[0], gaps[0], ""
+        return _Lattice(np.arange(len(numbers)), numbers[0], gaps[0])
 
-    def line(guess: float) -> tuple[np.ndarray, float, float, np.ndarray]:
+    def regress(guess: float) -> tuple[_Lattice, np.ndarray]:
+        """Return the least-squares lattice with about this step, and each number's distance."""
         cells = np.r_[0, np.cumsum(np.round(gaps / guess))]
         centred, offsets = cells - cells.mean(), numbers - numbers[0]
         step = centred @ offsets / (centred @ centred)
-        misses = np.abs(offsets - offsets.mean() - step * centred)
         start = numbers[0] + offsets.mean() - step * cells.mean()
-        return cells.astype(np.int64), start, step, misses
+        residuals = np.abs(offsets - offsets.mean() - step * centred)
+        return _Lattice(cells.astype(np.int64), start, step), residuals
 
     least = gaps[gaps > 0].min()
-    cells, start, step, misses = line(gaps[(gaps > 0) & (gaps < 1.5 * least)].mean())
-    worst, error = labels[misses.argmax()], misses.max()
-    exact = error <= min(0.3 * step, max(_rounding(numbers), 1e-3 * step))
-    if exact and cells[-1] < len(numbers):
-        return cells, start, step, ""
+    fine, residuals = regress(gaps[(gaps > 0) & (gaps < 1.5 * least)].mean())
+    worst = labels[residuals.argmax()]
+    exact = residuals.max() <= min(0.3 * fine.step, max(_rounding(numbers), 1e-3 * fine.step))
+    if exact and fine.cells[-1] < len(numbers):
+        return fine
     # One short step can make a finer lattice fit, with every other cell a gap.
-    near, near_start, near_step, misses = line(float(np.median(gaps[gaps > 0])))
-    if exact and np.array_equal(near, cells):
-        return cells, start, step, ""
-    steps = np.diff(near)
-    uneven = np.abs(gaps / near_step - steps).max()
+    typical, residuals = regress(float(np.median(gaps[gaps > 0])))
+    if exact and np.array_equal(typical.cells, fine.cells):
+        return fine
+    steps = np.diff(typical.cells)
+    uneven = np.abs(gaps / typical.step - steps).max()
     # Gaussian latitudes drift smoothly. Dekads and the clocks of loggers wobble about a lattice.
     drifts = len(gaps) >= 3 and (steps == 1).all() and uneven < 0.1
     wobbles = len(gaps) >= 11 and steps.min() > 0 and (steps == 1).mean() > 0.8
-    if not (drifts or (wobbles and misses.max() < 0.25 * near_step)):
-        if exact:
-            return cells, start, step, ""
-        raise UnevenError(
-            f"the coordinate {name!r} lies on no lattice: {format_label(worst)} is not evenly "
-            "spaced with the others"
+    if drifts or (wobbles and residuals.max() < 0.25 * typical.step):
+        return typical._replace(
+            notice=f"the coordinate {name!r} is only nearly even: its steps are off by up to "
+            f"{100 * uneven:.2g}%, and the cells are taken as evenly spaced"
         )
-    notice = (
-        f"the coordinate {name!r} is only nearly even: its steps are off by up to "
-        f"{100 * uneven:.2g}%, and the cells are taken as evenly spaced"
+    if exact:
+        return fine
+    raise UnevenError(
+        f"the coordinate {name!r} lies on no lattice: {format_label(worst)} is not evenly spaced "
+        "with the others"
     )
-    return near, near_start, near_step, notice
 
 
 def _rounding(numbers: np.ndarray) -> float:

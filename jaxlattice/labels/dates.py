@@ -6,9 +6,12 @@ They are NumPy's `datetime64`, or for a model's calendar an array of cftime's ob
 import datetime
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _CLOCK = r"([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?)?"
@@ -25,7 +28,7 @@ _SPELLINGS = (
     rf"\d{{4}}[- ]{_MONTH}([- ]\d\d?)?",
 )
 DATE = re.compile(rf"({'|'.join(_SPELLINGS)}){_CLOCK}({_ZONE})?", re.IGNORECASE)
-# By their number of digits.
+# The forms of dates that are written as one number, by its count of digits.
 _COMPACT = {
     6: ("%Y%m", "%y%m%d", "%G%V%u"),
     7: ("%Y%j",),
@@ -66,9 +69,11 @@ def parse_dates(texts: np.ndarray) -> np.ndarray:
     column = column.where(column.str.fullmatch(DATE), "")
     first = re.match(_YEAR_LAST, next(filter(None, column), ""))
     if first is None:
-        return _read(column.str.replace(r"^(\d{4})[Mm]([01]?\d)$", r"\1-\2", regex=True))
-    orders = [r"\4-\3-\1"] + [r"\4-\1-\3"] * (first[2] != ".")
-    readings = [_read(column.str.replace(f"^{_YEAR_LAST}", to, regex=True)) for to in orders]
+        return _to_datetime(column.str.replace(r"^(\d{4})[Mm]([01]?\d)$", r"\1-\2", regex=True))
+    day_first, month_first = r"\4-\3-\1", r"\4-\1-\3"
+    # Those who write points put the day first.
+    orders = [day_first] if first[2] == "." else [day_first, month_first]
+    readings = [_to_datetime(column.str.replace(f"^{_YEAR_LAST}", to, regex=True)) for to in orders]
     readings.sort(key=lambda dates: np.isnat(dates).sum())
     if len(readings) == 1 or np.isnat(readings[1]).any() or (readings[0] == readings[1]).all():
         return readings[0]
@@ -81,38 +86,40 @@ def parse_dates(texts: np.ndarray) -> np.ndarray:
     return plausible[0]
 
 
-def _read(column: Any) -> np.ndarray:
+def _to_datetime(column: "pd.Series") -> np.ndarray:
     import pandas as pd
 
-    def parse(texts: Any) -> Any:
+    def parse(texts: "pd.Series") -> np.ndarray:
         dates = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
         if dates.isna().any():
             # This parser is slow, and would swap a day and a month to make a date of them.
-            worded = texts.where(dates.isna() & ~texts.str.match(r"\d{4}-(1[3-9]|[2-9]\d)"), "")
-            dates = dates.fillna(pd.to_datetime(worded, format="mixed", utc=True, errors="coerce"))
+            others = texts.where(dates.isna() & ~texts.str.match(r"\d{4}-(1[3-9]|[2-9]\d)"), "")
+            dates = dates.fillna(pd.to_datetime(others, format="mixed", utc=True, errors="coerce"))
         return dates.dt.tz_localize(None).to_numpy()
 
     universal = parse(column)
     if not re.search(rf":\d\d(\.\d+)?{_ZONE}$", column.iloc[0]):
         return universal
-    return _one_clock(universal, lambda: parse(column.str.replace(f"{_ZONE}$", "", regex=True)))
+    return _utc_or_local(universal, lambda: parse(column.str.replace(f"{_ZONE}$", "", regex=True)))
 
 
-def without_zone(index: Any) -> np.ndarray:
+def without_zone(index: "pd.DatetimeIndex") -> np.ndarray:
     """Return the dates of a pandas index."""
     if index.tz is None:
         return index.to_numpy()
-    return _one_clock(index.tz_convert(None).to_numpy(), lambda: index.tz_localize(None).to_numpy())
+    return _utc_or_local(
+        index.tz_convert(None).to_numpy(), lambda: index.tz_localize(None).to_numpy()
+    )
 
 
-def in_utc(dates: np.ndarray, zone: Any) -> np.ndarray:
+def in_utc(dates: np.ndarray, zone: datetime.tzinfo | str) -> np.ndarray:
     import pandas as pd
 
     index = pd.DatetimeIndex(dates).tz_localize(zone, np.ones(len(dates), bool), "shift_forward")
     return index.tz_convert(None).to_numpy()
 
 
-def _one_clock(universal: np.ndarray, local: Callable[[], np.ndarray]) -> np.ndarray:
+def _utc_or_local(universal: np.ndarray, local: Callable[[], np.ndarray]) -> np.ndarray:
     """Return UTC, unless only the local clock is even, as for days across a change of time."""
     steps = np.diff(np.unique(universal))
     if len(steps) and steps.min() < np.timedelta64(2, "h"):
@@ -124,6 +131,7 @@ def _one_clock(universal: np.ndarray, local: Callable[[], np.ndarray]) -> np.nda
 
 
 def _share_present(dates: np.ndarray) -> float:
+    """Return the share of their lattice that dates fill."""
     numbers = as_numbers(np.unique(dates)).numbers
     return len(numbers) / (np.ptp(numbers) / np.diff(numbers).min() + 1) if len(numbers) > 1 else 1
 
@@ -142,7 +150,8 @@ def compact_dates(numbers: np.ndarray) -> Iterator[np.ndarray]:
             continue
         # The first few settle most numbers that are no dates.
         for some in numbers[:100], numbers:
-            texts = np.char.add(some.astype(np.int64).astype(str), "1" * ("%u" in form))
+            weekday = "1" if "%u" in form else ""
+            texts = np.char.add(some.astype(np.int64).astype(str), weekday)
             dates = pd.to_datetime(texts, format=form, errors="coerce").to_numpy()
             if np.isnat(dates).any() or (np.diff(dates) <= np.timedelta64(0, "s")).any():
                 break

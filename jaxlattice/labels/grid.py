@@ -1,14 +1,16 @@
 """Values on a lattice together with their coordinates."""
 
 import dataclasses
+import datetime
 import math
 import unicodedata
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jaxlattice.labels.axes import TIME, axis_rank, direction, in_degrees
+from jaxlattice.labels.axes import TIME, Attrs, axis_rank, direction, in_degrees, is_counting
 from jaxlattice.labels.dates import format_label, is_dates
 from jaxlattice.labels.projections import Transform, grid_mapping
 from jaxlattice.numerics.chunks import is_chunked, load
@@ -16,6 +18,7 @@ from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.text import format_shape
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray
 
 MAX_CELLS = 2**28
@@ -34,10 +37,12 @@ class Coordinate(NamedTuple):
 class Metadata(NamedTuple):
     """What a source says beside its values, kept so that results can say it too.
 
-    `attrs` are those of the values. `units` are those of the spacing of dates, by axis.
-    `resorted` names the axes that the source had in rising order, and the lattice has not.
-    `zones` has the time zone whose clock an axis's dates show, if the source had any. `calendars`
-    has the pandas index of an axis that keeps a calendar of its own, such as business days.
+    Attributes:
+        attrs: the attributes of the values.
+        units: for each axis of dates, the unit of its spacing.
+        resorted: the axes that the source had in rising order, and the lattice has not.
+        zones: for each axis whose dates had a time zone, the zone whose clock they show.
+        calendars: the pandas index of each axis with its own calendar, such as business days.
     """
 
     attrs: Mapping[str, Any] = {}
@@ -46,8 +51,8 @@ class Metadata(NamedTuple):
     transform: Transform | None = None
     units: Mapping[str, str] = {}
     resorted: tuple[str, ...] = ()
-    zones: Mapping[str, Any] = {}
-    calendars: Mapping[str, Any] = {}
+    zones: Mapping[str, datetime.tzinfo | str] = {}
+    calendars: Mapping[str, "pd.Index"] = {}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -77,7 +82,7 @@ class Grid:
         where = f" at {', '.join(places)}" if (places := slice_places(self)) else ""
         return f"Grid({self.name} on {lattice}{where}, {state})"
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(load(self.values), dtype, copy=copy)
 
     @property
@@ -103,7 +108,7 @@ class Layer(NamedTuple):
 
     name: str
     values: np.ndarray
-    attrs: Mapping[str, Any]
+    attrs: Attrs
 
 
 def bare_grid(values: np.ndarray, name: str = "value") -> Grid:
@@ -112,7 +117,7 @@ def bare_grid(values: np.ndarray, name: str = "value") -> Grid:
     return Grid(values, axes, tuple(map(np.arange, values.shape)), (1.0,) * values.ndim, name)
 
 
-def axis_attrs(grid: Grid, axis: int) -> Mapping[str, Any]:
+def axis_attrs(grid: Grid, axis: int) -> Attrs:
     coordinate = grid.metadata.coords.get(grid.axes[axis])
     return {} if coordinate is None else coordinate.attrs
 
@@ -127,14 +132,13 @@ def axis_unit(grid: Grid, axis: int) -> str:
 def own_labels(grid: Grid, axis: int) -> np.ndarray | None:
     """Return an axis's labels as the source wrote them, or None if it had none."""
     labels, stored = np.asarray(grid.coordinates[axis]), grid.metadata.coords.get(grid.axes[axis])
-    counts = labels.dtype.kind in "iuf" and np.array_equal(labels, np.arange(len(labels)))
     if stored is None or stored.values.shape != labels.shape:
-        return None if counts else labels
+        return None if is_counting(labels) else labels
     if labels.dtype.kind == "f" and stored.values.dtype.kind in "iuf":
         # A user may have replaced the coordinates since.
         same = np.allclose((stored.values - labels + 180) % 360, 180, rtol=1e-6)
-        return stored.values if same or counts else labels
-    return stored.values if counts else labels
+        return stored.values if same or is_counting(labels) else labels
+    return stored.values if is_counting(labels) else labels
 
 
 def slice_places(grid: Grid) -> list[str]:
@@ -184,13 +188,14 @@ def relative_spacing(grid: Grid) -> tuple[float, ...] | None:
     return tuple(float(f"{sides.get(axis, 1):.4g}") for axis in range(grid.ndim))
 
 
-def as_dataset(grid: Grid, layers: list[Layer]) -> Any:
+def as_dataset(grid: Grid, layers: list[Layer]) -> "xarray.Dataset":
     arrays = [as_data_array(grid, layer) for layer in layers]
-    free = lambda name: name + "_" * (name in (*grid.axes, *arrays[0].coords))
-    return require("xarray", "io", "to_xarray").Dataset({free(a.name): a for a in arrays})
+    taken = {*grid.axes, *arrays[0].coords}
+    variables = {f"{a.name}_" if a.name in taken else a.name: a for a in arrays}
+    return require("xarray", "io", "to_xarray").Dataset(variables)
 
 
-def as_data_array(grid: Grid, layer: Layer) -> Any:
+def as_data_array(grid: Grid, layer: Layer) -> "xarray.DataArray":
     """Return values on the lattice of `grid` as a `DataArray` that follows the CF conventions."""
     xarray, metadata = require("xarray", "io", "to_xarray"), grid.metadata
     sizes = dict(zip(grid.axes, grid.shape, strict=True))
@@ -201,19 +206,16 @@ def as_data_array(grid: Grid, layer: Layer) -> Any:
     }
     for axis, key in enumerate(grid.axes):
         if (labels := own_labels(grid, axis)) is not None:
-            coords[key] = metadata.coords.get(key, Coordinate((key,), labels))._replace(
-                values=labels
-            )
+            stored = metadata.coords.get(key, Coordinate((key,), labels))
+            coords[key] = stored._replace(values=labels)
     if metadata.transform and metadata.transform.is_rotated:
         # With these, a later cut or transposition cannot leave the transform stale unnoticed.
         like = {"like": layer.values} if is_chunked(layer.values) else {}
         rows, cols = (np.arange(side, **like) for side in grid.shape[-2:])  # type: ignore[call-overload]
         if like:
             rows, cols = rows.rechunk(1024), cols.rechunk(1024)
-        centres = metadata.transform.centres(rows[:, None], cols[None])
-        coords |= {
-            key: Coordinate(grid.axes[-2:], c) for key, c in zip(("yc", "xc"), centres, strict=True)
-        }
+        y, x = metadata.transform.centres(rows[:, None], cols[None])
+        coords |= {"yc": Coordinate(grid.axes[-2:], y), "xc": Coordinate(grid.axes[-2:], x)}
     if metadata.crs or metadata.transform:
         given = coords[GRID_MAPPING].attrs if GRID_MAPPING in coords else {}
         mapping = grid_mapping(metadata.crs, metadata.transform, given)

@@ -5,8 +5,8 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from jaxlattice.labels.axes import (
     DOWN,
     SCATTERED,
     TIME,
+    Attrs,
     Axis,
     UnevenError,
     axis_rank,
@@ -28,6 +29,9 @@ from jaxlattice.labels.grid import Coordinate, Grid, Metadata, map_axes, own_lab
 from jaxlattice.labels.projections import Transform, transform_through
 from jaxlattice.numerics.arrays import as_real_array, gather, inverse
 from jaxlattice.numerics.chunks import each_block, is_chunked
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FILL_VALUES = ("_FillValue", "missing_value", "nodata", "nodatavals")
 _BY_POSITION = "to take the cells as consecutive, pass a bare array (.to_numpy())"
@@ -80,7 +84,7 @@ class Placed:
 
     grid: Grid
     cells: tuple[np.ndarray, ...]
-    lines: Any = None
+    lines: "pd.Index | None" = None
     loose: tuple[str, ...] = ()
 
     @property
@@ -93,7 +97,7 @@ class Placed:
         return self.grid.values.size - math.prod(self.source_shape)
 
 
-def simply_labelled(
+def with_axes(
     values: np.ndarray, labels: Sequence[tuple[str, np.ndarray | None]], name: str
 ) -> Labelled:
     """Return an array with a name and perhaps coordinates for each axis."""
@@ -120,13 +124,18 @@ def equals_any(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     return np.isin(values, np.r_[numbers, single])
 
 
-def declared_codes(attrs: Mapping[str, Any]) -> list[float]:
-    """Return the numbers that an array's attributes declare to mean a missing value."""
+def as_codes(entries: Iterable[str | float]) -> list[float]:
+    """Return those of the marks of a missing value that are numbers."""
     codes = []
-    for code in (code for key in FILL_VALUES for code in np.ravel(attrs.get(key, []))):
+    for entry in entries:
         with contextlib.suppress(TypeError, ValueError):
-            codes.append(float(code))
+            codes.append(float(entry))
     return [code for code in codes if not math.isnan(code)]
+
+
+def declared_codes(attrs: Attrs) -> list[float]:
+    """Return the numbers that an array's attributes declare to mean a missing value."""
+    return as_codes(code for key in FILL_VALUES for code in np.ravel(attrs.get(key, [])))
 
 
 def without_fill_values(source: Labelled) -> Labelled:
@@ -143,19 +152,19 @@ def _without_codes(values: np.ndarray, codes: list[float]) -> np.ndarray:
     return np.where(equals_any(values, codes), np.nan, as_real_array(values, "the field"))
 
 
-def place(source: Labelled, insist: bool = True) -> Placed:
+def place(source: Labelled, strict: bool = True) -> Placed:
     """Return the grid of an array, with NaN at the coordinates that it skips.
 
-    Coordinates on no lattice are refused, or unless we `insist` are passed over with a warning.
+    Coordinates that lie on no lattice are refused if `strict`, and else ignored with a warning.
     """
     axes = [
-        _axis(source, dim, side, insist)
+        _axis(source, dim, side, strict)
         for dim, side in zip(source.dims, source.values.shape, strict=True)
     ]
     cells = tuple(axis.cells for axis in axes)
     moved = not all(np.array_equal(axis.cells, np.arange(axis.size)) for axis in axes)
     metadata = source.metadata
-    _notice_curvilinear(source)
+    _warn_if_curvilinear(source)
     if moved:
         others = {
             name: coordinate
@@ -172,7 +181,7 @@ def place(source: Labelled, insist: bool = True) -> Placed:
 
 
 def _with_current_transform(grid: Grid, stored: Transform) -> Grid:
-    """xarray keeps a transform through any cut or reordering, so the coordinates have the say."""
+    """Derive the transform from the coordinates, since xarray keeps the old one through any cut."""
     coords, last = grid.metadata.coords, grid.axes[-2:]
     transform: Transform | None = stored
     if all(key in coords and set(coords[key].dims) == set(last) for key in ("yc", "xc")):
@@ -180,11 +189,9 @@ def _with_current_transform(grid: Grid, stored: Transform) -> Grid:
         transform = transform_through(y, x, stored)
     elif grid.ndim < 2 or (not stored.is_rotated and coords.keys() & set(last)):
         is_upright = map_axes(grid) == (grid.ndim - 2, grid.ndim - 1) and not grid.metadata.resorted
-        transform = (
-            transform_through(grid.coordinates[-2], grid.coordinates[-1], stored)
-            if is_upright
-            else None
-        )
+        transform = None
+        if is_upright:
+            transform = transform_through(grid.coordinates[-2], grid.coordinates[-1], stored)
     spacing = grid.spacing
     if transform and (transform.is_rotated or 1 in grid.shape[-2:]):
         sides = math.hypot(transform.b, transform.e), math.hypot(transform.a, transform.d)
@@ -194,7 +201,7 @@ def _with_current_transform(grid: Grid, stored: Transform) -> Grid:
     )
 
 
-def _axis(source: Labelled, dim: str, side: int, insist: bool) -> Axis:
+def _axis(source: Labelled, dim: str, side: int, strict: bool) -> Axis:
     labels = source.labels(dim)
     counting = counting_axis(dim, side, labels)
     if labels is None or (labels.dtype.kind not in "iufMm" and not is_dates(labels)):
@@ -207,7 +214,7 @@ def _axis(source: Labelled, dim: str, side: int, insist: bool) -> Axis:
     if numbered and not in_order:
         # A table was sorted or joined, and these are the numbers that its rows had.
         return counting
-    if not insist and not in_order and labels.dtype.kind in "iu":
+    if not strict and not in_order and labels.dtype.kind in "iu":
         # Months that come round again, years of monthly data, or the numbers of stations.
         is_place = (
             direction(dim, attrs)
@@ -219,15 +226,15 @@ def _axis(source: Labelled, dim: str, side: int, insist: bool) -> Axis:
             return counting._replace(notice=f"{notice}; sort them, or pass a bare array")
     try:
         axis = find_axis(dim, labels, True, attrs)
-        if not insist and axis.size > max(100 * side, 1000):
+        if not strict and axis.size > max(100 * side, 1000):
             raise UnevenError(f"the coordinate {dim!r} fills under 1% of its lattice")
     except UnevenError as error:
-        if insist:
+        if strict:
             raise ValueError(f"{error}; select= takes one slice, and {SCATTERED}") from None
         notice = f"{error}. The cells are taken as consecutive, which is wrong if they are not"
         return counting._replace(notice=f"{notice}; {SCATTERED}")
     if np.count_nonzero(np.diff(np.sort(axis.cells))) + 1 < side:
-        advice = "" if insist else f"; {_BY_POSITION}"
+        advice = "" if strict else f"; {_BY_POSITION}"
         raise ValueError(f"the coordinate {dim!r} has a duplicate value{advice}")
     if numbered and axis.size > side and not axis.notice:
         notice = f"the index skips {axis.size - side:,} label(s), which are taken as gaps"
@@ -235,14 +242,16 @@ def _axis(source: Labelled, dim: str, side: int, insist: bool) -> Axis:
     return axis
 
 
-def _notice_curvilinear(source: Labelled) -> None:
+def _warn_if_curvilinear(source: Labelled) -> None:
+    def is_measured(dim: str) -> bool:
+        """Return whether an axis has coordinates of its own, which do more than count cells."""
+        if (labels := source.labels(dim)) is None:
+            return False
+        return "units" in source.metadata.coords[dim].attrs or bool((np.diff(labels) != 1).any())
+
     for name, (dims, values, attrs, _) in source.metadata.coords.items():
         on_sphere = in_degrees(name, attrs) or in_degrees(name.rpartition("_")[2], attrs)
-        measured = lambda dim: (
-            (labels := source.labels(dim)) is not None
-            and ("units" in source.metadata.coords[dim].attrs or (np.diff(labels) != 1).any())
-        )
-        if values.ndim == 2 and on_sphere and not all(map(measured, dims)):
+        if values.ndim == 2 and on_sphere and not all(map(is_measured, dims)):
             warnings.warn(
                 f"the grid is curvilinear: {name!r} varies along both {' and '.join(dims)}. The "
                 "cells are taken as evenly spaced, so the dependence is in cells, not in distance",
@@ -253,7 +262,11 @@ def _notice_curvilinear(source: Labelled) -> None:
 
 
 def assemble(
-    axes: Sequence[Axis], cells: Any, values: np.ndarray, name: str, metadata: Metadata
+    axes: Sequence[Axis],
+    cells: tuple[np.ndarray, ...] | None,
+    values: np.ndarray,
+    name: str,
+    metadata: Metadata,
 ) -> Grid:
     """Return the grid that has `values` at `cells`, or with None, that has them as they are."""
     shape = tuple(axis.size for axis in axes)
@@ -262,10 +275,8 @@ def assemble(
             values = gather(values, inverse(axis.cells, side), number)
     elif cells is not None:
         require_size(shape, f"; check the coordinates for a slip, and note that {SCATTERED}")
-        values, given = (
-            np.full(shape, np.nan, float if values.dtype.kind in "biuf" else object),
-            values,
-        )
+        given = values
+        values = np.full(shape, np.nan, float if given.dtype.kind in "biuf" else object)
         values[cells] = given
     coords, coordinates = dict(metadata.coords), []
     for axis in axes:

@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,10 +23,13 @@ from jaxlattice.labels.axes import (
 )
 from jaxlattice.labels.dates import is_dates
 from jaxlattice.labels.grid import MAX_CELLS, Coordinate, Metadata, choose_name
-from jaxlattice.labels.labelled import Placed, assemble, place, simply_labelled
+from jaxlattice.labels.labelled import Placed, assemble, place, with_axes
 from jaxlattice.labels.sources import index_labels
 from jaxlattice.numerics.arrays import pandas_values
 from jaxlattice.numerics.text import format_shape
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ROW_NUMBERS = ("", "id", "index", "unnamed: 0", "no", "no.", "plot")
 
@@ -129,10 +132,10 @@ def choose_columns(
     if target is not None:
         return chosen, target
     rest = [k for k in free if k not in chosen and _is_data(table, k)]
-    # A year beside the dates says again what they say.
+    # A year beside the dates only repeats them, and is not the value.
     rest = [k for k in rest if axis_rank(table.name(k)) != TIME or not table.is_dense(k)] or rest
     if len(rest) != 1:
-        found, used = (", ".join(map(table.name, ks)) or "none" for ks in (rest, chosen))
+        found, used = (", ".join(map(table.name, columns)) or "none" for columns in (rest, chosen))
         raise ValueError(
             f"there are {len(rest)} columns of numbers ({found}) beside the coordinates "
             f"({used}); {table.naming_values}"
@@ -156,13 +159,13 @@ def _coordinate_columns(
     # Rows and columns of a trial may be factors as well.
     known += [k for k in taken if rank(k) in (TIME, DOWN, ACROSS)]
     if known:
-        return sorted(_fewest(table, known), key=lambda k: (rank(k), k))
+        return sorted(_fewest_coordinates(table, known), key=lambda k: (rank(k), k))
     lattices = [k for k in (data if value_named else data[:-1]) if table.is_dense(k)]
     repeating = [k for k in lattices if count_cells([table.axis(k)]) < table.height]
     if lattices:
         return repeating if len(repeating) > 1 else lattices[:1]
     if any(not table.is_row_number(k) for k in free if value_named or k not in data[-1:]):
-        # A slip in a coordinate must not turn a field into a series.
+        # A mistake in a coordinate must not turn a field into a series.
         raise ValueError(
             f"no columns of {', '.join(map(table.name, range(table.width)))} are coordinates on a "
             "lattice; name them with axes=, or pass axes=[] for a series in the order of the "
@@ -171,7 +174,7 @@ def _coordinate_columns(
     return []
 
 
-def _fewest(table: Columns, known: list[int]) -> list[int]:
+def _fewest_coordinates(table: Columns, known: list[int]) -> list[int]:
     """Of the columns with a coordinate's name, return those that make the smallest lattice.
 
     They have to tell nearly all the lines apart, so that a stray duplicate is reported, not given
@@ -189,17 +192,17 @@ def _fewest(table: Columns, known: list[int]) -> list[int]:
     ]
     if len(sets) == 1:
         return sets[0]
-    size = lambda ks: math.prod(table.axis(k).size for k in ks)
-    other_names = lambda ks: sum(
-        table.name(k).casefold() not in ("row", "col", "column") for k in ks
+    size = lambda columns: math.prod(table.axis(k).size for k in columns)
+    other_names = lambda columns: sum(
+        table.name(k).casefold() not in ("row", "col", "column") for k in columns
     )
-    usable = [ks for ks in sets if all(map(table.axis_or_none, ks))]
-    for ks in sorted(usable, key=lambda ks: (size(ks), other_names(ks))):
+    usable = [columns for columns in sets if all(map(table.axis_or_none, columns))]
+    for columns in sorted(usable, key=lambda columns: (size(columns), other_names(columns))):
         # Where a column is no axis, a sparse lattice suggests that it was meant to be one.
-        if len(usable) < len(sets) and size(ks) > 2 * table.height and not pairs:
+        if len(usable) < len(sets) and size(columns) > 2 * table.height and not pairs:
             break
-        if min(size(ks), count_cells([table.axis(k) for k in ks])) >= 0.9 * table.height:
-            return ks
+        if min(size(columns), count_cells([table.axis(k) for k in columns])) >= 0.9 * table.height:
+            return columns
     return [*pairs[0], *optional] if pairs else known
 
 
@@ -208,14 +211,19 @@ def pivot(
     chosen: Sequence[int],
     values: np.ndarray,
     name: str,
-    lines: Any,
+    index: "pd.Index | None" = None,
+    *,
     keep_all: bool = False,
     sparse: bool = False,
 ) -> Placed:
-    """Return the grid on the `chosen` columns, but for constant ones unless we `keep_all`."""
-    lines = range(len(values)) if lines is None else lines
+    """Return the grid whose axes are the `chosen` columns, for a table with this `index`.
+
+    A constant column is no axis, unless `keep_all`. Points that fill under 1% of their lattice are
+    refused as scattered, unless it is known to be `sparse`.
+    """
+    lines = range(len(values)) if index is None else index
     if not chosen:
-        placed = place(simply_labelled(values, [("index", None)], name))
+        placed = place(with_axes(values, [("index", None)], name))
         return Placed(placed.grid, placed.cells, lines)
     axes = [table.axis(column) for column in chosen]
     if not keep_all:
@@ -250,10 +258,10 @@ def _describe_duplicate(table: Columns, axes: list[Axis]) -> str:
     )
 
 
-class _Frame(Columns):
+class _FrameColumns(Columns):
     naming_axes = naming_values = "pass frame.set_index([the coordinates])[the values]"
 
-    def __init__(self, frame: Any) -> None:
+    def __init__(self, frame: "pd.DataFrame") -> None:
         super().__init__()
         self.frame, self.header = frame, list(map(str, frame.columns))
         self.height, self.width = frame.shape
@@ -275,9 +283,9 @@ class _Frame(Columns):
         return f"row {row}"
 
 
-def pivot_frame(frame: Any) -> Placed | None:
+def pivot_frame(frame: "pd.DataFrame") -> Placed | None:
     """Return the grid of a DataFrame in long form, or None if it is a matrix."""
-    table = _Frame(frame)
+    table = _FrameColumns(frame)
     names = _coordinates_of(table)
     if names is None:
         return None
@@ -292,12 +300,12 @@ def pivot_frame(frame: Any) -> Placed | None:
         ) from None
 
 
-def _coordinates_of(table: _Frame) -> list[str] | None:
+def _coordinates_of(table: _FrameColumns) -> list[str] | None:
     """Return None for a matrix, and else the coordinates if their names do not give them away."""
     assert table.header is not None
     if table.width < 2 or table.height < 2:
         return None
-    identifies = lambda ks: count_cells([table.axis(k) for k in ks]) == table.height
+    identifies = lambda columns: count_cells([table.axis(k) for k in columns]) == table.height
     if not is_numbered(table.header):
         ranks = [axis_rank(name) for name in table.header]
         known = [k for k, rank in enumerate(ranks) if rank is not None]
@@ -310,15 +318,19 @@ def _coordinates_of(table: _Frame) -> list[str] | None:
     dense = [k for k in range(min(table.width, 8)) if table.height >= 20 and table.is_dense(k)]
     repeating = [k for k in dense if 1 < table.axis(k).size <= table.height / 2]
     for count in range(2, min(table.width, 5)):
-        for ks in itertools.combinations(repeating, count):
-            if math.prod(table.axis(k).size for k in ks) <= 2 * table.height and identifies(ks):
-                return [table.name(k) for k in ks]
+        for columns in itertools.combinations(repeating, count):
+            if math.prod(table.axis(k).size for k in columns) <= 2 * table.height and identifies(
+                columns
+            ):
+                return [table.name(k) for k in columns]
     return None
 
 
-def pivot_series(series: Any) -> Placed:
+def pivot_series(series: "pd.Series") -> Placed:
     """Return the grid of a Series whose index has a level for each axis."""
-    table = _Frame(series.index.to_frame(index=False, allow_duplicates=True))
+    table = _FrameColumns(series.index.to_frame(index=False, allow_duplicates=True))
     table.naming_axes = "give the index a level for each coordinate"
     name = "value" if series.name is None else str(series.name)
-    return pivot(table, range(table.width), pandas_values(series), name, series.index, True)
+    return pivot(
+        table, range(table.width), pandas_values(series), name, series.index, keep_all=True
+    )

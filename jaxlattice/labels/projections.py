@@ -2,11 +2,12 @@
 
 import importlib.util
 import warnings
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxlattice.labels.axes import Attrs
 from jaxlattice.numerics.extras import require
 
 
@@ -24,7 +25,7 @@ class Transform(NamedTuple):
     def is_rotated(self) -> bool:
         return bool(self.b or self.d)
 
-    def centres(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray]:
+    def centres(self, rows: ArrayLike, cols: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Return y and x at the centres of cells."""
         rows, cols = np.add(rows, 0.5), np.add(cols, 0.5)
         return self.f + self.e * rows + self.d * cols, self.c + self.a * cols + self.b * rows
@@ -44,14 +45,13 @@ def transform_through(y: np.ndarray, x: np.ndarray, stored: Transform | None) ->
     It is the `stored` one to the last digit, unless the cells have since been cut or reordered.
     """
     y, x = (y, x) if y.ndim == 2 else np.broadcast_arrays(y[:, None], x[None])
-    usual = stored or Transform(1, 0, 0, 0, -1, 0)
     rows, cols = (side - 1 for side in y.shape)
-    b, e = (
-        ((x[-1, 0] - x[0, 0]) / rows, (y[-1, 0] - y[0, 0]) / rows) if rows else (usual.b, usual.e)
-    )
-    a, d = (
-        ((x[0, -1] - x[0, 0]) / cols, (y[0, -1] - y[0, 0]) / cols) if cols else (usual.a, usual.d)
-    )
+    # An axis with one cell shows no step, and keeps the stored one.
+    a, b, _, d, e, _ = stored or Transform(1, 0, 0, 0, -1, 0)
+    if rows:
+        b, e = (x[-1, 0] - x[0, 0]) / rows, (y[-1, 0] - y[0, 0]) / rows
+    if cols:
+        a, d = (x[0, -1] - x[0, 0]) / cols, (y[0, -1] - y[0, 0]) / cols
     found = Transform(*map(float, (a, b, x[0, 0] - (a + b) / 2, d, e, y[0, 0] - (d + e) / 2)))
     corners = [0, 0, rows + 1], [0, cols + 1, 0]
     tolerance = 1e-4 * min(np.hypot(a, d), np.hypot(b, e))
@@ -59,11 +59,11 @@ def transform_through(y: np.ndarray, x: np.ndarray, stored: Transform | None) ->
     return stored if stored and same else found
 
 
-def is_grid_mapping(attrs: Mapping[str, Any]) -> bool:
+def is_grid_mapping(attrs: Attrs) -> bool:
     return bool({"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"} & attrs.keys())
 
 
-def read_grid_mapping(attrs: Mapping[str, Any]) -> tuple[str | None, Transform | None]:
+def read_grid_mapping(attrs: Attrs) -> tuple[str | None, Transform | None]:
     """Return the projection and the transform in the attributes of a grid mapping variable."""
     crs, numbers = attrs.get("crs_wkt") or attrs.get("spatial_ref"), attrs.get("GeoTransform", "")
     if not crs and "grid_mapping_name" in attrs and importlib.util.find_spec("pyproj"):
@@ -82,9 +82,7 @@ def read_grid_mapping(attrs: Mapping[str, Any]) -> tuple[str | None, Transform |
     return crs or None, Transform(a, b, c, d, e, f)
 
 
-def grid_mapping(
-    crs: str | None, transform: Transform | None, given: Mapping[str, Any]
-) -> dict[str, Any]:
+def grid_mapping(crs: str | None, transform: Transform | None, given: Attrs) -> dict[str, object]:
     """Return the attributes of a grid mapping variable, keeping those that were `given`."""
     attrs = {name: value for name, value in given.items() if name != "GeoTransform"}
     if crs:

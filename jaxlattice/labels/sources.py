@@ -1,47 +1,52 @@
 """Reading the labels off pandas and xarray objects, without importing either."""
 
+import datetime
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxlattice.labels.dates import DATE, is_dates, parse_dates, without_zone
 from jaxlattice.labels.grid import GRID_MAPPING, Coordinate, Metadata
-from jaxlattice.labels.labelled import Labelled, simply_labelled
+from jaxlattice.labels.labelled import Labelled, with_axes
 from jaxlattice.labels.projections import is_grid_mapping, read_grid_mapping
 from jaxlattice.numerics.arrays import pandas_values
 from jaxlattice.numerics.chunks import is_chunked, is_large
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray
 
-def from_pandas(x: Any) -> Labelled:
+
+def from_pandas(x: "pd.Series | pd.DataFrame") -> Labelled:
     """Return a Series, or a DataFrame as the matrix that it is."""
     dims: list[str] = []
     labels, loose = [], []
     for index, usual in zip(x.axes, ("index",) if x.ndim == 1 else ("row", "col"), strict=True):
         labels.append(index_labels(index))
-        unnamed = index.name in (None, "", *dims)
-        dims.append(
-            ("time" if is_dates(labels[-1]) and not dims else usual) if unnamed else index.name
-        )
-        loose += [dims[-1]] * unnamed
+        if index.name in (None, "", *dims):
+            dims.append("time" if is_dates(labels[-1]) and not dims else usual)
+            loose.append(dims[-1])
+        else:
+            dims.append(index.name)
     name = "value" if x.ndim > 1 or x.name is None else str(x.name)
-    found = simply_labelled(pandas_values(x), list(zip(map(str, dims), labels, strict=True)), name)
+    found = with_axes(pandas_values(x), list(zip(map(str, dims), labels, strict=True)), name)
     indexes = dict(zip(found.dims, x.axes, strict=True))
     metadata = found.metadata._replace(zones=_zones(indexes), calendars=_calendars(indexes))
     return found._replace(metadata=metadata, loose=tuple(loose))
 
 
-def _zones(indexes: dict[str, Any]) -> dict[str, Any]:
+def _zones(indexes: dict[str, "pd.Index"]) -> dict[str, datetime.tzinfo | str]:
     is_local = lambda index: (without_zone(index) == index.tz_localize(None).to_numpy()).all()
     zoned = {dim: index for dim, index in indexes.items() if getattr(index, "tz", None)}
     return {dim: index.tz if is_local(index) else "UTC" for dim, index in zoned.items()}
 
 
-def _calendars(indexes: dict[str, Any]) -> dict[str, Any]:
+def _calendars(indexes: dict[str, "pd.Index"]) -> dict[str, "pd.Index"]:
     return {dim: index for dim, index in indexes.items() if _has_own_calendar(index)}
 
 
-def _has_own_calendar(index: Any) -> bool:
+def _has_own_calendar(index: "pd.Index") -> bool:
     frequency = getattr(index, "freq", None)
     if frequency is None:
         return False
@@ -50,7 +55,7 @@ def _has_own_calendar(index: Any) -> bool:
     return any(word in type(frequency).__name__ for word in ("Business", "Semi", "Of", "FY"))
 
 
-def index_labels(index: Any) -> np.ndarray:
+def index_labels(index: "pd.Index") -> np.ndarray:
     """Return a pandas index as numbers, dates or text."""
     if index.nlevels > 1:
         return index.to_flat_index().to_numpy()
@@ -79,15 +84,17 @@ def index_labels(index: Any) -> np.ndarray:
     return labels
 
 
-def from_xarray(x: Any) -> Labelled:
+def from_xarray(x: "xarray.DataArray") -> Labelled:
     coords, crs, transform = {}, None, None
     for key, coordinate in x.coords.items():
         name, attrs = str(key), {k: v for k, v in coordinate.attrs.items() if k != "bounds"}
         if is_grid_mapping(attrs) and not coordinate.ndim:
             name, (crs, transform) = GRID_MAPPING, read_grid_mapping(attrs)
         # A coordinate of every cell is as large as the field.
-        stays = is_chunked(coordinate) and coordinate.ndim > 1 and is_large(coordinate.shape)
-        values = coordinate.data if stays else coordinate.to_numpy()
+        stays_chunked = (
+            is_chunked(coordinate) and coordinate.ndim > 1 and is_large(coordinate.shape)
+        )
+        values = coordinate.data if stays_chunked else coordinate.to_numpy()
         if coordinate.dims == (key,) and key in x.xindexes:
             index = x.indexes[key]
             values = index_labels(index) if values.dtype.kind in "MO" else values

@@ -7,12 +7,12 @@ import stat
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 UNFINISHED = ".unfinished"
 
 
-def write_atomically(path: Path, fill: Callable[[IO[bytes]], Any]) -> None:
+def write_atomically(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
     """Let `fill` write a new file beside `path`, and then move it there."""
     with replacing_file(path) as unfinished, unfinished.open("wb") as file:
         fill(file)
@@ -21,7 +21,7 @@ def write_atomically(path: Path, fill: Callable[[IO[bytes]], Any]) -> None:
 @contextlib.contextmanager
 def replacing_file(path: Path) -> Iterator[Path]:
     """Yield an empty file beside `path`, which takes its place if all goes well."""
-    unfinished = _beside(path)
+    unfinished = _temporary_beside(path)
     try:
         with unfinished.open("xb") as file:
             # A file that replaces a read-only one must be written first.
@@ -31,7 +31,7 @@ def replacing_file(path: Path) -> Iterator[Path]:
         _inherit_access(path, unfinished)
         unfinished.replace(path)
     except OSError as error:
-        raise _renamed(error, path) from error
+        raise _under_own_name(error, path) from error
     finally:
         unfinished.unlink(missing_ok=True)
 
@@ -39,7 +39,7 @@ def replacing_file(path: Path) -> Iterator[Path]:
 @contextlib.contextmanager
 def replacing_folder(path: Path) -> Iterator[Path]:
     """Yield the name for a new folder, which takes the place of `path` if all goes well."""
-    private = _beside(path)
+    private = _temporary_beside(path)
     new, old = private / "new", private / "old"
     try:
         private.mkdir(0o700)
@@ -49,21 +49,21 @@ def replacing_folder(path: Path) -> Iterator[Path]:
             path.rename(old)
         new.rename(path)
     except OSError as error:
-        raise _renamed(error, path) from error
+        raise _under_own_name(error, path) from error
     finally:
         if os.path.lexists(old) and not path.exists():
             old.rename(path)
         shutil.rmtree(private, ignore_errors=True)
 
 
-def _renamed(error: OSError, path: Path) -> OSError:
+def _under_own_name(error: OSError, path: Path) -> OSError:
     """Return the error under the name that the user knows, unless it is another file's."""
     if error.errno is None or (error.filename and UNFINISHED not in str(error.filename)):
         return OSError(f"{path} was not written: {error}")
     return OSError(error.errno, error.strerror, str(path))
 
 
-def _beside(path: Path) -> Path:
+def _temporary_beside(path: Path) -> Path:
     return path.with_name(uuid.uuid4().hex + UNFINISHED)
 
 

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,11 @@ from jaxlattice.labels.dates import format_label, is_dates, seconds_since
 from jaxlattice.labels.grid import Grid, axis_attrs, axis_unit, map_axes, own_labels
 from jaxlattice.labels.projections import Transform
 from jaxlattice.numerics.extras import require
-from jaxlattice.plot.canvas import plain
+from jaxlattice.plot.canvas import escape_math
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 
 def positions(grid: Grid, axis: int) -> np.ndarray:
@@ -24,18 +28,16 @@ def positions(grid: Grid, axis: int) -> np.ndarray:
     return labels.astype("M8[us]") if labels.dtype.kind == "M" else labels
 
 
-def label_axis(drawn: Any, grid: Grid, axis: int) -> None:
+def label_axis(drawn: "Axis", grid: Grid, axis: int) -> None:
     """Give matplotlib's axis the name, the unit and the ticks of one of the grid's."""
     ticker = require("matplotlib.ticker", "plot", "plotting")
     name = re.sub(r"^axis(\d+)$", r"axis \1", grid.axes[axis])
     labels, own = np.asarray(grid.coordinates[axis]), own_labels(grid, axis)
-    unit = "" if is_dates(labels) else axis_unit(grid, axis)
-    unit = (
-        str(axis_attrs(grid, axis)["units"])
-        if "since" in str(axis_attrs(grid, axis).get("units"))
-        else unit
-    )
-    drawn.set_label_text(plain(f"{name} ({unit})" if unit not in ("", "degrees") else name))
+    # Times that could not be decoded keep their whole unit, such as "months since 2000".
+    unit = str(axis_attrs(grid, axis).get("units"))
+    if "since" not in unit:
+        unit = "" if is_dates(labels) else axis_unit(grid, axis)
+    drawn.set_label_text(escape_math(f"{name} ({unit})" if unit not in ("", "degrees") else name))
     if labels.dtype.kind == "M":
         dates = require("matplotlib.dates", "plot", "plotting")
         drawn.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=6))
@@ -51,15 +53,15 @@ def label_axis(drawn: Any, grid: Grid, axis: int) -> None:
         drawn.set_major_formatter(lambda days, _: format_label(date(days))[:length])
     elif own is not None and own.dtype.kind in "OUS":
         shown = np.unique(np.linspace(0, len(own) - 1, 8).round().astype(int))
-        drawn.set_ticks(shown, [plain(str(label)[:12]) for label in own[shown]])
+        drawn.set_ticks(shown, [escape_math(str(label)[:12]) for label in own[shown]])
     else:
-        _number_ticks(drawn, labels, "°" * (unit == "degrees"))
+        _number_ticks(drawn, labels, "°" if unit == "degrees" else "")
 
 
-def _number_ticks(drawn: Any, labels: np.ndarray, suffix: str) -> None:
+def _number_ticks(drawn: "Axis", labels: np.ndarray, suffix: str) -> None:
     """Write coordinates in full, since an offset hides where a map is."""
     ticker = require("matplotlib.ticker", "plot", "plotting")
-    is_long = drawn.axis_name == "x" and np.abs(labels).max() >= 1e4
+    is_long = drawn is drawn.axes.xaxis and np.abs(labels).max() >= 1e4
     is_whole = labels.dtype.kind != "m" and not (labels % 1).any()
     drawn.set_major_locator(
         ticker.MaxNLocator(3 if is_long else 5, steps=[1, 2, 5, 10], integer=is_whole)
@@ -70,41 +72,44 @@ def _number_ticks(drawn: Any, labels: np.ndarray, suffix: str) -> None:
 
 
 class View(NamedTuple):
-    """Two axes of a grid, the first upright, with the positions of their cells."""
+    """Two axes of a grid, the first vertical, with the positions of their cells."""
 
     grid: Grid
     axes: tuple[int, int]
     up: np.ndarray
     across: np.ndarray
 
-    def dress(self, ax: Any) -> None:
-        grid, (upright, level) = self.grid, self.axes
+    def label(self, ax: "Axes") -> None:
+        """Give a panel the names, the ticks and the proportions of these axes."""
+        grid, (vertical, horizontal) = self.grid, self.axes
         if self.up.ndim == 2:
             ax.set(xlabel="x", ylabel="y", aspect="equal")
             _number_ticks(ax.xaxis, self.across, "")
             _number_ticks(ax.yaxis, self.up, "")
             return
-        label_axis(ax.yaxis, grid, upright)
-        label_axis(ax.xaxis, grid, level)
-        ax.yaxis.set_inverted(_counts_downwards(grid, upright))
-        units = axis_unit(grid, upright), axis_unit(grid, level)
-        if units[0] != units[1] or is_dates(grid.coordinates[upright]):
+        label_axis(ax.yaxis, grid, vertical)
+        label_axis(ax.xaxis, grid, horizontal)
+        ax.yaxis.set_inverted(_counts_downwards(grid, vertical))
+        units = axis_unit(grid, vertical), axis_unit(grid, horizontal)
+        if units[0] != units[1] or is_dates(grid.coordinates[vertical]):
             return
         aspect = 1.0
-        if in_degrees(grid.axes[upright], axis_attrs(grid, upright)):
+        if in_degrees(grid.axes[vertical], axis_attrs(grid, vertical)):
             aspect = 1 / max(np.cos(np.radians(self.up.mean())), 0.2)
         if np.ptp(self.across) / 4 <= aspect * np.ptp(self.up) <= 4 * np.ptp(self.across):
             ax.set_aspect(aspect)
 
 
-def lay_out(grid: Grid) -> View:
+def choose_view(grid: Grid) -> View:
     """Return a map's two axes wherever they are, and else the last two."""
-    upright, level = map_axes(grid) or (grid.ndim - 2, grid.ndim - 1)
+    vertical, horizontal = map_axes(grid) or (grid.ndim - 2, grid.ndim - 1)
     transform = grid.metadata.transform
     if transform and transform.is_rotated and not map_axes(grid):
         corners = np.indices([side + 1 for side in grid.shape[-2:]]) - 0.5
-        return View(grid, (upright, level), *transform.centres(*corners))
-    return View(grid, (upright, level), positions(grid, upright), positions(grid, level))
+        return View(grid, (vertical, horizontal), *transform.centres(*corners))
+    return View(
+        grid, (vertical, horizontal), positions(grid, vertical), positions(grid, horizontal)
+    )
 
 
 def _counts_downwards(grid: Grid, axis: int) -> bool:
@@ -114,11 +119,5 @@ def _counts_downwards(grid: Grid, axis: int) -> bool:
         return grid.metadata.transform == Transform(1, 0, 0, 0, 1, 0)
     if "positive" in attrs:
         return str(attrs["positive"]).casefold() == "down"
-    return not is_dates(grid.coordinates[axis]) and name not in (
-        "z",
-        "height",
-        "altitude",
-        "time",
-        "t",
-        "year",
-    )
+    upwards = "z", "height", "altitude", "time", "t", "year"
+    return not is_dates(grid.coordinates[axis]) and name not in upwards

@@ -1,9 +1,10 @@
 """Pictures of fields."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax import Array
 
 from jaxlattice.kriging.result import Prediction
 from jaxlattice.labels.alignment import as_grid, take_labels
@@ -11,13 +12,18 @@ from jaxlattice.labels.dates import format_label
 from jaxlattice.labels.grid import Grid, own_labels, slice_places
 from jaxlattice.lattice.aliases import FieldLike
 from jaxlattice.plot.canvas import AxesLike, panels, pyplot, set_title
-from jaxlattice.plot.coordinates import View, label_axis, lay_out, positions
+from jaxlattice.plot.coordinates import View, choose_view, label_axis, positions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def describe_values(grid: Grid) -> str:
     """Return the name of the values with their unit, or nothing if they have neither."""
     unit = grid.metadata.attrs.get("units")
-    return f"{grid.name} ({unit})" if unit else grid.name * (grid.name != "value")
+    if unit:
+        return f"{grid.name} ({unit})"
+    return "" if grid.name == "value" else grid.name
 
 
 def field(
@@ -37,36 +43,46 @@ def field(
     return draw(panels(ax)[0], grid, grid.values, describe_values(grid), index, **style)
 
 
-def draw(ax: Any, grid: Grid, values: Any, title: str, index: Any = None, **style: Any) -> Any:
+def draw(
+    ax: "Axes",
+    grid: Grid,
+    values: Array | np.ndarray,
+    title: str,
+    index: tuple[int, ...] | None = None,
+    **style: Any,
+) -> "Axes":
     """Draw values on the lattice of `grid`."""
     places = slice_places(grid)
     if grid.ndim == 1:
-        ax.plot(positions(grid, 0), values, **({"linewidth": 0.9} | style))
+        style.setdefault("linewidth", 0.9)
+        ax.plot(positions(grid, 0), values, **style)
         label_axis(ax.xaxis, grid, 0)
         set_title(ax, title, places)
         return ax
-    view = lay_out(grid)
+    view = choose_view(grid)
     image, where = _slice(grid, view, values, index)
     colours = pyplot().get_cmap(style.pop("cmap", None)).with_extremes(bad="0.85")
     mesh = ax.pcolormesh(view.across, view.up, image, cmap=colours, rasterized=True, **style)
     ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
-    view.dress(ax)
+    view.label(ax)
     set_title(ax, title, places + where)
     return ax
 
 
-def _slice(grid: Grid, view: View, values: Any, index: Any) -> tuple[np.ndarray, list[str]]:
+def _slice(
+    grid: Grid, view: View, values: Array | np.ndarray, index: tuple[int, ...] | None
+) -> tuple[np.ndarray, list[str]]:
     """Return the image to draw, and words for where it is."""
     others = [axis for axis in range(grid.ndim) if axis not in view.axes]
     middle = [grid.shape[axis] // 2 for axis in others]
-    index = middle if index is None else np.ravel(index).astype(int)
-    if len(index) != len(others):
+    cells = middle if index is None else np.ravel(index).astype(int).tolist()
+    if len(cells) != len(others):
         raise ValueError(f"index must have one entry for each of the {len(others)} leading axes")
     where = []
-    for axis, i in zip(others, index, strict=True):
+    for axis, i in zip(others, cells, strict=True):
         labels = own_labels(grid, axis)
         where.append(f"{grid.axes[axis]} = {i if labels is None else format_label(labels[i])}")
-    return np.transpose(values, [*others, *view.axes])[tuple(index)], where
+    return np.transpose(values, [*others, *view.axes])[tuple(cells)], where
 
 
 def prediction(
@@ -89,12 +105,14 @@ def prediction(
     is_bare = take_labels(x) is None and (x is None or not result.is_forecast)
     if is_bare and result.source is not None and result.source.shape == grid.shape:
         grid = dataclasses.replace(result.source, values=grid.values)
-    seen = grid
+    observed = grid
     if result.is_forecast and x is not None:
         if grid.ndim > 1:
             raise ValueError("the forecast of a field is drawn alone; leave x out")
-        cells = seen.shape[0] + np.arange(len(result.mean))
-        grid = result.source or Grid(np.asarray(result.mean), seen.axes, (cells,), seen.spacing)
+        cells = observed.shape[0] + np.arange(len(result.mean))
+        grid = result.source or Grid(
+            np.asarray(result.mean), observed.axes, (cells,), observed.spacing
+        )
     if grid.shape != result.mean.shape:
         raise ValueError(f"x has shape {grid.shape}, and the prediction {result.mean.shape}")
     name = describe_values(grid)
@@ -110,11 +128,11 @@ def prediction(
         )
         draw(ax, grid, result.mean, name, color="C1", label="prediction")
         if x is not None:
-            draw(ax, seen, seen.values, name, color="C0", label="observed")
+            draw(ax, observed, observed.values, name, color="C0", label="observed")
         ax.legend()
         return ax
     axes = panels(ax, 1, 2 + (x is not None))
-    shown = np.ma.masked_invalid(_slice(grid, lay_out(grid), np.asarray(result.mean), index)[0])
+    shown = np.ma.masked_invalid(_slice(grid, choose_view(grid), np.asarray(result.mean), index)[0])
     limits = {"vmin": shown.min(), "vmax": shown.max()} if shown.count() else {}
     if x is not None:
         draw(axes[0], grid, grid.values, f"observed {name}".strip(), index, **limits)

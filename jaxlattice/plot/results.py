@@ -1,8 +1,5 @@
 """Pictures of fits and studies."""
 
-import collections
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +7,7 @@ import numpy as np
 from jaxlattice.inference.result import Fit, retake_field
 from jaxlattice.labels.alignment import as_grid
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
+from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import whole_spectrum
 from jaxlattice.lattice.tapers import apply_taper
 from jaxlattice.models.kernel import field_covariances
@@ -17,7 +15,7 @@ from jaxlattice.models.ranges import flat
 from jaxlattice.models.torus import torus_around
 from jaxlattice.montecarlo.study import Study, is_fit, path_name
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.plot.canvas import AxesLike, panels, plain, pyplot, set_title
+from jaxlattice.plot.canvas import AxesLike, escape_math, panels, pyplot, set_title
 from jaxlattice.plot.fields import describe_values, draw
 from jaxlattice.plot.spectra import label_frequencies, radial_means
 from jaxlattice.spectral.expectation import (
@@ -26,6 +24,7 @@ from jaxlattice.spectral.expectation import (
     window_correlation,
 )
 from jaxlattice.spectral.periodograms import half_periodogram
+from jaxlattice.trends.design import Design
 from jaxlattice.trends.least_squares import detrend
 from jaxlattice.trends.result import factors_of
 
@@ -50,12 +49,8 @@ def diagnostics(
     power, expected = jax.device_get(_ordinates(fit, field, design))
     grid = field.labels.grid if field.labels else as_grid(x)
     axes, ratio = panels(ax, 2, 2), power / expected
-    draw(
-        axes[0],
-        grid,
-        grid.values if field.mask is None else np.where(field.mask, grid.values, np.nan),
-        describe_values(grid) or "field",
-    )
+    observed = grid.values if field.mask is None else np.where(field.mask, grid.values, np.nan)
+    draw(axes[0], grid, observed, describe_values(grid) or "field")
 
     bins = min(max(field.shape) // 2, 60)
     axes[1].semilogy(*radial_means(power, bins), ".", label="periodogram")
@@ -76,12 +71,8 @@ def diagnostics(
     correlations = np.fft.ifftn(ratio).real / ratio.mean()
     for axis, side in enumerate(field.shape):
         lags = np.arange(1, min(side // 2, 20) + 1)
-        axes[3].plot(
-            lags,
-            np.moveaxis(correlations, axis, 0).reshape(side, -1)[lags, 0],
-            ".-",
-            label=plain(grid.axes[axis]),
-        )
+        along_axis = np.moveaxis(correlations, axis, 0).reshape(side, -1)[lags, 0]
+        axes[3].plot(lags, along_axis, ".-", label=escape_math(grid.axes[axis]))
     noise = 1.96 / np.sqrt(int(fit.nobs))
     axes[3].axhspan(-noise, noise, color="0.9", zorder=0)
     axes[3].set(xlabel="lag", ylabel="correlation")
@@ -102,11 +93,13 @@ def trial(fit: Fit, x: FieldLike, *, trend: TrendLike) -> AxesLike:
         places, reach = np.arange(len(means)), means["upper"] - means["estimate"]
         ax.errorbar(places, means["estimate"], reach, fmt="o", markersize=3, elinewidth=1)
         step = len(means) // 90 + 1
-        names = [plain(str(level)[:24]) for level in means.index[::step]]
+        names = [escape_math(str(level)[:24]) for level in means.index[::step]]
         crowded = {"rotation": 90, "fontsize": 7} if len("  ".join(names)) > 80 else {}
         ax.set_xticks(places[::step], names, **crowded)
         ax.set(
-            xlabel=plain(factor), ylabel=plain(describe_values(as_grid(x))), xlim=(-1, len(means))
+            xlabel=escape_math(factor),
+            ylabel=escape_math(describe_values(as_grid(x))),
+            xlim=(-1, len(means)),
         )
         set_title(ax, "adjusted means, with 95% intervals")
     diagnostics(fit, x, trend=trend, ax=np.array(axes[-4:]))
@@ -114,7 +107,8 @@ def trial(fit: Fit, x: FieldLike, *, trend: TrendLike) -> AxesLike:
 
 
 @local_jit()
-def _ordinates(fit: Fit, field: Any, design: Any) -> tuple[jax.Array, ...]:
+def _ordinates(fit: Fit, field: Field, design: Design) -> tuple[jax.Array, ...]:
+    """Return the periodogram of the residuals, and its expectation under the fit."""
     window = field.window
     data = detrend(field, design)
     power = half_periodogram(apply_taper(data.values, window)) * field.unit**2
@@ -133,16 +127,14 @@ def study(study: Study, *, ax: AxesLike | None = None) -> AxesLike:
     """Draw each parameter's sampling distribution for every estimator, with the truth as a line."""
     if not isinstance(study, Study):
         raise TypeError(f"expected a Study, not {type(study).__name__}")
-    samples: dict[tuple[str, tuple[int, ...]], dict[str, np.ndarray]] = collections.defaultdict(
-        dict
-    )
+    samples: dict[tuple[str, tuple[int, ...]], dict[str, np.ndarray]] = {}
     for path, node in jax.tree.leaves_with_path(study.results, is_leaf=is_fit):
         named = flat(node.params) if is_fit(node) else {path_name(path[-1:]) or "result": node}
         label = path_name(path if is_fit(node) else path[:-1])
         for name, values in jax.device_get(named).items():
             for index in np.ndindex(values.shape[1:]):
                 column = values[(slice(None), *index)].astype(float)
-                samples[name, index][label] = column[np.isfinite(column)]
+                samples.setdefault((name, index), {})[label] = column[np.isfinite(column)]
     if not 0 < len(samples) <= 24:
         raise ValueError(
             f"the study has {len(samples)} numbers a replication, and from 1 to 24 can be drawn"
@@ -152,7 +144,9 @@ def study(study: Study, *, ax: AxesLike | None = None) -> AxesLike:
     for panel, ((name, index), by_estimator) in zip(axes, samples.items(), strict=True):
         edges = np.histogram_bin_edges(np.concatenate(list(by_estimator.values())), 50)
         for label, values in by_estimator.items():
-            panel.hist(values, edges, histtype="stepfilled", alpha=0.5, label=plain(label) or None)
+            panel.hist(
+                values, edges, histtype="stepfilled", alpha=0.5, label=escape_math(label) or None
+            )
         truth = study.truth.get(name)
         if (
             truth is not None
@@ -160,7 +154,9 @@ def study(study: Study, *, ax: AxesLike | None = None) -> AxesLike:
             and np.less(index, np.shape(truth)).all()
         ):
             panel.axvline(float(truth[index]), color="black", linewidth=1, label="truth")
-        panel.set(xlabel=plain(name) + (str(list(index)) if index else ""), ylabel="replications")
+        panel.set(
+            xlabel=escape_math(name) + (str(list(index)) if index else ""), ylabel="replications"
+        )
     if axes[0].get_legend_handles_labels()[0]:
         axes[0].legend()
     return axes

@@ -1,25 +1,30 @@
 """Pictures of spectra."""
 
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jax import Array
 
 from jaxlattice.labels.grid import Grid, axis_unit, map_axes
 from jaxlattice.lattice.frequencies import fourier_frequencies
 from jaxlattice.lattice.poles import axis_poles
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.extras import require
-from jaxlattice.plot.canvas import AxesLike, panels, plain
+from jaxlattice.plot.canvas import AxesLike, escape_math, flat_axes, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 _TICKS = {-np.pi: "−π", -np.pi / 2: "−π/2", 0: "0", np.pi / 2: "π/2", np.pi: "π"}
 
 
-def _ticks(axis: Any, first: int = 0) -> None:
+def _frequency_ticks(axis: "Axis", first: int = 0) -> None:
     axis.set_ticks(list(_TICKS)[first:], list(_TICKS.values())[first:])
 
 
-def _density(spectrum: Spectrum, freq: tuple[Any, ...]) -> Any:
+def _density(spectrum: Spectrum, freq: tuple[Array | np.ndarray, ...]) -> Array:
     """Return the density, which at a pole is taken a little to the side."""
     moved = list(freq)
     for axis, own in enumerate(freq):
@@ -63,24 +68,24 @@ def spectrum(spectrum: Spectrum, *, ax: AxesLike | None = None, **style: object)
             aspect="equal",
             ylim=(np.pi, -np.pi),
         )
-        _ticks(panel.xaxis)
-        _ticks(panel.yaxis)
+        _frequency_ticks(panel.xaxis)
+        _frequency_ticks(panel.yaxis)
     axes[0].figure.colorbar(mesh, ax=list(axes), label="density", shrink=0.85)
     return axes if len(axes) > 1 else axes[0]
 
 
-def name_axes(drawn: Any, grid: Grid) -> AxesLike:
+def name_axes(drawn: AxesLike, grid: Grid) -> AxesLike:
     """Give the picture of a spectrum the names of its field's axes, and north up for a map."""
     pairs = itertools.combinations(range(grid.ndim), 2)
-    for panel, (i, j) in zip(np.ravel(drawn), pairs, strict=False):
-        panel.set_ylabel(plain(f"frequency along {grid.axes[i]}"))
-        panel.set_xlabel(plain(f"frequency along {grid.axes[j]}"))
+    for panel, (i, j) in zip(flat_axes(drawn), pairs, strict=False):
+        panel.set_ylabel(escape_math(f"frequency along {grid.axes[i]}"))
+        panel.set_xlabel(escape_math(f"frequency along {grid.axes[j]}"))
         if map_axes(grid) == (i, j) and grid.coordinates[i][0] < grid.coordinates[i][-1]:
             panel.invert_yaxis()
     if grid.ndim == 1:
         step = f"{grid.spacing[0]:g} {axis_unit(grid, 0)}".strip()
-        np.ravel(drawn)[0].set_xlabel(
-            plain(f"frequency along {grid.axes[0]} (radians per step of {step})")
+        flat_axes(drawn)[0].set_xlabel(
+            escape_math(f"frequency along {grid.axes[0]} (radians per step of {step})")
         )
     return drawn
 
@@ -107,10 +112,10 @@ def radial_means(ordinates: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarr
     return mean(length), mean(ordinates)
 
 
-def label_frequencies(ax: Any, text: str) -> None:
+def label_frequencies(ax: "Axes", text: str) -> None:
     ax.set(xlabel=text, ylabel="density", xlim=(0, np.pi))
     ax.set_ylim(
         bottom=max(ax.get_ylim()[0], ax.dataLim.ymax * 1e-10),
         top=min(ax.get_ylim()[1], ax.dataLim.ymax * 3),
     )
-    _ticks(ax.xaxis, 2)
+    _frequency_ticks(ax.xaxis, 2)

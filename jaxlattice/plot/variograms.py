@@ -12,7 +12,7 @@ from jaxlattice.labels.grid import Grid, map_axes
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.options import PerAxis
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
-from jaxlattice.plot.canvas import AxesLike, panels, plain, set_title
+from jaxlattice.plot.canvas import AxesLike, escape_math, panels, set_title
 from jaxlattice.plot.fields import describe_values
 from jaxlattice.statistics.covariances import variogram as sample_variogram
 
@@ -53,7 +53,7 @@ def variogram(
             continue
         lags = tuple(centre[:, None] + np.outer(step, multiples))
         distances = multiples * np.linalg.norm(step)
-        (dots,) = ax.plot(distances, sample[lags], "o", markersize=3, label=plain(name))
+        (dots,) = ax.plot(distances, sample[lags], "o", markersize=3, label=escape_math(name))
         if expected is not None:
             ax.plot(distances, expected[lags], color=dots.get_color(), linewidth=1)
     ax.set(xlabel="distance (cells)", ylabel="semivariance", xlim=(0, None), ylim=(0, None))

@@ -77,6 +77,26 @@ def test_matrices_and_tables_with_no_header(read, content):
     assert_array_equal(read(content).values, VALUES)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "cp1252"])
+def test_a_single_letter_shows_the_encoding(read, encoding):
+    for name in "T (°C)", "µg", "año", "Blüte", "d’été", "€", "m²", "nedbør":
+        assert read(f"t,{name}\n1,2\n2,5\n3,4\n\x1a".encode(encoding)).name == name
+    lines = "".join(f"{t},{t % 7}\n" for t in range(30_000))
+    late = read(f"t,v\n{lines}30000,1\u00a0300\n30001,–\n".encode(encoding))
+    assert_array_equal(late.values[-3:], [29_999 % 7, 1300, np.nan])
+
+
+def test_other_code_pages_and_what_is_no_text(read):
+    content = "t,урожай\n1,2\n2,5\n3,4\n".encode("cp1251")
+    assert_array_equal(read(content).values, [2, 5, 4])
+    assert read(content, encoding="cp1251").name == "урожай"
+    for encoding, message in ("utf-8", "not a table of text in utf-8"), ("x", "unknown encoding"):
+        with pytest.raises(ValueError, match=message):
+            read(content, encoding=encoding)
+    with pytest.raises(ValueError, match="not a table of text"):
+        read(bytes(range(256)))
+
+
 def test_series(read):
     for content in (
         "v\n1.5\nNA\n3\n",

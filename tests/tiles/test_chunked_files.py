@@ -12,7 +12,7 @@ from chunking import ragged, tiles_of, with_holes
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlattice as jl
-from jaxlattice.cli import large
+from jaxlattice.cli import inputs
 from jaxlattice.cli.main import main
 from jaxlattice.labels import grid as grids
 
@@ -144,7 +144,7 @@ def test_the_command_line_turns_to_tiles_for_a_large_file(tmp_path, monkeypatch,
 
     with tiles_of(2**11):
         expected = json.loads(run(f"{fill} a.tif"))
-        monkeypatch.setattr(large, "MOST_LOADED", 1000)
+        monkeypatch.setattr(inputs, "MOST_LOADED", 1000)
         found = json.loads(run(f"{fill} b.zarr"))
         assert "chunked" in run("spectrum scene.tif --order 1 --plot a.png")
         assert "chunked" not in run(
