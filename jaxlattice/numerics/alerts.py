@@ -9,7 +9,10 @@ _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 
 
 def warn(message: str) -> None:
-    """Warn at the first caller outside the package, or from a Dask worker, at its clients."""
+    """Issue a `RuntimeWarning` at the first caller outside the package.
+
+    On a Dask worker the warning is sent to the clients, since nobody reads the worker's log.
+    """
     if on_dask_worker():
         sys.modules["distributed"].warn(message, RuntimeWarning)
         return
@@ -21,6 +24,7 @@ def warn(message: str) -> None:
 
 
 def on_dask_worker() -> bool:
+    """Return whether this is a worker of `dask.distributed`, without importing that."""
     try:
         sys.modules["distributed"].get_worker()
     except (KeyError, ValueError):

@@ -1,6 +1,6 @@
-"""From what users pass to an array of real numbers."""
+"""Converting what users pass to arrays of real numbers, and reordering the slices of an axis."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,15 @@ from jaxlattice.numerics.chunks import bare_chunks, is_chunked
 from jaxlattice.numerics.linalg import working_dtype
 from jaxlattice.numerics.tracing import is_traced
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 def as_real_array(x: Any, name: str) -> Any:
-    """Return `x` as a JAX float array if it is one or is traced, and else as host float64.
+    """Return a JAX array in the working precision, or a NumPy array in float64.
 
-    Masked entries and the missing values of pandas become NaN.
+    Traced values and JAX's floats give the first, and everything else the second. Masked entries
+    and the missing values of pandas become NaN. `name` is the argument's name in error messages.
     """
     if is_traced(x):
         x = jnp.asarray(x)
@@ -42,7 +46,7 @@ def as_real_array(x: Any, name: str) -> Any:
     return np.asarray(array.astype(np.float64, copy=False).filled(np.nan))
 
 
-def pandas_values(x: Any) -> np.ndarray:
+def pandas_values(x: "pd.DataFrame | pd.Series | pd.Index") -> np.ndarray:
     """Return the values of a pandas object, with NaN for every kind of missing one."""
     values = x.to_numpy()
     if values.dtype == object and (missing := np.asarray(x.isna())).any():
@@ -50,19 +54,19 @@ def pandas_values(x: Any) -> np.ndarray:
     return values
 
 
-def _is_real(cell: Any) -> bool:
-    return hasattr(cell, "__float__") and not np.iscomplexobj(cell)
+def _is_real(cell: object) -> bool:
+    return hasattr(cell, "__float__") and not np.iscomplexobj(np.asarray(cell))
 
 
 def inverse(cells: np.ndarray, side: int) -> np.ndarray:
-    """Return for each cell of an axis the slice that went there, or −1."""
+    """Invert a placement: slice i went to `cells[i]`. Return each cell's slice, or −1 for none."""
     index = np.full(side, -1)
     index[cells] = np.arange(len(cells))
     return index
 
 
 def gather(values: Any, index: np.ndarray, axis: int) -> Any:
-    """Return the slices at `index`, and NaN for −1."""
+    """Return the slices at `index` along an axis, with NaN where the index is −1."""
     if np.array_equal(index, np.arange(values.shape[axis])):
         return values
     if np.array_equal(index, np.arange(values.shape[axis])[::-1]) and is_chunked(values):

@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,10 +11,21 @@ from jaxlattice.numerics.linalg import dot
 Operator = Callable[[Array], Array]
 
 
+class _State(NamedTuple):
+    """`size` is r′M⁻¹r, for the residual r before the last step and the preconditioner M."""
+
+    iteration: Array | int
+    solution: Array
+    residual: Array
+    direction: Array
+    size: Array
+    first_size: Array
+
+
 def conjugate_gradients(
     times: Operator, precondition: Operator, target: Array, tolerance: float, max_iterations: int
 ) -> Array:
-    """Solve a positive definite system, differentiably.
+    """Solve the positive definite system `times(x) = target`, differentiably.
 
     JAX's own solver stops on the plain residual, which for a smooth field is met while the rough
     part of the solution is still wrong. This one stops on the preconditioned residual, which
@@ -22,31 +33,26 @@ def conjugate_gradients(
     """
 
     def solve(times: Operator, target: Array) -> Array:
-        def step(state: Any) -> Any:
-            iteration, solution, residual, direction, last, first = state
-            preconditioned = precondition(residual)
-            size = dot(residual, preconditioned)
-            direction = preconditioned + size / last * direction
-            pushed = times(direction)
-            curvature = dot(direction, pushed)
+        def step(state: _State) -> _State:
+            preconditioned = precondition(state.residual)
+            size = dot(state.residual, preconditioned)
+            direction = preconditioned + size / state.size * state.direction
+            product = times(direction)
+            curvature = dot(direction, product)
             length = jnp.where(curvature > 0, size / curvature, 0)
             size = jnp.where(curvature > 0, size, 0)
-            first = jnp.where(iteration == 0, size, first)
-            return (
-                iteration + 1,
-                solution + length * direction,
-                residual - length * pushed,
-                direction,
-                size,
-                first,
-            )
+            first_size = jnp.where(state.iteration == 0, size, state.first_size)
+            iteration = state.iteration + 1
+            solution = state.solution + length * direction
+            residual = state.residual - length * product
+            return _State(iteration, solution, residual, direction, size, first_size)
 
-        unfinished = lambda state: (
-            (state[0] < max_iterations) & (state[4] > tolerance**2 * state[5])
-        )
+        def unfinished(state: _State) -> Array:
+            has_time = state.iteration < max_iterations
+            return has_time & (state.size > tolerance**2 * state.first_size)
+
         zeros = jnp.zeros_like(target)
-        return lax.while_loop(
-            unfinished, step, (0, zeros, target, zeros, jnp.ones(()), jnp.zeros(()))
-        )[1]
+        start = _State(0, zeros, target, zeros, jnp.ones(()), jnp.zeros(()))
+        return lax.while_loop(unfinished, step, start).solution
 
     return lax.custom_linear_solve(times, target, solve, symmetric=True)

@@ -1,11 +1,11 @@
 """Importing what an optional extra installs."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, extra: str, purpose: str) -> Any:
-    """Return a module, or say how to install it."""
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import a module, or raise an error that says what needs it and how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -1,4 +1,8 @@
-"""Branches that stay branches under `vmap`, which would run both sides for every lane."""
+"""Conditionals that still skip work under `vmap`.
+
+A lane is one element of a batch. JAX turns a `cond` on a batched flag into a selection, and so runs
+both branches for every lane.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,17 +12,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlattice.numerics.tracing import linearize_moving, open_closure
+from jaxlattice.numerics.tracing import Tangent, linearize_moving, open_closure
 
 T = TypeVar("T")
 
-# A batch is cut into so many groups, if each then has at least so many lanes.
+# The lanes that need a branch take it in groups of one part in this many of the batch. A batch
+# whose groups would have fewer than this many lanes is not divided.
 _GROUPS = 8
 
 
 @jax.custom_batching.custom_vmap
 def any_lane(flags: Array) -> Array:
-    """Return `flags`, or under `vmap` where any lane has them, so that a `cond` stays a branch."""
+    """Return `flags`. Under `vmap`, return one value for the batch: whether any lane has each flag.
+
+    A `cond` on the result is not batched, and so runs only one branch.
+    """
     return flags
 
 
@@ -28,13 +36,14 @@ def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
 
 
 def where_needed(needed: Array, fn: Callable[[], T], otherwise: T) -> T:
-    """Return `fn()` if it is needed. In a batch, the lanes that need it are gathered for it.
+    """Return `fn()` if `needed` is true, and `otherwise` if not.
 
-    So one lane in a hundred does not make all pay. Derivatives take the batch whole.
+    Under `vmap` the lanes that need `fn` are gathered and run together, so that one lane in a
+    hundred does not slow down all the others. Derivatives are computed for the whole batch.
     """
     opened, closed_over = open_closure(jax.jit(fn))
 
-    def whole(needed: Array, otherwise: T, arrays: list[Any]) -> T:
+    def whole(needed: Array, otherwise: T, arrays: list[Array]) -> T:
         found = lax.cond(any_lane(needed), opened, lambda _: otherwise, arrays)
         return jax.tree.map(functools.partial(jnp.where, needed), found, otherwise)
 
@@ -42,28 +51,31 @@ def where_needed(needed: Array, fn: Callable[[], T], otherwise: T) -> T:
 
     @gathered.def_vmap
     def _(size: int, batched: list[Any], *arguments: Any) -> tuple[T, T]:
-        each = jax.vmap(whole, tuple(jax.tree.map(lambda own: 0 if own else None, batched)))
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
+        each = jax.vmap(whole, tuple(axes))
         all_batched = jax.tree.map(lambda _: True, arguments[1])
         if not batched[0] or size < _GROUPS**2:
             return each(*arguments), all_batched
         needed, width = arguments[0], -(-size // _GROUPS)
         queue = jnp.flatnonzero(needed, size=_GROUPS * width, fill_value=size)
 
-        def serve(number: Array, results: T) -> T:
+        def run_group(number: Array, results: T) -> T:
             lanes = lax.dynamic_slice_in_dim(queue, number * width, width)
-            take = lambda own, leaf: leaf.at[lanes].get(mode="clip") if own else leaf
+            take = lambda is_batched, leaf: leaf.at[lanes].get(mode="clip") if is_batched else leaf
             found = each(*jax.tree.map(take, batched, list(arguments)))
             put = lambda old, new: old.at[lanes].set(new, mode="drop")
             return jax.tree.map(put, results, found)
 
-        spread = lambda own, leaf: leaf if own else jnp.broadcast_to(leaf, (size, *leaf.shape))
-        results = jax.tree.map(spread, batched[1], arguments[1])
-        return lax.fori_loop(0, -(-needed.sum() // width), serve, results), all_batched
+        def broadcast(is_batched: bool, leaf: Array) -> Array:
+            return leaf if is_batched else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+        results = jax.tree.map(broadcast, batched[1], arguments[1])
+        return lax.fori_loop(0, -(-needed.sum() // width), run_group, results), all_batched
 
     leaves, structure = jax.tree.flatten((needed, otherwise, closed_over))
     branch = jax.custom_jvp(lambda *leaves: gathered(*jax.tree.unflatten(structure, leaves)))
 
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
+    def rule(primals: tuple[Array, ...], tangents: tuple[Tangent, ...]) -> tuple[T, T]:
         of_leaves = lambda leaves: whole(*jax.tree.unflatten(structure, leaves))
         result, linear, moving = linearize_moving(of_leaves, primals, tangents)
         return result, linear(moving)

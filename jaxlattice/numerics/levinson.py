@@ -1,6 +1,6 @@
 """The inverse of a positive definite Toeplitz matrix, held as its first column."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,21 @@ from jax import Array, lax
 from jaxlattice.numerics.linalg import dot
 
 
-def _transform(vectors: Array) -> Array:
+def _padded_fft(vectors: Array) -> Array:
+    """Return the FFT of each row, padded so that a convolution does not wrap around."""
     return jnp.fft.rfft(vectors, 2 << (vectors.shape[-1] - 1).bit_length())
 
 
-def _restore(transform: Array, size: int) -> Array:
+def _inverse_fft(transform: Array, size: int) -> Array:
     return jnp.fft.irfft(transform)[..., :size]
 
 
 class ToeplitzInverse(NamedTuple):
-    """The inverse is AA′ − BB′, with two triangular Toeplitz matrices (Gohberg and Semencul)."""
+    """The inverse as AA′ − BB′, where A and B are lower triangular Toeplitz matrices.
+
+    This is the formula of Gohberg and Semencul. It needs only the first `column` of the inverse.
+    `log_determinant` is that of the matrix which was inverted.
+    """
 
     column: Array
     log_determinant: Array
@@ -32,24 +37,24 @@ class ToeplitzInverse(NamedTuple):
     @jax.jit
     def times(self, vectors: Array) -> Array:
         """Multiply each row of `vectors` by the inverse."""
-        size, filters = len(self.column), _transform(self.generators)[:, None]
-        inner = _restore(jnp.conj(filters) * _transform(vectors)[None], size)
-        outer = filters * _transform(inner)
-        return _restore(outer[0] - outer[1], size)
+        size, filters = len(self.column), _padded_fft(self.generators)[:, None]
+        inner = _inverse_fft(jnp.conj(filters) * _padded_fft(vectors)[None], size)
+        outer = filters * _padded_fft(inner)
+        return _inverse_fft(outer[0] - outer[1], size)
 
     @jax.jit
     def diagonal_sums(self) -> Array:
         """Return the sum of each diagonal of the inverse, from the main one up."""
         size, root = len(self.column), self.generators[0]
         lags = jnp.arange(size, dtype=root.dtype)
-        plain, weighted = _restore(
-            jnp.conj(_transform(jnp.stack([root, lags * root]))) * _transform(root)[None], size
-        )
+        transforms = jnp.conj(_padded_fft(jnp.stack([root, lags * root])))
+        plain, weighted = _inverse_fft(transforms * _padded_fft(root)[None], size)
         return (size - lags) * plain - 2 * weighted
 
     def block(self, index: Array) -> Array:
         """Return the rows and columns `index` of the inverse."""
         size, generators = len(self.column), self.generators
+        # The sum over the columns of A and B runs in pieces of about a million entries.
         width = min(size, max(2**20 // len(index), 1))
 
         @jax.checkpoint
@@ -59,6 +64,19 @@ class ToeplitzInverse(NamedTuple):
             return total + dot(first, first.T) - dot(second, second.T), None
 
         return lax.scan(add, jnp.zeros((len(index),) * 2), jnp.arange(0, size, width))[0]
+
+
+class _Predictor(NamedTuple):
+    """The best linear predictors of one order, forwards and backwards in time.
+
+    Row 0 of each is the prediction error's filter, and row 1 its covariances with the series.
+    """
+
+    order: Array | int
+    forward: Array
+    backward: Array
+    variance: Array
+    log_determinant: Array
 
 
 @jax.custom_jvp
@@ -74,16 +92,16 @@ def invert_toeplitz(covariances: Array) -> ToeplitzInverse:
     lags = jnp.arange(size)
     rounding = 4 * jnp.finfo(covariances.dtype).eps * covariances[0]
 
-    def unfinished(state: Any) -> Array:
-        order, (weights, errors), _, variance, _ = state
-        left = jnp.where(lags > order, jnp.abs(errors), 0).max()
-        return (left > rounding * jnp.abs(weights).sum()) & (variance > 0)
+    def unfinished(state: _Predictor) -> Array:
+        weights, error_covariances = state.forward
+        largest = jnp.where(lags > state.order, jnp.abs(error_covariances), 0).max()
+        return (largest > rounding * jnp.abs(weights).sum()) & (state.variance > 0)
 
-    def raise_order(state: Any) -> Any:
+    def raise_order(state: _Predictor) -> _Predictor:
         order, forward, backward, variance, log_determinant = state
         partial = forward[1, order + 1] / variance
         shifted = jnp.pad(backward[:, :-1], [(0, 0), (1, 0)])
-        return (
+        return _Predictor(
             order + 1,
             forward - partial * shifted,
             shifted - partial * forward,
@@ -92,7 +110,7 @@ def invert_toeplitz(covariances: Array) -> ToeplitzInverse:
         )
 
     first = jnp.stack([(lags == 0).astype(covariances.dtype), covariances])
-    state = 0, first, first, covariances[0], jnp.zeros(())
+    state = _Predictor(0, first, first, covariances[0], jnp.zeros(()))
     order, forward, _, variance, log_determinant = lax.while_loop(unfinished, raise_order, state)
     variance = jnp.where(jnp.isfinite(covariances).all(), variance, jnp.nan)
     return ToeplitzInverse(
@@ -105,6 +123,6 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[ToeplitzInverse, T
     inverse, (change,) = invert_toeplitz(*primals), tangents
     # Half of the main diagonal goes to each triangle.
     half = change * jnp.where(jnp.arange(len(change)) == 0, 0.5, 1)
-    pushed = _restore(2 * _transform(half).real * _transform(inverse.column), len(change))
-    slopes = -inverse.times(pushed[None])[0], 2 * dot(inverse.diagonal_sums(), half)
+    product = _inverse_fft(2 * _padded_fft(half).real * _padded_fft(inverse.column), len(change))
+    slopes = -inverse.times(product[None])[0], 2 * dot(inverse.diagonal_sums(), half)
     return inverse, ToeplitzInverse(*slopes)

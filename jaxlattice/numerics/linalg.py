@@ -1,6 +1,7 @@
 """Dense algebra that is safe and quick in a batch."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,8 +11,10 @@ from jax import Array, lax
 
 from jaxlattice.numerics.platforms import one_by_one_on_cpu
 
-# The longest vector of which a batch stays in the cache.
+# A batch of vectors that are no longer than this stays in a CPU's cache.
 _IN_CACHE = 2**14
+# For a matrix with no more rows than this, code that is written out beats a loop or a product.
+_TINY = 3
 
 
 def working_dtype() -> np.dtype:
@@ -20,12 +23,12 @@ def working_dtype() -> np.dtype:
 
 
 def by_precision(single: float, double: float) -> float:
-    """Return the tolerance that suits the working precision."""
+    """Return `single` if JAX is set to float32, and `double` if it is set to float64."""
     return double if working_dtype() == np.float64 else single
 
 
 def least_pivot() -> float:
-    """Return the share of a variance below which what is left of it is taken for rounding."""
+    """Return the smallest pivot of a correlation matrix that is not taken for rounding error."""
     return by_precision(4e-6, 1e-12)
 
 
@@ -33,16 +36,19 @@ def dot(*factors: Any) -> Array:
     """Return a matrix product in full precision, which a GPU does not give by default."""
     product = factors[0]
     for factor in factors[1:]:
-        # The plainer function takes a third of the time to trace.
+        # `lax.dot` takes a third of the time to trace, but does not batch or promote.
         is_plain = max(product.ndim, factor.ndim) <= 2 and product.dtype == factor.dtype
-        multiply: Any = lax.dot if is_plain else jnp.matmul
+        multiply: Callable[..., Array] = lax.dot if is_plain else jnp.matmul
         product = multiply(product, factor, precision=lax.Precision.HIGHEST)
     return product
 
 
 @jax.custom_jvp
 def joint_sums(terms: list[Array]) -> list[Array]:
-    """Return the sums of several vectors from one loop, which never stores the vectors."""
+    """Return the sum of each of several vectors of one length.
+
+    They are summed in one loop, so XLA computes their entries as it goes and never stores them.
+    """
     size = terms[0].size
     # Short runs keep the rounding of a running sum down, and give each core its own.
     longest = int(by_precision(256, 4096))
@@ -56,7 +62,7 @@ def joint_sums(terms: list[Array]) -> list[Array]:
 
 
 @joint_sums.defjvp
-def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Any, Any]:
+def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[list[Array], list[Array]]:
     return joint_sums(*primals), [tangent.sum() for tangent in tangents[0]]
 
 
@@ -71,7 +77,7 @@ def weighted_sums(terms: list[Array], weights: Array) -> list[Array]:
 def gram(rows: Array, weights: Array) -> Array:
     """Return Σ_k weights[k] rows[:, k] rows[:, k]′."""
     weighted = rows * weights[None]
-    if len(rows) > 3:
+    if len(rows) > _TINY:
         return dot(weighted, rows.T)
     # A batch of very thin matrix products is slower than one fused sum.
     return (weighted[:, None] * rows[None]).sum(-1)
@@ -92,7 +98,7 @@ def invert_positive(matrix: Array) -> tuple[Array, Array]:
     scale = scale[:, None] * scale[None]
     index = np.arange(size)
 
-    def sweep(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sweep(k: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         swept, kept = state
         usable = swept[k, k] > least_pivot()
         reciprocal = 1 / jnp.where(usable, swept[k, k], 1)
@@ -103,7 +109,7 @@ def invert_positive(matrix: Array) -> tuple[Array, Array]:
         return jnp.where(usable, updated, swept), kept | (here & usable)
 
     state = (matrix * scale, jnp.zeros(size, bool))
-    if size > 3:
+    if size > _TINY:
         state = lax.fori_loop(0, size, sweep, state)
     else:
         for k in range(size):
@@ -128,9 +134,8 @@ def invert(matrix: Array) -> tuple[Array, Array]:
         table = table[jnp.where(index == k, best, jnp.where(index == best, k, index))]
         row = table[k] / table[k, k]
         sign *= jnp.sign(table[k, k]) * jnp.where(best == k, 1, -1)
-        return jnp.where(
-            (index == k)[:, None], row[None], table - jnp.outer(table[:, k], row)
-        ), sign
+        table = jnp.where((index == k)[:, None], row[None], table - jnp.outer(table[:, k], row))
+        return table, sign
 
     table = jnp.concatenate([matrix * scale, jnp.eye(size)], axis=1)
     table, sign = lax.fori_loop(0, size, eliminate, (table, jnp.ones(())))
@@ -149,8 +154,8 @@ def _solve_factored(factor: Array, columns: Array) -> Array:
 
 @one_by_one_on_cpu
 def _inverse_by_cholesky(matrix: Array) -> tuple[Array, Array]:
-    # Two whole solves. A product of XLA's would compete with BLAS's threads, and mirroring one
-    # triangle would cost a smooth field's quadratic forms two digits.
+    # Both triangular systems are solved in full. A matrix product by XLA would compete with BLAS's
+    # threads, and mirroring one triangle would cost a smooth field's quadratic forms two digits.
     factor = _cholesky(matrix)
     inverse = _solve_factored(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
     return inverse, 2 * jnp.log(jnp.diagonal(factor)).sum()
@@ -158,12 +163,14 @@ def _inverse_by_cholesky(matrix: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
-    """Invert a large positive definite matrix."""
+    """Return the inverse and the log-determinant of a large positive definite matrix."""
     return _inverse_by_cholesky(matrix)
 
 
 @inverse_and_log_determinant.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     inverse, log_determinant = inverse_and_log_determinant(*primals)
     slopes = -dot(inverse, tangents[0], inverse), (inverse * tangents[0]).sum()
     return (inverse, log_determinant), slopes
@@ -179,10 +186,13 @@ def solve_positive(matrix: Array, columns: Array) -> Array:
 
 
 def solve_if_regular(matrix: Array, columns: Array, least: float) -> tuple[Array, Array]:
-    """The same, and whether all pivots are above `least`. If not, the identity stands in."""
+    """Return `solve_positive`'s solution, and whether all the pivots are above `least`.
+
+    If they are not, the identity replaces the matrix, so that no NaN reaches a derivative.
+    """
     factor = _factor_one(lax.stop_gradient(matrix))
     regular = (jnp.diagonal(factor) ** 2 > least).all()
-    factor, matrix = (jnp.where(regular, own, jnp.eye(len(own))) for own in (factor, matrix))
+    factor, matrix = (jnp.where(regular, array, jnp.eye(len(array))) for array in (factor, matrix))
     return _solve_by(factor, matrix, columns), regular
 
 

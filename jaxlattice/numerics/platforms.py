@@ -6,7 +6,7 @@ platform's branch is compiled. Code on the host asks its arguments.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ def default_device() -> jax.Device | None:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
 
-def platform_of(tree: Any) -> str:
+def platform_of(tree: object) -> str:
     """Return the platform on which JAX would run a call with these arguments."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer) and leaf.committed:
@@ -33,10 +33,10 @@ def platform_of(tree: Any) -> str:
 
 
 def with_size(fn: Callable[[int], T], *, cpu: int, default: int) -> T:
-    """Return `fn(size)`, for a result that does not depend on the size of its steps.
+    """Return `fn(cpu)` on a CPU and `fn(default)` elsewhere. The size must not change the result.
 
-    A CPU wants steps that fit its cache. An accelerator wants few large ones, since each `cond`
-    and each turn of a `while_loop` makes the host wait for it.
+    A CPU is fastest with steps that fit its cache. An accelerator is fastest with few large ones,
+    since each `cond` and each turn of a `while_loop` makes the host wait for it.
     """
     if cpu == default:
         return fn(cpu)
@@ -44,7 +44,7 @@ def with_size(fn: Callable[[int], T], *, cpu: int, default: int) -> T:
 
 
 def one_by_one_on_cpu(fn: Callable[..., T]) -> Callable[..., T]:
-    """Return `fn`, which under `vmap` on a CPU takes the lanes in turn.
+    """Return `fn`, changed so that `vmap` on a CPU runs the elements of a batch one at a time.
 
     There jaxlib's batched LAPACK calls wait for the thread pool from inside it, so two of them at
     once can deadlock a two-core machine.

@@ -1,6 +1,6 @@
 """Bringing results that were made in one precision into another."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,15 @@ import numpy as np
 
 from jaxlattice.numerics.linalg import working_dtype
 
+T = TypeVar("T")
 
-def in_precision(tree: Any) -> Any:
+
+def in_precision(tree: T) -> T:
     """Return a pytree with its arrays in the precision to which JAX is set."""
     return jax.tree.map(_cast, tree)
 
 
-def _cast(leaf: Any) -> Any:
+def _cast(leaf: object) -> object:
     dtype = getattr(leaf, "dtype", None)
     if dtype == np.int64:
         # A number of cells may be beyond 32 bits.
@@ -23,7 +25,7 @@ def _cast(leaf: Any) -> Any:
     if dtype is None or dtype not in (np.float32, np.float64):
         return leaf
     values, limits = np.asarray(leaf, float), np.finfo(working_dtype())
-    # A scale that is all but zero must stay in its range.
+    # A tiny positive parameter must not round to zero, which is outside its range.
     sizes = np.clip(np.abs(values), limits.tiny, limits.max)
     kept = np.where(np.isfinite(values), np.sign(values) * sizes, values)
     return jnp.asarray(kept.astype(working_dtype()))

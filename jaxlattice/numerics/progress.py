@@ -1,4 +1,4 @@
-"""Showing that a long computation is alive."""
+"""Progress messages for long computations."""
 
 import contextlib
 import sys
@@ -12,10 +12,11 @@ Announce = Callable[[str], None]
 
 @contextlib.contextmanager
 def stages(title: str, delay: float | None) -> Iterator[Announce]:
-    """Yield a function that names the stage now running, beside a clock on the error stream.
+    """Show the current stage and the elapsed time on the error stream.
 
-    They appear after `delay` seconds, or for None never. Compiled code makes no callback, so a
-    thread of its own keeps the clock going.
+    The context yields a function that takes the name of each new stage. The line appears after
+    `delay` seconds, or never if that is None. Compiled code makes no callback, so a separate thread
+    updates the time.
     """
     names: list[str] = []
     finished = threading.Event()
@@ -30,7 +31,7 @@ def stages(title: str, delay: float | None) -> Iterator[Announce]:
             while True:
                 text = f"{title}, step {len(names)}: {''.join(names[-1:])}"
                 # A log keeps every line that a terminal would overwrite.
-                if text != line.desc or _is_watched():
+                if text != line.desc or _is_interactive():
                     line.set_description_str(text)
                 if finished.wait(0.5):
                     return
@@ -50,19 +51,22 @@ def counted(items: Sequence[T], title: str, unit: str) -> Iterable[T]:
     """Return the items, with a bar on a terminal or in a notebook once they take five seconds."""
     from tqdm import tqdm
 
-    return tqdm(items, title, unit=unit, delay=5, leave=False, disable=not _is_watched())
+    return tqdm(items, title, unit=unit, delay=5, leave=False, disable=not _is_interactive())
 
 
 @contextlib.contextmanager
 def tally(title: str, total: int) -> Iterator[Callable[[], object]]:
-    """Yield a function to call for each finished tile. A log gets a line twice a minute."""
+    """Show a bar over `total` tiles, and yield a function to call as each one finishes.
+
+    If the error stream goes to a log, the bar is written only twice a minute.
+    """
     from tqdm import tqdm
 
-    pause = 0.2 if _is_watched() else 30.0
+    pause = 0.2 if _is_interactive() else 30.0
     options = {"delay": max(pause, 2), "mininterval": pause, "maxinterval": pause, "miniters": 1}
     with tqdm(desc=title, total=total, unit="tile", leave=False, **options) as bar:
         yield bar.update
 
 
-def _is_watched() -> bool:
+def _is_interactive() -> bool:
     return sys.stderr.isatty() or "ipykernel" in sys.modules

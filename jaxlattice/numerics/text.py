@@ -24,7 +24,7 @@ def align(rows: Sequence[Sequence[str]], labels: int = 1) -> list[str]:
 
 
 def format_number(value: float, error: float) -> str:
-    """Return a number with enough digits to show three of its error."""
+    """Format a number to the decimal place of the third significant digit of its error."""
     size = error if 0 < error < math.inf else abs(value)
     if not 0 < size < math.inf or not math.isfinite(value):
         return f"{value:g}"

@@ -13,15 +13,15 @@ _LIMIT = contextlib.ExitStack()
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Limit BLAS during a long run of small matrices.
+    """Limit BLAS to one thread during a long run of small matrices.
 
-    On those its threads gain little, and since they wait by spinning, they cost many times the
-    work whenever another process wants a core.
+    More threads gain little on those. They also wait by spinning, so when another process wants a
+    core they cost many times the work itself.
     """
     # SciPy loads a module at its first use, and only a BLAS that is loaded can be limited.
     importlib.import_module("scipy.linalg")
     with _LOCK:
-        # It only saves time, so an environment without it still works.
+        # The limit only saves time, so the work goes on if threadpoolctl is not installed.
         with contextlib.suppress(ImportError):
             from threadpoolctl import threadpool_limits
 

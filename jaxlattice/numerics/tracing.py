@@ -1,9 +1,12 @@
-"""Telling plain calls from transformed ones, and taking traced functions apart."""
+"""Telling plain calls from transformed ones, and taking traced functions apart.
+
+A plain call is one that runs outside `jit`, `vmap` and `grad`.
+"""
 
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +17,12 @@ from jaxlattice.numerics.platforms import materialize
 from jaxlattice.numerics.unstable import Tracer, in_plain_call, trace
 
 T = TypeVar("T")
+Tangent = Array | SymbolicZero
 
-
-# The metadata of a field of a registered dataclass that is no array.
+# Marks a field of a registered dataclass that is not an array, and is part of the pytree's type.
 STATIC = {"static": True}
-# That of a field which only a plain call's own result has. A transformation resets it to its
-# default, so results stack and compile alike whatever it holds.
+# Marks a field that is left out of the pytree. A transformation resets it to its default, so its
+# value can neither cause a recompilation nor keep results from stacking.
 LOOSE = {"loose": True}
 
 
@@ -30,7 +33,7 @@ def register_with_loose_fields(kind: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(kind, having({}), having(STATIC), having(LOOSE))
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Return whether any leaf is under a JAX transformation."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -44,15 +47,16 @@ def require_plain_call(name: str) -> None:
         )
 
 
-def open_closure(fn: Callable[..., T], *examples: Array) -> tuple[Callable[..., T], list[Any]]:
-    """Return `fn` as a function of the arrays that it closes over, and those arrays.
+def open_closure(fn: Callable[..., T], *examples: Array) -> tuple[Callable[..., T], list[Array]]:
+    """Make explicit the arrays that `fn` closes over. Return the new function and those arrays.
 
-    Its own arguments, which are like `examples`, follow the list of arrays.
+    The new function takes the list of arrays first, and then the arguments of `fn`, which must
+    have the shapes and types of `examples`.
     """
     program, closed_over, result = trace(fn, *examples)
     structure = jax.tree.structure(result)
 
-    def opened(arrays: list[Any], *arguments: Array) -> T:
+    def opened(arrays: list[Array], *arguments: Array) -> T:
         return jax.tree.unflatten(structure, program(*arrays, *arguments))
 
     return opened, closed_over
@@ -65,7 +69,7 @@ def without_gradient(fn: Callable[[], T]) -> T:
 
 
 def evaluate_now(fn: Callable[[], T]) -> T | None:
-    """Return `fn()` on the host, even inside `jit`; None if it needs values not yet known."""
+    """Return the value of `fn()` as NumPy arrays, even inside `jit`, or None if it is traced."""
     if in_plain_call():
         return jax.device_get(fn())
     opened, arrays = open_closure(fn)
@@ -79,9 +83,9 @@ def hoist_invariants(
 ) -> Callable[[T], Array]:
     """Return `fn`, with the work that does not depend on its argument done once, now.
 
-    A density spends most of its time on cosines of the frequencies, and XLA would otherwise
-    recompute them in every iteration and for every lane of a batch, and from axes that
-    broadcast, for every entry of their grid. Only arrays of a size `below` that are kept.
+    A density spends most of its time on cosines of the frequencies. XLA would recompute those in
+    every iteration, for every element of a batch, and for every entry of the grid to which an axis
+    is broadcast. Only arrays with fewer than `below` entries are stored.
     """
     program, closed_over, _ = trace(fn, example)
     once, always = program.split(len(closed_over), below)
@@ -90,7 +94,7 @@ def hoist_invariants(
     return lambda argument: compiled(*values, *jax.tree.leaves(argument))
 
 
-def finite_or_flat(fn: Callable[..., Array], valid: Array, *arguments: Any) -> Array:
+def finite_or_flat(fn: Callable[..., Array], valid: Array, *arguments: object) -> Array:
     """Return `fn(*arguments)`, or −∞ with zero derivatives if that is not finite or not `valid`.
 
     Masking the result alone would leave the NaN inside `fn` in the gradient.
@@ -98,11 +102,11 @@ def finite_or_flat(fn: Callable[..., Array], valid: Array, *arguments: Any) -> A
     opened, arrays = open_closure(lambda: fn(*arguments))
 
     @jax.custom_jvp
-    def guarded(valid: Array, *arrays: Any) -> Array:
+    def guarded(valid: Array, *arrays: Array) -> Array:
         value = opened(list(arrays))
         return jnp.where(valid & jnp.isfinite(value), value, -jnp.inf)
 
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    def rule(primals: tuple[Array, ...], tangents: tuple[Tangent, ...]) -> tuple[Array, Array]:
         valid, *arrays = primals
         value, linear, moving = linearize_moving(opened, arrays, tangents[1:])
         valid &= jnp.isfinite(value)
@@ -114,9 +118,12 @@ def finite_or_flat(fn: Callable[..., Array], valid: Array, *arguments: Any) -> A
 
 
 def linearize_moving(
-    fn: Callable[[list[Any]], T], arrays: Sequence[Any], tangents: Sequence[Any]
+    fn: Callable[[list[Array]], T], arrays: Sequence[Array], tangents: Sequence[Tangent]
 ) -> tuple[T, Callable[[dict[int, Array]], T], dict[int, Array]]:
-    """Linearise `fn` in those arrays whose tangents are not zero, and return these by place."""
+    """Linearise `fn` in only those arrays whose tangents are not known to be zero.
+
+    Return its value, the linear map, and that map's argument: the tangents by their position.
+    """
     moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
     of_moving = lambda values: fn([values.get(i, array) for i, array in enumerate(arrays)])
     return *jax.linearize(of_moving, {i: arrays[i] for i in moving}), moving

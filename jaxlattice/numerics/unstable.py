@@ -9,8 +9,8 @@ import functools
 import hashlib
 import itertools
 import types
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,8 @@ from jax.interpreters import ad, batching, mlir
 
 __all__ = ["Tracer", "eval_context"]
 
+Atom = Var | Literal
+
 # JAX wraps the rules in these steps anew in every trace.
 _CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
 
@@ -43,7 +45,7 @@ def in_plain_call() -> bool:
     return get_opaque_trace_state() == outside
 
 
-def lean_compilation(platform: str | None) -> dict[str, Any] | None:
+def lean_compilation(platform: str | None) -> dict[str, bool] | None:
     """Return the options that compile many small kernels in the least memory.
 
     In jaxlib 0.10 the CPU's older code generator needs a third as much, though large kernels may
@@ -56,19 +58,22 @@ def lean_compilation(platform: str | None) -> dict[str, Any] | None:
 class Program:
     """A traced function, which takes and returns flat lists of arrays.
 
-    Programs are equal if their steps are, so a function that is traced again compiles nothing
-    new. `source` is the function, if it is a user's formula. Custom derivatives, which cannot be
-    compared, then count as equal for one source. Without it they are known by their identity, and
-    so is each call of `jit`, which may have thousands of steps.
+    Two programs are equal if their steps are, so a function that is traced again compiles nothing
+    new. The rules of custom derivatives cannot be compared, so `source` decides how they count:
+
+    - If the program is a user's formula, `source` is that function. Its custom derivatives are then
+      taken to be equal whenever the source is the same.
+    - With no source, custom derivatives are compared by identity. So are the bodies of `jit` calls,
+      which may have thousands of steps.
     """
 
-    def __init__(self, jaxpr: Jaxpr, source: Any = None) -> None:
+    def __init__(self, jaxpr: Jaxpr, source: object = None) -> None:
         self.jaxpr, self.source = jaxpr, source
         if source is not None:
             # A literal may share its memory with an array that the user changes later.
             hash(self)
 
-    def __call__(self, *arrays: Any) -> list[Any]:
+    def __call__(self, *arrays: object) -> list[Array]:
         return eval_jaxpr(self.jaxpr, [], *arrays)
 
     def __hash__(self) -> int:
@@ -78,7 +83,7 @@ class Program:
         return isinstance(other, Program) and self.signature == other.signature
 
     @functools.cached_property
-    def signature(self) -> list[Any]:
+    def signature(self) -> list[object]:
         return _describe(self.jaxpr, self.source)
 
     def operations(self, platform: str) -> set[str]:
@@ -103,25 +108,25 @@ class Program:
         inputs, outputs = self.jaxpr.invars, self.jaxpr.outvars
         varying, once, always = set(inputs[fixed:]), [], []
         for step in self.jaxpr.eqns:
-            is_large = any(getattr(own.aval, "size", 0) >= below for own in step.outvars)
+            is_large = any(getattr(result.aval, "size", 0) >= below for result in step.outvars)
             if step.effects or is_large or not varying.isdisjoint(_variables(step.invars)):
                 varying.update(step.outvars)
                 always.append(step)
             else:
                 once.append(step)
         read = _variables([*(atom for step in always for atom in step.invars), *outputs])
-        shared = [own for own in dict.fromkeys(read) if own not in varying]
+        shared = [variable for variable in dict.fromkeys(read) if variable not in varying]
         return (
             _program(self.jaxpr, inputs[:fixed], once, shared),
             _program(self.jaxpr, [*shared, *inputs[fixed:]], always, outputs),
         )
 
-    def without_literals(self) -> tuple["Program", list[Any]]:
+    def without_literals(self) -> tuple["Program", list[np.ndarray]]:
         """Return a program that takes this one's real constants first, and those constants."""
-        constants: dict[Var, Any] = {}
+        constants: dict[Var, np.ndarray] = {}
 
-        def replace(atom: Any) -> Any:
-            kind = atom.aval
+        def replace(atom: Atom) -> Atom:
+            kind: Any = atom.aval
             if not isinstance(atom, Literal) or not jnp.issubdtype(kind.dtype, jnp.inexact):
                 return atom
             variable = Var(kind)
@@ -134,43 +139,53 @@ class Program:
         return program, list(constants.values())
 
 
-def trace(
-    fn: Callable[..., Any], *examples: Any, source: Any = None
-) -> tuple[Program, list[Any], Any]:
-    """Return the program of `fn` as it is now, the arrays that it reads, and its result's shapes.
+class Traced(NamedTuple):
+    """A function's trace. `program` takes the arrays `closed_over`, then the arguments' leaves.
 
-    The program takes those arrays, and then the leaves of the arguments.
+    `result` is the pytree that the function returns, with a shape and a type for each array.
     """
+
+    program: Program
+    closed_over: list[Array]
+    result: Any
+
+
+def trace(fn: Callable[..., object], *examples: object, source: object = None) -> Traced:
+    """Trace `fn` as it is now, on arguments with the shapes and types of `examples`."""
     # JAX would give an earlier trace for a function that it has seen.
     afresh = lambda *arguments: fn(*arguments)
     closed, result = jax.make_jaxpr(afresh, return_shape=True)(*examples)
     jaxpr = closed.jaxpr
     program = _program(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars, source)
-    return program, list(closed.consts), result
+    return Traced(program, list(closed.consts), result)
 
 
 def _program(
-    whole: Jaxpr, inputs: Any, steps: Sequence[JaxprEqn], outputs: Any, source: Any = None
+    whole: Jaxpr,
+    inputs: Sequence[Var],
+    steps: Sequence[JaxprEqn],
+    outputs: Sequence[Atom],
+    source: object = None,
 ) -> Program:
     effects = whole.effects if any(step.effects for step in steps) else frozenset()
     names = whole.debug_info.with_unknown_names()
     return Program(Jaxpr([], inputs, outputs, steps, effects, names), source)
 
 
-def _variables(atoms: Sequence[Any]) -> list[Var]:
+def _variables(atoms: Sequence[Atom]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
-def _describe(jaxpr: Jaxpr, source: Any) -> list[Any]:
+def _describe(jaxpr: Jaxpr, source: object) -> list[object]:
     """Return a program's inputs, steps and outputs as values that can be compared."""
     numbers: dict[Var, int] = {}
 
-    def of_atom(atom: Any) -> Any:
+    def of_atom(atom: Atom) -> object:
         if isinstance(atom, Literal):
             return atom.aval, digest(atom.val)
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
-    def of_option(option: Any) -> Any:
+    def of_option(option: object) -> object:
         if isinstance(option, ClosedJaxpr):
             return _describe(option.jaxpr, source), list(map(digest, option.consts))
         if isinstance(option, Jaxpr):
@@ -179,7 +194,7 @@ def _describe(jaxpr: Jaxpr, source: Any) -> list[Any]:
             return list(map(of_option, option))
         return type(option), option if isinstance(option, Hashable) else _Identity(option)
 
-    def of_step(step: JaxprEqn) -> Any:
+    def of_step(step: JaxprEqn) -> object:
         name, options = step.primitive.name, dict(step.params)
         if source is None and name == "jit":
             options["jaxpr"] = _Identity(options["jaxpr"])
@@ -195,13 +210,13 @@ def _describe(jaxpr: Jaxpr, source: Any) -> list[Any]:
     return [inputs, *map(of_step, jaxpr.eqns), list(map(of_atom, jaxpr.outvars))]
 
 
-def _contents(value: Any, depth: int = 8) -> Any:
+def _contents(value: object, depth: int = 8) -> object:
     """Return a callback's code and what it closes over, since a lambda is new in every trace."""
     if isinstance(value, np.ndarray | Array):
         return digest(value)
     if isinstance(value, types.FunctionType):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        parts: list[Any] = [value.__code__, value.__defaults__, value.__kwdefaults__, cells]
+        parts: list[object] = [value.__code__, value.__defaults__, value.__kwdefaults__, cells]
     elif isinstance(value, functools.partial):
         parts = [value.func, value.args, value.keywords]
     elif isinstance(value, tuple | list | dict):
@@ -211,20 +226,21 @@ def _contents(value: Any, depth: int = 8) -> Any:
     return [_contents(part, depth - 1) for part in parts] if depth else _Identity(value)
 
 
-def _inner_programs(step: JaxprEqn, platform: str) -> Iterator[Jaxpr]:
-    """Yield the programs that a step runs. Of `platform_dependent` that is one branch."""
+def _inner_programs(step: JaxprEqn, platform: str) -> list[Jaxpr]:
+    """Return the programs that a step runs. Of `platform_dependent` that is one branch."""
     inner = list(jaxprs_in_params(step.params))
     if branches := step.params.get("branches_platforms"):
         names = {"cuda", "rocm"} if platform == "gpu" else {platform}
-        inner = [inner[[own is None or not names.isdisjoint(own) for own in branches].index(True)]]
-    yield from inner
+        applies = [targets is None or not names.isdisjoint(targets) for targets in branches]
+        return [inner[applies.index(True)]]
+    return inner
 
 
 @functools.lru_cache(maxsize=256)
 def _operations(jaxpr: Jaxpr, platform: str) -> set[str]:
-    inner = (own for step in jaxpr.eqns for own in _inner_programs(step, platform))
+    inner = (body for step in jaxpr.eqns for body in _inner_programs(step, platform))
     names = {step.primitive.name for step in jaxpr.eqns}
-    return names.union(*(_operations(own, platform) for own in inner))
+    return names.union(*(_operations(body, platform) for body in inner))
 
 
 @functools.lru_cache(maxsize=256)
@@ -235,7 +251,7 @@ def _largest_array(jaxpr: Jaxpr, varying_inputs: tuple[bool, ...], platform: str
         if not any(reads):
             continue
         varying.update(step.outvars)
-        kinds: list[Any] = [own.aval for own in step.outvars if hasattr(own.aval, "dtype")]
+        kinds: list[Any] = [result.aval for result in step.outvars if hasattr(result.aval, "dtype")]
         largest = max([largest, *(kind.size * kind.dtype.itemsize for kind in kinds)])
         for inner in _inner_programs(step, platform):
             inputs = reads if step.primitive.name == "jit" else [True] * len(inner.invars)
@@ -243,7 +259,7 @@ def _largest_array(jaxpr: Jaxpr, varying_inputs: tuple[bool, ...], platform: str
     return largest
 
 
-def digest(array: Any) -> Hashable:
+def digest(array: object) -> Hashable:
     """Return a short key for an array's values. A traced array is known only by its identity."""
     if isinstance(array, Tracer):
         return _Identity(array)
@@ -254,7 +270,9 @@ def digest(array: Any) -> Hashable:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Identity:
-    value: Any
+    """A value that is compared by identity."""
+
+    value: object
 
     def __hash__(self) -> int:
         return id(self.value)
@@ -263,13 +281,13 @@ class _Identity:
         return isinstance(other, _Identity) and self.value is other.value
 
 
-def varying_axes(array: Any) -> frozenset[Any]:
+def varying_axes(array: Array) -> frozenset[Hashable]:
     """Return the axes of a `shard_map` along which an array is said to vary."""
     return jax.typeof(array).manual_axis_type.varying
 
 
-def retype(array: Array, before: frozenset[Any], after: frozenset[Any]) -> Array:
-    """Return the array, said to vary along other axes."""
+def retype(array: Array, before: frozenset[Hashable], after: frozenset[Hashable]) -> Array:
+    """Return the same array, with a type that varies along the axes `after` and not `before`."""
     return _retype.bind(array, before=before, after=after)
 
 
@@ -303,8 +321,8 @@ def threefry_with(random_bits: Callable[[Array, int, tuple[int, ...]], Array], n
     )
 
 
-def from_first_process(array: Any) -> np.ndarray:
-    """Return, in every process, the first one's array."""
+def from_first_process(array: np.ndarray | np.generic) -> np.ndarray:
+    """Return the first process's array in every process."""
     from jax.experimental import multihost_utils
 
     return multihost_utils.broadcast_one_to_all(array)
