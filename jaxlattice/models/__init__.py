@@ -1,4 +1,9 @@
-"""The catalogue of models. Each function returns a `Model`."""
+"""What a model and a spectrum are. As `jl.models`, this folder exports the catalogue.
+
+Each function of the catalogue returns a `Model`, which is fitted by an estimator or called with
+values to give a `Spectrum`. In their formulas, d is the number of dimensions, λ a frequency in
+radians per cell, f the spectral density, γ the autocovariance, and ε_t white noise of variance one.
+"""
 
 from jaxlattice.models.catalogue.arma import arma
 from jaxlattice.models.catalogue.distances import exponential, matern, squared_exponential

@@ -33,32 +33,39 @@ def _transfer(parts: tuple[Part, ...], params: Params, freq: Frequencies) -> Arr
     return jnp.asarray(math.prod(part.family.transfer(freq, part.params(params)) for part in parts))
 
 
-def _of_each(parts: tuple[Part, ...], params: Params, role: str) -> list[Any]:
-    return [getattr(part.family, role)(**part.params(params)) for part in parts]
-
-
 def _moving_average(parts: tuple[Part, ...], params: Params) -> Stencil:
-    return functools.reduce(Stencil.then, _of_each(parts, params, "moving_average"))
+    stencils = [
+        build(**part.params(params)) for part in parts if (build := part.family.moving_average)
+    ]
+    return functools.reduce(Stencil.then, stencils)
 
 
 def _autoregression(parts: tuple[Part, ...], params: Params) -> Stencil:
-    return functools.reduce(Stencil.then, _of_each(parts, params, "autoregression"))
+    stencils = [
+        build(**part.params(params)) for part in parts if (build := part.family.autoregression)
+    ]
+    return functools.reduce(Stencil.then, stencils)
 
 
 def _covariances(parts: tuple[Part, ...], params: Params, max_lag: int) -> Array:
-    sides = zip(*_of_each(parts, params, "polynomials"), strict=True)
-    autoregression, average = (functools.reduce(Stencil.then, side) for side in sides)
-    return arma_covariances(autoregression, average, max_lag)
+    """Return the exact covariances of ARMA series in cascade, whose polynomials multiply."""
+    pairs = [build(**part.params(params)) for part in parts if (build := part.family.polynomials)]
+    autoregression = functools.reduce(Stencil.then, [ar for ar, _ in pairs])
+    moving_average = functools.reduce(Stencil.then, [ma for _, ma in pairs])
+    return arma_covariances(autoregression, moving_average, max_lag)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Bound:
-    """One of the functions above with its parts. Unlike a partial, it equals its like."""
+    """One of the functions above, applied to `parts`.
 
-    fn: Callable[..., Any]
+    Unlike `functools.partial` it is compared by value, so equal models share compiled code.
+    """
+
+    fn: Callable[..., Array | Stencil]
     parts: tuple[Part, ...]
 
-    def __call__(self, /, *arguments: Any, **params: Array) -> Any:
+    def __call__(self, /, *arguments: object, **params: Array) -> Any:
         return self.fn(self.parts, params, *arguments)
 
 
@@ -80,26 +87,28 @@ class Cascade(Composite):
         return tuple(sorted(filter(any, sums)))
 
     def _multiplied(self, densities: Iterable[Array]) -> Array:
-        return jnp.asarray(math.prod(densities)) * (2 * np.pi) ** (
-            self.ndim * (len(self.parts) - 1)
-        )
+        volume = (2 * np.pi) ** (self.ndim * (len(self.parts) - 1))
+        return jnp.asarray(math.prod(densities)) * volume
 
     def density(self, freq: Frequencies, params: Params) -> Array:
-        return self._multiplied(family.density(freq, own) for family, own in self._each(params))
+        return self._multiplied(
+            family.density(freq, values) for family, values in self._each(params)
+        )
 
     def grid_density(self, shape: Shape, params: Params) -> Array:
-        return self._multiplied(f.grid_density(shape, own) for f, own in self._each(params))
+        return self._multiplied(f.grid_density(shape, values) for f, values in self._each(params))
 
     def covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts, params: Params) -> Array:
         if self.has_density:
             return super().covariances(max_lag, torus, shifts, params)
-        # A stage that is a sum over lags takes so many that what it leaves out would wrap too.
-        reach = -(-max(torus) // summed_lags(self.ndim))
+        # A density that is a Fourier series takes enough lags to span the torus. What it leaves out
+        # would wrap around too, and so shows in the check of the torus.
+        factor = -(-max(torus) // summed_lags(self.ndim))
 
-        def stage(family: Family, own: Params, freq: Frequencies) -> Array:
+        def stage(family: Family, values: Params, freq: Frequencies) -> Array:
             if family.has_density or self.poles or not family.has_covariance:
-                return family.reaching(reach).density(freq, own)
-            lagged = family.covariances(tuple(side - 1 for side in torus), torus, shifts, own)
+                return family.with_lag_factor(factor).density(freq, values)
+            lagged = family.covariances(tuple(side - 1 for side in torus), torus, shifts, values)
             if shifts is None:
                 return grid_density(lagged, torus)
             return shifted_density(lagged, torus, shifts)
@@ -108,37 +117,42 @@ class Cascade(Composite):
         return sampled_covariances(density, max_lag, torus, shifts, self.poles)
 
 
-def _can_scale(family: Family, fixed: dict[str, Any]) -> bool:
+def _can_scale(operand: Operand) -> bool:
     """Return whether the free parameters can multiply the density, as a sum's scales do."""
-    if not isinstance(family, Composite):
-        return family.scale is not None and family.scale not in fixed
-    parts = [_can_scale(*part) for part in flattened([(family, fixed)], Composite, "")]
-    return all(parts) if isinstance(family, Sum) else any(parts)
+    if not isinstance(operand.family, Composite):
+        return operand.free_scale is not None
+    parts = map(_can_scale, operand.split())
+    return all(parts) if isinstance(operand.family, Sum) else any(parts)
 
 
 def chain_families(operands: list[Operand]) -> Operand:
-    """Return the filters in series. Of the free scales only the first is kept, and comes last."""
+    """Return the filters in series.
+
+    Of the stages' free scales only the first is kept, and it becomes the last parameter. None is
+    kept if a stage can already scale the density by other means, as a sum can.
+    """
     stages = flattened(operands, Cascade, "multiplied")
-    free = [i for i, (f, fixed) in enumerate(stages) if f.scale and f.scale not in fixed]
-    kept = None if not free or any(not f.scale and _can_scale(f, v) for f, v in stages) else free[0]
-    parts, layout, fixed = combine(
-        stages, lambda i, name: i in free and i != kept and name == stages[i][0].scale
-    )
-    scale = None if kept is None else dict(parts[kept].names)[str(stages[kept][0].scale)]
+    has_other_means = any(not stage.family.scale and _can_scale(stage) for stage in stages)
+    with_scale = [i for i, stage in enumerate(stages) if stage.free_scale]
+    kept = with_scale[0] if with_scale and not has_other_means else None
+    stages = [stage if i == kept else stage.without_scale() for i, stage in enumerate(stages)]
+    parts, layout, fixed = combine(stages)
+    scale = None if kept is None else parts[kept].outer_name(str(stages[kept].free_scale))
     families = [part.family for part in parts]
-    if_all = lambda role, fn: _Bound(fn, parts) if all(getattr(f, role) for f in families) else None
+    if_all = lambda functions, fn: _Bound(fn, parts) if all(functions) else None
     bracketed = lambda family: f"({family.name})" if isinstance(family, Sum) else family.name
-    return Cascade(
+    cascade = Cascade(
         " * ".join(map(bracketed, families)),
         families[0].ndim,
         Layout(tuple(sorted(layout.items, key=lambda item: item[0] == scale))),
-        transfer_fn=if_all("transfer_fn", _transfer),
-        recursion_fn=if_all("polynomials", _covariances),
-        moving_average=if_all("moving_average", _moving_average),
-        autoregression=if_all("autoregression", _autoregression),
+        transfer_fn=if_all([family.transfer_fn for family in families], _transfer),
+        recursion_fn=if_all([family.polynomials for family in families], _covariances),
+        moving_average=if_all([family.moving_average for family in families], _moving_average),
+        autoregression=if_all([family.autoregression for family in families], _autoregression),
         scale=scale,
         start=Starts(parts),
         vanishes=any(family.vanishes for family in families),
         has_user_code=any(family.has_user_code for family in families),
         parts=parts,
-    ), fixed
+    )
+    return Operand(cascade, fixed)

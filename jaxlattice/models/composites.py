@@ -1,11 +1,11 @@
-"""Models made of models: what they share, sums, and separable products."""
+"""Models made of other models: sums, separable products, and how their parameters are named."""
 
 import collections
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Hashable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,30 +19,42 @@ from jaxlattice.models.family import Family, Length
 from jaxlattice.models.kernel import Shifts
 from jaxlattice.models.ranges import Layout, Params, Path, flat
 
+T = TypeVar("T")
+
 
 class Part(NamedTuple):
-    """A term or factor. `names` pairs its parameters with the whole's; any other is one."""
+    """A term or a factor of a composite model.
+
+    `names` pairs the name of each of its parameters with that parameter's name in the whole model.
+    A parameter that is not listed is a redundant scale, and is held at one.
+    """
 
     family: Family
     names: tuple[tuple[str, str], ...]
 
     def params(self, whole: Params) -> Params:
+        """Return this part's parameters, given those of the whole model."""
         ones = dict.fromkeys(self.family.layout.ranges, jnp.ones(()))
-        return ones | {own: whole[outer] for own, outer in self.names}
+        return ones | {name: whole[outer] for name, outer in self.names}
 
-    def lengths(self, first_axis: int = 0) -> list[Length]:
+    def outer_name(self, name: str) -> str:
+        return dict(self.names)[name]
+
+    def with_outer_names(self, values: Mapping[str, T]) -> dict[str, T]:
+        return {outer: values[name] for name, outer in self.names if name in values}
+
+    def lengths(self, axes_before: int = 0) -> list[Length]:
         return [
-            own._replace(name=dict(self.names)[own.name], first_axis=own.first_axis + first_axis)
-            for own in self.family.lengths()
+            length._replace(
+                name=self.outer_name(length.name), first_axis=length.first_axis + axes_before
+            )
+            for length in self.family.lengths()
         ]
-
-    def outward(self, own: dict[str, Any]) -> dict[str, Any]:
-        return {outer: own[name] for name, outer in self.names if name in own}
 
 
 @dataclasses.dataclass(frozen=True)
 class Composite(Family):
-    """Unless a subclass says otherwise, every part has all the axes."""
+    """A family made of parts. Unless a subclass says otherwise, every part spans all the axes."""
 
     parts: tuple[Part, ...] = ()
 
@@ -72,40 +84,41 @@ class Composite(Family):
         return [length for part in self.parts for length in part.lengths()]
 
     def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
-        named = (part.outward(part.family.captions(before, after)) for part in self.parts)
+        named = (part.with_outer_names(part.family.captions(before, after)) for part in self.parts)
         return functools.reduce(operator.or_, named)
 
     def is_truncated(self, shape: Shape | None, params: Params) -> Array:
-        return jnp.stack([f.is_truncated(shape, own) for f, own in self._each(params)]).any()
+        flags = [family.is_truncated(shape, values) for family, values in self._each(params)]
+        return jnp.stack(flags).any()
 
-    def _changed(self, change: Callable[[Family], Family]) -> Family:
+    def _map_parts(self, change: Callable[[Family], Family]) -> Family:
         parts = tuple(part._replace(family=change(part.family)) for part in self.parts)
         return dataclasses.replace(self, parts=parts)
 
-    def reaching(self, factor: int) -> Family:
-        return self._changed(lambda family: family.reaching(factor))
+    def with_lag_factor(self, factor: int) -> Family:
+        return self._map_parts(lambda family: family.with_lag_factor(factor))
 
     def as_simulated(self) -> Family:
-        return self._changed(lambda family: family.as_simulated())
+        return self._map_parts(lambda family: family.as_simulated())
 
     def canonical(self, params: Params) -> Params:
         for part in self.parts:
-            params = params | part.outward(part.family.canonical(part.params(params)))
+            params = params | part.with_outer_names(part.family.canonical(part.params(params)))
         return params
 
     def allows(self, params: Params) -> Array:
-        return jnp.stack([family.allows(own) for family, own in self._each(params)]).all()
+        return jnp.stack([family.allows(values) for family, values in self._each(params)]).all()
 
     def probe(self, params: Params) -> Array:
-        return first_failure(*(family.probe(own) for family, own in self._each(params)))
+        return first_failure(*(family.probe(values) for family, values in self._each(params)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Sum(Composite):
     """The sum of independent fields."""
 
-    def _total(self, method: str, params: Params, *arguments: Any) -> Any:
-        terms = (getattr(family, method)(*arguments, own) for family, own in self._each(params))
+    def _total(self, params: Params, term: Callable[[Family, Params], T]) -> T:
+        terms = (term(family, values) for family, values in self._each(params))
         return functools.reduce(operator.add, terms)
 
     @property
@@ -113,55 +126,58 @@ class Sum(Composite):
         return tuple(map(max, *(part.family.transform_ranks for part in self.parts)))
 
     def scales(self) -> tuple[str, ...]:
-        each = [[dict(names)[name] for name in family.scales()] for family, names in self.parts]
-        return tuple(name for own in each for name in own) if all(each) else ()
+        if not all(part.family.scales() for part in self.parts):
+            return ()
+        return tuple(part.outer_name(name) for part in self.parts for name in part.family.scales())
 
     def lags(self) -> tuple[Lag, ...]:
         return tuple(lag for part in self.parts for lag in part.family.lags())
 
     def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
+        """Also label a nugget, and each numbered parameter, with the term that it belongs to."""
         found: dict[str, list[str]] = {}
         for family, names in self.parts:
-            own = family.captions(before, after)
+            captions = family.captions(before, after)
             term = "nugget" if family.is_white else family.name.partition("(")[0]
             for name, outer in names:
-                if name in own or name != outer or family.is_white:
-                    found[outer] = own.get(name, [term] * family.layout.ranges[name].size)
+                if name in captions or name != outer or family.is_white:
+                    found[outer] = captions.get(name, [term] * family.layout.ranges[name].size)
         return found
 
     def listed_covariances(
         self, lags: np.ndarray, torus: Shape, shifts: tuple[float, ...], params: Params
     ) -> Array:
-        return self._total("listed_covariances", params, lags, torus, shifts)
+        return self._total(
+            params, lambda term, values: term.listed_covariances(lags, torus, shifts, values)
+        )
 
-    def nugget(self, params: Params) -> Any:
-        return self._total("nugget", params)
+    def nugget(self, params: Params) -> Array | float:
+        return self._total(params, lambda term, values: term.nugget(values))
 
     def density(self, freq: Frequencies, params: Params) -> Array:
-        return self._total("density", params, freq)
+        return self._total(params, lambda term, values: term.density(freq, values))
 
     def grid_density(self, shape: Shape, params: Params) -> Array:
-        return self._total("grid_density", params, shape)
+        return self._total(params, lambda term, values: term.grid_density(shape, values))
 
     def embedding(self, torus: Shape, params: Params) -> Array:
-        return self._total("embedding", params, torus)
+        return self._total(params, lambda term, values: term.embedding(torus, values))
 
     def covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts, params: Params) -> Array:
-        return self._total("covariances", params, max_lag, torus, shifts)
+        return self._total(
+            params, lambda term, values: term.covariances(max_lag, torus, shifts, values)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Product(Composite):
     """One covariance on the leading axes times another on the rest."""
 
-    def _both(self, method: str, params: Params, *per_axis: Any) -> list[Array]:
+    def _factors(self, params: Params) -> list[tuple[Family, Params, slice]]:
+        """Return each factor with its parameters and its axes."""
+        first, second = self._each(params)
         split = self.parts[0].family.ndim
-        return [
-            getattr(family, method)(*(entries and entries[axes] for entries in per_axis), own)
-            for (family, own), axes in zip(
-                self._each(params), (slice(split), slice(split, None)), strict=True
-            )
-        ]
+        return [(*first, slice(split)), (*second, slice(split, None))]
 
     @property
     def transform_ranks(self) -> tuple[int, ...]:
@@ -184,71 +200,109 @@ class Product(Composite):
 
     def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
         first, second = self.parts
-        margins = (before, after + second.family.ndim), (before + first.family.ndim, after)
-        return {
-            dict(part.names)[name]: words
-            for part, around in zip(self.parts, margins, strict=True)
-            for name, words in part.family.captions(*around).items()
-        }
+        leading = first.family.captions(before, after + second.family.ndim)
+        trailing = second.family.captions(before + first.family.ndim, after)
+        return first.with_outer_names(leading) | second.with_outer_names(trailing)
 
     def listed_covariances(
         self, lags: np.ndarray, torus: Shape, shifts: tuple[float, ...], params: Params
     ) -> Array:
-        (first, these), (second, those) = self._each(params)
-        split = first.ndim
-        leading = first.listed_covariances(lags[:split], torus[:split], shifts[:split], these)
-        return leading * second.listed_covariances(
-            lags[split:], torus[split:], shifts[split:], those
+        first, second = (
+            family.listed_covariances(lags[axes], torus[axes], shifts[axes], values)
+            for family, values, axes in self._factors(params)
         )
+        return first * second
 
-    def _outer(self, first: Array, second: Array) -> Array:
-        return first.reshape(first.shape + (1,) * second.ndim) * second.reshape(
-            (1,) * first.ndim + second.shape
-        )
-
-    def _on_grid(self, method: str, shape: Shape, params: Params) -> Array:
-        first, second = self._both(method, params, shape)
-        return self._outer(whole_spectrum(first, shape[: first.ndim]), second)
+    def _outer_spectrum(self, first: Array, second: Array, shape: Shape) -> Array:
+        """Multiply two arrays over the frequencies of `rfftn`, which halves only the last axis."""
+        return _outer(whole_spectrum(first, shape[: first.ndim]), second)
 
     def density(self, freq: Frequencies, params: Params) -> Array:
-        return operator.mul(*self._both("density", params, freq))
+        first, second = (
+            family.density(freq[axes], values) for family, values, axes in self._factors(params)
+        )
+        return first * second
 
     def grid_density(self, shape: Shape, params: Params) -> Array:
-        return self._on_grid("grid_density", shape, params)
+        first, second = (
+            family.grid_density(shape[axes], values)
+            for family, values, axes in self._factors(params)
+        )
+        return self._outer_spectrum(first, second, shape)
 
     def embedding(self, torus: Shape, params: Params) -> Array:
-        return self._on_grid("embedding", torus, params)
+        first, second = (
+            family.embedding(torus[axes], values) for family, values, axes in self._factors(params)
+        )
+        return self._outer_spectrum(first, second, torus)
 
     def covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts, params: Params) -> Array:
-        return self._outer(*self._both("covariances", params, max_lag, torus, shifts))
+        first, second = (
+            family.covariances(max_lag[axes], torus[axes], shifts and shifts[axes], values)
+            for family, values, axes in self._factors(params)
+        )
+        return _outer(first, second)
 
     def is_truncated(self, shape: Shape | None, params: Params) -> Array:
-        return jnp.stack(self._both("is_truncated", params, shape)).any()
+        flags = [
+            family.is_truncated(shape and shape[axes], values)
+            for family, values, axes in self._factors(params)
+        ]
+        return jnp.stack(flags).any()
 
 
-# A family and its fixed values. None hides a parameter, which is then one.
-Operand = tuple[Family, dict[str, Any]]
+def _outer(first: Array, second: Array) -> Array:
+    leading = first.reshape(first.shape + (1,) * second.ndim)
+    return leading * second.reshape((1,) * first.ndim + second.shape)
+
+
+class Operand(NamedTuple):
+    """A model that is being combined with others.
+
+    The `hidden` parameters are redundant scales. They are held at one, and get no name in the
+    whole model.
+    """
+
+    family: Family
+    fixed: Params
+    hidden: frozenset[str] = frozenset()
+
+    @property
+    def free_scale(self) -> str | None:
+        scale = self.family.scale
+        return None if scale in self.fixed or scale in self.hidden else scale
+
+    def without_scale(self) -> "Operand":
+        """Return the operand with its scale hidden, if that is free."""
+        return self._replace(hidden=self.hidden | {self.free_scale}) if self.free_scale else self
+
+    def split(self) -> list["Operand"]:
+        """Return the operands from which this composite was made."""
+        assert isinstance(self.family, Composite)
+        operands = []
+        for family, names in self.family.parts:
+            shown = {name for name, outer in names if outer not in self.hidden}
+            fixed = {name: self.fixed[outer] for name, outer in names if outer in self.fixed}
+            operands.append(Operand(family, fixed, frozenset(family.layout.ranges.keys() - shown)))
+        return operands
 
 
 def flattened(operands: list[Operand], kind: type[Composite], verb: str) -> list[Operand]:
-    """Return the operands, with each that is already of this kind taken apart."""
-    if len({family.ndim for family, _ in operands}) > 1:
+    """Check that the operands have one dimension, and take apart those that are of this kind."""
+    dimensions = [operand.family.ndim for operand in operands]
+    if len(set(dimensions)) > 1:
         raise ValueError(
-            f"models of ndim {' and '.join(str(f.ndim) for f, _ in operands)} cannot be {verb}; "
+            f"models of ndim {' and '.join(map(str, dimensions))} cannot be {verb}; "
             "separable joins models of different axes"
         )
     found: list[Operand] = []
-    for family, fixed in operands:
-        if not isinstance(family, kind):
-            found.append((family, fixed))
-            continue
-        for own, names in family.parts:
-            hidden = dict.fromkeys(own.layout.without(*dict(names)).ranges)
-            found.append((own, hidden | {name: fixed[n] for name, n in names if n in fixed}))
+    for operand in operands:
+        found += operand.split() if isinstance(operand.family, kind) else [operand]
     return found
 
 
 def _head(name: str) -> str:
+    """Return the outermost key of a nested parameter's name, which is what gets a number."""
     return name.partition(".")[0] if isinstance(name, Path) else name
 
 
@@ -256,87 +310,76 @@ def _numbered(name: str, number: int) -> str:
     return type(name)(f"{_head(name)}_{number}{name.removeprefix(_head(name))}")
 
 
-def combine(
-    operands: Iterable[Operand], hidden: Callable[[int, str], bool]
-) -> tuple[tuple[Part, ...], Layout, Params]:
-    """Name the parameters of the whole, and carry the fixed values over."""
-    operands = list(operands)
-    kept = [
-        [n for n in family.layout.ranges if not hidden(i, n) and values.get(n, 1) is not None]
-        for i, (family, values) in enumerate(operands)
-    ]
-    uses = collections.Counter(head for names in kept for head in set(map(_head, names)))
-    # A number that a name gets may give one that an operand has already.
-    taken = {
-        f"{_head(n)}_{i}" for i, names in enumerate(kept, 1) for n in names if uses[_head(n)] > 1
+def combine(operands: list[Operand]) -> tuple[tuple[Part, ...], Layout, Params]:
+    """Name the parameters of the whole model. Return its parts, its layout and its fixed values."""
+    shown = [list(operand.family.layout.without(*operand.hidden).ranges) for operand in operands]
+    uses = collections.Counter(head for names in shown for head in set(map(_head, names)))
+    shared = {head for head, count in uses.items() if count > 1}
+    # Numbering `sigma` may give a name that an operand has already. That is then numbered too.
+    clashing = shared | {
+        f"{head}_{number}"
+        for number, names in enumerate(shown, 1)
+        for head in shared.intersection(map(_head, names))
     }
     parts = []
     fixed: Params = {}
-    for number, ((family, values), names) in enumerate(zip(operands, kept, strict=True), 1):
-        clashes = lambda name: uses[_head(name)] > 1 or _head(name) in taken
-        outer = [_numbered(name, number) if clashes(name) else name for name in names]
-        parts.append(Part(family, tuple(zip(names, outer, strict=True))))
-        fixed |= parts[-1].outward(values)
-    layout = Layout(
-        tuple((outer, p.family.layout.ranges[own]) for p in parts for own, outer in p.names)
-    )
-    if len(layout.ranges) < len(layout.items):
+    for number, (operand, names) in enumerate(zip(operands, shown, strict=True), 1):
+        outer = [_numbered(name, number) if _head(name) in clashing else name for name in names]
+        parts.append(Part(operand.family, tuple(zip(names, outer, strict=True))))
+        fixed |= parts[-1].with_outer_names(operand.fixed)
+    items = [item for p in parts for item in p.with_outer_names(p.family.layout.ranges).items()]
+    layout = Layout(tuple(items))
+    if len(layout.ranges) < sum(map(len, shown)):
         raise ValueError(
-            f"numbering the parameters gives a name twice: {list(dict(layout.items))}; rename one"
+            f"numbering the parameters gives a name twice: {list(layout.ranges)}; rename one"
         )
     return tuple(parts), layout, fixed
 
 
 @dataclasses.dataclass(frozen=True)
 class Starts:
-    """The starting values that the parts give."""
+    """The `start` of a composite: it gathers the starting values that the parts give."""
 
     parts: tuple[Part, ...]
 
     def __call__(self, field: Array) -> Params:
-        given = (
-            part.outward(flat(part.family.start(field))) for part in self.parts if part.family.start
-        )
-        return functools.reduce(operator.or_, given, {})
+        values: Params = {}
+        for part in self.parts:
+            if part.family.start:
+                values |= part.with_outer_names(flat(part.family.start(field)))
+        return values
 
 
 def add_families(operands: list[Operand]) -> Operand:
     """Return the sum. A sum of sums is one flat sum."""
-    terms = flattened(operands, Sum, "added")
-    parts, layout, fixed = combine(terms, lambda *_: False)
-    name = " + ".join(part.family.name for part in parts)
-    vanishes = all(part.family.vanishes for part in parts)
-    isotropic = all(part.family.isotropic for part in parts)
-    ndim = terms[0][0].ndim
-    return Sum(
-        name,
-        ndim,
+    parts, layout, fixed = combine(flattened(operands, Sum, "added"))
+    terms = [part.family for part in parts]
+    family = Sum(
+        " + ".join(term.name for term in terms),
+        terms[0].ndim,
         layout,
         start=Starts(parts),
-        isotropic=isotropic,
-        mirrored=all(part.family.mirrored for part in parts),
-        vanishes=vanishes,
-        has_user_code=any(part.family.has_user_code for part in parts),
+        isotropic=all(term.isotropic for term in terms),
+        mirrored=all(term.mirrored for term in terms),
+        vanishes=all(term.vanishes for term in terms),
+        has_user_code=any(term.has_user_code for term in terms),
         parts=parts,
-    ), fixed
-
-
-def multiply_families(first: Operand, second: Operand) -> Operand:
-    """Return the separable product."""
-    (a, _), (b, held) = first, second
-    parts, layout, fixed = combine(
-        [first, second], lambda i, name: i == 1 and name == b.scale and name not in held
     )
-    scale = dict(parts[0].names).get(a.scale or "")
-    name, vanishes = f"separable({a.name}, {b.name})", a.vanishes or b.vanishes
-    ndim, mirrored = a.ndim + b.ndim, all(own.mirrored or own.ndim == 1 for own in (a, b))
-    return Product(
-        name,
-        ndim,
+    return Operand(family, fixed)
+
+
+def separable_family(operands: list[Operand]) -> Operand:
+    """Return the separable product of two operands, which has the scale of the first."""
+    parts, layout, fixed = combine([operands[0], operands[1].without_scale()])
+    first, second = (part.family for part in parts)
+    family = Product(
+        f"separable({first.name}, {second.name})",
+        first.ndim + second.ndim,
         layout,
-        scale=scale,
-        mirrored=mirrored,
-        vanishes=vanishes,
-        has_user_code=a.has_user_code or b.has_user_code,
+        scale=first.scale and parts[0].outer_name(first.scale),
+        mirrored=all(factor.mirrored or factor.ndim == 1 for factor in (first, second)),
+        vanishes=first.vanishes or second.vanishes,
+        has_user_code=first.has_user_code or second.has_user_code,
         parts=parts,
-    ), fixed
+    )
+    return Operand(family, fixed)

@@ -1,7 +1,9 @@
 """Decorators that turn a plain function into a model."""
 
 import dataclasses
+import enum
 import inspect
+import math
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,11 +14,20 @@ from jaxlattice.lattice.aliases import Values
 from jaxlattice.lattice.options import as_integer
 from jaxlattice.models.family import Family
 from jaxlattice.models.model import Model
-from jaxlattice.models.ranges import Interval, Layout, Positive, flat
+from jaxlattice.models.ranges import Interval, Layout, flat
 
 Decorator = Callable[[Callable[..., Array]], Model]
 Start = Callable[[Array], Values]
+Valid = Callable[..., Array | bool]
 Ranges = Mapping[str, "Interval | Ranges"]
+
+
+class _Formula(enum.Enum):
+    """What a user's function returns. The value is the field of `Family` that holds it."""
+
+    DENSITY = "density_fn"
+    TRANSFER = "transfer_fn"
+    COVARIANCE = "covariance_fn"
 
 
 def from_density(
@@ -25,24 +36,29 @@ def from_density(
     params: Ranges,
     scale: str | None = None,
     start: Start | None = None,
-    valid: Callable[..., Array | bool] | None = None,
+    valid: Valid | None = None,
 ) -> Decorator:
-    """Make a model of a pure JAX function `density(freq, **params)`.
+    """Return a decorator that makes a `Model` of a pure JAX function `density(freq, **params)`.
 
-    `freq` is a tuple of `ndim` arrays that broadcast together, in radians per cell. The density
-    must be even, and integrates to the variance over (−π, π]^d. It may have integrable poles, at
-    frequencies that do not depend on the parameters.
+    `freq` is a tuple of `ndim` arrays that broadcast together, in radians per cell, and the
+    function returns the spectral density f there. The covariances are
+
+        γ(j) = ∫ f(λ) e^{ij·λ} dλ over (−π, π]^d,
+
+    so white noise has f = σ²/(2π)^d. The density must be even: f(−λ) = f(λ). It may have integrable
+    poles, at frequencies that do not depend on the parameters, and those need not be declared.
 
     Args:
         ndim: the number of lattice dimensions.
         params: each parameter's range: `Real()`, `Positive()` or `Interval(lower, upper)`. A dict
             of ranges, to any depth, makes a parameter a dict of arrays, as a network's are.
         scale: the `Positive()` parameter whose square multiplies the density, if there is one.
-            Naming it makes fits faster.
+            Estimators then solve for it in closed form, which makes fits faster.
         start: a JAX function from the detrended field to starting values for some or all
             parameters, as a dict. The others are searched for.
-        valid: a JAX predicate `valid(**params)` for a constraint that is no box. It should
-            hold the density positive at every frequency, not only at those of one lattice.
+        valid: a JAX predicate `valid(**params)` for a constraint that ranges cannot express, such
+            as stationarity. It should keep the density positive at every frequency, not only at
+            those of one lattice.
 
     >>> import jax.numpy as jnp, jaxlattice as jl
     >>> @jl.from_density(ndim=1, params={"a": jl.Interval(-1, 1), "s": jl.Positive()}, scale="s")
@@ -51,7 +67,7 @@ def from_density(
     >>> print(ar1(a=0.6, s=0.8).autocovariance(1).round(3))
     [0.6 1.  0.6]
     """
-    return _decorator("density_fn", ndim, params, scale, start, valid)
+    return _decorator(_Formula.DENSITY, ndim, params, scale, start, valid)
 
 
 def from_transfer(
@@ -60,14 +76,26 @@ def from_transfer(
     params: Ranges,
     scale: str | None = None,
     start: Start | None = None,
-    valid: Callable[..., Array | bool] | None = None,
+    valid: Valid | None = None,
 ) -> Decorator:
-    """Make a model of a pure JAX function `transfer(freq, **params)`, the complex filter b/a.
+    """Return a decorator that makes a `Model` of a pure JAX function `transfer(freq, **params)`.
 
-    The field Σ_j ψ_j ε_{t−j}, with innovations of variance one, has the filter Σ_j ψ_j e^{−ij·λ}
-    and the density |filter|² / (2π)^d. Knowing the filter gives residuals, standard errors that
-    allow for non-Gaussian innovations, and non-Gaussian simulation. The arguments are those of
-    `from_density`.
+    The function returns the complex transfer function Ψ of the filter that turns independent
+    innovations ε of variance one into the field:
+
+        x_t = Σ_j ψ_j ε_{t−j},    Ψ(λ) = Σ_j ψ_j e^{−ij·λ},    f(λ) = |Ψ(λ)|² / (2π)^d.
+
+    For an ARMA, Ψ is σ b/a, the ratio of its two polynomials. A filter says more than a density:
+    it gives the innovations as residuals, standard errors that allow for non-Gaussian innovations,
+    and non-Gaussian simulation. `freq` is as in `from_density`.
+
+    Args:
+        ndim: the number of lattice dimensions.
+        params: each parameter's range, as in `from_density`.
+        scale: the `Positive()` parameter that multiplies the filter, if there is one.
+        start: a JAX function from the detrended field to a dict of starting values.
+        valid: a JAX predicate `valid(**params)` for a constraint that ranges cannot express, such
+            as invertibility.
 
     >>> import jax.numpy as jnp, jaxlattice as jl
     >>> @jl.from_transfer(ndim=1, params={"b": jl.Interval(-1, 1)})
@@ -76,7 +104,7 @@ def from_transfer(
     >>> print(ma1(b=0.5).autocovariance(1).round(3))
     [0.5  1.25 0.5 ]
     """
-    return _decorator("transfer_fn", ndim, params, scale, start, valid)
+    return _decorator(_Formula.TRANSFER, ndim, params, scale, start, valid)
 
 
 def from_covariance(
@@ -85,16 +113,25 @@ def from_covariance(
     params: Ranges,
     scale: str | None = None,
     start: Start | None = None,
-    valid: Callable[..., Array | bool] | None = None,
+    valid: Valid | None = None,
 ) -> Decorator:
-    """Make a model of a pure JAX function `covariance(lags, **params)`.
+    """Return a decorator that makes a `Model` of a pure JAX function `covariance(lags, **params)`.
 
-    `lags` is a tuple of `ndim` float arrays of whole cells that broadcast together. The function
-    must be even and positive definite. The density is its Fourier series on the lattice, so it
-    includes aliasing. The arguments are those of `from_density`.
+    `lags` is a tuple of `ndim` float arrays of whole cells that broadcast together, and the
+    function returns γ(j) = cov(x_t, x_{t+j}) there. It must be even and positive definite. The
+    density is its Fourier series on the lattice, and so includes aliasing:
 
-    A square root of something that depends on a parameter has no derivative at lag zero. Take
-    the distance first and divide it by the length afterwards.
+        f(λ) = Σ_j γ(j) e^{−ij·λ} / (2π)^d.
+
+    A square root of something that depends on a parameter has no derivative at lag zero. So take
+    the distance first, and divide it by the length afterwards.
+
+    Args:
+        ndim: the number of lattice dimensions.
+        params: each parameter's range, as in `from_density`.
+        scale: the `Positive()` parameter whose square multiplies the covariance, if there is one.
+        start: a JAX function from the detrended field to a dict of starting values.
+        valid: a JAX predicate `valid(**params)` for a constraint that ranges cannot express.
 
     >>> import jax.numpy as jnp, jaxlattice as jl
     >>> @jl.from_covariance(ndim=2, params={"length": jl.Positive()})
@@ -103,37 +140,54 @@ def from_covariance(
     >>> print(cauchy(length=1).autocovariance((0, 1)).round(3))
     [[0.125 1.    0.125]]
     """
-    return _decorator("covariance_fn", ndim, params, scale, start, valid)
+    return _decorator(_Formula.COVARIANCE, ndim, params, scale, start, valid)
 
 
-def _decorator(role: str, ndim: int, params: Any, scale: Any, start: Any, valid: Any) -> Decorator:
+def _decorator(
+    formula: _Formula,
+    ndim: int,
+    params: Ranges,
+    scale: str | None,
+    start: Start | None,
+    valid: Valid | None,
+) -> Decorator:
     ndim = as_integer(ndim, "ndim", 1)
     if not isinstance(params, Mapping):
         raise TypeError("params must be a dict from each parameter's name to its range")
     layout = _take_layout(params)
     if scale is not None and scale not in params:
         raise ValueError(f"scale={scale!r} is not one of the parameters {list(params)}")
-    if scale is not None and getattr(params[scale], "__dict__", None) != vars(Positive()):
+    if scale is not None and not _is_positive_scalar(params[scale]):
         raise ValueError(f"the scale {scale!r} must have the range Positive(), not {params[scale]}")
     if start is not None:
         _require_call("start", start, ["x"], [])
     if valid is not None:
         _require_call("valid", valid, [], list(params))
     nested = lambda fn: _Nested(fn, layout) if fn and layout.is_nested else fn
+    takes_lags = formula is _Formula.COVARIANCE
 
-    def decorate(fn: Callable[..., Any]) -> Model:
+    def decorate(fn: Callable[..., Array]) -> Model:
         name = getattr(fn, "__name__", "model")
-        _require_call(name, fn, ["lags" if role == "covariance_fn" else "freq"], list(params))
-        functions: dict[str, Any] = {role: nested(fn), "start": start, "valid": nested(valid)}
-        functions = {field: _importable(own, fn, field) for field, own in functions.items()}
-        poles = () if role == "covariance_fn" else None
-        facts: dict[str, Any] = {"scale": scale, "known_poles": poles, "has_user_code": True}
-        return Model(Family(name, ndim, layout, **facts, **functions))
+        _require_call(name, fn, ["lags" if takes_lags else "freq"], list(params))
+        given = {formula.value: nested(fn), "start": start, "valid": nested(valid)}
+        functions = {field: _importable(value, fn, field) for field, value in given.items()}
+        poles = () if takes_lags else None
+        return Model(
+            Family(
+                name, ndim, layout, scale=scale, known_poles=poles, has_user_code=True, **functions
+            )
+        )
 
     return decorate
 
 
-def _importable(fn: Any, decorated: Callable[..., Any], field: str) -> Any:
+def _is_positive_scalar(entry: Interval | Ranges) -> bool:
+    if not isinstance(entry, Interval):
+        return False
+    return (entry.lower, entry.upper, entry.shape) == (0, math.inf, ())
+
+
+def _importable(fn: Any, decorated: Callable[..., Array], field: str) -> Any:
     """Return `fn` under a name by which `pickle` can find it.
 
     A decorator binds the name of the `decorated` function to the model, so the model's functions
@@ -143,28 +197,28 @@ def _importable(fn: Any, decorated: Callable[..., Any], field: str) -> Any:
     module = sys.modules.get(getattr(decorated, "__module__", ""))
     if fn is None or "<" in name or module is None or inspect.ismethod(decorated):
         return fn
-    found: Any = module
+    found: object = module
     for part in name.split("."):
         found = getattr(found, part, None)
-    # A function that its name already leads to was passed in a call, and keeps that name.
+    # If the name already leads to the function, the decorator was called without the `@` syntax.
     if found is decorated:
         return fn
 
-    def function(*arguments: Any, **params: Any) -> Any:
+    def function(*arguments: object, **params: Array) -> object:
         return fn(*arguments, **params)
 
     function.__module__, function.__qualname__ = module.__name__, f"{name}.family.{field}"
     return function
 
 
-def _take_layout(params: Mapping[Any, Any]) -> Layout:
-    def check(node: Mapping[Any, Any], above: str) -> None:
+def _take_layout(params: Ranges) -> Layout:
+    def check(node: Ranges, above: str) -> None:
         for name, entry in node.items():
-            is_group = isinstance(entry, Mapping) and len(entry) > 0
-            if not isinstance(name, str) or ("." in name and (above or is_group)):
+            group = entry if isinstance(entry, Mapping) else None
+            if not isinstance(name, str) or ("." in name and (above or group)):
                 raise TypeError(f"the key {name!r} in params must be text, without a dot if nested")
-            if is_group:
-                check(entry, f"{above}{name}.")
+            if group:
+                check(group, f"{above}{name}.")
             elif not isinstance(entry, Interval):
                 raise TypeError(
                     f"the range of {above + name!r} must be jl.Real(), jl.Positive() or "
@@ -177,16 +231,17 @@ def _take_layout(params: Mapping[Any, Any]) -> Layout:
 
 @dataclasses.dataclass(frozen=True)
 class _Nested:
-    """A user's function, which takes its parameters in the dicts that their ranges came in."""
+    """Calls a user's function with the flat parameters nested again as their ranges were."""
 
-    fn: Callable[..., Any]
+    fn: Callable[..., Array]
     layout: Layout
 
-    def __call__(self, /, *arguments: Any, **params: Array) -> Any:
+    def __call__(self, /, *arguments: object, **params: Array) -> Array:
         return self.fn(*arguments, **self.layout.nest(params))
 
 
-def _require_call(name: str, fn: Any, positional: list[str], keywords: list[str]) -> None:
+def _require_call(name: str, fn: object, positional: list[str], keywords: list[str]) -> None:
+    """Raise unless `fn` can be called with these arguments."""
     wanted = f"{name} must be a function of ({', '.join(positional + keywords)})"
     if not callable(fn):
         raise TypeError(f"{wanted}, not {fn!r}")

@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.lattice.aliases import Values
 from jaxlattice.lattice.frequencies import Frequencies, along_axes, half_frequencies
 from jaxlattice.lattice.lags import ease_out, grid_density, lag_axes, lag_sum
 from jaxlattice.lattice.options import Lag, Shape
@@ -22,16 +23,24 @@ from jaxlattice.models.ranges import Layout, Params, Positive
 from jaxlattice.numerics.compiling import snapshot_of
 from jaxlattice.numerics.linalg import scattered_points, squared_modulus, working_dtype
 
+# A user's formula is traced on this many frequencies or lags, to see whether it has changed.
 _SNAPSHOT_POINTS = 16
 
 
 def summed_lags(ndim: int) -> int:
-    """Return the lags on each axis over which a covariance is summed to a density, at first."""
+    """Return the largest lag in the Fourier series of a covariance, before any doubling."""
     return {1: 4096, 2: 256, 3: 40, 4: 14}.get(ndim, 6)
 
 
 class Length(NamedTuple):
-    """A parameter that is a distance, on axes whose cells are `spacing` apart in its unit."""
+    """Describes a parameter that is a distance, so that a summary can give it in a map's units.
+
+    Attributes:
+        name: the parameter's name.
+        spacing: the distance between cells on each axis, in the parameter's unit.
+        is_turned: whether its entries are lengths along rotated axes.
+        first_axis: the field's axis to which `spacing[0]` belongs.
+    """
 
     name: str
     spacing: tuple[float, ...]
@@ -43,46 +52,47 @@ class Length(NamedTuple):
 class Family:
     """A hashable description of a model, so that equal models share compiled code.
 
-    The functions take the parameters as keywords. At least one of `density_fn`,
-    `transfer_fn` and `covariance_fn` is given, and the methods supply the rest.
+    The functions take the parameters as keywords. At least one of `density_fn`, `transfer_fn` and
+    `covariance_fn` is given, and the methods derive the rest. Where a method has the name of one of
+    a spectrum's, it does the same at the values `params`.
     """
 
     name: str
     ndim: int
     layout: Layout
-    density_fn: Callable[..., Any] | None = None
-    transfer_fn: Callable[..., Any] | None = None
-    covariance_fn: Callable[..., Any] | None = None
-    # For a series that has a density: its covariances from lag zero to the first argument.
+    density_fn: Callable[..., Array] | None = None
+    transfer_fn: Callable[..., Array] | None = None
+    covariance_fn: Callable[..., Array] | None = None
+    # For a series: takes a largest lag, and returns the exact covariances from lag zero up to it.
     recursion_fn: Callable[..., Array] | None = None
     scale: str | None = None
-    start: Callable[[Array], Mapping[str, Any]] | None = None
-    valid: Callable[..., Any] | None = None
+    start: Callable[[Array], Values] | None = None
+    valid: Callable[..., Array | bool] | None = None
     moving_average: Callable[..., Stencil] | None = None
     autoregression: Callable[..., Stencil] | None = None
-    # Further points to descend from, on a leading axis, for a field of unit size.
+    # Takes a field scaled to unit size, and returns further starting points on a leading axis.
     guesses: Callable[[Array], Params] | None = None
     # Whether one start is known to be enough.
     unimodal: bool = False
     # Picks one of several parameter values that give the same spectrum.
     canonical_fn: Callable[..., Params] | None = None
     is_white: bool = False
-    # Whether all allowed values keep the promises of `probe`, which then need not be compiled.
+    # Whether every allowed value is known to pass `probe`, which then need not be compiled.
     proven: bool = False
     # Whether the covariance falls with the distance in cells alone, whatever the parameters.
     isotropic: bool = False
     # Whether reversing any one axis is known to leave the density as it is.
     mirrored: bool = False
-    # For a parameter's entries, the axis or the lags that each stands for.
-    meanings: tuple[tuple[str, tuple[int | tuple[Lag, ...], ...]], ...] = ()
-    # Whether the density all but vanishes on a band, where nothing may be divided by it.
+    # For each vector parameter, the axis or the lags to which each of its entries belongs.
+    entry_labels: tuple[tuple[str, tuple[int | tuple[Lag, ...], ...]], ...] = ()
+    # Whether the density is nearly zero on a band of frequencies, so that it cannot be a divisor.
     vanishes: bool = False
-    # A density with no formula is summed over this many times the usual number of lags.
-    reach: int = 1
+    # A density with no formula is summed over this many times `summed_lags`.
+    lag_factor: int = 1
     length: Length | None = None
     # For a series whose covariances have a recursion: its autoregression and its moving average.
     polynomials: Callable[..., tuple[Stencil, Stencil]] | None = None
-    # None if they have to be searched for.
+    # The poles of the density, or None if they have to be searched for.
     known_poles: Poles | None = ()
     # Whether the functions are a user's, and so may read a variable that changes between calls.
     has_user_code: bool = False
@@ -95,9 +105,12 @@ class Family:
         blank = lambda shape: jax.ShapeDtypeStruct(shape, working_dtype())
         points = (blank((_SNAPSHOT_POINTS,)),) * self.ndim
         params = {name: blank(range_.shape) for name, range_ in self.layout.items}
-        return snapshot_of(lambda at, own: (formula(at, own), self.allows(own)), points, params)
+        return snapshot_of(
+            lambda at, values: (formula(at, values), self.allows(values)), points, params
+        )
 
     def starting_values(self, field: Array) -> Params:
+        """Return what `start` gives for this field, after checking it."""
         values = self.start(field) if self.start else {}
         if not isinstance(values, Mapping):
             raise TypeError(f"start must return a dict of values, not {type(values).__name__}")
@@ -110,7 +123,7 @@ class Family:
         try:
             return snapshot_of(self.starting_values, jax.ShapeDtypeStruct(shape, working_dtype()))
         except (TypeError, ValueError):
-            # A fit that needs a start meets this fault again, and one that does not goes on.
+            # A fit that calls `start` raises the same error then. Any other fit goes on.
             return ()
 
     @property
@@ -129,7 +142,10 @@ class Family:
 
     @property
     def has_walls(self) -> bool:
-        """Whether a search within the ranges can meet the edge of `valid`."""
+        """Whether a search that stays within the ranges can still violate `valid`.
+
+        It cannot if every range maps its entries jointly, since such a range holds the constraint.
+        """
         coupled = [not r.entrywise for name, r in self.layout.items if name != self.scale]
         return self.valid is not None and not (coupled and all(coupled))
 
@@ -145,14 +161,18 @@ class Family:
 
     def lags(self) -> tuple[Lag, ...]:
         """Return the lags that the model is known to have coefficients for."""
-        entries = (entry for _, entries in self.meanings for entry in entries)
+        entries = (entry for _, entries in self.entry_labels for entry in entries)
         return tuple(lag for entry in entries if not isinstance(entry, int) for lag in entry)
 
     def lengths(self) -> list[Length]:
+        """Return the parameters that are distances."""
         return [self.length] if self.length else []
 
     def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
-        """Return words for the entries of parameters, with this many axes around the model's."""
+        """Return a label for each entry of the vector parameters, such as "axis 0" or "lag (1, 0)".
+
+        The field has `before` axes ahead of the model's own, and `after` behind them.
+        """
 
         def caption(meaning: int | tuple[Lag, ...]) -> str:
             if isinstance(meaning, int):
@@ -161,10 +181,11 @@ class Family:
             words = ", ".join(str(lag if len(lag) > 1 else lag[0]) for lag in lags)
             return f"lags {words}" if len(lags) > 1 else f"lag {words}"
 
-        return {name: list(map(caption, entries)) for name, entries in self.meanings}
+        return {name: list(map(caption, entries)) for name, entries in self.entry_labels}
 
-    def reaching(self, factor: int) -> "Family":
-        return self if self.has_density else dataclasses.replace(self, reach=factor)
+    def with_lag_factor(self, factor: int) -> "Family":
+        """Return the family that sums `factor` times the usual lags, if its density is a sum."""
+        return self if self.has_density else dataclasses.replace(self, lag_factor=factor)
 
     def as_simulated(self) -> "Family":
         if self.autoregression is None or self.moving_average is not None:
@@ -172,21 +193,23 @@ class Family:
         return dataclasses.replace(self, recursion_fn=None, covariance_fn=None)
 
     def canonical(self, params: Params) -> Params:
+        """Return the conventional one of the parameter values that give this spectrum."""
         return params | (self.canonical_fn(**params) if self.canonical_fn else {})
 
-    def nugget(self, params: Params) -> Any:
+    def nugget(self, params: Params) -> Array | float:
         """Return the variance of the parts that are white noise."""
         return params["sigma"] ** 2 if self.is_white else 0.0
 
     def _at_lags(self, lags: tuple[Array, ...], params: Params) -> Array:
         assert self.covariance_fn is not None
-        return self._over(lags, self.covariance_fn(lags, **params))
+        return self._broadcast_result(lags, self.covariance_fn(lags, **params))
 
     def _summed_lags(self, shape: Shape | None = None) -> Lag:
-        usual = self.reach * summed_lags(self.ndim)
+        usual = self.lag_factor * summed_lags(self.ndim)
         return tuple(max(usual, side) for side in shape or (0,) * self.ndim)
 
     def _summands(self, shape: Shape | None, params: Params) -> Array:
+        """Return the covariances in the density's Fourier series, tapered over the last eighth."""
         return ease_out(self._at_lags(lag_axes(self._summed_lags(shape)), params), 1 / 8)
 
     def covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts, params: Params) -> Array:
@@ -194,6 +217,7 @@ class Family:
             ahead = self.recursion_fn(max_lag[0], **params)
             return jnp.concatenate([ahead[:0:-1], ahead])
         if self.isotropic and self.has_covariance and self.ndim > 1 and not self.is_white:
+            # One orthant gives all the others by reflection.
             corner = self._at_lags(along_axes([np.arange(lag + 1) for lag in max_lag]), params)
             return jnp.pad(corner, [(lag, 0) for lag in max_lag], "reflect")
         if self.has_covariance:
@@ -204,7 +228,10 @@ class Family:
     def listed_covariances(
         self, lags: np.ndarray, torus: Shape, shifts: tuple[float, ...], params: Params
     ) -> Array:
-        """Return the covariances at the columns of `lags`; from a torus, zero beyond its half."""
+        """Return the covariance at each column of `lags`.
+
+        If they come from the torus, those at lags beyond half of its side are taken to be zero.
+        """
         if self.recursion_fn is not None:
             return self.recursion_fn(int(np.abs(lags).max()), **params)[np.abs(lags[0])]
         if self.has_covariance:
@@ -222,6 +249,7 @@ class Family:
     def embedding(self, torus: Shape, params: Params) -> Array:
         if self.has_density and not self.poles:
             return self.grid_density(torus, params)
+        # Each cell of the torus takes the covariance at its nearest lag.
         nearest = [np.fft.fftfreq(side, 1 / side).round() for side in torus]
         if self.covariance_fn is not None:
             wrapped = self._at_lags(along_axes(nearest), params)
@@ -249,7 +277,7 @@ class Family:
             return lag_sum(self._summands(None, params), freq)
         if self.density_fn is None:
             return squared_modulus(self.transfer(freq, params)) / (2 * np.pi) ** self.ndim
-        density = self._over(freq, self.density_fn(freq, **params))
+        density = self._broadcast_result(freq, self.density_fn(freq, **params))
         if jnp.iscomplexobj(density):
             raise TypeError(
                 f"the density of {self.name} is complex; return its real part, or use from_transfer"
@@ -258,9 +286,9 @@ class Family:
 
     def transfer(self, freq: Frequencies, params: Params) -> Array:
         assert self.transfer_fn is not None
-        return self._over(freq, self.transfer_fn(freq, **params))
+        return self._broadcast_result(freq, self.transfer_fn(freq, **params))
 
-    def _over(self, freq: Frequencies, result: Any) -> Array:
+    def _broadcast_result(self, freq: Frequencies, result: Array | float | None) -> Array:
         """Return a user's result with one value for each frequency."""
         shape = jnp.broadcast_shapes(*(axis.shape for axis in freq))
         if result is None:
@@ -286,37 +314,37 @@ class Family:
         return jnp.all(jnp.array(checks, bool))
 
     def probe(self, params: Params) -> Array:
-        """Return the status of the promises that the estimators rely on, at a few frequencies.
+        """Test what the estimators assume of a formula, at a few points, and return a `Status`.
 
-        They sum over half of the spectrum and concentrate the scale out. Both would give a wrong
-        number in silence if the density were uneven or `scale` misnamed.
+        Estimators sum over half of the frequencies, and solve for the scale in closed form. They
+        would give a wrong number in silence if the density were not even, or if `scale` named the
+        wrong parameter.
         """
         if self.proven:
             return jnp.int32(0)
-        points = (2 * scattered_points(9, self.ndim)[1:] - 1) * np.pi
-        points = points * np.geomspace(1, 0.02, len(points))[:, None]
-        evaluate: Callable[..., Array] = self.density
+        rows = (2 * scattered_points(9, self.ndim)[1:] - 1) * np.pi
+        rows = rows * np.geomspace(1, 0.02, len(rows))[:, None]
+        evaluate = self.density if self.has_density else self._at_lags
         if not self.has_density:
-            evaluate, points = (
-                self._at_lags,
-                np.r_[[[0] * self.ndim], np.eye(self.ndim), 3 * points].round(),
-            )
-        points = tuple(jnp.asarray(np.r_[axis, -axis], working_dtype()) for axis in points.T)
+            rows = np.r_[[[0] * self.ndim], np.eye(self.ndim), 3 * rows].round()
+        # The second half of the points mirrors the first.
+        points = tuple(jnp.asarray(np.r_[axis, -axis], working_dtype()) for axis in rows.T)
 
         def differ(a: Array, b: Array) -> Array:
             return (jnp.abs(a - b) > 1e-2 * jnp.abs(a + b) + 1e-5 * jnp.abs(a).mean()).any()
 
         scaled = lambda size: params | ({self.scale: jnp.full((), size)} if self.scale else {})
         values = evaluate(points, scaled(1.0))
-        wrong_scale = self.scale and differ(4 * values, evaluate(points, scaled(2.0)))
+        wrong_scale = differ(4 * values, evaluate(points, scaled(2.0))) if self.scale else False
         possible = values >= 0 if self.has_density else jnp.abs(values) <= 1.0001 * values[0]
         return first_failure(
             failed_if(~possible.all(), Status.INVALID_DENSITY),
             failed_if(differ(*jnp.split(values, 2)), Status.UNEVEN_DENSITY),
-            failed_if(False if wrong_scale is None else wrong_scale, Status.WRONG_SCALE),
+            failed_if(wrong_scale, Status.WRONG_SCALE),
         )
 
 
 @functools.lru_cache(256)
 def _found_poles(family: Family, snapshot: Hashable, precision: np.dtype) -> Poles:
+    """Search for the poles once. The last two arguments only serve as keys of the cache."""
     return find_poles(family.density, family.layout, family.ndim)

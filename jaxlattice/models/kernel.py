@@ -1,4 +1,4 @@
-"""What the package asks of a spectrum. docs/architecture.md shows this interface."""
+"""The interface through which compiled code sees a spectrum. docs/architecture.md shows it."""
 
 import abc
 from collections.abc import Callable
@@ -21,14 +21,17 @@ from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models.pole_quadrature import pole_covariances
 from jaxlattice.numerics.compiling import HasUserCode
 
+# For each axis, the fraction of a step by which a torus's frequencies are moved off the usual grid.
 Shifts = tuple[float, ...] | None
 
 
 class Filter(NamedTuple):
-    """How independent innovations of variance one become the field.
+    """The linear filter that turns independent innovations of variance one into the field.
 
-    `transfer` is b/a. Where b or a is all there is, `moving_average` builds the finite filter
-    from the innovations to the field, or `autoregression` the one back.
+    Attributes:
+        transfer: the transfer function b/a, for the moving average b and the autoregression a.
+        moving_average: if a = 1 and b is finite, builds the stencil from innovations to field.
+        autoregression: if b = 1 and a is finite, builds the stencil from field to innovations.
     """
 
     transfer: Callable[[Frequencies], Array]
@@ -37,10 +40,10 @@ class Filter(NamedTuple):
 
 
 class Kernel(HasUserCode, abc.ABC):
-    """The side of a spectrum that compiled code sees: its arguments are not checked.
+    """The methods of a spectrum that compiled code calls. They do not check their arguments.
 
     A new kind of spectrum is a pytree with `ndim` and `raw_density`. It overrides the rest only
-    where it knows better than the default.
+    where it can do better than the default.
     """
 
     @property
@@ -67,7 +70,11 @@ class Kernel(HasUserCode, abc.ABC):
         return False
 
     def as_simulated(self) -> Self:
-        """Return the same spectrum, with the covariances of a density taken from the torus."""
+        """Return the spectrum as `simulate` sees it.
+
+        A draw on a torus has that torus's covariances. So a spectrum that is drawn from its density
+        drops its formula for the covariances here, and the wrap-around can then be measured.
+        """
         return self
 
     @property
@@ -85,7 +92,7 @@ class Kernel(HasUserCode, abc.ABC):
 
     @property
     def has_density(self) -> bool:
-        """Whether the density has a formula. The members below are for one that is a lag sum."""
+        """Whether the density has a formula. If not, it is a Fourier series of the covariances."""
         return True
 
     def grid_density(self, shape: Shape) -> Array:
@@ -93,7 +100,7 @@ class Kernel(HasUserCode, abc.ABC):
         return self.raw_density(half_frequencies(shape))
 
     def embedding(self, torus: Shape) -> Array:
-        """Return, as a density, the eigenvalues of a circulant covariance. Some may be negative."""
+        """Return the eigenvalues of the circulant embedding over (2π)^d. Some may be negative."""
         return self.grid_density(torus)
 
     def is_truncated(self, shape: Shape | None = None) -> Array:
@@ -101,19 +108,22 @@ class Kernel(HasUserCode, abc.ABC):
         return jnp.asarray(False)
 
     def resolved(self) -> Self:
-        """Return the same spectrum, set to sum its density over enough lags, if that is known."""
+        """Return the spectrum, set to sum enough lags for its density. Traced values stay as is."""
         return self
 
 
 def listed_density(spectrum: Kernel, half: HalfSpectrum) -> Array:
-    """Return the density at a list of Fourier frequencies, in the cheaper way."""
+    """Return the density at the frequencies that `half` lists: by its formula, or else by FFT."""
     if spectrum.has_density:
         return spectrum.raw_density(half.frequencies())
     return half.flatten(spectrum.grid_density(half.shape))
 
 
 def field_covariances(spectrum: Kernel, shape: Shape, torus: Shape) -> Array:
-    """Return the covariances that a field spans, never asking for the density at zero."""
+    """Return the covariances at every lag that a field of this shape spans.
+
+    The frequencies are shifted by half a step, so the density is never evaluated at zero.
+    """
     return spectrum.raw_covariances(longest_lags(shape), torus, (0.5,) * spectrum.ndim).real
 
 
@@ -124,15 +134,17 @@ def sampled_covariances(
     shifts: Shifts,
     poles: Poles,
 ) -> Array:
-    """Return the covariances that a density gives on a torus; complex ones if it is shifted."""
+    """Return the covariances up to `max_lag`, by an FFT of the density sampled on a torus.
+
+    With `shifts` the result is complex, and its imaginary part comes from the wrap-around alone.
+    """
     if poles:
         return pole_covariances(density, poles, max_lag, torus, shifts or (0.0,) * len(torus))
     volume = (2 * np.pi) ** len(torus)
     if shifts is None:
-        return (
-            central_lags(jnp.fft.irfftn(density(half_frequencies(torus)), torus), max_lag) * volume
-        )
-    turned = central_lags(jnp.fft.ifftn(density(shifted_frequencies(torus, shifts))), max_lag)
+        periodic = jnp.fft.irfftn(density(half_frequencies(torus)), torus)
+        return central_lags(periodic, max_lag) * volume
+    covariances = central_lags(jnp.fft.ifftn(density(shifted_frequencies(torus, shifts))), max_lag)
     for lags, shift, side in zip(lag_axes(max_lag), shifts, torus, strict=True):
-        turned *= jnp.exp(2j * np.pi * shift / side * lags)
-    return turned * volume
+        covariances *= jnp.exp(2j * np.pi * shift / side * lags)
+    return covariances * volume

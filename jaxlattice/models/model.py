@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.cascade import chain_families
-from jaxlattice.models.composites import add_families, multiply_families
+from jaxlattice.models.composites import Operand, add_families, separable_family
 from jaxlattice.models.family import Family, summed_lags
 from jaxlattice.models.kernel import Filter, Shifts
 from jaxlattice.models.ranges import Layout, Nested, Params, flat
@@ -35,7 +34,7 @@ from jaxlattice.numerics.tracing import (
 def describe_params(params: Nested) -> str:
     """Return `name=value, ...`, for messages."""
 
-    def text(value: Any) -> str:
+    def text(value: object) -> str:
         if is_traced(value) or not hasattr(value, "shape"):
             return repr(value)
         plain = {"float_kind": lambda number: f"{number:.6g}"}
@@ -47,7 +46,13 @@ def describe_params(params: Nested) -> str:
 @register_with_loose_fields
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class ParametricSpectrum(Spectrum):
-    """A model with values bound. `params` holds them all, the fixed ones too."""
+    """The spectrum of a model at given values, as `model(**params)` and `Fit.spectrum` give it.
+
+    It has the methods of every `Spectrum`, and they can be differentiated in the values.
+
+    Attributes:
+        params: the value of every parameter by name, including those that `Model.fix` holds.
+    """
 
     family: Family = dataclasses.field(metadata=STATIC)
     params: Nested
@@ -82,7 +87,7 @@ class ParametricSpectrum(Spectrum):
     def as_simulated(self) -> "ParametricSpectrum":
         return ParametricSpectrum(self.family.as_simulated(), self.params)
 
-    def nugget(self) -> Any:
+    def nugget(self) -> Array | float:
         return self.family.nugget(self.flat_params)
 
     @property
@@ -104,8 +109,8 @@ class ParametricSpectrum(Spectrum):
     def resolved(self) -> "ParametricSpectrum":
         spectrum, factor = self, 1
         while not self.has_density:
-            truncated: Any = evaluate_now(spectrum.is_truncated)
-            if not truncated:
+            is_truncated = evaluate_now(spectrum.is_truncated)
+            if not is_truncated:
                 break
             factor *= 2
             if (2 * factor * summed_lags(self.ndim)) ** self.ndim > 2 * MAX_CELLS:
@@ -113,7 +118,7 @@ class ParametricSpectrum(Spectrum):
                     f"the covariance of {self} reaches too far to be summed to a density; "
                     "debiased_whittle, maximum_likelihood and krige do not need one"
                 )
-            spectrum = ParametricSpectrum(self.family.reaching(factor), self.params)
+            spectrum = ParametricSpectrum(self.family.with_lag_factor(factor), self.params)
         return spectrum
 
     @local_jit()
@@ -147,7 +152,18 @@ class ParametricSpectrum(Spectrum):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Model(HasUserCode):
-    """A spectrum with free parameters, from `models` or a decorator. Call it, or combine two.
+    """A family of spectra with named parameters, which an estimator fits to a field.
+
+    Take one from the catalogue `jl.models`, or make one of a function with `from_density`,
+    `from_transfer` or `from_covariance`. Then
+
+    - `model(**params)` gives the `Spectrum` at those values;
+    - `model.fix(**params)` holds some parameters, so that a fit estimates only the others;
+    - `a + b` is the model of a sum of independent fields, such as a signal and a nugget;
+    - `a * b` is the model of two filters in series, such as a seasonal ARMA.
+
+    Attributes:
+        fixed: the values that `fix` holds, by name.
 
     >>> import jaxlattice as jl
     >>> jl.models.sar(2).fix(sigma=2.0)(rho=[0.2, 0.1])
@@ -156,7 +172,7 @@ class Model(HasUserCode):
 
     family: Family = dataclasses.field(metadata=STATIC)
     fixed: Params = dataclasses.field(default_factory=dict)
-    # An estimator's `penalty=`, for as long as that runs.
+    # An estimator keeps its `penalty=` here while it runs.
     penalty: Closure | None = None
 
     def __repr__(self) -> str:
@@ -166,6 +182,7 @@ class Model(HasUserCode):
 
     @property
     def name(self) -> str:
+        """The name that summaries print, such as `sar(2) + white_noise(2)`."""
         return self.family.name
 
     @property
@@ -174,7 +191,14 @@ class Model(HasUserCode):
         return self.family.ndim
 
     def __call__(self, /, **params: Value) -> ParametricSpectrum:
-        """Bind every free parameter. Values that the model does not allow raise `ValueError`."""
+        """Return the spectrum at the given values.
+
+        Values that are out of range or not valid raise `ValueError`. Traced values cannot be
+        checked at once, so whatever is computed from invalid ones is NaN.
+
+        Args:
+            **params: a value for each free parameter.
+        """
         values = self.layout.take(params)
         if missing := [name for name in self.layout.ranges if name not in values]:
             raise TypeError(f"{self.name} needs a value for {', '.join(missing)}")
@@ -185,22 +209,28 @@ class Model(HasUserCode):
         return spectrum
 
     def fix(self, /, **params: Value) -> "Model":
-        """Return the model with these parameters held at the given values."""
+        """Return the model with some parameters held at given values, and the others still free.
+
+        Args:
+            **params: the values to hold, by name.
+        """
         return Model(self.family, self.fixed | self.layout.take(params))
 
     def __add__(self, other: "Model") -> "Model":
-        """Return the model of the sum of two independent fields.
+        """Return the model of the sum of two independent fields, whose density is f_a + f_b.
 
         A parameter name that several terms have gets the term's position: `sigma_1`, `sigma_2`.
+        Adding `white_noise` gives a model a nugget.
         """
         if not isinstance(other, Model):
             return NotImplemented
-        return Model(*add_families([(self.family, self.fixed), (other.family, other.fixed)]))
+        return _combined(add_families, self, other)
 
     def __mul__(self, other: "Model") -> "Model":
-        """Return the model of the two filters in series, with one scale.
+        """Return the model of two filters in series, whose density is (2π)^d f_a f_b.
 
-        The density is (2π)^ndim times the product of the two. Names are numbered as in a sum.
+        The two scales would multiply, so only the first free one is kept. None is kept if a factor
+        is a sum, whose terms have their own. Names are numbered as in a sum.
 
         >>> import jaxlattice as jl
         >>> (jl.models.arma(ar=[1]) * jl.models.arma(ar=[12]))(ar_1=0.5, ar_2=0.8, sigma=2)
@@ -208,22 +238,21 @@ class Model(HasUserCode):
         """
         if not isinstance(other, Model):
             return NotImplemented
-        return Model(*chain_families([(self.family, self.fixed), (other.family, other.fixed)]))
+        return _combined(chain_families, self, other)
 
     def snapshot(self) -> Hashable:
         return self.family.snapshot()
 
     def canonical(self, vector: Array, layout: Layout) -> Array:
-        """Return the usual one of the vectors with this spectrum, unless it moves a fixed value."""
-        params = (
-            ({self.scale: jnp.ones(())} if self.scale else {}) | self.fixed | layout.unpack(vector)
-        )
-        usual = self.family.canonical(params)
-        return (
-            layout.pack(usual)
-            if all(usual[name] is params[name] for name in self.fixed)
-            else vector
-        )
+        """Return the conventional one of the parameter vectors that have this spectrum.
+
+        The vector stays as it is if that would change a fixed value.
+        """
+        unit_scale = {self.scale: jnp.ones(())} if self.scale else {}
+        params = unit_scale | self.fixed | layout.unpack(vector)
+        canonical = self.family.canonical(params)
+        keeps_fixed = all(canonical[name] is params[name] for name in self.fixed)
+        return layout.pack(canonical) if keeps_fixed else vector
 
     @property
     def layout(self) -> Layout:
@@ -244,11 +273,24 @@ class Model(HasUserCode):
         return self.family.allows(self.fixed | self.layout.unpack(vector))
 
 
-def separable(first: Model, second: Model) -> Model:
-    """Return the model whose covariance is `first` on the leading axes times `second` on the rest.
+def _combined(operation: Callable[[list[Operand]], Operand], *models: Model) -> Model:
+    result = operation([Operand(model.family, model.fixed) for model in models])
+    return Model(result.family, result.fixed)
 
-    The scale of `second` is held at one, since the two scales would multiply. A parameter name
-    that both have gets `_1` or `_2`.
+
+def separable(first: Model, second: Model) -> Model:
+    """Return the separable product of two models, each on its own axes, such as time × space.
+
+    With the lag j on the leading axes and k on the others, the covariance is
+
+        γ(j, k) = γ_first(j) γ_second(k),
+
+    and the density is the product of the two densities. The scale of `second` is held at one,
+    since the two scales would multiply. A parameter name that both have gets `_1` or `_2`.
+
+    Args:
+        first: the model of the leading `first.ndim` axes.
+        second: the model of the remaining axes.
 
     >>> import jaxlattice as jl
     >>> separable(jl.models.arma(ar=[1]), jl.models.exponential(2)).ndim
@@ -256,10 +298,10 @@ def separable(first: Model, second: Model) -> Model:
     """
     if not isinstance(first, Model) or not isinstance(second, Model):
         raise TypeError("separable takes two models, with no values bound")
-    return Model(*multiply_families((first.family, first.fixed), (second.family, second.fixed)))
+    return _combined(separable_family, first, second)
 
 
-def require_model(model: Any) -> Model:
+def require_model(model: object) -> Model:
     """Return `model` if it has something to estimate, or say what to pass."""
     if not isinstance(model, Model):
         raise TypeError(

@@ -1,8 +1,9 @@
-"""Finding, on the host, where a user's density is infinite.
+"""Finding, on the host, the frequencies at which a user's density is infinite.
 
-It is tried at a dozen points of its parameters' ranges. A pole may span all frequencies of the
-other axes, as that of fractional differencing does, or lie where several axes are at 0 or π. One
-that moves with the parameters is not found, and the checks on the torus then report it.
+The density is evaluated at a dozen trial values of its parameters. A pole may lie at one frequency
+of an axis and span all frequencies of the others, as that of fractional differencing does. Or it
+may lie where several axes are at 0 or π. A pole that moves with the parameters is not found, and
+the check of the torus then reports it.
 """
 
 import fractions
@@ -22,8 +23,11 @@ from jaxlattice.numerics.tracing import evaluate_now
 
 # All evaluations have this many frequencies, so that the density is compiled once.
 _POINTS = 4096
+# Each round of closing in on a peak evaluates this many frequencies around it.
 _ZOOM = 16
 _TRIALS = 12
+# A peak is moved to the nearest frequency whose period is a fraction of this many cells or fewer,
+# if the density is as high there.
 _LONGEST_SEASON = 400
 
 Place = tuple[float | None, ...]
@@ -34,6 +38,8 @@ class _Traced(Exception):
 
 
 class _Search:
+    """A density, compiled for all the trial values at once, and the tests for its poles."""
+
     def __init__(
         self, density: Callable[[Frequencies, Params], Array], layout: Layout, ndim: int
     ) -> None:
@@ -45,8 +51,8 @@ class _Search:
             return jax.vmap(at)(free)
 
         self._tabulate, self.ndim = local_jit()(tabulate), ndim
-        # Frequencies with nothing special about them.
-        self.ordinary = 0.7 + 0.31 * np.sqrt(np.arange(2, ndim + 2)) % 1
+        # An axis that is not being searched is held at a frequency where no pole is likely.
+        self.generic = 0.7 + 0.31 * np.sqrt(np.arange(2, ndim + 2)) % 1
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Return the density at these columns, for each trial. NaN counts as infinite."""
@@ -58,7 +64,8 @@ class _Search:
         return np.where(np.isnan(found), np.inf, found)
 
     def along(self, axis: int, frequencies: np.ndarray) -> np.ndarray:
-        points = np.repeat(self.ordinary[:, None], frequencies.size, 1)
+        """Return the density along one axis, for each trial."""
+        points = np.repeat(self.generic[:, None], frequencies.size, 1)
         points[axis] = frequencies.ravel()
         return self.values(points).reshape(-1, *frequencies.shape)
 
@@ -80,16 +87,15 @@ class _Search:
             centres = around[rows, self.along(axis, around)[trials, rows].argmax(1)]
             reach *= 2 / (_ZOOM - 1)
         cycles = (fractions.Fraction(centre / (2 * np.pi)) for centre in centres)
-        seasonal = (
-            2 * np.pi * np.array([c.limit_denominator(_LONGEST_SEASON) for c in cycles], float)
-        )
+        rational = [cycle.limit_denominator(_LONGEST_SEASON) for cycle in cycles]
+        seasonal = 2 * np.pi * np.array(rational, float)
         heights = self.along(axis, np.c_[seasonal, centres + 50 * eps])[trials, rows]
         yield from np.where(heights[:, 0] >= heights[:, 1], seasonal, centres).tolist()
 
-    def judge(self, place: Place, trials: int) -> Pole | None:
-        """Return the pole at this place, if so many trials have one."""
+    def pole_at(self, place: Place, trials: int) -> Pole | None:
+        """Return the pole at this place, or None if fewer than `trials` of the trials have one."""
         moving = np.array([entry is not None for entry in place])
-        centre = np.where(moving, [entry or 0 for entry in place], self.ordinary)[:, None]
+        centre = np.where(moving, [entry or 0 for entry in place], self.generic)[:, None]
         beside = lambda *steps: self.values(centre + np.outer(moving, steps)).T
         at, *close, near, middle, far = beside(0, 2e-5, -2e-5, 3e-4, -3e-4, 2e-3, 8e-3, 3.2e-2)
         # Rounding or a guard can leave the value at a pole finite, but unlike those beside it.
@@ -107,24 +113,28 @@ class _Search:
         return Pole(place, bool(is_sharp) and not any(place))
 
     def poles(self) -> Iterator[Pole]:
+        """Yield the poles at 0 and π, the widest first, and then those between on each axis."""
         corners = itertools.product((None, 0.0, np.pi), repeat=self.ndim)
-        spanned: list[Place] = []
+        found: list[Place] = []
         for place in sorted(corners, key=lambda place: -place.count(None))[1:]:
-            covers = lambda own, place=place: all(
-                a in (None, b) for a, b in zip(own, place, strict=True)
-            )
-            if not any(map(covers, spanned)) and (pole := self.judge(place, 1)):
-                spanned.append(place)
+            is_known = any(_contains(wider, place) for wider in found)
+            if not is_known and (pole := self.pole_at(place, trials=1)):
+                found.append(place)
                 yield pole
         for axis in range(self.ndim):
             for peak in {round(peak, 7): peak for peak in self.peaks(axis)}.values():
-                if pole := self.judge(
-                    tuple(peak if a == axis else None for a in range(self.ndim)), 2
-                ):
+                place = tuple(peak if other == axis else None for other in range(self.ndim))
+                # A pole in only one trial is one that the parameters move.
+                if pole := self.pole_at(place, trials=2):
                     yield pole
 
 
+def _contains(wider: Place, place: Place) -> bool:
+    return all(a in (None, b) for a, b in zip(wider, place, strict=True))
+
+
 def find_poles(density: Callable[[Frequencies, Params], Array], layout: Layout, ndim: int) -> Poles:
+    """Return the poles of a density. None can be found if it closes over a traced value."""
     try:
         with np.errstate(all="ignore"):
             return tuple(_Search(density, layout, ndim).poles())

@@ -39,7 +39,15 @@ def flat(values: Mapping[str, Any]) -> dict[str, Any]:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Interval:
-    """The range lower < value < upper, for each entry of a parameter. An end may be infinite.
+    """The range of a parameter that lies strictly between two bounds.
+
+    A fit searches on an unconstrained scale, so it never leaves the range. That scale is the logit
+    if both bounds are finite, and the logarithm of the distance from the bound if one is.
+
+    Args:
+        lower: the lower bound, which may be minus infinity.
+        upper: the upper bound, which may be infinity.
+        shape: the shape of a parameter that is an array. Every entry has this range.
 
     >>> Interval(-1, 1, shape=2)
     Interval(-1, 1, shape=(2,))
@@ -70,18 +78,21 @@ class Interval:
 
     @property
     def size(self) -> int:
+        """The number of entries in the parameter."""
         return math.prod(self.shape)
 
     @property
     def bounded(self) -> bool:
+        """Whether both bounds are finite."""
         return math.isfinite(self.upper - self.lower)
 
     def contains(self, value: Array | np.ndarray) -> Array | np.bool_:
+        """Return whether every entry of `value` is in the range."""
         inside: Any = (value > self.lower) & (value < self.upper)
         return inside.all() if inside.ndim else inside
 
     def constrain(self, free: Array) -> Array:
-        """Map the real line onto the range, so that a step of one is never a large move."""
+        """Map the real line onto the range, such that a step of one is never a large move."""
         if self.bounded:
             # Measuring from the nearer end keeps the digits of a value close to it.
             gap = (self.upper - self.lower) * jax.nn.sigmoid(jnp.where(free < 0, free, -free))
@@ -93,7 +104,7 @@ class Interval:
         return jnp.sinh(free / 2) / 2
 
     def unconstrain(self, value: Array) -> Array:
-        """Invert `constrain`."""
+        """Map the range onto the real line. This is the inverse of `constrain`."""
         if math.isinf(self.lower) and math.isinf(self.upper):
             return 2 * jnp.arcsinh(2 * value)
         above = jnp.log(value - self.lower) if math.isfinite(self.lower) else 0
@@ -102,14 +113,24 @@ class Interval:
 
 
 class Real(Interval):
-    """The range of a parameter that may be any real number."""
+    """The range of a parameter that may be any real number.
+
+    Args:
+        shape: the shape of a parameter that is an array.
+    """
 
     def __init__(self, shape: int | Shape = ()) -> None:
         super().__init__(-math.inf, math.inf, shape)
 
 
 class Positive(Interval):
-    """The range of a parameter above zero."""
+    """The range of a parameter above zero, such as a length or a standard deviation.
+
+    A fit searches for its logarithm.
+
+    Args:
+        shape: the shape of a parameter that is an array. Every entry is positive.
+    """
 
     def __init__(self, shape: int | Shape = ()) -> None:
         super().__init__(0, math.inf, shape)
@@ -137,7 +158,7 @@ class Magnitude(Interval):
 
 @local_jit(static_argnums=0)
 def around(range_: Interval, value: Array, reach: Array) -> tuple[Array, Array]:
-    """Return `value` ∓ `reach`, formed on the range's unconstrained scale by the delta method."""
+    """Return `value` ± `reach`, formed on the unconstrained scale by the delta method."""
     if math.isinf(range_.lower) and math.isinf(range_.upper):
         return value - reach, value + reach
     free, moved = jax.jvp(range_.unconstrain, (value,), (reach,))
@@ -173,20 +194,20 @@ class Layout:
     @property
     def magnitudes(self) -> np.ndarray:
         """For each entry of the vector, whether it is searched for by its logarithm."""
-        ranges = [range_ for _, range_ in self.items]
-        flags = [
-            isinstance(r, Magnitude) or (math.isfinite(r.lower) and not r.bounded) for r in ranges
-        ]
-        return np.repeat(np.array(flags, bool), [range_.size for range_ in ranges])
+        return self._flag_entries(
+            lambda r: isinstance(r, Magnitude) or (math.isfinite(r.lower) and not r.bounded)
+        )
 
     @property
     def ends(self) -> np.ndarray:
         """For each entry of the vector, whether its range has an end that a search can run to."""
-        ranges = [range_ for _, range_ in self.items]
-        flags = [
-            math.isfinite(r.lower) or math.isfinite(r.upper) or not r.entrywise for r in ranges
-        ]
-        return np.repeat(np.array(flags, bool), [range_.size for range_ in ranges])
+        return self._flag_entries(
+            lambda r: math.isfinite(r.lower) or math.isfinite(r.upper) or not r.entrywise
+        )
+
+    def _flag_entries(self, test: Callable[[Interval], bool]) -> np.ndarray:
+        flags = [test(range_) for _, range_ in self.items for _ in range(range_.size)]
+        return np.array(flags, bool)
 
     @property
     def is_nested(self) -> bool:
@@ -205,6 +226,7 @@ class Layout:
         return Layout(tuple(item for item in self.items if item[0] not in names))
 
     def pack(self, params: Mapping[str, Any]) -> Array:
+        """Return the vector of these parameters. Any others in `params` are ignored."""
         params = flat(params)
         parts = [jnp.ravel(params[name]) for name, _ in self.items]
         return jnp.concatenate(parts) if parts else jnp.zeros(0)
@@ -223,7 +245,10 @@ class Layout:
         return self.pack({name: range_.constrain(parts[name]) for name, range_ in self.items})
 
     def linearize(self, free: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """Return `constrain(free)`, and what takes gradients, on the last axis, back to `free`."""
+        """Return `constrain(free)`, and a function that applies the chain rule through it.
+
+        That function takes gradients in the parameters, on a last axis, to gradients in `free`.
+        """
         if all(range_.entrywise for _, range_ in self.items):
             vector, slope = jax.jvp(self.constrain, (free,), (jnp.ones_like(free),))
             return vector, lambda rows: rows * jnp.broadcast_to(slope, rows.shape)
@@ -240,7 +265,7 @@ class Layout:
             raise TypeError(f"the model has no free parameter {name!r}; it has {known}")
         return self.ranges[name]
 
-    def take(self, values: Mapping[str, Any], in_range: bool = True) -> Params:
+    def take(self, values: Mapping[str, object], in_range: bool = True) -> Params:
         """Check the names, the shapes and, unless they are traced, the values of parameters."""
         taken = {}
         for name, given in flat(values).items():

@@ -21,14 +21,15 @@ _CORRELATION = Interval(-1, 1)
 
 
 @jax.jit
-def _mirrored(coefficients: Array, order: Array) -> Array:
+def _reversed(coefficients: Array, order: Array) -> Array:
     """Return the first `order` coefficients in reverse, and then zeros."""
     index = jnp.arange(len(coefficients))
     return jnp.where(index < order, coefficients[order - 1 - index], 0)
 
 
 def _raise_order(coefficients: Array, order: Array, partial: Array) -> Array:
-    return (coefficients - partial * _mirrored(coefficients, order)).at[order].set(partial)
+    """Return the coefficients of the next order, by one step of the Durbin–Levinson recursion."""
+    return (coefficients - partial * _reversed(coefficients, order)).at[order].set(partial)
 
 
 @jax.jit
@@ -49,17 +50,21 @@ def to_partials(coefficients: Array) -> Array:
     def lower(coefficients: Array, order: Array) -> tuple[Array, Array]:
         partial = coefficients[order]
         shrinkage = (1 - partial) * (1 + partial)
-        return (coefficients + partial * _mirrored(coefficients, order)) / shrinkage, partial
+        return (coefficients + partial * _reversed(coefficients, order)) / shrinkage, partial
 
     return lax.scan(lower, coefficients, jnp.arange(len(coefficients)), reverse=True)[1]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Stable(Real):
-    """Coefficients at the lags j, 2j, ..., pj, searched for by their partial autocorrelations.
+    """The range of stationary AR, or invertible MA, coefficients at the lags j, 2j, ..., pj.
 
-    Every point of that search is stationary, or invertible, so no constraint can block it.
-    `multiples` says which lag each entry has, and `sign` is 1 for an AR and −1 for an MA.
+    The search runs over their partial autocorrelations, each between −1 and 1. Every point of it
+    is then stationary or invertible, so no constraint can block it.
+
+    Attributes:
+        multiples: for each entry, its lag as a multiple of j.
+        sign: 1 for an autoregression, and −1 for a moving average.
     """
 
     multiples: tuple[int, ...]
@@ -91,7 +96,7 @@ def autoregression_covariances(coefficients: Array, max_lag: int) -> Array:
 
     def step(state: tuple[Array, ...], term: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
         (weights, correlations, unexplained), (order, partial) = state, term
-        correlation = dot(weights, _mirrored(correlations, order)) + partial * unexplained
+        correlation = dot(weights, _reversed(correlations, order)) + partial * unexplained
         return (
             _raise_order(weights, order, partial),
             correlations.at[order].set(correlation),
@@ -101,19 +106,19 @@ def autoregression_covariances(coefficients: Array, max_lag: int) -> Array:
     start: tuple[Array, ...] = jnp.zeros(size), jnp.zeros(size), jnp.ones(())
     terms = jnp.arange(size), to_partials(coefficients)
     _, first, unexplained = lax.scan(step, start, terms)[0]
-    later = _continue(coefficients, first[::-1], max(max_lag - size, 0))
+    later = _extend(coefficients, first[::-1], max(max_lag - size, 0))
     return jnp.concatenate([jnp.ones(1), first, later])[: max_lag + 1] / unexplained
 
 
-def arma_covariances(autoregression: Stencil, average: Stencil, max_lag: int) -> Array:
-    """Return the covariances of the series that the first filter turns into the second's output.
+def arma_covariances(autoregression: Stencil, moving_average: Stencil, max_lag: int) -> Array:
+    """Return the covariances at lags 0 to `max_lag` of the series with a(B) x = b(B) ε.
 
-    They are the autoregression's, passed twice through the average. The first has lags from zero
-    up, and the weight one at zero.
+    They are those of the pure autoregression a, convolved with the autocovariances of b. The lags
+    of a must not be negative, and its weight at lag zero must be one.
     """
     lags, weights = autoregression.untied()
     dense = jnp.zeros(lags.max() + 1).at[lags[:, 0]].add(-weights)[1:]
-    lags, weights = average.untied()
+    lags, weights = moving_average.untied()
     if len(lags) == 1:
         return weights[0] ** 2 * autoregression_covariances(dense, max_lag)
     span = int(np.ptp(lags))
@@ -125,8 +130,11 @@ def arma_covariances(autoregression: Stencil, average: Stencil, max_lag: int) ->
     return dot(products, shifted(span + offsets))
 
 
-def _continue(coefficients: Array, latest: Array, count: int) -> Array:
-    """Return the next terms of the recursion, in 2√count steps; `latest` has the newest first."""
+def _extend(coefficients: Array, latest: Array, count: int) -> Array:
+    """Return the next `count` terms of the recursion, from `latest`, which has the newest first.
+
+    They are made in blocks, so the loops take 2√count steps and not `count`.
+    """
     width = math.isqrt(count) + 1
 
     def further(row: Array, _: None) -> tuple[Array, Array]:

@@ -1,7 +1,5 @@
 """What every spectrum offers, whether assumed, fitted or nonparametric."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,13 +13,31 @@ from jaxlattice.numerics.compiling import local_jit
 
 
 class Spectrum(Kernel):
-    """The second-order structure of a stationary field. Call a `Model` to get one."""
+    """The second-order structure of a stationary field: its density and its autocovariances.
+
+    The spectral density f and the autocovariance γ(j) = cov(x_t, x_{t+j}) are a Fourier pair:
+
+        f(λ) = Σ_j γ(j) e^{−ij·λ} / (2π)^d,    γ(j) = ∫ f(λ) e^{ij·λ} dλ over (−π, π]^d.
+
+    So the density integrates to the variance, and white noise has the density σ²/(2π)^d.
+
+    A spectrum comes from calling a `Model` with values, from `Fit.spectrum`, or from
+    `ar_spectrum`, `smoothed_periodogram` or `factorize`. Whatever takes one takes any of these. It
+    is a pytree, so it passes through `jit`, `vmap` and `grad`.
+
+    Attributes:
+        ndim: the number of lattice dimensions.
+    """
 
     def density(self, freq: FrequenciesLike) -> Array:
-        """Return the spectral density, which integrates to the variance over (−π, π]^d.
+        """Return the spectral density f(λ), in the shape to which the frequencies broadcast.
 
-        `freq` is a tuple of `ndim` arrays that broadcast together, in radians per cell. In one
-        dimension a bare array will do.
+        A model given by its covariance is summed over lags until the covariance has died out. If
+        its parameters are traced the sum cannot grow, and a result that would be inexact is NaN.
+
+        Args:
+            freq: a tuple of `ndim` arrays that broadcast together, in radians per cell. In one
+                dimension a bare array will do.
         """
         return _checked_density(self.resolved(), take_frequencies(freq, self.ndim))
 
@@ -30,18 +46,25 @@ class Spectrum(Kernel):
     ) -> Array:
         """Return cov(x_t, x_{t+j}) as an array of shape `2 * max_lag + 1`, lag zero at the centre.
 
-        A covariance with no formula comes from the density on a torus, which `tolerance` and
-        `padding` size as in `simulate`.
+        Covariances that have no formula come from an FFT of the density on a torus, which grows
+        until they no longer wrap around it. If the parameters are traced the torus cannot grow, and
+        a result that would be inexact is NaN.
+
+        Args:
+            max_lag: the largest lag, for all axes or for each.
+            tolerance: the largest error allowed in any covariance, as a share of the variance. In
+                float32 it is at least 1e-4.
+            padding: the cells by which the first torus exceeds the lags, for all axes or for each.
         """
         lags = per_axis(max_lag, self.ndim, "max_lag")
         return autocovariance_from_density(self, lags, tolerance, padding)
 
 
-def take_frequencies(freq: Any, ndim: int) -> Frequencies:
+def take_frequencies(freq: FrequenciesLike, ndim: int) -> Frequencies:
     """Check a `freq` argument, and give all its arrays one number of axes."""
-    if ndim == 1 and not isinstance(freq, tuple):
-        nested = isinstance(freq, list) and len(freq) == 1
-        freq = (freq[0] if nested else freq,)
+    is_list_of_one = isinstance(freq, list) and len(freq) == 1
+    if ndim == 1 and not isinstance(freq, tuple) and not is_list_of_one:
+        freq = (freq,)
     if not isinstance(freq, tuple | list) or len(freq) != ndim:
         raise ValueError(f"freq must be a tuple of {ndim} array(s), one for each axis")
     axes = [jnp.asarray(as_real_array(axis, "freq")) for axis in freq]
@@ -49,8 +72,8 @@ def take_frequencies(freq: Any, ndim: int) -> Frequencies:
     return tuple(axis.reshape((1,) * (rank - axis.ndim) + axis.shape) for axis in axes)
 
 
-def is_own_mirror(freq: Any, ndim: int) -> Array:
-    """Return where a user's frequencies are 0 or ±π on every axis."""
+def is_own_mirror(freq: FrequenciesLike, ndim: int) -> Array:
+    """Return where λ and −λ are one frequency, which is where every axis is at 0 or ±π."""
     sines = [jnp.abs(jnp.sin(axis)) for axis in take_frequencies(freq, ndim)]
     return jnp.asarray(sum(sines)) < 1e-6
 
@@ -61,7 +84,7 @@ def _checked_density(spectrum: Spectrum, freq: Frequencies) -> Array:
     return spectrum.raw_density(freq) * jnp.where(usable, 1, jnp.nan)
 
 
-def require_spectrum(spectrum: Any) -> Spectrum:
+def require_spectrum(spectrum: object) -> Spectrum:
     """Return `spectrum`, or say how to get one from what was passed."""
     if isinstance(spectrum, Spectrum):
         return spectrum

@@ -30,12 +30,18 @@ from jaxlattice.numerics.linalg import by_precision
 from jaxlattice.numerics.text import format_shape
 from jaxlattice.numerics.tracing import evaluate_now
 
+# The largest torus, unless the first one that a call needs is already over a quarter of it.
 MAX_CELLS = 2**25
 # No small multiple of this shift is near an integer, so no image of a lag escapes it.
 _SHIFT = (3 - math.sqrt(5)) / 2
+# The cells that are added to each axis at first, by the dimension of the FFT. A likelihood needs
+# more than a simulation, to tell a strong dependence from a stronger one.
 _FIRST_PADDING = {1: 320, 2: 40, 3: 16, 4: 8}
-# By the dimension of the FFT. A likelihood needs more, to tell a strong dependence from a stronger.
 _LIKELIHOOD_PADDING = {1: 8192, 2: 192, 3: 32, 4: 12}
+# A likelihood's padding grows no further than an FFT of this many cells.
+_MAX_LIKELIHOOD_CELLS = 2**22
+# The largest FFT with which a likelihood integrates a density that has a pole.
+_MAX_POLE_CELLS = 2**26
 
 
 class TooFarError(ValueError):
@@ -43,27 +49,31 @@ class TooFarError(ValueError):
 
 
 class Torus(NamedTuple):
-    """Sides that hold lags up to `max_lag`. Unless `checked`, compiled code has to check them."""
+    """A torus that gives the covariances up to `max_lag`, to within `tolerance`.
+
+    Attributes:
+        checked: whether that is known. If the spectrum was traced, `guard` checks it at run time.
+        embeds: whether fields are drawn on it, for which no eigenvalue may be negative.
+    """
 
     shape: Shape
     max_lag: Lag
     tolerance: float
     checked: bool
-    # Whether fields are drawn on it, which needs eigenvalues that are not negative.
     embeds: bool
 
     def guard(self, spectrum: Kernel, result: Array) -> Array:
         """Return `result`, or NaN if the spectrum is invalid or wraps around."""
         if self.checked:
             return result
-        errors, status = _wrap_errors(
-            lax.stop_gradient(spectrum), self.shape, self.max_lag, self.embeds
-        )
-        # A product, so that the derivative is NaN too.
+        spectrum = lax.stop_gradient(spectrum)
+        errors, status = _check_torus(spectrum, self.shape, self.max_lag, self.embeds)
+        # Multiplying by NaN, and not selecting it, makes the derivative NaN too.
         return result * jnp.where((status == 0) & (errors.sum() <= self.tolerance), 1, jnp.nan)
 
 
 def first_padding(ndim: int) -> int:
+    """Return the fewest cells by which a torus exceeds a field, on each axis."""
     return _FIRST_PADDING.get(ndim, 4)
 
 
@@ -78,16 +88,17 @@ def torus_around(shape: Shape, padding: PerAxis | None = None, least: int | None
 def likelihood_tori(
     family: Family, shape: Shape, every_lag: bool, padding: PerAxis | None = None
 ) -> Iterator[Shape]:
-    """Yield a torus for a model, and then ever larger ones.
+    """Yield the first torus on which a likelihood computes covariances, and then larger ones.
 
-    Unless `every_lag` is needed, the torus does not grow with the field.
+    With `every_lag` it holds all the lags of the field, as the exact likelihood needs. Vecchia's
+    needs only short lags, so its torus does not grow with the field.
     """
     ranks = family.transform_ranks
     if family.poles and any(ranks):
-        # No covariance dies out, and the coarse levels of an ordering span the field.
+        # With a pole the covariances do not die out, and Vecchia's first cells are far apart.
         every_lag = True
         jointly = [2 * side for side, rank in zip(shape, ranks, strict=True) if rank > 1]
-        if max(math.prod(jointly), 2 * max(shape)) > 2**26:
+        if max(math.prod(jointly), 2 * max(shape)) > _MAX_POLE_CELLS:
             raise TooFarError(
                 f"{family.name} has a pole and no formula for its covariances, and a field of "
                 f"{format_shape(shape)} cells has too many to integrate; fit a part of the field, "
@@ -97,70 +108,88 @@ def likelihood_tori(
     pads = per_axis(usual if padding is None else padding, len(shape), "padding", 1)
     while True:
         spans = shape if every_lag else tuple(map(min, shape, pads))
-        torus = torus_around(spans, [max(pair) for pair in zip(spans, pads, strict=True)])
-        yield torus
+        yield torus_around(spans, list(map(max, spans, pads)))
         pads = tuple(pad * {1: 8, 2: 3}.get(rank, 2) for pad, rank in zip(pads, ranks, strict=True))
-        if max((2 * pad) ** rank for pad, rank in zip(pads, ranks, strict=True)) > 2**22 or not any(
-            ranks
-        ):
+        cells = max((2 * pad) ** rank for pad, rank in zip(pads, ranks, strict=True))
+        if cells > _MAX_LIKELIHOOD_CELLS or not any(ranks):
             return
 
 
 def turned_shifts(ndim: int, shift: float) -> list[tuple[float, ...]]:
-    """Return `shift` on every axis, changed on each in turn. Changes on two axes could cancel."""
+    """Return, for each axis, shifts that equal `shift` on all the other axes and differ on it.
+
+    Only one axis changes at a time, because the effects of changing two could cancel.
+    """
     return [
         tuple(shift - _SHIFT * (axis == other) for other in range(ndim)) for axis in range(ndim)
     ]
 
 
-def wrap_errors(
-    spectrum: Kernel, torus: Shape, max_lag: Lag, found: Array | None = None, shift: float = 0
+def _wrap_errors(
+    spectrum: Kernel, torus: Shape, max_lag: Lag, covariances: Array | None = None, shift: float = 0
 ) -> Array:
-    """Return the largest wrap-around along each axis, over the variance.
+    """Return the largest wrap-around along each axis, as a share of the variance.
 
-    `found` are the covariances to judge, by default the spectrum's own on this torus, and
-    `shift` is that of the frequencies which gave them.
+    The `covariances` to judge are by default the spectrum's own on this torus. `shift` is that of
+    the frequencies from which they were computed.
     """
     shifts = turned_shifts(len(torus), shift)
-    found = spectrum.raw_covariances(max_lag, torus) if found is None else found
-    changes = [jnp.abs(spectrum.raw_covariances(max_lag, torus, s) - found).max() for s in shifts]
-    return jnp.stack(changes) / found[max_lag]
+    covariances = spectrum.raw_covariances(max_lag, torus) if covariances is None else covariances
+    changes = [
+        jnp.abs(spectrum.raw_covariances(max_lag, torus, s) - covariances).max() for s in shifts
+    ]
+    return jnp.stack(changes) / covariances[max_lag]
 
 
 def wrap_status(spectrum: Kernel, shape: Shape, torus: Shape, tolerance: float) -> Array:
-    """Return whether a field's covariances from this torus are good to `tolerance`."""
+    """Return `LONG_RANGE` unless this torus gives a field's covariances to within `tolerance`."""
     if spectrum.has_covariance:
         return jnp.int32(0)
     spectrum = lax.stop_gradient(spectrum)
-    found = field_covariances(spectrum, shape, torus)
-    error = wrap_errors(spectrum, torus, longest_lags(shape), found, 0.5).sum()
-    return failed_if(error > _within_reach(spectrum, tolerance), Status.LONG_RANGE)
+    covariances = field_covariances(spectrum, shape, torus)
+    error = _wrap_errors(spectrum, torus, longest_lags(shape), covariances, 0.5).sum()
+    return failed_if(error > _attainable(spectrum, tolerance), Status.LONG_RANGE)
 
 
-def _within_reach(spectrum: Kernel, tolerance: float) -> float:
+def _attainable(spectrum: Kernel, tolerance: float) -> float:
+    """Return the tolerance, raised to the accuracy with which a pole can be integrated."""
     if spectrum.poles and not spectrum.has_covariance:
         return max(tolerance, least_error(spectrum.poles))
     return tolerance
 
 
 @local_jit(static_argnums=(1, 2, 3))
-def _wrap_errors(spectrum: Kernel, shape: Shape, max_lag: Lag, embeds: bool) -> tuple[Array, Array]:
+def _check_torus(spectrum: Kernel, shape: Shape, max_lag: Lag, embeds: bool) -> tuple[Array, Array]:
+    """Return the wrap-around along each axis, and the status of the spectrum on this torus."""
     spectrum = spectrum.as_simulated()
-    density, found = spectrum.embedding(shape), None
+    density, covariances = spectrum.embedding(shape), None
     if embeds and (spectrum.poles or not spectrum.has_density):
         # Judge what a draw will really have: the covariances once negative eigenvalues are gone.
-        found = central_lags(jnp.fft.irfftn(jnp.maximum(density, 0), shape), max_lag)
-        found *= (2 * np.pi) ** len(shape)
+        covariances = central_lags(jnp.fft.irfftn(jnp.maximum(density, 0), shape), max_lag)
+        covariances *= (2 * np.pi) ** len(shape)
     if spectrum.poles and spectrum.has_density:
-        found = spectrum.raw_covariances(max_lag, shape) if found is None else found
+        if covariances is None:
+            covariances = spectrum.raw_covariances(max_lag, shape)
         # A pole that is not integrable shows only in the covariances.
         density = spectrum.raw_density(along_axes(beside_poles(shape, spectrum.poles)))
-        density *= jnp.where(jnp.isfinite(found).all(), 1, jnp.nan)
+        density *= jnp.where(jnp.isfinite(covariances).all(), 1, jnp.nan)
     usable = (density > 0).any() & jnp.isfinite(density).all()
     if spectrum.has_density:
         usable &= (density >= 0).all()
     status = first_failure(spectrum.check(), failed_if(~usable, Status.INVALID_DENSITY))
-    return wrap_errors(spectrum, shape, max_lag, found), status
+    return _wrap_errors(spectrum, shape, max_lag, covariances), status
+
+
+def _starting_padding(spectrum: Kernel, lag: int, embeds: bool) -> int:
+    """Return the first padding to try on an axis whose largest lag is `lag`."""
+    if spectrum.poles:
+        wanted = lag
+    elif embeds and not spectrum.has_density:
+        # A covariance that is cut off at half of the torus may give negative eigenvalues.
+        wanted = max(lag // 8, min(lag, 256))
+    else:
+        wanted = lag // 8
+    return max(wanted, first_padding(spectrum.ndim))
 
 
 def choose_torus(
@@ -177,21 +206,19 @@ def choose_torus(
     """
     ndim = spectrum.ndim
     tolerance = max(as_number(tolerance, "tolerance", 0, 1), by_precision(1e-4, 1e-14))
-    tolerance = _within_reach(spectrum, tolerance)
+    tolerance = _attainable(spectrum, tolerance)
     if padding is None:
-        wide = embeds and not spectrum.has_density
-        pads = [max(first_padding(ndim), lag // 8, min(lag, 256) * wide) for lag in max_lag]
-        pads = list(map(max, pads, max_lag)) if spectrum.poles else pads
+        pads = [_starting_padding(spectrum, lag, embeds) for lag in max_lag]
     else:
         pads = list(per_axis(padding, ndim, "padding", 1))
-    limit, before = None, math.inf
+    limit, last_error = None, math.inf
     while True:
         shape = tuple(fast_length(lag + 1 + pad) for lag, pad in zip(max_lag, pads, strict=True))
         limit = limit or max(MAX_CELLS, 4 * math.prod(shape))
-        found = evaluate_now(functools.partial(_wrap_errors, spectrum, shape, max_lag, embeds))
-        if found is None:
+        check = evaluate_now(functools.partial(_check_torus, spectrum, shape, max_lag, embeds))
+        if check is None:
             return Torus(shape, max_lag, tolerance, checked=False, embeds=embeds)
-        errors, status = found
+        errors, status = check
         if status == Status.INVALID_DENSITY:
             raise ValueError(
                 "the density is negative or not finite at some frequency, or zero at all; a pole "
@@ -201,16 +228,17 @@ def choose_torus(
         raise_unless_ok(status)
         if errors.sum() <= tolerance:
             return Torus(shape, max_lag, tolerance, checked=True, embeds=embeds)
-        if spectrum.poles and before * 0.7 < errors.sum() and before < 0.1:
+        has_stalled = last_error < 0.1 and errors.sum() > 0.7 * last_error
+        if spectrum.poles and has_stalled:
             raise TooFarError(
                 f"near a pole of the density the covariances are off by {errors.sum():.1e} of the "
                 f"variance, whatever the torus; turn on float64 if it is off, write 2 sin²(λ/2) in "
                 f"place of 1 − cos λ, or pass a tolerance= above {tolerance:g}"
             )
-        before = float(errors.sum())
+        last_error = float(errors.sum())
         for axis, error in enumerate(errors):
             if not error <= tolerance / ndim:
-                # Far from the tolerance, a larger stride saves compiling the sizes between.
+                # A series can afford a larger stride, which saves compiling the sizes between.
                 pads[axis] *= 4 if ndim == 1 else 2
         if math.prod(lag + 1 + pad for lag, pad in zip(max_lag, pads, strict=True)) > limit:
             raise TooFarError(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,16 +21,30 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Interval, Layout, Positive, Real
 from jaxlattice.models.recursions import Stable, arma_covariances
 
+# For each coefficient, the lags that share it.
 Groups = tuple[tuple[Lag, ...], ...]
+# None stands for a part that has no lags.
+Coefficients = Array | None
 
 
 def arma(*, ar: LagsLike = (), ma: LagsLike = ()) -> Model:
-    """Return the model x_t = Σ ar_j x_{t−j} + σ (ε_t + Σ ma_j ε_{t−j}).
+    """Return an autoregressive moving average with any lags, in any number of dimensions.
 
-    An entry of `ar` or `ma` is one lag (a tuple, or an integer for a series) or a list of lags
-    that share a coefficient. Lags may point any way. The parameters are the vectors `ar` and
-    `ma`, if they have entries, and `sigma`. They are valid where neither polynomial has a zero on
-    the torus or winds around zero, which for unilateral lags means stationary and invertible.
+        x_t = Σ_j ar_j x_{t−j} + σ (ε_t + Σ_j ma_j ε_{t−j}),
+
+        f(λ) = σ² |1 + Σ_j ma_j e^{−ij·λ}|² / ((2π)^d |1 − Σ_j ar_j e^{−ij·λ}|²).
+
+    The parameters are the vectors `ar` and `ma`, in the order of their lags, and `sigma`. A part
+    with no lags has no parameter. Lags may point any way, so a cell may depend on neighbours on
+    all sides, as in Whittle (1954). The dimension is the length of a lag.
+
+    Values are valid if neither polynomial is zero at any frequency, or winds around zero. When all
+    the lags lie in one half-plane, that is the usual condition of stationarity and invertibility.
+
+    Args:
+        ar: the autoregressive lags. An entry is one lag, which is a tuple or for a series an
+            integer. Or it is a list of lags that share one coefficient.
+        ma: the lags of the moving average, in the same form.
 
     >>> arma(ar=[(1, 0), (0, 1)], ma=[[(1, 1), (-1, -1)]]).ndim
     2
@@ -45,7 +60,7 @@ def arma(*, ar: LagsLike = (), ma: LagsLike = ()) -> Model:
     return Model(_family(*parts, lengths.pop()))
 
 
-def _take_lags(entries: Any, name: str) -> Groups:
+def _take_lags(entries: LagsLike, name: str) -> Groups:
     if not is_sequence(entries):
         raise TypeError(f"{name}= takes a list of lags, such as [1, 2] or [(1, 0), (0, 1)]")
 
@@ -70,7 +85,7 @@ def _take_lags(entries: Any, name: str) -> Groups:
 
 @dataclasses.dataclass(frozen=True)
 class LagPolynomial:
-    """1 + sign × Σ_k coefficients[k] Σ_{j ∈ groups[k]} e^{−ij·λ}."""
+    """The polynomial 1 + sign × Σ_k coefficients[k] Σ_{j ∈ groups[k]} e^{−ij·λ}."""
 
     groups: Groups
     sign: int
@@ -88,7 +103,7 @@ class LagPolynomial:
         return coefficients[np.repeat(np.arange(len(self.groups)), list(map(len, self.groups)))]
 
     def range(self) -> Interval:
-        """Return the range, which for the lags j, 2j, ..., pj holds the constraint too."""
+        """Return the coefficients' range. For the lags j, 2j, ..., pj it ensures stability too."""
         lags = self.lags
         base = lags[np.abs(lags).sum(1).argmin()]
         multiples = lags @ base // (base @ base)
@@ -97,13 +112,15 @@ class LagPolynomial:
             return Stable(tuple(multiples.tolist()), -self.sign)
         return Real(len(self.groups))
 
-    def parts(self, freq: Frequencies, coefficients: Array | None) -> tuple[Any, Any]:
+    def parts(
+        self, freq: Frequencies, coefficients: Coefficients
+    ) -> tuple[Array | float, Array | float]:
         """Return the real and imaginary parts; real arithmetic compiles to much faster code."""
         if coefficients is None:
             return 1.0, 0.0
         shape = jnp.broadcast_shapes(*(axis.shape for axis in freq))
 
-        def combine(wave: Any) -> Array:
+        def combine(wave: Callable[..., Array]) -> Array:
             angle = lambda lag: sum(j * axis for j, axis in zip(lag, freq, strict=True) if j)
             waves = [sum(wave(angle(lag)) for lag in group) for group in self.groups]
             basis = jnp.stack([jnp.broadcast_to(entry, shape) for entry in waves])
@@ -112,7 +129,7 @@ class LagPolynomial:
         return 1 + combine(jnp.cos), 0.0 if self.symmetric else -combine(jnp.sin)
 
     @jax.jit(static_argnums=0)
-    def is_stable(self, coefficients: Array | None) -> Array:
+    def is_stable(self, coefficients: Coefficients) -> Array:
         if coefficients is None:
             return jnp.asarray(True)
         untied = self.untied(lax.stop_gradient(coefficients))
@@ -126,21 +143,30 @@ class LagPolynomial:
 
 @dataclasses.dataclass(frozen=True)
 class Arma:
-    """The functions of one ARMA model."""
+    """The functions of one ARMA model, with the autoregression `a` and the moving average `b`."""
 
     a: LagPolynomial
     b: LagPolynomial
 
-    def density(self, freq: Frequencies, sigma: Array, ar: Any = None, ma: Any = None) -> Array:
+    def density(
+        self, freq: Frequencies, sigma: Array, ar: Coefficients = None, ma: Coefficients = None
+    ) -> Array:
         (a_re, a_im), (b_re, b_im) = self.a.parts(freq, ar), self.b.parts(freq, ma)
         return sigma**2 / (2 * np.pi) ** len(freq) * (b_re**2 + b_im**2) / (a_re**2 + a_im**2)
 
-    def transfer(self, freq: Frequencies, sigma: Array, ar: Any = None, ma: Any = None) -> Array:
+    def transfer(
+        self, freq: Frequencies, sigma: Array, ar: Coefficients = None, ma: Coefficients = None
+    ) -> Array:
         (a_re, a_im), (b_re, b_im) = self.a.parts(freq, ar), self.b.parts(freq, ma)
         return sigma * (b_re + 1j * b_im) / (a_re + 1j * a_im)
 
-    def polynomials(self, sigma: Array, ar: Any = None, ma: Any = None) -> tuple[Stencil, Stencil]:
-        """Return those of a series. Turning the autoregression round leaves its density alone."""
+    def polynomials(
+        self, sigma: Array, ar: Coefficients = None, ma: Coefficients = None
+    ) -> tuple[Stencil, Stencil]:
+        """Return the autoregression and the moving average of a series.
+
+        An autoregression on the future is reversed in time, which does not change its density.
+        """
         backward = tuple(tuple((abs(j),) for (j,) in group) for group in self.a.groups)
         one, zero = jnp.ones(1), (((0,),),)
         return (
@@ -151,7 +177,7 @@ class Arma:
     def covariances(self, max_lag: int, **params: Array) -> Array:
         return arma_covariances(*self.polynomials(**params), max_lag)
 
-    def valid(self, sigma: Array, ar: Any = None, ma: Any = None) -> Array:
+    def valid(self, sigma: Array, ar: Coefficients = None, ma: Coefficients = None) -> Array:
         return self.a.is_stable(ar) & self.b.is_stable(ma)
 
     def moving_average(self, ma: Array, sigma: Array) -> Stencil:
@@ -163,7 +189,7 @@ class Arma:
 
 @dataclasses.dataclass(frozen=True)
 class ArmaFamily(Family):
-    """A family that knows its lags."""
+    """The family of an ARMA, which keeps its lags for the estimators that need them."""
 
     ar: Groups = ()
     ma: Groups = ()
@@ -175,9 +201,10 @@ def _family(ar: Groups, ma: Groups, ndim: int) -> Family:
     parts = {name: groups for name, groups in (("ar", ar), ("ma", ma)) if groups}
     polynomials = {"ar": functions.a, "ma": functions.b}
     ranges = {name: polynomials[name].range() for name in parts}
-    is_recursion = ndim == 1 and len(set(np.sign(functions.a.lags).flat)) < 2
+    # The covariances of a series follow a recursion if its autoregression looks only one way.
+    has_recursion = ndim == 1 and len(set(np.sign(functions.a.lags).flat)) < 2
 
-    def entry(group: tuple[Lag, ...]) -> Any:
+    def entry(group: tuple[Lag, ...]) -> object:
         lags = [lag[0] if ndim == 1 else lag for lag in group]
         return lags if len(lags) > 1 else lags[0]
 
@@ -188,15 +215,15 @@ def _family(ar: Groups, ma: Groups, ndim: int) -> Family:
         Layout((*ranges.items(), ("sigma", Positive()))),
         density_fn=functions.density,
         transfer_fn=functions.transfer,
-        recursion_fn=functions.covariances if is_recursion else None,
-        polynomials=functions.polynomials if is_recursion else None,
+        recursion_fn=functions.covariances if has_recursion else None,
+        polynomials=functions.polynomials if has_recursion else None,
         scale="sigma",
         proven=True,
         guesses=moment_guesses(ar, ma),
         valid=functions.valid,
         moving_average=None if ar else functions.moving_average,
         autoregression=None if ma else functions.autoregression,
-        meanings=tuple(parts.items()),
+        entry_labels=tuple(parts.items()),
         ar=ar,
         ma=ma,
     )

@@ -1,9 +1,10 @@
-"""Points from which to search for a unilateral ARMA, from the moments of the field.
+"""Starting values for a unilateral ARMA, from the moments of the field.
 
-The first is the regression of Hannan and Rissanen (1982), made in the frequency domain. The
-likelihood of a series with both parts has further maxima, at which a pole and a zero nearly cancel
-to fit one peak or trough. So lower orders are regressed too, and such a pair is tried at every
-frequency of what they leave.
+The first is the regression of Hannan and Rissanen (1982), made in the frequency domain.
+
+The likelihood of a series with both an AR and an MA part has further maxima. At those an AR root
+and an MA root nearly cancel, and so fit one peak or trough of the periodogram. To find them, a
+lower order is regressed too, and such a pair of roots is tried at every frequency of its residuals.
 """
 
 import dataclasses
@@ -21,10 +22,14 @@ from jaxlattice.lattice.tapers import apply_taper, take_taper
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import dot, invert_positive, squared_modulus
 
+# A larger field gives its starting values from a central block of this size.
 _MOST_CELLS = 2**15
+# The number of frequencies at which a pair of complex roots becomes a start.
 _COMPLEX_PAIRS = 8
-# A pair's distance from the unit circle, in Fourier steps, and how far apart its two roots are.
-_WIDTHS, _DEPTH = (0.3, 1, 3, 10), 3
+# The distances of a pair's nearer root from the unit circle that are tried, in Fourier steps.
+_WIDTHS = (0.3, 1, 3, 10)
+# The other root is this many times as far away.
+_DEPTH = 3
 
 
 class _Regression:
@@ -33,9 +38,8 @@ class _Regression:
     def __init__(self, values: Array, reach: np.ndarray) -> None:
         values = middle_block(values, _MOST_CELLS)
         self.shape = values.shape
-        power = squared_modulus(
-            jnp.fft.rfftn(apply_taper(values, take_taper("tukey", values.shape)))
-        )
+        tapered = apply_taper(values, take_taper("tukey", values.shape))
+        power = squared_modulus(jnp.fft.rfftn(tapered))
         self.power = power / power.mean() + jnp.finfo(power.dtype).eps
         cepstrum = jnp.fft.irfftn(jnp.log(self.power), self.shape)
         self.whitener = jnp.exp(-jnp.fft.rfftn(cepstrum * _near_past(self.shape, reach)))
@@ -46,13 +50,14 @@ class _Regression:
 
     def fit(self, ar: np.ndarray, ma: np.ndarray) -> tuple[Array, Array, Array]:
         """Regress on past values and innovations; return both parts and the residuals' power."""
-        past, shocks = self._waves(ar), self._waves(ma)
-        rows = jnp.concatenate([past, shocks * self.whitener.reshape(1, -1)])
+        past, innovations = self._waves(ar), self._waves(ma)
+        rows = jnp.concatenate([past, innovations * self.whitener.reshape(1, -1)])
         weighted = jnp.conj(rows) * self.power.reshape(1, -1)
         found = dot(invert_positive(dot(weighted, rows.T).real)[0], weighted.real.sum(1))
         ar_part, ma_part = jnp.split(found, [len(ar)])
-        gain = squared_modulus(1 - dot(ar_part, past)) / squared_modulus(1 + dot(ma_part, shocks))
-        return ar_part, ma_part, self.power.reshape(-1) * gain
+        ar_gain = squared_modulus(1 - dot(ar_part, past))
+        ma_gain = squared_modulus(1 + dot(ma_part, innovations))
+        return ar_part, ma_part, self.power.reshape(-1) * (ar_gain / ma_gain)
 
 
 def _near_past(shape: Shape, reach: np.ndarray) -> np.ndarray:
@@ -66,22 +71,25 @@ def _near_past(shape: Shape, reach: np.ndarray) -> np.ndarray:
 
 
 def _best_pairs(residual: Array, length: int, places: np.ndarray | None) -> tuple[Array, Array]:
-    """Return what a pole and a zero gain at best, and their moduli, at some frequencies or all."""
+    """Find the pair of an AR and an MA root that best whitens the residuals at each frequency.
+
+    Return minus the residual variance that it leaves, and the two roots' moduli. `places` are the
+    indices of the Fourier frequencies to try, or None for all of them.
+    """
     widths = 2 * np.pi / length * np.array(_WIDTHS)
     gaps = np.minimum(np.stack([widths, _DEPTH * widths], 1), [0.2, 0.6])
     moduli = jnp.asarray(1 - np.concatenate([gaps, gaps[:, ::-1]]))
-    distances = squared_modulus(
-        1 - moduli[..., None] * np.exp(-2j * np.pi * np.fft.fftfreq(length))[None, None]
-    )
+    circle = np.exp(-2j * np.pi * np.fft.fftfreq(length))
+    distances = squared_modulus(1 - moduli[..., None] * circle[None, None])
     shapes = jnp.fft.rfft(distances[:, 0] / distances[:, 1]).real
     covariances = jnp.fft.irfft(residual, length)[: len(residual)]
     if places is None:
-        left = jnp.fft.irfft(shapes * covariances[None], length)[:, : len(residual)]
+        variances = jnp.fft.irfft(shapes * covariances[None], length)[:, : len(residual)]
     else:
         lags = np.arange(len(residual))
         waves = np.cos(2 * np.pi / length * np.outer(places, lags)) * (2 - (2 * lags % length == 0))
-        left = dot(shapes[:, None] * jnp.asarray(waves, float)[None], covariances) / length
-    return -left.min(0), moduli[left.argmin(0)]
+        variances = dot(shapes[:, None] * jnp.asarray(waves, float)[None], covariances) / length
+    return -variances.min(0), moduli[variances.argmin(0)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,10 +102,9 @@ class MomentGuesses:
     @property
     def cancelling(self) -> int:
         """The number of roots that can cancel, if the lags are a series' 1, 2, 3, ..."""
-        plain = all(
-            lags == tuple((j + 1,) for j in range(len(lags))) for lags in (self.ar, self.ma)
-        )
-        return min(len(self.ar), len(self.ma)) if plain else 0
+        consecutive = lambda lags: lags == tuple((j + 1,) for j in range(len(lags)))
+        is_usual = consecutive(self.ar) and consecutive(self.ma)
+        return min(len(self.ar), len(self.ma)) if is_usual else 0
 
     def __call__(self, values: Array) -> Params:
         ar, ma = (np.reshape(lags, (-1, values.ndim)) for lags in (self.ar, self.ma))
@@ -111,7 +118,9 @@ class MomentGuesses:
 
 def _with_pairs(regression: _Regression, ar: np.ndarray, ma: np.ndarray, roots: int) -> list[Array]:
     """Return a lower order's estimate times the best factors with one real or two complex roots."""
-    (length,), (ar_part, ma_part, residual) = regression.shape, regression.fit(ar, ma)
+    (length,) = regression.shape
+    ar_part, ma_part, residual = regression.fit(ar, ma)
+    # A real root lies at frequency 0 or π.
     ends = np.array([0, len(residual) - 1])
     gains, moduli = _best_pairs(residual, length, ends if roots == 1 else None)
     places = jnp.asarray(ends)

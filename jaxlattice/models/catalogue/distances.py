@@ -5,7 +5,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +18,26 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Interval, Layout, Magnitude, Params, Positive, Real
 from jaxlattice.numerics.linalg import by_precision, dot, safe_sqrt
 
-# Up to this many lags, all the terms of Matérn's rule are held at once.
+# Up to this many lags, Matérn's quadrature is one matrix product. More lags take its terms four at
+# a time, so that memory stays proportional to their number.
 _FEW_LAGS = 1024
 
 
 def exponential(ndim: int, *, anisotropy: str | None = None, spacing: LengthsLike = 1.0) -> Model:
-    """Return the covariance σ² exp(−r), where r is the distance over `length`.
+    """Return the exponential covariance, the usual first model for a rough field.
+
+        γ(j) = σ² exp(−r),    r = (the distance that the lag j spans) / length.
+
+    The parameters are `length`, at which the correlation has fallen to 1/e, and `sigma`, the
+    standard deviation of a cell. In one dimension this is an AR(1). Add `white_noise` for a nugget.
 
     Args:
-        anisotropy: None for one `length`. `"axes"` for a vector `length`, one for each axis.
-            `"rotated"` for lengths along turned axes, with an `angle` in radians for each pair
-            of axes. In two dimensions `angle` turns the first length from axis 0 towards axis 1,
-            and a fit reports the longer length first and the angle in (−π/2, π/2].
+        ndim: the number of lattice dimensions.
+        anisotropy: None gives one `length` for all directions. `"axes"` makes `length` a vector
+            with an entry for each axis, so that r² = Σ_i (distance_i / length_i)². `"rotated"`
+            takes those lengths along rotated axes, and adds an `angle` in radians for each pair of
+            axes. In two dimensions `angle` turns the first length from axis 0 towards axis 1, and
+            a fit reports the longer length first and the angle in (−π/2, π/2].
         spacing: the distance between cells, for all axes or for each, in the units of `length`.
 
     >>> print(exponential(1, spacing=10)(length=10, sigma=1).autocovariance(1).round(3))
@@ -40,10 +47,19 @@ def exponential(ndim: int, *, anisotropy: str | None = None, spacing: LengthsLik
 
 
 def matern(ndim: int, *, anisotropy: str | None = None, spacing: LengthsLike = 1.0) -> Model:
-    """Return Matérn's covariance σ² 2^(1−ν) s^ν K_ν(s) / Γ(ν), with s = √(2ν) distance / `length`.
+    """Return the covariance of Matérn (1960), whose smoothness is a parameter.
 
-    `nu` is free, up to 50. At 1/2 this is `exponential`, whose options it shares, and as ν grows
-    it tends to `squared_exponential`.
+        γ(j) = σ² 2^(1−ν) s^ν K_ν(s) / Γ(ν),    s = √(2ν) distance / length,
+
+    where K_ν is the modified Bessel function of the second kind. The parameters are `length`, the
+    smoothness `nu`, which is below 50, and `sigma`, the standard deviation of a cell. At ν = 1/2
+    this is `exponential`, and as ν grows it tends to `squared_exponential`. Use `fix(nu=1.5)` for
+    a smoothness that is known.
+
+    Args:
+        ndim: the number of lattice dimensions.
+        anisotropy: None, `"axes"` or `"rotated"`, as in `exponential`.
+        spacing: the distance between cells, for all axes or for each, in the units of `length`.
     """
     return _model(_matern, ndim, anisotropy, spacing)
 
@@ -51,28 +67,37 @@ def matern(ndim: int, *, anisotropy: str | None = None, spacing: LengthsLike = 1
 def squared_exponential(
     ndim: int, *, anisotropy: str | None = None, spacing: LengthsLike = 1.0
 ) -> Model:
-    """Return the covariance σ² exp(−r²/2), with the options of `exponential`.
+    """Return the squared exponential, or Gaussian, covariance of an infinitely smooth field.
 
-    It is nearly singular on a lattice. Add `white_noise` to it before kriging.
+        γ(j) = σ² exp(−r² / 2),    r = (the distance that the lag j spans) / length.
+
+    The parameters are `length` and `sigma`, the standard deviation of a cell. Its covariance
+    matrices are nearly singular on a lattice, so add `white_noise` before kriging.
+
+    Args:
+        ndim: the number of lattice dimensions.
+        anisotropy: None, `"axes"` or `"rotated"`, as in `exponential`.
+        spacing: the distance between cells, for all axes or for each, in the units of `length`.
     """
     return _model(_squared_exponential, ndim, anisotropy, spacing)
 
 
-def _exponential(squared: Array) -> Array:
-    return jnp.exp(-safe_sqrt(squared))
+def _exponential(squared_distance: Array) -> Array:
+    return jnp.exp(-safe_sqrt(squared_distance))
 
 
-def _squared_exponential(squared: Array) -> Array:
-    return jnp.exp(-squared / 2)
+def _squared_exponential(squared_distance: Array) -> Array:
+    return jnp.exp(-squared_distance / 2)
 
 
-def _matern(squared: Array, nu: Array) -> Array:
-    """Return the mean of exp(−ν r² / 2U) for U of the law Gamma(ν), by the trapezoid rule in log U.
+def _matern(squared_distance: Array, nu: Array) -> Array:
+    """Return Matérn's correlation as E exp(−ν r² / 2U), where U has the law Gamma(ν).
 
-    This is the integral form of K_ν. As a positive mixture of Gaussians it is positive definite
-    whatever the error of the rule, and smooth in ν and in r².
+    This is the integral form of K_ν, and is computed by the trapezoid rule in log U. As a positive
+    mixture of Gaussians it is positive definite whatever the error of the rule, and it is smooth in
+    ν and in r².
     """
-    nearest = jnp.where(squared > 0, squared, jnp.inf).min(initial=1.0)
+    nearest = jnp.where(squared_distance > 0, squared_distance, jnp.inf).min(initial=1.0)
     # Below `low` either the weights or the Gaussians have died out, and above `high` the weights.
     low = jnp.maximum(jnp.log(nu * nearest / 80), jnp.log(nu) - 36 / nu - 9 / jnp.sqrt(nu))
     low, high = lax.stop_gradient((low, jnp.log(nu + 9 * jnp.sqrt(nu) + 36)))
@@ -80,24 +105,25 @@ def _matern(squared: Array, nu: Array) -> Array:
     nodes = low + (high - low) * jnp.linspace(0, 1, count)
     weights = jnp.exp(nu * nodes - jnp.exp(nodes) - lax.lgamma(nu)) * (high - low) / (count - 1)
     rates = nu / 2 * jnp.exp(-nodes)
-    if squared.size <= _FEW_LAGS:
-        total = dot(jnp.exp(squared.reshape(-1, 1) * -rates[None]), weights)
-        return jnp.where(squared > 0, total.reshape(squared.shape), 1)
+    if squared_distance.size <= _FEW_LAGS:
+        total = dot(jnp.exp(squared_distance.reshape(-1, 1) * -rates[None]), weights)
+        return jnp.where(squared_distance > 0, total.reshape(squared_distance.shape), 1)
 
     @jax.checkpoint
     def add(total: Array, terms: tuple[Array, Array]) -> tuple[Array, None]:
         for weight, rate in zip(*terms, strict=True):
-            total += weight * jnp.exp(-rate * squared)
+            total += weight * jnp.exp(-rate * squared_distance)
         return total, None
 
-    total = lax.scan(add, jnp.zeros_like(squared), (weights.reshape(-1, 4), rates.reshape(-1, 4)))[
-        0
-    ]
-    return jnp.where(squared > 0, total, 1)
+    zeros = jnp.zeros_like(squared_distance)
+    total, _ = lax.scan(add, zeros, (weights.reshape(-1, 4), rates.reshape(-1, 4)))
+    return jnp.where(squared_distance > 0, total, 1)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Covariance:
+    """A covariance function, from a `correlation` that takes the squared scaled distance."""
+
     correlation: Callable[..., Array]
     spacing: tuple[float, ...]
 
@@ -106,7 +132,7 @@ class _Covariance:
         lags: tuple[Array, ...],
         length: Array,
         sigma: Array,
-        angle: Any = None,
+        angle: Array | None = None,
         **shape: Array,
     ) -> Array:
         # Dividing by the finest spacing keeps squares in range, whatever the units.
@@ -114,20 +140,28 @@ class _Covariance:
         steps = [lag * (step / unit) for lag, step in zip(lags, self.spacing, strict=True)]
         length = length / unit
         if not length.ndim:
-            squared = sum(step**2 for step in steps)
+            squared_distance = sum(step**2 for step in steps)
             if self.correlation is _exponential:
-                # The root then does not depend on the parameters, and leaves the loop.
-                return sigma**2 * jnp.exp(jnp.sqrt(squared) * (-1 / length))
-            return sigma**2 * self.correlation(squared / length**2, **shape)
-        pairs = itertools.combinations(range(len(steps)), 2) if angle is not None else ()
-        for number, (i, j) in enumerate(pairs):
-            cos, sin = jnp.cos(angle.reshape(-1)[number]), jnp.sin(angle.reshape(-1)[number])
-            steps[i], steps[j] = cos * steps[i] + sin * steps[j], cos * steps[j] - sin * steps[i]
-        squared = sum((step / length[axis]) ** 2 for axis, step in enumerate(steps))
-        return sigma**2 * self.correlation(squared, **shape)
+                # This root does not depend on the parameters, so a fit computes it only once.
+                return sigma**2 * jnp.exp(jnp.sqrt(squared_distance) * (-1 / length))
+            return sigma**2 * self.correlation(squared_distance / length**2, **shape)
+        if angle is not None:
+            steps = _rotated(steps, angle.reshape(-1))
+        squared_distance = sum((step / length[axis]) ** 2 for axis, step in enumerate(steps))
+        return sigma**2 * self.correlation(squared_distance, **shape)
+
+
+def _rotated(steps: list[Array], angles: Array) -> list[Array]:
+    """Return the coordinates after a rotation in the plane of each pair of axes, in turn."""
+    steps = list(steps)
+    for number, (i, j) in enumerate(itertools.combinations(range(len(steps)), 2)):
+        cos, sin = jnp.cos(angles[number]), jnp.sin(angles[number])
+        steps[i], steps[j] = cos * steps[i] + sin * steps[j], cos * steps[j] - sin * steps[i]
+    return steps
 
 
 def _longer_first(length: Array, angle: Array, **_: Array) -> Params:
+    """Return the same ellipse with its longer length first, and its angle in (−π/2, π/2]."""
     swap = length[0] < length[1]
     turned = jnp.where(swap, angle + np.pi / 2, angle)
     return {
@@ -136,7 +170,9 @@ def _longer_first(length: Array, angle: Array, **_: Array) -> Params:
     }
 
 
-def _model(correlation: Callable[..., Array], ndim: int, anisotropy: Any, spacing: Any) -> Model:
+def _model(
+    correlation: Callable[..., Array], ndim: int, anisotropy: str | None, spacing: LengthsLike
+) -> Model:
     ndim = as_integer(ndim, "ndim", 1)
     if anisotropy not in (None, "axes", "rotated") or (anisotropy == "rotated" and ndim == 1):
         raise ValueError(
@@ -167,7 +203,7 @@ def _family(
         scale="sigma",
         proven=True,
         isotropic=not anisotropy and len(set(spacing)) == 1,
-        meanings=(("length", tuple(range(ndim))),) if anisotropy == "axes" else (),
+        entry_labels=(("length", tuple(range(ndim))),) if anisotropy == "axes" else (),
         length=Length("length", spacing, anisotropy == "rotated"),
         canonical_fn=_longer_first if (anisotropy, ndim) == ("rotated", 2) else None,
     )

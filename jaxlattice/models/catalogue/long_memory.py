@@ -14,16 +14,23 @@ from jaxlattice.models.family import Family
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Interval, Layout, Positive
 
-# The lags that come from a product. Beyond them Stirling's series is exact to rounding.
+# Correlations up to this lag are a running product. Beyond it Stirling's series is accurate to
+# rounding.
 _SHORT = 24
 
 
 def fractional(ndim: int) -> Model:
-    """Return long memory: Π_i (1 − B_i)^(d_i) x_t = σ ε_t, where B_i shifts along axis i.
+    """Return fractional noise (Hosking 1981), which has long memory along each axis.
 
-    `d` has one entry for each axis, between −1/2 and 1/2. The density is σ²/(2π)^ndim times
-    Π_i |2 sin(λ_i/2)|^(−2d_i), and the covariances have a closed form. For ARFIMA, multiply by
-    `arma`.
+        Π_i (1 − B_i)^(d_i) x_t = σ ε_t,    f(λ) = σ² Π_i |2 sin(λ_i / 2)|^(−2 d_i) / (2π)^ndim,
+
+    where B_i shifts the field by one cell along axis i. The parameters are `d`, with an entry
+    between −1/2 and 1/2 for each axis, and `sigma`. Along an axis the correlation at lag j decays
+    like j^(2d − 1), and for d > 0 the density is infinite at frequency zero. The covariances have a
+    closed form. For an ARFIMA model, multiply by `arma`.
+
+    Args:
+        ndim: the number of lattice dimensions.
 
     >>> print(fractional(1)(d=[0.25], sigma=1).autocovariance(2)[2:].round(3))
     [1.18  0.393 0.281]
@@ -45,7 +52,7 @@ def _transfer(freq: Frequencies, d: Array, sigma: Array) -> Array:
 
 
 def _log_ratio(lags: Array, d: Array) -> Array:
-    """Return log Γ(j + d) − log Γ(j + 1 − d), which as a difference would lose its digits."""
+    """Return log Γ(j + d) − log Γ(j + 1 − d) by Stirling's series, which avoids cancellation."""
     centred, inverse = d - 0.5, 1 / lags**2
     # Bernoulli's polynomials of the odd degrees from 3 to 7, at d.
     third = centred * (centred**2 - 1 / 4)
@@ -78,6 +85,6 @@ def _family(ndim: int) -> Family:
         covariance_fn=_covariance,
         scale="sigma",
         unimodal=True,
-        meanings=(("d", tuple(range(ndim))),),
+        entry_labels=(("d", tuple(range(ndim))),),
         known_poles=tuple(Pole((0.0,)).among(axis, ndim - 1 - axis) for axis in range(ndim)),
     )

@@ -20,15 +20,29 @@ from jaxlattice.models.recursions import autoregression_covariances
 
 
 def white_noise(ndim: int) -> Model:
-    """Return the model x_t = σ ε_t, with the parameter `sigma`."""
+    """Return white noise: uncorrelated cells with the standard deviation `sigma`.
+
+        x_t = σ ε_t,    f(λ) = σ² / (2π)^d.
+
+    Added to another model it is a nugget: measurement error, or variation finer than a cell.
+
+    Args:
+        ndim: the number of lattice dimensions.
+    """
     return Model(_white_noise(as_integer(ndim, "ndim", 1)))
 
 
 def symmetric_ma(ndim: int) -> Model:
-    """Return x_t = σ (ε_t + ρ Σ_j ε_{t−j}) over the 3^d − 1 cells that touch t.
+    """Return a moving average that gives one weight to all the 3^d − 1 cells that touch a cell.
 
-    This is (3.1) of Robinson & Vidal Sanz (2003), with parameters `rho` and `sigma`. It is
-    invertible for −1/(3^d − 1) < ρ < 1/(3^(d−1) + 1).
+        x_t = σ (ε_t + ρ Σ_j ε_{t−j}),    f(λ) = σ² (1 + ρ v(λ))² / (2π)^d,
+
+    where j runs over those neighbours and v(λ) = Π_i (1 + 2 cos λ_i) − 1. This is equation (3.1)
+    of Robinson & Vidal Sanz (2003). The parameters are `rho` and `sigma`. The range of `rho` is
+    where the model is invertible: −1/(3^d − 1) < ρ < 1/(3^(d−1) + 1).
+
+    Args:
+        ndim: the number of lattice dimensions.
 
     >>> symmetric_ma(2)
     Model(symmetric_ma(2): rho in Interval(-0.125, 0.25), sigma in Positive())
@@ -37,36 +51,63 @@ def symmetric_ma(ndim: int) -> Model:
 
 
 def spacetime_ma(ndim: int) -> Model:
-    """Return a moving average of the neighbours in space, one step back on the last axis.
+    """Return a moving average of a cell's neighbours in space, one step back in time.
 
-    This is the space-time model of Robinson & Vidal Sanz (2003), section 3, with parameters `rho`
-    and `sigma`. `ndim` counts time. It is invertible for |ρ| < 1/(3^(d−1) − 1).
+        x_{s,t} = σ (ε_{s,t} + ρ Σ_j ε_{s−j,t−1}),
+
+    where j runs over the 3^(d−1) − 1 cells that touch s in space. Time is the last axis. This is
+    the space-time model of Robinson & Vidal Sanz (2003), section 3. The parameters are `rho` and
+    `sigma`. The range of `rho` is where the model is invertible: |ρ| < 1/(3^(d−1) − 1).
+
+    Args:
+        ndim: the number of lattice dimensions, counting time. It is at least 2.
     """
     return Model(_spacetime_ma(as_integer(ndim, "ndim", 2)))
 
 
 def sar(ndim: int) -> Model:
-    """Return the simultaneous autoregression x_t = Σ_i ρ_i (x_{t−e_i} + x_{t+e_i}) + σ ε_t.
+    """Return the simultaneous autoregression of Whittle (1954), on the nearest neighbours.
 
-    `rho` has one entry for each axis, and Σ |ρ_i| < 1/2.
+        x_t = Σ_i ρ_i (x_{t−e_i} + x_{t+e_i}) + σ ε_t,
+
+        f(λ) = σ² / ((2π)^d (1 − 2 Σ_i ρ_i cos λ_i)²),
+
+    where e_i is one step along axis i. The parameters are `rho`, with an entry for each axis, and
+    `sigma`. The field is stationary if Σ |ρ_i| < 1/2.
+
+    Args:
+        ndim: the number of lattice dimensions.
     """
     return Model(_sar(as_integer(ndim, "ndim", 1)))
 
 
 def car(ndim: int) -> Model:
-    """Return the conditional autoregression, a Gaussian Markov field.
+    """Return the conditional autoregression of Besag (1974), a Gaussian Markov random field.
 
-    Given all other cells, x_t has mean Σ_i ρ_i (x_{t−e_i} + x_{t+e_i}) and variance σ². `rho` has
-    one entry for each axis, and Σ |ρ_i| < 1/2.
+    Given all the other cells, x_t has the variance σ² and the mean Σ_i ρ_i (x_{t−e_i} + x_{t+e_i}),
+    where e_i is one step along axis i. So the density is
+
+        f(λ) = σ² / ((2π)^d (1 − 2 Σ_i ρ_i cos λ_i)).
+
+    The parameters are `rho`, with an entry for each axis, and `sigma`. The field is stationary if
+    Σ |ρ_i| < 1/2. The model has no filter, so it is simulated only with Gaussian innovations.
+
+    Args:
+        ndim: the number of lattice dimensions.
     """
     return Model(_car(as_integer(ndim, "ndim", 1)))
 
 
 def separable_ar(ndim: int) -> Model:
-    """Return AR1 × AR1 × ..., the covariance σ² Π_i ρ_i^|lag_i|, as usual in field trials.
+    """Return AR1 × AR1 × ..., the usual model of the errors in an agricultural field trial.
 
-    `rho` has the correlation of neighbours along each axis, and `sigma` is the standard deviation
-    of a cell. Add `white_noise` for a nugget.
+        γ(j) = σ² Π_i ρ_i^|j_i|.
+
+    The parameters are `rho`, the correlation of neighbours along each axis, and `sigma`, the
+    standard deviation of a cell. Each ρ_i lies between −1 and 1. Add `white_noise` for a nugget.
+
+    Args:
+        ndim: the number of lattice dimensions.
 
     >>> print(separable_ar(2)(rho=[0.5, -0.2], sigma=2).autocovariance(1)[1:, 1:].round(3))
     [[ 4.  -0.8]
@@ -78,18 +119,19 @@ def separable_ar(ndim: int) -> Model:
 def _family(name: str, ndim: int, rho: Interval | None, **functions: Any) -> Family:
     ranges = (("sigma", Positive()),) if rho is None else (("rho", rho), ("sigma", Positive()))
     if rho is not None and rho.shape:
-        functions["meanings"] = (("rho", tuple(range(ndim))),)
+        functions["entry_labels"] = (("rho", tuple(range(ndim))),)
     name, layout = f"{name}({ndim})", Layout(ranges)
-    facts: dict[str, Any] = {"unimodal": True, "proven": True, "mirrored": True}
-    return Family(name, ndim, layout, scale="sigma", **facts, **functions)
+    return Family(
+        name, ndim, layout, scale="sigma", unimodal=True, proven=True, mirrored=True, **functions
+    )
 
 
-def _ring(ndim: int) -> tuple[Lag, ...]:
+def _touching_lags(ndim: int) -> tuple[Lag, ...]:
     return tuple(lag for lag in itertools.product((-1, 0, 1), repeat=ndim) if any(lag))
 
 
-def _ring_sum(freq: Frequencies) -> Array:
-    """Return Σ e^{−ij·λ} over the ring, the paper's v_d."""
+def _touching_sum(freq: Frequencies) -> Array:
+    """Return Σ e^{−ij·λ} over the lags of the cells that touch a cell: the paper's v_d."""
     return jnp.asarray(math.prod(1 + 2 * jnp.cos(axis) for axis in freq)) - 1
 
 
@@ -121,7 +163,7 @@ def _white_noise(ndim: int) -> Family:
 
 
 def _symmetric_transfer(freq: Frequencies, rho: Array, sigma: Array) -> Array:
-    return sigma * (1 + rho * _ring_sum(freq))
+    return sigma * (1 + rho * _touching_sum(freq))
 
 
 def _tied_stencil(lags: tuple[Lag, ...], rho: Array, sigma: Array) -> Stencil:
@@ -135,23 +177,23 @@ def _symmetric_ma(ndim: int) -> Family:
         ndim,
         Interval(-1 / (3**ndim - 1), 1 / (3 ** (ndim - 1) + 1)),
         transfer_fn=_symmetric_transfer,
-        moving_average=functools.partial(_tied_stencil, _ring(ndim)),
+        moving_average=functools.partial(_tied_stencil, _touching_lags(ndim)),
     )
 
 
 def _spacetime_density(freq: Frequencies, rho: Array, sigma: Array) -> Array:
-    push = rho * _ring_sum(freq[:-1])
-    modulus = (1 + push * jnp.cos(freq[-1])) ** 2 + (push * jnp.sin(freq[-1])) ** 2
+    weight = rho * _touching_sum(freq[:-1])
+    modulus = (1 + weight * jnp.cos(freq[-1])) ** 2 + (weight * jnp.sin(freq[-1])) ** 2
     return sigma**2 / (2 * np.pi) ** len(freq) * modulus
 
 
 def _spacetime_transfer(freq: Frequencies, rho: Array, sigma: Array) -> Array:
-    return sigma * (1 + rho * _ring_sum(freq[:-1]) * jnp.exp(-1j * freq[-1]))
+    return sigma * (1 + rho * _touching_sum(freq[:-1]) * jnp.exp(-1j * freq[-1]))
 
 
 @functools.cache
 def _spacetime_ma(ndim: int) -> Family:
-    lags = tuple((*lag, 1) for lag in _ring(ndim - 1))
+    lags = tuple((*lag, 1) for lag in _touching_lags(ndim - 1))
     return _family(
         "spacetime_ma",
         ndim,
@@ -162,16 +204,16 @@ def _spacetime_ma(ndim: int) -> Family:
     )
 
 
-def _cross(freq: Frequencies, rho: Array) -> Array:
+def _axial_polynomial(freq: Frequencies, rho: Array) -> Array:
     return jnp.asarray(1 - sum(2 * rho[i] * jnp.cos(axis) for i, axis in enumerate(freq)))
 
 
-def _cross_is_positive(rho: Array, sigma: Array) -> Array:
+def _is_stationary(rho: Array, sigma: Array) -> Array:
     return jnp.abs(rho).sum() < 0.5
 
 
 def _sar_transfer(freq: Frequencies, rho: Array, sigma: Array) -> Array:
-    return sigma / _cross(freq, rho)
+    return sigma / _axial_polynomial(freq, rho)
 
 
 def _sar_stencil(rho: Array, sigma: Array) -> Stencil:
@@ -202,13 +244,13 @@ def _sar(ndim: int) -> Family:
         Interval(-0.5, 0.5, ndim),
         transfer_fn=_sar_transfer,
         recursion_fn=_sar_series if ndim == 1 else None,
-        valid=_cross_is_positive,
+        valid=_is_stationary,
         autoregression=_sar_stencil,
     )
 
 
 def _car_density(freq: Frequencies, rho: Array, sigma: Array) -> Array:
-    return sigma**2 / (2 * np.pi) ** len(freq) / _cross(freq, rho)
+    return sigma**2 / (2 * np.pi) ** len(freq) / _axial_polynomial(freq, rho)
 
 
 @functools.cache
@@ -216,7 +258,7 @@ def _car(ndim: int) -> Family:
     rho = Interval(-0.5, 0.5, ndim)
     series = _car_series if ndim == 1 else None
     return _family(
-        "car", ndim, rho, density_fn=_car_density, recursion_fn=series, valid=_cross_is_positive
+        "car", ndim, rho, density_fn=_car_density, recursion_fn=series, valid=_is_stationary
     )
 
 

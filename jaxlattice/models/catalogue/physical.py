@@ -22,38 +22,91 @@ from jaxlattice.models.ranges import Layout, Magnitude, Positive, Real
 
 
 def aki_omega_square(*, spacing: float = 1.0) -> Model:
-    """Return Aki's earthquake spectrum `level` / (1 + |ω| / `corner`)², Chiu's (1.4)."""
+    """Return the ω-square spectrum of Aki (1967), for the displacement in an earthquake's waves.
+
+        S(ω) = level / (1 + |ω| / corner)².
+
+    This is equation (1.4) of Chiu (1986), a model for a series. The parameters are the `corner`
+    frequency and the `level` at frequency zero.
+
+    Args:
+        spacing: the time between samples. ω and `corner` are in radians per unit of that time, and
+            the density per cell is S(λ / spacing) / spacing. There is no aliasing: the series is
+            taken to have been filtered above the Nyquist frequency.
+    """
     return _series(_aki_omega_square, "corner", "level", spacing)
 
 
 def aki_omega_cube(*, spacing: float = 1.0) -> Model:
-    """Return Aki's earthquake spectrum `level` / (1 + (ω / `corner`)²)^(3/2), Chiu's (1.5)."""
+    """Return the ω-cube spectrum of Aki (1967), for the displacement in an earthquake's waves.
+
+        S(ω) = level / (1 + (ω / corner)²)^(3/2).
+
+    This is equation (1.5) of Chiu (1986), a model for a series. The parameters are the `corner`
+    frequency and the `level` at frequency zero.
+
+    Args:
+        spacing: the time between samples, as in `aki_omega_square`.
+    """
     return _series(_aki_omega_cube, "corner", "level", spacing)
 
 
 def slutsky_gaussian(*, spacing: float = 1.0) -> Model:
-    """Return Slutsky's spectrum `sigma`² exp(−ω² / (2 `width`²)), Chiu's (1.6)."""
+    """Return the bell-shaped spectrum that Slutsky (1937) used for economic series.
+
+        S(ω) = σ² exp(−ω² / (2 width²)).
+
+    This is equation (1.6) of Chiu (1986). The parameters are `width` and `sigma`. The density is
+    nearly zero at high frequencies, so fit it by `weighted_least_squares`.
+
+    Args:
+        spacing: the time between samples, as in `aki_omega_square`.
+    """
     return _series(_slutsky_gaussian, "width", "sigma", spacing)
 
 
 def lumley_panofsky(*, spacing: float = 1.0) -> Model:
-    """Return Lumley and Panofsky's spectrum `level` exp(−|ω| / `width`), Chiu's (1.7)."""
+    """Return the spectrum that Lumley and Panofsky (1964) used for atmospheric turbulence.
+
+        S(ω) = level × exp(−|ω| / width).
+
+    This is equation (1.7) of Chiu (1986), a model for a series. The parameters are `width` and
+    `level`. The density is nearly zero at high frequencies, so fit it by `weighted_least_squares`.
+
+    Args:
+        spacing: the time between samples, as in `aki_omega_square`.
+    """
     return _series(_lumley_panofsky, "width", "level", spacing)
 
 
 def pierson_moskowitz(*, spacing: float = 1.0) -> Model:
-    """Return the spectrum of ocean waves, `level` |ω|⁻⁵ exp(−(5/4) (`peak` / ω)⁴).
+    """Return the spectrum of Pierson and Moskowitz (1964), for ocean waves that wind has raised.
 
-    This is Chiu's (1.8) with β₁ = (5/4) `peak`⁴, so that it is largest at ω = `peak`.
+        S(ω) = level × |ω|⁻⁵ exp(−(5/4) (peak / ω)⁴).
+
+    This is equation (1.8) of Chiu (1986), a model for a series, with β₁ = (5/4) peak⁴. The
+    parameters are `peak`, the frequency at which it is largest, and `level`. The density is nearly
+    zero at low frequencies, so fit it by `weighted_least_squares`.
+
+    Args:
+        spacing: the time between samples, as in `aki_omega_square`.
     """
     return _series(_pierson_moskowitz, "peak", "level", spacing)
 
 
 def bloomfield(ndim: int, *, order: PerAxis = 1) -> Model:
-    """Return Bloomfield's model, with the filter σ exp(Σ_j `cepstrum`_j e^{−ij·λ}).
+    """Return the exponential model of Bloomfield (1973), whose log-density is a cosine series.
 
-    The lags j are those after zero, in lexicographic order, with |j| ≤ `order` on each axis. Every
-    value of `cepstrum` is valid, and σ² is the variance of a one-step prediction.
+        f(λ) = σ² exp(2 Σ_j c_j cos(j·λ)) / (2π)^d,
+
+    which has the filter σ exp(Σ_j c_j e^{−ij·λ}). The lags j are those that come after zero in
+    lexicographic order. The parameters are the vector `cepstrum`, which holds the c_j in that
+    order, and `sigma`. Every value of `cepstrum` is valid, and σ² is the variance of the error of a
+    one-step prediction.
+
+    Args:
+        ndim: the number of lattice dimensions.
+        order: the largest lag, for all axes or for each.
     """
     orders = per_axis(order, as_integer(ndim, "ndim", 1), "order")
     if not any(orders):
@@ -103,7 +156,7 @@ def _series_family(
         1,
         Layout(((frequency, Magnitude(0.3 / spacing)), (size, Positive()))),
         density_fn=functools.partial(_per_cell, formula, spacing),
-        scale="sigma" if size == "sigma" else None,
+        scale=size if formula is _slutsky_gaussian else None,
         vanishes=formula in (_slutsky_gaussian, _lumley_panofsky, _pierson_moskowitz),
     )
 
@@ -123,13 +176,8 @@ def _cepstral_transfer(
 
 @functools.cache
 def _bloomfield(orders: tuple[int, ...]) -> Family:
-    series = LagPolynomial(
-        tuple(
-            (lag,)
-            for lag in HalfPlane.usual(len(orders)).lags(tuple(zip(orders, orders, strict=True)))
-        ),
-        1,
-    )
+    lags = HalfPlane.usual(len(orders)).lags(tuple((order, order) for order in orders))
+    series = LagPolynomial(tuple((lag,) for lag in lags), 1)
     return Family(
         f"bloomfield({len(orders)}, order={orders if len(set(orders)) > 1 else orders[0]})",
         len(orders),
@@ -138,5 +186,5 @@ def _bloomfield(orders: tuple[int, ...]) -> Family:
         transfer_fn=functools.partial(_cepstral_transfer, series),
         scale="sigma",
         unimodal=True,
-        meanings=(("cepstrum", series.groups),),
+        entry_labels=(("cepstrum", series.groups),),
     )

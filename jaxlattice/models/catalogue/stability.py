@@ -40,6 +40,12 @@ def _along_line(powers: np.ndarray, others: np.ndarray, coefficients: Array, fre
 
 
 def _one_sided(powers: np.ndarray, others: np.ndarray, coefficients: Array) -> Array:
+    """Judge a polynomial whose lags on one axis are the `powers`, none of them negative.
+
+    `others` are its lags on the remaining axes. Its roots along that axis must lie outside the unit
+    circle at every frequency of the others, and its terms of power zero must be stable themselves.
+    """
+
     def margin(freq: Array) -> Array:
         """Return a number that is positive if all roots lie outside the circle (Schur–Cohn)."""
         line = _along_line(powers, others, coefficients, freq)
@@ -55,6 +61,7 @@ def _one_sided(powers: np.ndarray, others: np.ndarray, coefficients: Array) -> A
             return line, jnp.fmin(least, 1 - squared_modulus(reflection))
 
         state = line, jnp.ones(len(line))
+        # Only a few steps are worth writing out, since each has to be compiled.
         if powers.max() > 3:
             return lax.fori_loop(0, powers.max(), lower, state)[1]
         for step in range(powers.max()):
@@ -87,7 +94,10 @@ def _winds_nowhere(lags: np.ndarray, coefficients: Array, axis: int) -> Array:
 
 
 def _grid(lags: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return frequencies that resolve these lags and hold 0 and π, and their spacing."""
+    """Return a grid of frequencies that includes 0 and π, and its spacing on each axis.
+
+    It has about `budget` points if the lags are at most one, and is finer for longer lags.
+    """
     ndim = lags.shape[1]
     per_cycle = 4 * max(2, round(budget ** (1 / max(ndim, 1)) / 4))
     sides = np.maximum(per_cycle * np.abs(lags).max(0, initial=0), 1)
@@ -108,6 +118,6 @@ def _minimum(fn: Callable[[Array], Array], lags: np.ndarray) -> Array:
         values = fn(points.reshape(-1, len(spacing))).reshape(points.shape[:2])
         return points[jnp.arange(len(points)), values.argmin(1)], values.min()
 
-    # The function is even, so the best points come in pairs; these are two places.
+    # The function is even, so the best points come in pairs, and three cover two minima.
     centres = jnp.asarray(grid)[jnp.argsort(values)[:3]]
     return lax.fori_loop(0, 14, refine, (centres, values.min()))[1]

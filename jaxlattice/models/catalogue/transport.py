@@ -14,22 +14,35 @@ from jaxlattice.models.family import Family
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout, Magnitude, Params, Positive, Real
 
-# In radians: the band about the Nyquist frequency in which a wave blends into its alias.
+# The width, in radians, of the band about the Nyquist frequency where a wave blends into its alias.
 _BLEND = 0.4
-# In cells for each step: the fastest drift that a start looks for.
+# The fastest drift that the starting value can have, in cells per step.
 _FASTEST = 12
 
 
 def advection_diffusion(ndim: int) -> Model:
-    """Return ∂x/∂t = −v·∇x + D ∇²x − ζ x, with new noise at each step. Time is the last axis.
+    """Return a field that drifts, spreads and decays, and gets new noise at each step of time.
 
-    One step multiplies the wave k by φ = exp(−ζ − D|k|² − i v·k), and adds white noise with the
-    standard deviation `sigma`. So the filter is σ / (1 − φ e^{−iω}). `velocity` is v, in cells
-    for each step, towards higher indices and with one entry for each axis of space. `diffusion`
-    is D, in squared cells for each step, and `damping` is ζ. `ndim` counts time.
+        ∂x/∂t = −v·∇x + D ∇²x − ζ x + noise.
 
-    A lattice cannot tell k = π from −π, and a fractional velocity turns them differently. So on
-    each axis φ is blended with its alias, by the weight erfc((π − |k|) / 0.4) / 2.
+    Time is the last axis. One step multiplies the spatial wave of frequency k by φ, and adds white
+    noise. So at the temporal frequency ω the density is
+
+        f(k, ω) = σ² / ((2π)^d |1 − φ e^{−iω}|²),    φ = exp(−ζ − D |k|² − i v·k).
+
+    The parameters are:
+
+    - `velocity`, v, in cells per step towards higher indices, with an entry for each axis of space;
+    - `diffusion`, D, in squared cells per step;
+    - `damping`, ζ, the rate of decay per step;
+    - `sigma`, the standard deviation of the noise that each step adds.
+
+    A lattice cannot tell k = π from −π, but a fractional velocity shifts their phases differently.
+    So on each axis φ is blended with its alias, by the weight erfc((π − |k|) / 0.4) / 2. A fit
+    looks for a drift of up to 12 cells per step. For a faster one, pass it `initial=`.
+
+    Args:
+        ndim: the number of lattice dimensions, counting time. It is at least 2.
 
     >>> drifting = advection_diffusion(2)(velocity=[2], diffusion=0.1, damping=0.5, sigma=1)
     >>> print(drifting.autocovariance((3, 1))[:, 2].argmax() - 3)
@@ -38,26 +51,28 @@ def advection_diffusion(ndim: int) -> Model:
     return Model(_family(as_integer(ndim, "ndim", 2)))
 
 
-def _step(axis: Array, velocity: Array, diffusion: Array) -> Array:
+def _propagator(axis: Array, velocity: Array, diffusion: Array) -> Array:
+    """Return the factor of φ that belongs to one axis of space."""
     wave = axis - 2 * np.pi * jnp.round(axis / (2 * np.pi))
-    alias, share = (
-        wave - jnp.where(wave > 0, 2, -2) * np.pi,
-        lax.erfc((np.pi - jnp.abs(wave)) / _BLEND) / 2,
-    )
-    carried = lambda wave: jnp.exp(-diffusion * wave**2 - 1j * velocity * wave)
-    return (1 - share) * carried(wave) + share * carried(alias)
+    alias = wave - jnp.where(wave > 0, 2, -2) * np.pi
+    share = lax.erfc((np.pi - jnp.abs(wave)) / _BLEND) / 2
+    factor = lambda wave: jnp.exp(-diffusion * wave**2 - 1j * velocity * wave)
+    return (1 - share) * factor(wave) + share * factor(alias)
 
 
 def _transfer(
     freq: Frequencies, velocity: Array, diffusion: Array, damping: Array, sigma: Array
 ) -> Array:
     *space, time = freq
-    carried = math.prod(_step(axis, velocity[i], diffusion) for i, axis in enumerate(space))
-    return sigma / (1 - carried * jnp.exp(-damping - 1j * time))
+    factor = math.prod(_propagator(axis, velocity[i], diffusion) for i, axis in enumerate(space))
+    return sigma / (1 - factor * jnp.exp(-damping - 1j * time))
 
 
 def _start(field: Array) -> Params:
-    """Return the shift that best matches each frame to the next, since a search could alias."""
+    """Return the shift that best matches each frame to the next.
+
+    A search from elsewhere could stop at an alias of the velocity.
+    """
     space, axes = field.shape[:-1], range(field.ndim - 1)
     waves = jnp.fft.rfftn(field / jnp.abs(field).max(), axes=axes)
     matches = jnp.fft.irfftn((waves[..., 1:] * jnp.conj(waves[..., :-1])).sum(-1), space)
@@ -83,5 +98,5 @@ def _family(ndim: int) -> Family:
         scale="sigma",
         start=_start,
         unimodal=True,
-        meanings=(("velocity", tuple(range(ndim - 1))),),
+        entry_labels=(("velocity", tuple(range(ndim - 1))),),
     )
