@@ -3,20 +3,21 @@
 import contextlib
 import os
 import time
-import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxlattice.kriging import dense
 from jaxlattice.lattice.options import as_flag, as_integer
-from jaxlattice.montecarlo.checkpoint import Checkpoint, kriges_densely
+from jaxlattice.montecarlo.checkpoint import Checkpoint, Description, kriges_densely
 from jaxlattice.montecarlo.devices import take_devices
 from jaxlattice.montecarlo.runner import HostRunner, is_key, loop_in_trace
+from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.unstable import in_plain_call, trace
 from jaxlattice.simulation.innovations import take_key
 
@@ -35,43 +36,55 @@ def replicate(
     mesh: Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
-    """Return `fn(jax.random.fold_in(key, i))` for each replication i, stacked on a leading axis.
+    """Call a function with many independent random keys, and stack its results.
 
-    `fn` is a JAX function from a key to any pytree of arrays. It is compiled, and run in batches.
+    Replication i is `fn(jax.random.fold_in(key, i))`. So it depends only on the key and on i, and
+    not on the batch size, the devices or the number of replications. The function is compiled once,
+    and run in batches that fit in memory. `replicate` also works under `jit`, `vmap` and `grad`,
+    though without a progress bar or a checkpoint.
 
     Args:
+        key: a random key, such as `jax.random.key(0)`.
+        fn: a JAX function from a key to any pytree of arrays, such as a `Fit` or a dict.
+        replications: the number of calls.
         batch_size: the replications that run at once on one device. The default suits a CPU's
             cache, or an accelerator's memory.
-        progress: whether to show a progress bar; by default, once a run has taken two seconds.
-        mesh: the devices to share the replications between; by default those of `jax.set_mesh`,
-            or that of `jax.default_device`, or else all, on every host.
+        progress: whether to show a progress bar. By default one appears after two seconds.
+        mesh: the devices to share the replications between. The default is the mesh of
+            `jax.set_mesh`, or the device of `jax.default_device`, or else all devices of all hosts.
         checkpoint: a folder in which results are saved as they come. The same call then resumes
             an interrupted run, or extends a finished one to more replications. A checkpoint of
-            anything else is refused and left as it is.
+            anything else is refused and left as it is. `read_study` opens the folder.
+
+    Returns:
+        The pytree that `fn` returns, with the replications on a new first axis of each array.
 
     >>> import jax
     >>> replicate(jax.random.key(0), lambda key: jax.random.normal(key, (3,)), 1000).shape
     (1000, 3)
     """
     options = batch_size, progress, mesh, checkpoint
-    return run_replications(key, fn, replications, *options, design={}, notes={})[0]
+    return run_replications(key, fn, replications, *options, Description({}, {})).results
+
+
+class Replications(NamedTuple, Generic[Result]):
+    """The stacked results, and the warning if some were saved before a correction."""
+
+    results: Result
+    notice: str | None
 
 
 def run_replications(
     key: Array,
-    fn: Callable[[Array], Any],
+    fn: Callable[[Array], Result],
     replications: int,
     batch_size: int | None,
     progress: bool | None,
     mesh: Mesh | None,
     checkpoint: str | os.PathLike[str] | None,
-    design: dict[str, Any],
-    notes: dict[str, str],
-) -> tuple[Any, str | None]:
-    """Return the results, and the checkpoint's notice if it has one.
-
-    `design` and `notes` describe the study to a checkpoint.
-    """
+    description: Description,
+) -> Replications[Result]:
+    """Do the work of `replicate`. `description` identifies the study to a checkpoint."""
     key, count = take_key(key), as_integer(replications, "replications", 1)
     if not callable(fn):
         raise TypeError(f"fn must be a function of a random key, not {type(fn).__name__}")
@@ -81,6 +94,7 @@ def run_replications(
         as_flag(progress, "progress")
     devices = take_devices(mesh, key)
     notice = None
+    leaves: Sequence[Array | np.ndarray]
     if not in_plain_call():
         if checkpoint is not None:
             raise ValueError(
@@ -94,28 +108,29 @@ def run_replications(
             with dense.allowed(checkpoint is None or kriges_densely(checkpoint)):
                 program, arrays, result = trace(fn, key)
             runner = HostRunner(program, devices, key, arrays, count, batch_size)
-            store = (
-                None if checkpoint is None else Checkpoint(checkpoint, key, result, design, notes)
-            )
+            store = None if checkpoint is None else Checkpoint(checkpoint, key, result, description)
             leaves = _loop_on_host(runner, count, progress, store)
         if notice := store.notice if store else None:
-            warnings.warn(f"in {checkpoint}, {notice}", RuntimeWarning, stacklevel=3)
+            warn(f"in {checkpoint}, {notice}")
     shapes, structure = jax.tree.flatten(result)
-    return jax.tree.unflatten(structure, map(_restore, leaves, shapes)), notice
+    return Replications(jax.tree.unflatten(structure, map(_restore, leaves, shapes)), notice)
 
 
-def _restore(leaf: Any, shape: Any) -> Array:
+def _restore(leaf: Array | np.ndarray, shape: jax.ShapeDtypeStruct) -> Array:
+    """Return a stacked leaf as a JAX array. Random keys were carried as their data."""
     if is_key(shape):
-        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.empty((), shape.dtype)))
+        generator = jax.random.key_impl(jnp.empty((), shape.dtype))
+        return jax.random.wrap_key_data(jnp.asarray(leaf), impl=generator)
     return jnp.asarray(leaf)
 
 
 def _loop_on_host(
     runner: HostRunner, count: int, progress: bool | None, store: Checkpoint | None
-) -> list[Any]:
+) -> list[np.ndarray]:
+    """Run the batches that the checkpoint lacks, and save them as they come."""
     leaves = runner.empty(count)
     done = 0 if store is None else store.resume(leaves, runner.results)
-    # Starting on a whole batch puts each replication in the lane that it would have had.
+    # Resuming at the start of a batch keeps each replication in the same place within its batch.
     first = count if done == count else done - done % runner.size
     try:
         with _progress_bar(count, progress) as show:

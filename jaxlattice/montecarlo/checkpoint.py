@@ -6,12 +6,14 @@ import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxlattice.inference.result import Fit
+from jaxlattice.lattice.aliases import PyTree
 from jaxlattice.montecarlo import agreement, storage
 from jaxlattice.montecarlo.editions import (
     Edition,
@@ -24,56 +26,55 @@ from jaxlattice.montecarlo.study import is_fit, path_name
 from jaxlattice.numerics.linalg import working_dtype
 from jaxlattice.numerics.unstable import from_first_process
 
-# The first replications are run again and compared. Counts and flags often agree by chance, so
-# results with no real numbers need more of them.
-_WITNESSES = {True: 32, False: 2048}
+# This many replications are run again, and compared with the saved ones.
+_RERUNS = 32
+# Counts and flags often agree by chance, so results that take few values need more.
+_DISCRETE_RERUNS = 2048
+# After a cheap correction, a study with no more cells than this in all is run again whole.
 _MOST_CELLS_TO_RERUN = 2**21
+# The shortest and the longest time between saves.
 SECONDS_BETWEEN_SAVES = (1.0, 60.0)
 
+Folder = str | os.PathLike[str]
 Rerun = Callable[[np.ndarray], list[np.ndarray]]
 
 
-class Checkpoint:
-    """A folder of saved replications. Only the first process touches it.
+class Description(NamedTuple):
+    """What a caller knows of a study, besides its key and its results.
 
-    Code cannot be compared across releases, so an estimator is known by what it does: by the
-    structure of its results, and by their values in the first replications. `design` must match
-    too. `notes` explain a mismatch, and where they differ the values must be closer. Where only
-    the errors or statuses of fits differ, the study goes on in a new `Edition`.
+    Attributes:
+        design: values that a checkpoint must share with the study that resumes it.
+        notes: text that explains a mismatch. It is decisive only if no results are saved yet.
     """
 
-    def __init__(
-        self, path: Any, key: Array, result: Any, design: dict[str, Any], notes: dict[str, str]
-    ) -> None:
-        self.folder, self.structure = _take_folder(path), jax.tree.structure(result)
-        self.owner = jax.process_index() == 0
-        self.saved, self.began, self.last_save = 0, 0.0, 0.0
-        words = np.asarray(jax.random.key_data(key)).tolist()
-        design = {
-            "key": [str(jax.random.key_impl(key)), *words],
-            "precision": working_dtype().name,
-        } | design
-        results = {
-            f"{number} {path_name(path)}".strip(): f"{leaf.dtype}{list(leaf.shape)}"
-            for number, (path, leaf) in enumerate(jax.tree.leaves_with_path(result))
-        }
-        for path, node in jax.tree.leaves_with_path(result, is_leaf=is_fit):
-            if is_fit(node):
-                facts = [node.method, node.model.name, *map(": ".join, node.details)]
-                notes = notes | {f"estimator {path_name(path)}".strip(): "; ".join(facts)}
-        description: dict[str, Any] = {"design": design, "results": results, "notes": notes}
+    design: dict[str, object]
+    notes: dict[str, str]
+
+
+class Checkpoint:
+    """A folder of saved replications. Only the first process reads or writes it.
+
+    Code cannot be compared across releases, so an estimator is recognised by what it does: by the
+    structure of its results, and by their values in the first replications. If only the errors or
+    the statuses of its fits differ, the study goes on in a new `Edition`.
+    """
+
+    def __init__(self, path: Folder, key: Array, result: PyTree, description: Description) -> None:
+        self.folder = _take_folder(path)
+        self.structure = jax.tree.structure(result)
         fits = list(filter(is_fit, jax.tree.leaves(result, is_fit)))
-        self.edition = Edition(0, corrections_of(fits))
         self.cells = sum(math.prod(fit.shape) for fit in fits)
-        description |= {"corrections": self.edition.corrections, "dense_kriging": True}
-        self.description = json.loads(json.dumps(description, default=lambda array: array.tolist()))
-        self.manifest: dict[str, Any] | None = None
-        self.latest = self.edition
+        # The edition that new replications join, and the latest one among the saved replications.
+        self.edition = self.latest = Edition(0, corrections_of(fits))
         # The number of the edition of each replication that was read.
         self.editions = np.zeros(0, np.int32)
+        # The manifest of this study, and the one in the folder. For a new folder they are one.
+        self.manifest = self.stored = _make_manifest(key, result, description, self.edition)
+        self.saved = 0
+        self.began = self.last_save = 0.0
 
     def resume(self, leaves: list[np.ndarray], rerun: Rerun) -> int:
-        """Fill `leaves` with the saved replications and return their number."""
+        """Fill `leaves` with the saved replications, check them, and return their number."""
         self.began = self.last_save = time.monotonic()
         self.editions = np.zeros(len(leaves[0]) if leaves else 0, np.int32)
         self.saved = _on_first_process(lambda: self._read(leaves))
@@ -83,30 +84,15 @@ class Checkpoint:
         if jax.process_count() > 1:
             for leaf in (*leaves, self.editions):
                 leaf[: self.saved] = from_first_process(leaf[: self.saved])
-        varied = any(len(np.unique(leaf[: min(self.saved, 32)])) > 16 for leaf in leaves)
-        # The latest edition tells whether errors have changed again.
-        latest = np.flatnonzero(self.editions == self.editions.max())[: _WITNESSES[varied]]
-        first = np.arange(min(self.saved, _WITNESSES[varied]))
-        numbers = np.union1d(first, latest)
-        if _on_first_process(self._is_worth_proving):
-            numbers = np.arange(self.saved)
+        numbers = self._numbers_to_rerun(leaves)
         saved, fresh = [leaf[numbers] for leaf in leaves], rerun(numbers)
         number = _on_first_process(lambda: self._compare(numbers, saved, fresh))
         self.edition = self.edition._replace(number=number)
         return self.saved
 
     @property
-    def _declared(self) -> list[str]:
-        """The corrections that this release and the latest saved replications do not share."""
-        return sorted({*self.latest.corrections} ^ {*self.edition.corrections})
-
-    def _is_worth_proving(self) -> bool:
-        small = self.saved * self.cells <= _MOST_CELLS_TO_RERUN
-        return bool(self._declared) and are_cheap(self._declared) and small
-
-    @property
     def notice(self) -> str | None:
-        """What has to be said of replications that were saved before a correction."""
+        """The warning about replications that were saved before a correction, if there are any."""
         outdated = np.flatnonzero(self.editions != self.edition.number)
         return describe_outdated(outdated, self.edition) if len(outdated) else None
 
@@ -116,21 +102,21 @@ class Checkpoint:
         return now - self.last_save >= np.clip((now - self.began) / 50, *SECONDS_BETWEEN_SAVES)
 
     def save(self, leaves: list[np.ndarray], done: int) -> None:
-        if self.owner and done > self.saved:
-            usual = self.edition == storage.first_edition(self.manifest or self.description)
-            storage.write_chunk(
-                self.folder, leaves, self.saved, done, None if usual else self.edition
-            )
+        """Write those of the first `done` replications that are not saved yet."""
+        if jax.process_index() == 0 and done > self.saved:
+            edition = None if self.edition == storage.first_edition(self.stored) else self.edition
+            storage.write_chunk(self.folder, leaves, self.saved, done, edition)
         self.saved, self.last_save = done, time.monotonic()
 
     def _read(self, leaves: list[np.ndarray]) -> int:
-        self.manifest = storage.read_manifest(self.folder)
-        if self.manifest is None:
-            storage.write_manifest(self.folder, self.description)
+        stored = storage.read_manifest(self.folder)
+        if stored is None:
+            storage.write_manifest(self.folder, self.manifest)
             return 0
+        self.stored = stored
         if differences := self._differences("design"):
             raise self._refusal("another design", differences)
-        if differences := self._differences("results"):
+        if differences := self._differences("results", "result "):
             raise self._refusal("another estimator", self._differences("notes") + differences[:3])
         done = self._read_chunks(leaves) if leaves else 0
         # With no values to compare, the notes are all there is to go by.
@@ -140,65 +126,83 @@ class Checkpoint:
 
     def _read_chunks(self, leaves: list[np.ndarray]) -> int:
         """Fill `leaves` with saved replications, as far as they run without a gap."""
-        assert self.manifest is not None
         done, count, editions = 0, len(leaves[0]), []
         for chunk in storage.list_chunks(self.folder):
             if chunk.start <= done < min(chunk.stop, count):
                 for leaf, saved in zip(leaves, chunk.read(leaves), strict=True):
                     leaf[done : chunk.stop] = saved[done - chunk.start : count - chunk.start]
-                editions.append(chunk.edition(self.manifest))
+                editions.append(chunk.edition(self.stored))
                 self.editions[done : chunk.stop] = editions[-1].number
                 done = min(chunk.stop, count)
-        first = storage.first_edition(self.manifest)
+        first = storage.first_edition(self.stored)
         self.latest = max(reversed(editions), key=lambda edition: edition.number, default=first)
         if not done and self.latest != self.edition:
             self.edition = self.edition._replace(number=1, change="the study was begun earlier")
         return done
 
-    def _differences(self, part: str) -> list[str]:
-        assert self.manifest is not None
-        there, here = self.manifest[part], self.description[part]
+    def _differences(self, part: str, prefix: str = "") -> list[str]:
+        """Return, in words, where one part of the stored manifest differs from this study's."""
+        there, here = self.stored[part], self.manifest[part]
         return [
-            f"{'result ' if part == 'results' else ''}{name} is "
-            f"{there.get(name, 'absent')} there and {here.get(name, 'absent')} here"
+            f"{prefix}{name} is {there.get(name, 'absent')} there and "
+            f"{here.get(name, 'absent')} here"
             for name in there | here
             if there.get(name) != here.get(name)
         ]
+
+    def _numbers_to_rerun(self, leaves: list[np.ndarray]) -> np.ndarray:
+        if _on_first_process(self._reruns_all):
+            return np.arange(self.saved)
+        samples = (leaf[: min(self.saved, _RERUNS)] for leaf in leaves)
+        is_continuous = any(len(np.unique(sample)) > _RERUNS // 2 for sample in samples)
+        count = _RERUNS if is_continuous else _DISCRETE_RERUNS
+        # Only the replications of the latest edition show whether the errors have changed again.
+        latest = np.flatnonzero(self.editions == self.editions.max())
+        return np.union1d(np.arange(min(self.saved, count)), latest[:count])
+
+    @property
+    def _new_corrections(self) -> list[str]:
+        """The corrections that this release and the latest saved replications do not share."""
+        return sorted({*self.latest.corrections} ^ {*self.edition.corrections})
+
+    def _reruns_all(self) -> bool:
+        """Return whether to run the whole study again, to see if the corrections affect it."""
+        is_small = self.saved * self.cells <= _MOST_CELLS_TO_RERUN
+        return bool(self._new_corrections) and are_cheap(self._new_corrections) and is_small
 
     def _compare(
         self, numbers: np.ndarray, saved: list[np.ndarray], fresh: list[np.ndarray]
     ) -> int:
         """Refuse other estimates. Return the number of the edition that new replications join."""
-        old, new = (jax.tree.unflatten(self.structure, side) for side in (saved, fresh))
+        old, new = (jax.tree.unflatten(self.structure, leaves) for leaves in (saved, fresh))
         is_latest = self.editions[numbers] == self.editions.max()
-        other, changed = agreement.compare(old, new, numbers, is_latest, self._has_other_settings())
-        if other:
-            raise self._refusal(
-                "another estimator or spectrum", [*self._differences("notes"), other]
-            )
-        declared = [] if self._is_worth_proving() and not changed else self._declared
-        changes = describe_corrections(declared) + ([f"see {', '.join(changed)}"] * bool(changed))
+        comparison = agreement.compare(old, new, numbers, is_latest, self._has_other_settings())
+        if comparison.mismatch:
+            differences = [*self._differences("notes"), comparison.mismatch]
+            raise self._refusal("another estimator or spectrum", differences)
+        is_unaffected = self._reruns_all() and not comparison.changed
+        changes = [] if is_unaffected else describe_corrections(self._new_corrections)
+        if comparison.changed:
+            changes.append(f"see {', '.join(comparison.changed)}")
+        corrections = self.edition.corrections
         if changes:
-            self.edition = Edition(
-                self._next_number(), self.edition.corrections, "; ".join(changes)
-            )
+            self.edition = Edition(self._next_number(), corrections, "; ".join(changes))
         else:
-            self.edition = self.latest._replace(corrections=self.edition.corrections)
+            self.edition = self.latest._replace(corrections=corrections)
         return self.edition.number
 
     def _has_other_settings(self) -> bool:
         """Return whether some fit has another method, model or option than the saved one.
 
-        Two such estimators may well be within a hundredth of a standard error of each other.
+        Two such estimators may well be within a hundredth of a standard error of each other, so
+        their results then have to agree to rounding.
         """
-        assert self.manifest is not None
-        there, here = (_settings(own["notes"]) for own in (self.manifest, self.description))
+        there, here = _settings(self.stored["notes"]), _settings(self.manifest["notes"])
         return any(there[name] != here[name] for name in there.keys() & here.keys())
 
     def _next_number(self) -> int:
-        assert self.manifest is not None
         chunks = storage.list_chunks(self.folder)
-        return 1 + max(chunk.edition(self.manifest).number for chunk in chunks)
+        return 1 + max(chunk.edition(self.stored).number for chunk in chunks)
 
     def _refusal(self, what: str, differences: list[str]) -> ValueError:
         return ValueError(
@@ -207,29 +211,62 @@ class Checkpoint:
         )
 
 
+def _make_manifest(
+    key: Array, result: PyTree, description: Description, edition: Edition
+) -> storage.Manifest:
+    """Describe a study in plain JSON values, so that it compares equal once it is read back."""
+    key_words = np.asarray(jax.random.key_data(key)).tolist()
+    design = {"key": [str(jax.random.key_impl(key)), *key_words], "precision": working_dtype().name}
+    results = {
+        f"{number} {path_name(path)}".strip(): f"{leaf.dtype}{list(leaf.shape)}"
+        for number, (path, leaf) in enumerate(jax.tree.leaves_with_path(result))
+    }
+    estimators = {
+        f"estimator {path_name(path)}".strip(): _describe_fit(node)
+        for path, node in jax.tree.leaves_with_path(result, is_fit)
+        if is_fit(node)
+    }
+    manifest = {
+        "design": design | description.design,
+        "results": results,
+        "notes": description.notes | estimators,
+        "corrections": edition.corrections,
+        "dense_kriging": True,
+    }
+    return json.loads(json.dumps(manifest, default=lambda array: array.tolist()))
+
+
+def _describe_fit(fit: Fit) -> str:
+    return "; ".join([fit.method, fit.model.name, *map(": ".join, fit.details)])
+
+
 def _settings(notes: dict[str, str]) -> dict[tuple[str, str], str]:
-    """Return what the notes say of each fit, but for the words on its errors."""
-    found: dict[tuple[str, str], str] = {}
-    for fit, text in notes.items():
-        if fit.startswith("estimator"):
+    """Read back what `_describe_fit` wrote for each fit, except the line on its standard errors.
+
+    A stored checkpoint has only this text, so its wording has to stay the same in every release.
+    """
+    settings: dict[tuple[str, str], str] = {}
+    for estimator, text in notes.items():
+        if estimator.startswith("estimator"):
             method, model, *details = text.split("; ")
-            pairs = [
-                ("method", method),
-                ("model", model),
-                *(d.partition(": ")[::2] for d in details),
-            ]
-            found |= {(fit, name): value for name, value in pairs if name != "Standard errors"}
-    return found
+            pairs = {"method": method, "model": model}
+            pairs.update(detail.partition(": ")[::2] for detail in details)
+            pairs.pop("Standard errors", None)
+            settings |= {(estimator, name): value for name, value in pairs.items()}
+    return settings
 
 
-def _take_folder(path: Any) -> Path:
+def _take_folder(path: Folder) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a folder, not {path!r}")
     return Path(path)
 
 
-def kriges_densely(path: Any) -> bool:
-    """Return whether the study in this folder is new, or began with exact small kriging."""
+def kriges_densely(path: Folder) -> bool:
+    """Return whether the study in this folder may krige small fields by a dense factorisation.
+
+    A study whose manifest does not say so used the iterative solver, and must go on using it.
+    """
     folder = _take_folder(path)
 
     def read() -> bool:

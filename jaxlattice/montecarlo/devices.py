@@ -2,7 +2,7 @@
 
 import math
 import os
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,15 +13,18 @@ from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.platforms import default_device, platform_of
 from jaxlattice.numerics.unstable import Program, in_plain_call
 
-# The largest array of a batch. On a CPU, batches are fastest when they stay in the cache.
+# The size of a batch's largest array on a CPU, where batches are fastest if they stay in the cache.
 _CPU_BYTES = 3 * 2**20
-# On an accelerator it is a share of the memory, since a fit holds some dozens of such arrays.
+# The shares of an accelerator's memory for that array and for the whole batch. A fit holds some
+# dozens of such arrays.
 _SHARE_FOR_ONE_ARRAY, _SHARE_FOR_ALL = 1 / 64, 1 / 2
+# The memory of an accelerator that does not report its own.
 _ASSUMED_MEMORY = 2**33
-_MOST_LANES = 2**16
-# A batch of small fields takes a few milliseconds on a CPU, and setting it up adds up to half. So
-# the host hands over many rounds at once, each small enough for a core's own cache.
-ROUNDS, _SHRINKING, _FEWEST_LANES = 16, 4, 8
+_LARGEST_BATCH = 2**16
+# A batch of small fields takes a few milliseconds on a CPU, and starting it can add half as much.
+# So one call runs this many rounds in turn, each small enough for a core's own cache.
+ROUNDS = 16
+_SMALLEST_ROUND = 8
 _LAPACK = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
     *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
@@ -48,8 +51,8 @@ class Devices(NamedTuple):
         return (self.first.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
 
 
-def take_devices(mesh: Any, key: Array) -> Devices:
-    """Return those of `mesh`, of `jax.set_mesh` or of `jax.default_device`, or else all."""
+def take_devices(mesh: Mesh | None, key: Array) -> Devices:
+    """Return the devices of `mesh`, of `jax.set_mesh` or of `jax.default_device`, or else all."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
     platform, is_set = platform_of(key), not jax.sharding.get_abstract_mesh().empty
@@ -73,14 +76,14 @@ def take_devices(mesh: Any, key: Array) -> Devices:
 
 
 def default_batch(program: Program, devices: Devices) -> int:
-    """Return the power of two that bounds the memory of one device's batch."""
+    """Return the most replications, as a power of two, that one device should run at once."""
     on_cpu = devices.platform == "cpu"
     budget = _CPU_BYTES if on_cpu else _SHARE_FOR_ONE_ARRAY * devices.memory
-    fits = budget // program.largest_array(devices.platform)
-    return 2 ** int(math.log2(min(max(fits, 1), _MOST_LANES)))
+    count = budget // program.largest_array(devices.platform)
+    return 2 ** int(math.log2(min(max(count, 1), _LARGEST_BATCH)))
 
 
-def excess(compiled: jax.stages.Compiled, devices: Devices) -> int:
+def excess_factor(compiled: jax.stages.Compiled, devices: Devices) -> int:
     """Return the power of two by which a compiled batch is too large for an accelerator."""
     if devices.platform == "cpu" or (sizes := compiled.memory_analysis()) is None:
         return 1
@@ -88,17 +91,17 @@ def excess(compiled: jax.stages.Compiled, devices: Devices) -> int:
     return 2 ** math.ceil(math.log2(max(needed / (_SHARE_FOR_ALL * devices.memory), 1)))
 
 
-def lanes_in_a_round(program: Program, devices: Devices) -> int | None:
-    """Return the replications in a round, if a batch should have rounds."""
-    lanes = default_batch(program, devices) // _SHRINKING
-    return lanes if devices.platform == "cpu" and lanes >= _FEWEST_LANES else None
+def round_size(program: Program, devices: Devices) -> int | None:
+    """Return the replications in a round, or None if a batch should not be run in rounds."""
+    size = default_batch(program, devices) // 4
+    return size if devices.platform == "cpu" and size >= _SMALLEST_ROUND else None
 
 
 def count_threads(program: Program, devices: Devices) -> int:
     """Return how many batches run at once on other threads. With none, the caller runs them."""
     operations = program.operations(devices.platform)
-    # JAX's context managers hold for one thread. Compiled code is past them, but a callback and
-    # the search for NaN are not.
+    # JAX's context managers apply to one thread only. Compiled code no longer needs them, but a
+    # callback does, and so does the search for a NaN.
     calls_back = any("callback" in name or name.startswith("debug") for name in operations)
     if calls_back or jax.debug_nans.value or jax.debug_infs.value:
         return 0

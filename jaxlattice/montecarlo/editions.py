@@ -1,8 +1,8 @@
-"""Replications of one study whose errors or statuses were computed in different ways.
+"""Corrections to standard errors and statuses, and the editions of a study that they create.
 
-Running the first replications again shows a corrected standard error, but not a status that
-changes in one fit of a thousand. So every correction is also declared here, and a checkpoint
-records those that its replications had.
+A study may be resumed by a later release. Running its first replications again reveals a corrected
+standard error, but not a status that changes in one fit of a thousand. So every correction is also
+declared here, and a checkpoint records those that its replications had.
 """
 
 import math
@@ -16,9 +16,14 @@ from jaxlattice.quasi_likelihood.covariance import allows_for_kurtosis
 
 
 class Correction(NamedTuple):
-    """A change to the errors or statuses of some fits. Checkpoints store `name`: keep it.
+    """A change to the standard errors or the statuses of some fits.
 
-    If those fits are `cheap`, a small study is run again whole, to see whether it is affected.
+    Attributes:
+        name: what checkpoints store, and so must never change.
+        text: what a warning says about it.
+        applies: whether it can affect a given fit.
+        cheap: whether those fits are so quick that a small study is run again whole, to see if it
+            is affected.
     """
 
     name: str
@@ -39,7 +44,7 @@ CORRECTIONS: tuple[Correction, ...] = (
     Correction(
         "likelihood-causes",
         "maximum_likelihood names a short torus or a singular matrix as the cause of a failure",
-        # In float64 a singular matrix is no rare event of one study, and the rerun shows it.
+        # In float64, a study that meets a singular matrix meets it often, so the rerun shows it.
         lambda fit: (
             fit.method == "Maximum likelihood"
             and (not fit.model.family.has_covariance or fit.cov.dtype == np.float32)
@@ -55,7 +60,10 @@ CORRECTIONS: tuple[Correction, ...] = (
 
 
 class Edition(NamedTuple):
-    """The code behind some replications, counted from zero, and how it differs from the last."""
+    """The replications of a study that were computed with the same corrections.
+
+    Editions are numbered from zero. `change` says in words how one differs from the one before.
+    """
 
     number: int
     corrections: list[str]

@@ -2,9 +2,7 @@
 
 import hashlib
 import os
-import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +16,9 @@ from jaxlattice.lattice.options import PerAxis, as_integer, as_number
 from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.montecarlo.batches import run_replications
+from jaxlattice.montecarlo.checkpoint import Description
 from jaxlattice.montecarlo.study import Study, count_lost, is_fit
+from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.simulation.fields import draw, plan_simulation
 from jaxlattice.simulation.innovations import Law
@@ -41,13 +41,31 @@ def monte_carlo(
     mesh: Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Study:
-    """Apply `estimator` to many simulated fields, and return a `Study`.
+    """Apply an estimator to many simulated fields, and return a `Study` of its sampling behaviour.
 
-    Replication i estimates from `simulate(jax.random.fold_in(key, i), spectrum, shape)`. The
-    estimator may return any pytree, so a dict of fits compares estimators on the same fields.
-    `mask` is True where a cell is observed: the estimator gets NaN in the other cells, and the
-    library's estimators take those as gaps. `level` is that of the intervals whose coverage is
-    counted. The other options are those of `simulate` and `replicate`.
+    Replication i applies the estimator to `simulate(jax.random.fold_in(key, i), spectrum, shape)`.
+    The study compares the estimates with the parameters of `spectrum`. It gives their bias, their
+    standard deviation, their root mean squared error and the coverage of their intervals, each with
+    its Monte Carlo standard error.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        spectrum: the true spectrum, such as `model(rho=0.05, sigma=1.0)`.
+        shape: the shape of each field.
+        estimator: a JAX function from a field to a `Fit`, an array, or any pytree of them. A dict
+            of fits compares estimators on the same fields.
+        replications: the number of fields.
+        innovations: the law of the innovations, as in `simulate`.
+        mask: True where a cell is observed. The estimator gets NaN in the other cells, and the
+            library's estimators take those as gaps.
+        tolerance: the accuracy of the fields' covariances, as in `simulate`.
+        padding: the first padding of the torus, as in `simulate`.
+        level: the level of the confidence intervals whose coverage is counted.
+        batch_size: the replications that run at once on one device, as in `replicate`.
+        progress: whether to show a progress bar. By default one appears after two seconds.
+        mesh: the devices to share the replications between, as in `replicate`.
+        checkpoint: a folder in which results are saved, so that the same call can resume or extend
+            the study, as in `replicate`.
 
     >>> import jax, jaxlattice as jl
     >>> model = jl.models.white_noise(2)
@@ -65,9 +83,9 @@ def monte_carlo(
     truth = {}
     if isinstance(spectrum, ParametricSpectrum):
         truth = spectrum.family.canonical(spectrum.flat_params)
-    design: dict[str, Any] = {
+    design: dict[str, object] = {
         "shape": plan.shape,
-        "innovations": str(plan.sampler) if isinstance(plan.sampler, Law) else "custom",
+        "innovations": plan.sampler.name if isinstance(plan.sampler, Law) else "custom",
         "true parameters": truth,
     }
     notes = {"spectrum": repr(spectrum), "torus": str(plan.torus and plan.torus.shape)}
@@ -76,7 +94,7 @@ def monte_carlo(
         if not is_traced(mask):
             design["mask"] = hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()[:16]
 
-    def one(key: Array) -> Any:
+    def replication(key: Array) -> PyTree:
         field = draw(key, spectrum, plan)
         if mask is None:
             return estimator(field)
@@ -84,19 +102,17 @@ def monte_carlo(
             return estimator(jnp.where(mask, field, jnp.nan))
 
     results, notice = run_replications(
-        key, one, count, batch_size, progress, mesh, checkpoint, design, notes
+        key, replication, count, batch_size, progress, mesh, checkpoint, Description(design, notes)
     )
     if not is_traced(results):
         _warn_of_losses(results, count)
     return Study(results, truth, count, plan.shape, level, notice)
 
 
-def _warn_of_losses(results: Any, count: int) -> None:
+def _warn_of_losses(results: PyTree, count: int) -> None:
     fits = filter(is_fit, jax.tree.leaves(results, is_leaf=is_fit))
     if lost := max(map(count_lost, fits), default=0):
-        warnings.warn(
+        warn(
             f"{lost} of {count} replications gave no estimate, and the statistics leave them out; "
-            "study.summary() names the causes",
-            RuntimeWarning,
-            stacklevel=3,
+            "study.summary() names the causes"
         )

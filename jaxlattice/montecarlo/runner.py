@@ -4,7 +4,6 @@ import collections
 import functools
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +17,13 @@ from jaxlattice.montecarlo.devices import (
     Devices,
     count_threads,
     default_batch,
-    excess,
-    lanes_in_a_round,
+    excess_factor,
+    round_size,
 )
 from jaxlattice.numerics.unstable import Program, lean_compilation
 
 
-def is_key(array: Any) -> bool:
+def is_key(array: Array | jax.ShapeDtypeStruct) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
@@ -32,21 +31,21 @@ def _run_batch(
     program: Program,
     mesh: Mesh | None,
     key: Array,
-    arrays: list[Any],
+    arrays: list[Array],
     numbers: Array,
     lanes: int | None = None,
 ) -> list[Array]:
     """Return the leaves of the results of these replications; random keys come as their data.
 
-    A device runs as many at once as there are `lanes`, and by default all of its share.
+    A device runs its share in rounds of `lanes` replications, or by default all at once.
     """
 
-    def one(key: Array, arrays: list[Any], number: Array) -> list[Array]:
+    def replication(key: Array, arrays: list[Array], number: Array) -> list[Array]:
         leaves = program(*arrays, jax.random.fold_in(key, number))
         return [jax.random.key_data(v) if is_key(v) else v for v in map(jnp.asarray, leaves)]
 
-    def batch(key: Array, arrays: list[Any], numbers: Array) -> list[Array]:
-        each = functools.partial(one, key, arrays)
+    def batch(key: Array, arrays: list[Array], numbers: Array) -> list[Array]:
+        each = functools.partial(replication, key, arrays)
         # Under vmap, the rbg generators draw all lanes from the first lane's key.
         if "rbg" in str(jax.random.key_impl(key)):
             return jax.lax.map(each, numbers)
@@ -66,8 +65,8 @@ def _run_batch(
 
 
 @functools.cache
-def run_batch(platform: str | None = None) -> Any:
-    """Return `_run_batch` under `jit`; with a platform, for a plain call on small fields."""
+def run_batch(platform: str | None = None) -> jax.stages.Wrapped:
+    """Return `_run_batch` under `jit`. Given a platform, it compiles in the least memory there."""
     options = lean_compilation(platform)
     return jax.jit(_run_batch, static_argnums=(0, 1, 5), compiler_options=options)
 
@@ -80,7 +79,7 @@ def _batch_size(requested: int, count: int, devices: Devices) -> int:
 
 
 def _numbers(start: int, stop: int, count: int) -> np.ndarray:
-    """Pad with copies of the last replication, so that every batch has one shape."""
+    """Return a batch's replications. The last is repeated, so that all batches have one shape."""
     return np.minimum(np.arange(start, stop), count - 1).astype(np.uint32)
 
 
@@ -88,10 +87,10 @@ def loop_in_trace(
     program: Program,
     devices: Devices,
     key: Array,
-    arrays: list[Any],
+    arrays: list[Array],
     count: int,
     batch_size: int | None,
-) -> list[Any]:
+) -> list[Array]:
     """Return the leaves of all the results, under a transformation."""
     requested = default_batch(program, devices) if batch_size is None else batch_size
     size = _batch_size(requested, count, devices)
@@ -110,7 +109,7 @@ class HostRunner:
         program: Program,
         devices: Devices,
         key: Array,
-        arrays: list[Any],
+        arrays: list[Array],
         count: int,
         batch_size: int | None,
     ) -> None:
@@ -119,12 +118,14 @@ class HostRunner:
         self.inputs = jax.tree.map(self._place, (key, arrays))
         if batch_size is not None:
             self._compile(batch_size)
-        elif lanes := lanes_in_a_round(program, devices):
+        elif lanes := round_size(program, devices):
             self._compile(lanes * ROUNDS, lanes)
         else:
             self._compile(default_batch(program, devices))
             # Only the compiler knows how many of its arrays a batch holds at once.
-            while self.size > devices.size and (factor := excess(self.compiled, devices)) > 1:
+            while (
+                self.size > devices.size and (factor := excess_factor(self.compiled, devices)) > 1
+            ):
                 self._compile(max(self.size // devices.size // factor, 1))
 
     def _compile(self, requested: int, lanes: int | None = None) -> None:
@@ -132,23 +133,25 @@ class HostRunner:
         self.batch = run_batch(self.devices.platform if lanes else None)
         self.compiled = self.batch.lower(*self._arguments(self._numbers(0, self.size))).compile()
 
-    def _arguments(self, numbers: Any) -> tuple[Any, ...]:
+    def _arguments(self, numbers: Array | np.ndarray) -> tuple[object, ...]:
         return self.program, self.devices.mesh, *self.inputs, numbers, self.lanes
 
-    def _place(self, array: Any) -> Array:
+    def _place(self, array: Array | np.ndarray) -> Array:
+        """Return a copy of the array on every device."""
         if self.devices.mesh is None:
             return jax.device_put(array, self.devices.first)
-        if is_key(array):
+        if isinstance(array, Array) and is_key(array):
             data = self._place(jax.random.key_data(array))
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
         host, everywhere = np.asarray(array), NamedSharding(self.devices.mesh, PartitionSpec())
         return jax.make_array_from_callback(host.shape, everywhere, lambda index: host[index])
 
     def empty(self, count: int) -> list[np.ndarray]:
+        """Return an array for each leaf of the results, with room for `count` replications."""
         return [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in self.compiled.out_info]
 
     def results(self, numbers: np.ndarray) -> list[np.ndarray]:
-        """Return the results of these replications, each run in the lane that it always has."""
+        """Return the results of these replications, each run at its usual place in its batch."""
         parts = []
         for start in np.unique(numbers - numbers % self.size).tolist():
             lanes = numbers[(numbers >= start) & (numbers < start + self.size)] - start
@@ -165,18 +168,19 @@ class HostRunner:
             stop = min(start + self.size, count)
             yield start, stop, [leaf[: stop - start] for leaf in results]
 
-    def _numbers(self, start: int, count: int) -> Any:
+    def _numbers(self, start: int, count: int) -> Array | np.ndarray:
         numbers = _numbers(start, start + self.size, count)
         # On one device the call itself places them, which is quicker.
         return numbers if self.devices.mesh is None else self._place(numbers)
 
-    def _run(self, numbers: Any) -> list[np.ndarray]:
+    def _run(self, numbers: Array | np.ndarray) -> list[np.ndarray]:
         if self.threads:
             # On another thread `jit` would miss the caller's context, and trace again without it.
             return jax.device_get(self.compiled(*self.inputs, numbers))
         return jax.device_get(self.batch(*self._arguments(numbers)))
 
-    def _on_threads(self, batches: Iterator[Any]) -> Iterator[list[np.ndarray]]:
+    def _on_threads(self, batches: Iterator[Array | np.ndarray]) -> Iterator[list[np.ndarray]]:
+        """Yield the batches' results in order, while the next few are already running."""
         waiting: collections.deque[Future[list[np.ndarray]]] = collections.deque()
         pool = ThreadPoolExecutor(self.threads)
         try:

@@ -3,15 +3,22 @@
 import collections
 import dataclasses
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlattice.montecarlo import storage
 from jaxlattice.montecarlo.editions import describe_outdated, describe_ranges
+from jaxlattice.montecarlo.storage import (
+    MANIFEST,
+    Manifest,
+    blank_leaves,
+    first_edition,
+    list_chunks,
+    read_manifest,
+)
+from jaxlattice.numerics.alerts import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,15 +26,18 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class SavedStudy(Mapping[str, np.ndarray]):
-    """What `read_study` returns. It is also a mapping: `saved[name]` is `saved.results[name]`.
+    """The raw results that a checkpoint holds, as `read_study` returns them.
+
+    It is also a mapping: `saved[name]` is `saved.results[name]`.
 
     Attributes:
         results: NumPy arrays as they were saved, by name, with the replications on axis 0.
         numbers: the number of each replication.
-        editions: for each replication, how many corrections of errors or statuses the study
-            had been resumed across when it ran.
+        editions: for each replication, the edition of the study that it belongs to. A study starts
+            in edition 0, and enters the next when it is resumed by a release that has corrected
+            its standard errors or statuses.
         design: the key, the precision and, from `monte_carlo`, the shape and the true parameters.
-        notes: words on the spectrum and the estimators.
+        notes: descriptions of the spectrum and the estimators.
     """
 
     results: dict[str, np.ndarray]
@@ -74,9 +84,15 @@ def read_study(folder: str | os.PathLike[str]) -> SavedStudy:
     """Return all the results that a checkpoint holds, by name, without running anything.
 
     A name is the path to an array in the estimator's result, such as `params/rho`, or
-    `plain/stderr/rho` in a dict of fits. A bare array is `result`. The arrays keep the precision
-    that they were saved in, and random keys come as their data. The folder is only read, so its
-    study may still be running.
+    `plain/stderr/rho` in a dict of fits. A bare array is named `result`. The arrays keep the
+    precision that they were saved in, and random keys come as their data.
+
+    It opens the checkpoints of every release. It warns if some replications are missing, or were
+    saved before a correction of their standard errors.
+
+    Args:
+        folder: the `checkpoint=` of `monte_carlo` or `replicate`. It is only read, so its study may
+            still be running.
 
     >>> import tempfile, jax, jaxlattice as jl
     >>> draw = lambda key: {"pair": jax.random.normal(key, (2,))}
@@ -91,14 +107,14 @@ def read_study(folder: str | os.PathLike[str]) -> SavedStudy:
     folder = Path(folder)
     if not folder.exists():
         raise FileNotFoundError(f"there is no checkpoint {folder}")
-    if not (folder / storage.MANIFEST).exists():
-        raise ValueError(f"{folder} is no checkpoint: that is a folder with a {storage.MANIFEST}")
-    manifest = storage.read_manifest(folder)
+    if not (folder / MANIFEST).exists():
+        raise ValueError(f"{folder} is no checkpoint: that is a folder with a {MANIFEST}")
+    manifest = read_manifest(folder)
     assert manifest is not None
-    blanks = storage.blank_leaves(folder, manifest)
+    blanks = blank_leaves(folder, manifest)
     parts, numbers, editions = [blanks], [np.zeros(0, int)], [np.zeros(0, int)]
-    done, latest = 0, storage.first_edition(manifest)
-    for chunk in storage.list_chunks(folder):
+    done, latest = 0, first_edition(manifest)
+    for chunk in list_chunks(folder):
         if chunk.stop > done:
             start, edition = max(chunk.start, done), chunk.edition(manifest)
             parts.append([array[start - chunk.start :] for array in chunk.read(blanks)])
@@ -115,14 +131,14 @@ def read_study(folder: str | os.PathLike[str]) -> SavedStudy:
     )
     if saved.replications < done:
         absent = describe_ranges(np.setdiff1d(np.arange(done), saved.numbers))
-        warnings.warn(f"{folder} lacks replications {absent}", RuntimeWarning, stacklevel=2)
+        warn(f"{folder} lacks replications {absent}")
     if (outdated := saved.editions < latest.number).any():
         notice = describe_outdated(saved.numbers[outdated], latest)
-        warnings.warn(f"in {folder}, {notice}", RuntimeWarning, stacklevel=2)
+        warn(f"in {folder}, {notice}")
     return saved
 
 
-def _names(manifest: dict[str, Any]) -> list[str]:
+def _names(manifest: Manifest) -> list[str]:
     """Return the paths of the leaves. Where two are spelled alike, both keep their numbers."""
     entries = list(manifest["results"])
     paths = [entry.partition(" ")[2] or "result" for entry in entries]

@@ -1,4 +1,4 @@
-"""The files of a checkpoint. docs/monte-carlo.md states the format."""
+"""The files of a checkpoint: a manifest in JSON, and a NumPy archive for each range of results."""
 
 import contextlib
 import json
@@ -18,10 +18,12 @@ FORMAT = "jaxlattice-checkpoint"
 VERSION = 1
 
 MANIFEST = "study.json"
+# The JSON that it holds.
+Manifest = dict[str, Any]
 _CHUNK = re.compile(r"(\d{10})-(\d{10})\.npz")
 
 
-def read_manifest(folder: Path) -> dict[str, Any] | None:
+def read_manifest(folder: Path) -> Manifest | None:
     """Return the description of the saved study, or None if the folder is free to use."""
     if not folder.exists():
         return None
@@ -48,17 +50,18 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     return manifest
 
 
-def write_manifest(folder: Path, description: dict[str, Any]) -> None:
+def write_manifest(folder: Path, description: Manifest) -> None:
     text = json.dumps({"format": FORMAT, "version": VERSION} | description, indent=2) + "\n"
     folder.mkdir(parents=True, exist_ok=True)
     _write(folder / MANIFEST, lambda file: file.write(text.encode()))
 
 
-def first_edition(manifest: dict[str, Any]) -> Edition:
+def first_edition(manifest: Manifest) -> Edition:
+    """Return the edition with which the study began."""
     return Edition(0, manifest.get("corrections", []))
 
 
-def blank_leaves(folder: Path, manifest: dict[str, Any]) -> list[np.ndarray]:
+def blank_leaves(folder: Path, manifest: Manifest) -> list[np.ndarray]:
     """Return arrays of no replications, in the types and shapes that the manifest gives."""
 
     def blank(text: str) -> np.ndarray:
@@ -82,7 +85,7 @@ class Chunk(NamedTuple):
     path: Path
 
     def read(self, like: list[np.ndarray]) -> list[np.ndarray]:
-        """Return the leaves, which must be as these are but for their length."""
+        """Return the leaves. They must have the shapes of `like`, except on the first axis."""
         arrays = []
         with self._open() as members:
             for number, leaf in enumerate(like):
@@ -93,14 +96,14 @@ class Chunk(NamedTuple):
                 arrays.append(saved.view(leaf.dtype) if saved.dtype.kind == "V" else saved)
         return arrays
 
-    def edition(self, manifest: dict[str, Any]) -> Edition:
+    def edition(self, manifest: Manifest) -> Edition:
         with self._open() as members:
             if "edition" not in members:
                 return first_edition(manifest)
             return Edition(**json.loads(members["edition"].item()))
 
     @contextlib.contextmanager
-    def _open(self) -> Iterator[Any]:
+    def _open(self) -> Iterator[np.lib.npyio.NpzFile]:
         try:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as members:
                 yield members
@@ -120,12 +123,13 @@ def list_chunks(folder: Path) -> list[Chunk]:
 def write_chunk(
     folder: Path, leaves: list[np.ndarray], start: int, stop: int, edition: Edition | None = None
 ) -> None:
+    """Save these replications. `edition` is given only if it is not the study's first."""
     parts = [leaf[start:stop] for leaf in leaves]
     tag: Any = {"edition": json.dumps(edition._asdict())} if edition else {}
     _write(folder / f"{start:010}-{stop:010}.npz", lambda file: np.savez(file, *parts, **tag))
 
 
-def _write(path: Path, fill: Callable[[IO[bytes]], Any]) -> None:
+def _write(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
     try:
         write_atomically(path, fill)
     except OSError as error:

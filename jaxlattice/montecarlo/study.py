@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.inference.result import Fit
+from jaxlattice.lattice.aliases import PyTree
 from jaxlattice.lattice.options import Shape, normal_quantile
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.ranges import Params, flat
@@ -23,24 +24,42 @@ from jaxlattice.numerics.tracing import STATIC
 if TYPE_CHECKING:
     import pandas as pd
 
-Path = tuple[Any, ...]
+# The keys that lead to a node of a pytree.
+KeyPath = tuple[Any, ...]
 
 
-def is_fit(node: Any) -> bool:
+def is_fit(node: object) -> TypeGuard[Fit]:
     return isinstance(node, Fit)
 
 
-def path_name(path: Path) -> str:
+def path_name(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator="/")
 
 
-def _statistic(name: str, doc: str) -> Any:
-    def get(study: "Study") -> Any:
-        def pick(path: Path, node: Any) -> Any:
-            table = _statistics_of(study, path, node)
-            if not is_fit(node):
-                return table[""][name]
-            return node.model.layout.nest({key: row[name] for key, row in table.items()})
+class _Statistics(NamedTuple):
+    """The statistics of one parameter, in its shape. These are the columns of `Study.to_frame`."""
+
+    truth: Array
+    mean: Array
+    bias: Array
+    bias_se: Array
+    std: Array
+    std_se: Array
+    rmse: Array
+    rmse_se: Array
+    coverage: Array
+    coverage_se: Array
+    used: Array
+
+
+def _statistic(name: str, doc: str) -> property:
+    """Return the property of `Study` that gives one statistic, in the structure of the results."""
+
+    def get(study: "Study") -> PyTree:
+        def pick(path: KeyPath, node: Fit | Array) -> PyTree:
+            tables = _statistics_of(study, path, node)
+            values = {parameter: getattr(table, name) for parameter, table in tables.items()}
+            return node.model.layout.nest(values) if isinstance(node, Fit) else values[""]
 
         return jax.tree.map_with_path(pick, study.results, is_leaf=is_fit)
 
@@ -50,19 +69,30 @@ def _statistic(name: str, doc: str) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Study:
-    """What `monte_carlo` returns.
+    """The results of `monte_carlo`, and their statistics.
 
-    Each statistic has the structure of the estimator's result, with a dict by parameter in place
-    of each `Fit`. It covers every replication that has a finite estimate, converged or not, since
-    dropping the hard cases would flatter the estimator.
+    For the estimates θ̂_1, ..., θ̂_n of a parameter whose true value is θ, with their mean m:
+
+        bias = m − θ,    std² = Σ (θ̂_i − m)² / (n − 1),    rmse² = Σ (θ̂_i − θ)² / n.
+
+    `coverage` is the share of the intervals θ̂_i ± z stderr_i that hold θ, where z is the normal
+    quantile for `level`. Each statistic has a Monte Carlo standard error, such as `bias_se`.
+
+    A statistic has the structure of the estimator's result, with a dict by parameter in place of
+    each `Fit`: `study.bias["rho"]`, or `study.bias["plain"]["rho"]` for a dict of fits. It covers
+    every replication that has a finite estimate, converged or not, since dropping the hard cases
+    would flatter the estimator.
 
     A parameter's true value is that of the simulated spectrum's parameter of the same name and
-    shape; a plain array takes the name of its key in a dict. Where there is none, `bias`, `rmse`
-    and `coverage` are NaN.
+    shape. A plain array takes the name of its key in a dict. Where there is no true value, `bias`,
+    `rmse` and `coverage` are NaN.
 
     Attributes:
         results: the estimator's results, stacked on a leading axis.
         truth: the true values, by name.
+        replications: the number of fields that were simulated.
+        shape: the shape of each field.
+        level: the level of the intervals whose coverage is counted.
     """
 
     results: Any
@@ -87,21 +117,28 @@ class Study:
 
     @property
     def failures(self) -> Any:
-        """For each fit, the replications whose status is not OK; for an array, those not finite."""
+        """The number of failed replications of each fit or array in the results.
+
+        A fit has failed if its status is not OK, and an array if it is not finite.
+        """
         return jax.tree.map(_count_failures, self.results, is_leaf=is_fit)
 
     def _rows(self) -> Iterator[dict[str, Any]]:
         for path, node in jax.tree.leaves_with_path(self.results, is_leaf=is_fit):
             estimator = path_name(path) or (node.method if is_fit(node) else "result")
             for name, table in jax.device_get(_statistics_of(self, path, node)).items():
-                for index in np.ndindex(table["mean"].shape):
+                failures = int(_count_failures(node))
+                for index in np.ndindex(table.mean.shape):
                     label = name + (f"[{','.join(map(str, index))}]" if index else "")
-                    row = {column: table[column][index].item() for column in _COLUMNS}
-                    failures = int(_count_failures(node))
+                    row = {key: column[index].item() for key, column in table._asdict().items()}
                     yield {"estimator": estimator, "parameter": label, **row, "failures": failures}
 
     def to_frame(self) -> "pd.DataFrame":
-        """Return a pandas table with one row for each estimator and parameter."""
+        """Return a pandas table with one row for each estimator and parameter.
+
+        Its columns are `truth`, `mean`, `bias`, `std`, `rmse` and `coverage`, the Monte Carlo
+        errors of the last four, the number of replications `used`, and the number of `failures`.
+        """
         import pandas as pd
 
         return pd.DataFrame(self._rows()).set_index(["estimator", "parameter"])
@@ -116,12 +153,9 @@ class Study:
             truth = f"{row['truth']:.6g}" if known else f"? (mean {row['mean']:.4g})"
             rows.append([row["estimator"], row["parameter"], truth, *cells])
         header, *table = align(rows, labels=2)
-        title = (
-            f"Monte Carlo study: {self.replications:,} replications on {format_shape(self.shape)}"
-        )
-        note = (
-            f"Coverage is of {100 * self.level:g}% intervals. Monte Carlo errors are in brackets."
-        )
+        shape, percent = format_shape(self.shape), 100 * self.level
+        title = f"Monte Carlo study: {self.replications:,} replications on {shape}"
+        note = f"Coverage is of {percent:g}% intervals. Monte Carlo errors are in brackets."
         thick, thin = "=" * len(header), "-" * len(header)
         lines = [title, thick, header, thin, *table, thick, note, *self._failure_notes()]
         if self._notice:
@@ -145,23 +179,19 @@ class Study:
         return notes or ["Failures: none."]
 
 
-def _statistics_of(study: Study, path: Path, node: Any) -> dict[str, dict[str, Array]]:
-    def of(name: str, values: Array, stderr: Array | None) -> dict[str, Array]:
+def _statistics_of(study: Study, path: KeyPath, node: Fit | Array) -> dict[str, _Statistics]:
+    """Return the statistics of each parameter of a fit, or under "" those of a plain array."""
+
+    def of(name: str, values: Array, stderr: Array | None) -> _Statistics:
         truth = study.truth.get(name)
         if truth is not None and jnp.shape(truth) != values.shape[1:]:
             truth = None
         return _statistics(values, stderr, truth, normal_quantile(study.level))
 
-    if is_fit(node):
+    if isinstance(node, Fit):
         stderr = flat(node.stderr)
         return {name: of(name, values, stderr[name]) for name, values in flat(node.params).items()}
     return {"": of(path_name(path[-1:]), node, None)}
-
-
-_COLUMNS = (
-    *("truth", "mean", "bias", "bias_se", "std", "std_se", "rmse", "rmse_se"),
-    *("coverage", "coverage_se", "used"),
-)
 
 
 def _with_error(row: dict[str, Any], name: str, known: bool) -> str:
@@ -171,21 +201,21 @@ def _with_error(row: dict[str, Any], name: str, known: bool) -> str:
     return f"{format_number(value, 10 * error)} ({format_number(error, 10 * error)})"
 
 
-def _count_failures(node: Any) -> Array:
-    failed = ~(node.converged if is_fit(node) else jnp.isfinite(node))
+def _count_failures(node: Fit | Array) -> Array:
+    failed = ~(node.converged if isinstance(node, Fit) else jnp.isfinite(node))
     return failed.any(tuple(range(1, failed.ndim))).sum()
 
 
-def count_lost(node: Any) -> int:
+def count_lost(node: Fit | Array) -> int:
     """Return the number of replications that the statistics have to leave out."""
-    values = np.asarray(next(iter(flat(node.params).values())) if is_fit(node) else node)
+    values = np.asarray(next(iter(flat(node.params).values())) if isinstance(node, Fit) else node)
     return int((~np.isfinite(values)).any(tuple(range(1, values.ndim))).sum())
 
 
 @local_jit()
 def _statistics(
     values: Array, stderr: Array | None, truth: Array | None, quantile: float
-) -> dict[str, Array]:
+) -> _Statistics:
     if jnp.iscomplexobj(values):
         raise TypeError("a study has statistics of real results only; read study.results")
     values = values.astype(float)
@@ -197,7 +227,8 @@ def _statistics(
     unknown = jnp.full_like(mean, jnp.nan)
 
     def root_mean_square(errors: Array, divisor: Array) -> tuple[Array, Array]:
-        """Return it with its standard error by the delta method, safe from overflow."""
+        """Return √(Σ errors² / divisor), and its standard error by the delta method."""
+        # Scaling by the largest error keeps the fourth powers from overflowing.
         unit = jax.lax.stop_gradient(jnp.abs(jnp.where(used, errors, 0)).max(0))
         squares = (errors / jnp.where(unit > 0, unit, 1)[None]) ** 2
         second = average(squares)
@@ -205,15 +236,18 @@ def _statistics(
         return unit * safe_sqrt(second * count / divisor), unit * safe_sqrt(spread / (count - 1))
 
     std, std_se = root_mean_square(values - mean[None], count - 1)
-    table = dict.fromkeys(_COLUMNS, unknown) | {"mean": mean, "used": used.sum(0)}
-    table |= {"std": std, "std_se": std_se, "bias_se": std / jnp.sqrt(count)}
+    bias = rmse = rmse_se = coverage = coverage_se = unknown
     if truth is not None:
         errors = values - truth[None]
+        bias = mean - truth
         rmse, rmse_se = root_mean_square(errors, count)
-        table |= {"truth": truth, "bias": mean - truth, "rmse": rmse, "rmse_se": rmse_se}
         if stderr is not None:
             # An estimate with no standard error has no interval, which counts as a miss.
-            share = average((jnp.abs(errors) <= quantile * stderr).astype(float))
-            share = jnp.where(jnp.isnan(stderr).all(0), jnp.nan, share)
-            table |= {"coverage": share, "coverage_se": jnp.sqrt(share * (1 - share) / count)}
-    return table
+            coverage = average((jnp.abs(errors) <= quantile * stderr).astype(float))
+            coverage = jnp.where(jnp.isnan(stderr).all(0), jnp.nan, coverage)
+            coverage_se = jnp.sqrt(coverage * (1 - coverage) / count)
+    truth = unknown if truth is None else truth
+    bias_se = std / jnp.sqrt(count)
+    return _Statistics(
+        truth, mean, bias, bias_se, std, std_se, rmse, rmse_se, coverage, coverage_se, used.sum(0)
+    )

@@ -1,7 +1,7 @@
 """Stationary fields, as filtered noise."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,15 +27,15 @@ from jaxlattice.simulation.innovations import (
     take_innovations,
     take_key,
 )
-from jaxlattice.simulation.square_root import Polynomial, choose_root, colour
+from jaxlattice.simulation.square_root import Polynomial, apply_root, choose_root
 
 
-class _Choices(dict[Any, Any]):
-    """The methods chosen for a spectrum, so that drawing from it again need not check it again."""
+class _Plans(dict[Hashable, "Plan"]):
+    """The plans made for one spectrum, so that drawing from it again need not check it again."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[()]]:
         # A key may hold a traced program, which cannot be pickled.
-        return _Choices, ()
+        return _Plans, ()
 
 
 def simulate(
@@ -47,23 +47,35 @@ def simulate(
     tolerance: float | None = None,
     padding: PerAxis | None = None,
 ) -> Array:
-    """Draw a stationary field with mean zero, whose opposite edges are not joined.
+    """Draw a stationary field with mean zero and the given spectrum.
 
-    A finite moving average from the catalogue is filtered directly, and is exact. Any other
-    spectrum is drawn on a larger torus and cropped. If the range is too long for any torus, a
-    Gaussian field whose covariances have a formula is drawn by a root of its covariance matrix.
+    The field is a piece of an infinite one, so its opposite edges are not joined. It is drawn in
+    the first of these ways that applies:
+
+    1. A finite moving average from the catalogue is filtered directly, which is exact.
+    2. Circulant embedding: white noise is filtered by FFT on a larger torus, and then cropped. The
+       torus grows until the covariances of the result are right to within `tolerance`.
+    3. If no torus of 2²⁵ cells is large enough, noise is multiplied by a polynomial approximation
+       to the square root of the covariance matrix (Chow and Saad 2014). That needs Gaussian
+       innovations, a formula for the covariances, and no side longer than 4,096.
 
     Args:
-        innovations: `"gaussian"`, `"uniform"`, `("chi2", df)`, `("t", df)`, each scaled to mean
-            zero and variance one, or a function of `(key, shape)`, whose draws are used as they
-            are. `"chi2"` alone has 4 degrees of freedom and `"t"` has 5. All but the first need
-            a spectrum with a filter.
-        tolerance: the largest error allowed in any covariance, over the variance, whether from
-            wrapping around or from a negative circulant embedding. The default is 1e-8 for a
+        key: a random key, such as `jax.random.key(0)`.
+        spectrum: any spectrum, such as `model(**params)` or `fit.spectrum`.
+        shape: the shape of the field. One integer is the length of a series.
+        innovations: the law of the noise that is filtered: `"gaussian"`, `"uniform"`,
+            `("chi2", df)` or `("t", df)`, each scaled to mean zero and variance one. `"chi2"` alone
+            has 4 degrees of freedom, and `"t"` has 5. Or a function of `(key, shape)`, whose draws
+            are used as they are. All but the first need a spectrum with a filter.
+        tolerance: the largest error allowed in any covariance, as a share of the variance, whether
+            from wrapping around or from a negative circulant embedding. The default is 1e-8 for a
             model given by its covariance and 1e-4 for others. In float32 it is at least 1e-4.
         padding: the cells to add on each axis at first. The padding grows until the tolerance is
-            met, unless `jit` or `vmap` traces the spectrum's parameters: then it cannot grow,
+            met, unless `jit` or `vmap` traces the spectrum's parameters. Then it cannot grow,
             and the field is NaN if it is too small.
+
+    Returns:
+        An array of the given shape. For many fields, use `jax.vmap` over keys, or `replicate`.
 
     >>> import jax, jaxlattice as jl
     >>> simulate(jax.random.key(0), jl.models.sar(2)(rho=[0.2, 0.1], sigma=1), (8, 5)).shape
@@ -74,10 +86,10 @@ def simulate(
 
 
 class Plan(NamedTuple):
-    """What has to be known of a simulation to compile it. A moving average needs no more."""
+    """How a field is drawn: on a `torus`, by a matrix `root`, or with neither, by a stencil."""
 
     shape: Shape
-    sampler: Sampler
+    sampler: Sampler = GAUSSIAN
     torus: Torus | None = None
     root: Polynomial | None = None
 
@@ -85,11 +97,11 @@ class Plan(NamedTuple):
 def plan_simulation(
     spectrum: Spectrum,
     shape: PerAxis,
-    innovations: Any,
+    innovations: InnovationsLike,
     tolerance: float | None,
     padding: PerAxis | None,
 ) -> Plan:
-    """Check the arguments of `simulate` and size its torus."""
+    """Check the arguments of `simulate`, and choose how to draw the field."""
     shape = as_shape(shape, require_spectrum(spectrum).ndim)
     sampler = take_innovations(innovations)
     if tolerance is None:
@@ -102,33 +114,38 @@ def plan_simulation(
             "a density does not say how non-Gaussian innovations enter the field; define the "
             "model with from_transfer, or keep innovations='gaussian'"
         )
-    known = vars(spectrum).setdefault("_tori", _Choices())
-    options = shape, sampler == GAUSSIAN, tolerance, padding
-    request = options, working_dtype(), spectrum.snapshot()
-    if request not in known:
+    plans = vars(spectrum).setdefault("_plans", _Plans())
+    is_gaussian = sampler == GAUSSIAN
+    request = shape, is_gaussian, tolerance, padding, working_dtype(), spectrum.snapshot()
+    if request not in plans:
         if status := evaluate_now(spectrum.check):
             raise_unless_ok(status)
-        known[request] = _choose_method(spectrum, *options)
-    return Plan(shape, sampler, *known[request])
+        plans[request] = _choose_method(spectrum, shape, is_gaussian, tolerance, padding)
+    return plans[request]._replace(sampler=sampler)
 
 
 def _choose_method(
-    spectrum: Spectrum, shape: Shape, gaussian: bool, tolerance: float, padding: PerAxis | None
-) -> tuple[Torus | None, Polynomial | None]:
+    spectrum: Spectrum, shape: Shape, is_gaussian: bool, tolerance: float, padding: PerAxis | None
+) -> Plan:
+    """Return a plan with the torus or the root that this spectrum needs."""
     if spectrum.filter and spectrum.filter.moving_average:
-        return None, None
+        return Plan(shape)
     try:
-        return choose_torus(spectrum, longest_lags(shape), tolerance, padding, embeds=True), None
+        torus = choose_torus(spectrum, longest_lags(shape), tolerance, padding, embeds=True)
     except TooFarError:
-        # Near a unit root all that varies is a small share of the variance, so aim high first.
-        for aim in sorted({by_precision(1e-4, 1e-8), tolerance}) if gaussian else ():
+        if not is_gaussian:
+            raise
+        # Near a unit root, the variation within the field is a small share of the variance. So a
+        # strict tolerance is tried first, whatever was asked for.
+        for aim in sorted({by_precision(1e-4, 1e-8), tolerance}):
             if root := choose_root(spectrum, shape, max(aim, by_precision(1e-4, 1e-12))):
-                return None, root
+                return Plan(shape, root=root)
         raise
+    return Plan(shape, torus=torus)
 
 
 def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
-    """Draw one field."""
+    """Draw one field. A user's sampler is traced first, in case it has changed since last time."""
     if isinstance(plan.sampler, Law):
         return _draw(key, spectrum, plan, ())
     shape = _noise_shape(spectrum, plan)
@@ -143,40 +160,43 @@ def _noise_shape(spectrum: Spectrum, plan: Plan) -> Shape:
         return plan.torus.shape
     assert spectrum.filter and spectrum.filter.moving_average
     margins = spectrum.filter.moving_average().margins
-    return tuple(side + sum(own) for side, own in zip(plan.shape, margins, strict=True))
+    return tuple(side + sum(ends) for side, ends in zip(plan.shape, margins, strict=True))
 
 
 @local_jit(static_argnums=(2, 3))
 def _draw(key: Array, spectrum: Spectrum, plan: Plan, sampler_snapshot: Hashable) -> Array:
     noise = draw_innovations(plan.sampler, key, _noise_shape(spectrum, plan))
     if plan.root is not None:
-        return colour(spectrum, noise, plan.root)
+        return apply_root(spectrum, noise, plan.root)
     if plan.torus is None:
         assert spectrum.filter and spectrum.filter.moving_average
         stencil = spectrum.filter.moving_average()
-        stencil = stencil._replace(
-            weights=stencil.weights * jnp.where(spectrum.check() == 0, 1, jnp.nan)
-        )
-        # Normal draws come stored already.
+        weights = stencil.weights * jnp.where(spectrum.check() == 0, 1, jnp.nan)
+        stencil = stencil._replace(weights=weights)
+        # XLA would draw the noise again for each lag, unless it is stored. Gaussian noise is.
         return stencil.apply(noise if plan.sampler == GAUSSIAN else materialize(noise))
     torus = plan.torus.shape
 
-    def filter_of(own: Spectrum) -> Array:
-        if own.filter and not own.poles:
-            return own.filter.transfer(half_frequencies(torus))
-        gain = safe_sqrt((2 * jnp.pi) ** len(torus) * jnp.maximum(own.embedding(torus), 0))
-        return gain * _phase(own, torus) if own.filter else gain
+    def transfer_of(spectrum: Spectrum) -> Array:
+        if spectrum.filter and not spectrum.poles:
+            return spectrum.filter.transfer(half_frequencies(torus))
+        gain = safe_sqrt((2 * jnp.pi) ** len(torus) * jnp.maximum(spectrum.embedding(torus), 0))
+        return gain * _phase(spectrum, torus) if spectrum.filter else gain
 
-    transfer = materialize(hoist_invariants(filter_of, spectrum)(spectrum))
+    transfer = materialize(hoist_invariants(transfer_of, spectrum)(spectrum))
     field = jnp.fft.irfftn(jnp.fft.rfftn(noise) * transfer, plan.torus.shape)
     return plan.torus.guard(spectrum, field[tuple(slice(side) for side in plan.shape)])
 
 
 def _phase(spectrum: Spectrum, torus: Shape) -> Array:
-    """Return the phase of a filter that has poles. With it, innovations keep their direction."""
+    """Return the phase of a filter that has poles.
+
+    The gain then comes from the covariances. The phase keeps the direction in which non-Gaussian
+    innovations enter the field.
+    """
     assert spectrum.filter is not None
     transfer = spectrum.filter.transfer(along_axes(beside_poles(torus, spectrum.poles)))
-    # A frequency that was moved is no longer the mirror image of its partner.
+    # A frequency that was moved off a pole no longer mirrors its partner, so it gets no phase.
     planes = tuple(
         Pole((place,)).among(axis, len(torus) - 1 - axis)
         for axis in range(len(torus))

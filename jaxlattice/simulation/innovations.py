@@ -1,9 +1,9 @@
 """Laws of independent innovations with mean zero and variance one."""
 
+import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,43 +15,58 @@ from jaxlattice.simulation.threefry import quicker
 
 Sampler = Callable[[Array, Shape], Array]
 
-_DEFAULT_DEGREES = {"gaussian": None, "uniform": None, "chi2": 4.0, "t": 5.0}
-_CHOICES = (
-    "'gaussian', 'uniform', 'chi2', 't', ('chi2', df), ('t', df) or a function of (key, shape)"
-)
+# A χ² with a whole number of degrees of freedom, up to this many, is drawn as a sum. The numbers
+# that a key gives depend on it, so stored studies need it to stay.
+_MOST_SUMMED_DEGREES = 16
 
 
 @dataclasses.dataclass(frozen=True)
-class Law:
-    """A named law. Equal laws share compiled code."""
+class Law(abc.ABC):
+    """A named law. Equal laws share compiled code, and checkpoints store `name`."""
 
     name: str
-    degrees: float | None = None
-
-    def __str__(self) -> str:
-        return self.name if self.degrees is None else f"{self.name}({self.degrees:g})"
 
     def __call__(self, key: Array, shape: Shape) -> Array:
-        key = quicker(key)
-        if self.name == "uniform":
-            return jax.random.uniform(key, shape, minval=-math.sqrt(3), maxval=math.sqrt(3))
-        if self.degrees is None:
-            # These are the same numbers. In rows of a few cells the loop would not be vectorised.
-            return materialize(jax.random.normal(key, (math.prod(shape),))).reshape(shape)
-        if self.name == "chi2":
-            return (_chi_square(key, self.degrees, shape) - self.degrees) / (
-                2 * self.degrees
-            ) ** 0.5
+        return self.sample(quicker(key), shape)
+
+    @abc.abstractmethod
+    def sample(self, key: Array, shape: Shape) -> Array: ...
+
+
+class _Gaussian(Law):
+    def sample(self, key: Array, shape: Shape) -> Array:
+        # A flat draw gives the same numbers, and is vectorised even if the field's rows are short.
+        return materialize(jax.random.normal(key, (math.prod(shape),))).reshape(shape)
+
+
+class _Uniform(Law):
+    def sample(self, key: Array, shape: Shape) -> Array:
+        return jax.random.uniform(key, shape, minval=-math.sqrt(3), maxval=math.sqrt(3))
+
+
+@dataclasses.dataclass(frozen=True)
+class _ChiSquare(Law):
+    degrees: float
+
+    def sample(self, key: Array, shape: Shape) -> Array:
+        return (_chi_square(key, self.degrees, shape) - self.degrees) / (2 * self.degrees) ** 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class _Student(Law):
+    degrees: float
+
+    def sample(self, key: Array, shape: Shape) -> Array:
         numerator, denominator = jax.random.split(key)
         mixing = (self.degrees - 2) / _chi_square(denominator, self.degrees, shape)
         return jax.random.normal(numerator, shape) * jnp.sqrt(mixing)
 
 
-GAUSSIAN = Law("gaussian")
+GAUSSIAN = _Gaussian("gaussian")
 
 
 def _chi_square(key: Array, degrees: float, shape: Shape) -> Array:
-    if not degrees.is_integer() or degrees > 16:
+    if not degrees.is_integer() or degrees > _MOST_SUMMED_DEGREES:
         return jax.random.chisquare(key, degrees, shape)
     # Sums of exponentials avoid the rejection loop, which is many times slower in a batch.
     pairs, odd = divmod(int(degrees), 2)
@@ -60,18 +75,29 @@ def _chi_square(key: Array, degrees: float, shape: Shape) -> Array:
     return total + jax.random.normal(odd_key, shape) ** 2 if odd else total
 
 
-def take_innovations(innovations: Any) -> Sampler:
+def take_innovations(innovations: object) -> Sampler:
     """Check an `innovations=` argument."""
     if callable(innovations):
         return innovations
     match innovations:
-        case str(name) if name in _DEFAULT_DEGREES:
-            return Law(name, _DEFAULT_DEGREES[name])
+        case str("gaussian"):
+            return GAUSSIAN
+        case str("uniform"):
+            return _Uniform("uniform")
+        case str("chi2"):
+            return take_innovations(("chi2", 4))
+        case str("t"):
+            return take_innovations(("t", 5))
         case ("chi2", degrees):
-            return Law("chi2", as_number(degrees, "the degrees of freedom"))
+            degrees = as_number(degrees, "the degrees of freedom")
+            return _ChiSquare(f"chi2({degrees:g})", degrees)
         case ("t", degrees):
-            return Law("t", as_number(degrees, "for a finite variance, the degrees of freedom", 2))
-    raise ValueError(f"unknown innovations {innovations!r}; they must be {_CHOICES}")
+            degrees = as_number(degrees, "for a finite variance, the degrees of freedom", 2)
+            return _Student(f"t({degrees:g})", degrees)
+    raise ValueError(
+        f"unknown innovations {innovations!r}; they must be 'gaussian', 'uniform', 'chi2', 't', "
+        "('chi2', df), ('t', df) or a function of (key, shape)"
+    )
 
 
 def draw_innovations(sampler: Sampler, key: Array, shape: Shape) -> Array:
@@ -85,7 +111,7 @@ def draw_innovations(sampler: Sampler, key: Array, shape: Shape) -> Array:
     return noise.astype(float)
 
 
-def take_key(key: Any) -> Array:
+def take_key(key: Array) -> Array:
     """Return one typed random key, from a key of either of JAX's kinds."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and dtype == jnp.uint32 and key.ndim == 1:

@@ -1,15 +1,18 @@
 """Gaussian fields whose range is too long for any torus.
 
-For any invertible U, the field Σ U (U′ΣU)^(−1/2) z has the covariance Σ. With a U that nearly
-whitens the field, the root is a short polynomial (Chow and Saad 2014). Here U divides by the
-standard deviations of the field's coefficients in a product basis, whose factors are the principal
-components along each axis. For a separable covariance that is exact.
+If z is white noise and U is any invertible matrix, the field Σ U (U′ΣU)^(−1/2) z has the covariance
+Σ. If U nearly whitens the field, a short polynomial in U′ΣU approximates the inverse root (Chow and
+Saad 2014).
+
+Here U is built from a product basis, whose factors are the principal components along each axis. It
+divides each of the field's coefficients in that basis by its standard deviation. For a separable
+covariance that whitens the field exactly.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,22 +27,23 @@ from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import by_precision
 from jaxlattice.numerics.tracing import evaluate_now
 
+# Each axis needs the eigenvectors of a matrix of its own length.
 _LONGEST_SIDE = 4096
 _MOST_TERMS = 4000
 _LANCZOS_STEPS = 60
 
 
 class Polynomial(NamedTuple):
-    """Chebyshev's approximation to the inverse root between two bounds."""
+    """The Chebyshev approximation to x^(−1/2) between `low` and `high`, of degree `terms`."""
 
     low: float
     high: float
     terms: int
     # The share of the variance added to Σ inside the root, so that rounding leaves it positive.
-    noise: float
+    jitter: float
 
     def apply(self, times: Callable[[Array], Array], vector: Array) -> Array:
-        """Return the polynomial of the matrix `times`, times the vector, by Clenshaw's sum."""
+        """Return p(A) `vector` by Clenshaw's recurrence, where `times` multiplies by A."""
         centre, radius = (self.high + self.low) / 2, (self.high - self.low) / 2
         root = lambda nodes: (centre + radius * nodes) ** -0.5
         weights = np.polynomial.chebyshev.chebinterpolate(root, self.terms).astype(vector.dtype)
@@ -62,11 +66,11 @@ def _along_axes(matrices: list[Array], array: Array) -> Array:
 
 
 class _Whitened:
-    """The correlations of a field, and the matrix U′ΣU, with a trace of noise added to Σ."""
+    """The matrix U′ΣU for a field's correlations, with `jitter` on the diagonal of Σ. Call it."""
 
-    def __init__(self, spectrum: Kernel, shape: Shape, noise: float) -> None:
+    def __init__(self, spectrum: Kernel, shape: Shape, jitter: float) -> None:
         covariances, centre = field_covariances(spectrum, shape, shape), longest_lags(shape)
-        self.variance, self.noise = covariances[centre], noise
+        self.variance, self.jitter = covariances[centre], jitter
         self.correlations = covariances / self.variance
         self.matrix = LevelledToeplitz.of(self.correlations)
         self.bases, overlaps = [], []
@@ -74,83 +78,83 @@ class _Whitened:
             line = lax.stop_gradient(self.correlations)[(*centre[:axis], ..., *centre[axis + 1 :])]
             cells = jnp.arange(side)
             self.bases.append(jnp.linalg.eigh(line[cells[:, None] - cells[None] + side - 1])[1])
+            # A coefficient's variance is Σ_j γ(j) times its basis vector's lagged product at j.
             power = jnp.abs(jnp.fft.rfft(self.bases[-1], 2 * side, axis=0)) ** 2
             overlaps.append(jnp.fft.irfft(power, axis=0)[np.abs(np.arange(1 - side, side))])
-        totals = _along_axes(
-            [basis.sum(0)[None] ** 2 for basis in self.bases], jnp.ones((1,) * len(shape))
-        )
-        variances = (
-            _along_axes(overlaps, self.correlations - self.matrix.level)
-            + self.matrix.level * totals
-        )
-        self.scales = lax.stop_gradient(lax.rsqrt(jnp.abs(variances) + self.noise))
+        squared_sums = [basis.sum(0)[None] ** 2 for basis in self.bases]
+        totals = _along_axes(squared_sums, jnp.ones((1,) * len(shape)))
+        level = self.matrix.level
+        variances = _along_axes(overlaps, self.correlations - level) + level * totals
+        self.scales = lax.stop_gradient(lax.rsqrt(jnp.abs(variances) + jitter))
 
     def coefficients(self, field: Array) -> Array:
         return _along_axes(self.bases, field)
 
-    def spread(self, coefficients: Array) -> Array:
+    def to_field(self, coefficients: Array) -> Array:
         """Multiply by U."""
         return _along_axes([basis.T for basis in self.bases], self.scales * coefficients)
 
     def __call__(self, coefficients: Array) -> Array:
-        pushed = self.scales * self.coefficients(self.matrix.times(self.spread(coefficients)))
-        return pushed + self.noise * self.scales**2 * coefficients
+        product = self.scales * self.coefficients(self.matrix.times(self.to_field(coefficients)))
+        return product + self.jitter * self.scales**2 * coefficients
 
 
-def colour(spectrum: Kernel, noise: Array, root: Polynomial) -> Array:
-    """Return the field that white noise of the same shape makes."""
-    whitened = _Whitened(spectrum, noise.shape, root.noise)
+def apply_root(spectrum: Kernel, noise: Array, root: Polynomial) -> Array:
+    """Return the field that white noise of the same shape gives."""
+    whitened = _Whitened(spectrum, noise.shape, root.jitter)
     # Taking the noise to the basis and back makes the signs of its vectors cancel.
     coefficients = root.apply(whitened, whitened.coefficients(noise))
-    return jnp.sqrt(whitened.variance) * whitened.matrix.times(whitened.spread(coefficients))
+    return jnp.sqrt(whitened.variance) * whitened.matrix.times(whitened.to_field(coefficients))
 
 
 @local_jit(static_argnums=1)
-def _lanczos(spectrum: Kernel, shape: Shape, noise: float) -> tuple[Array, Array]:
-    """Return the diagonals of a small matrix whose extreme eigenvalues are near those of U′ΣU."""
-    whitened = _Whitened(spectrum, shape, noise)
+def _lanczos(spectrum: Kernel, shape: Shape, jitter: float) -> tuple[Array, Array]:
+    """Return the diagonals of a tridiagonal matrix whose extreme eigenvalues estimate U′ΣU's."""
+    whitened = _Whitened(spectrum, shape, jitter)
 
-    def step(state: Any, _: None) -> Any:
-        vector, before, coupling = state
-        pushed = whitened(vector) - coupling * before
-        diagonal = (pushed * vector).sum()
-        pushed -= diagonal * vector
-        coupling = jnp.sqrt((pushed**2).sum())
-        return (pushed / jnp.where(coupling > 0, coupling, 1), vector, coupling), (
-            diagonal,
-            coupling,
-        )
+    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        vector, previous, off_diagonal = state
+        residual = whitened(vector) - off_diagonal * previous
+        diagonal = (residual * vector).sum()
+        residual -= diagonal * vector
+        off_diagonal = jnp.sqrt((residual**2).sum())
+        following = residual / jnp.where(off_diagonal > 0, off_diagonal, 1)
+        return (following, vector, off_diagonal), (diagonal, off_diagonal)
 
     start = jax.random.rademacher(jax.random.key(0), shape, float) / math.sqrt(math.prod(shape))
-    return lax.scan(step, (start, jnp.zeros(shape), jnp.zeros(())), length=_LANCZOS_STEPS)[1]
+    state: tuple[Array, ...] = start, jnp.zeros(shape), jnp.zeros(())
+    return lax.scan(step, state, length=_LANCZOS_STEPS)[1]
 
 
 @local_jit(static_argnums=(1, 2))
-def _error(spectrum: Kernel, shape: Shape, root: Polynomial) -> Array:
+def _root_error(spectrum: Kernel, shape: Shape, root: Polynomial) -> Array:
     """Return the largest error in a drawn field's correlations with its first cell."""
-    whitened = _Whitened(spectrum, shape, root.noise)
+    whitened = _Whitened(spectrum, shape, root.jitter)
     column = whitened.correlations[tuple(slice(side - 1, None) for side in shape)]
     once = whitened.scales * whitened.coefficients(column)
     twice = lax.fori_loop(0, 2, lambda _, vector: root.apply(whitened, vector), once)
-    return jnp.abs(whitened.matrix.times(whitened.spread(twice)) - column).max()
+    return jnp.abs(whitened.matrix.times(whitened.to_field(twice)) - column).max()
 
 
 def choose_root(spectrum: Kernel, shape: Shape, tolerance: float) -> Polynomial | None:
     """Return a polynomial that gives the covariances to `tolerance`, if there is a short one."""
     if not spectrum.has_covariance or max(shape) > _LONGEST_SIDE:
         return None
-    for noise in min(by_precision(4e-6, 2e-9), tolerance / 4), tolerance / 2:
-        diagonal, coupling = np.array(
-            evaluate_now(functools.partial(_lanczos, spectrum, shape, noise))
-        )
-        ritz = np.linalg.eigvalsh(np.nan_to_num(np.diag(diagonal) + np.diag(coupling[:-1], -1)))
-        for low in ritz[0].item() / 2 / 8.0 ** np.arange(3) if ritz[0] > 0 else ():
-            high = 1.2 * ritz[-1].item()
+    for jitter in min(by_precision(4e-6, 2e-9), tolerance / 4), tolerance / 2:
+        diagonals = evaluate_now(functools.partial(_lanczos, spectrum, shape, jitter))
+        diagonal, off_diagonal = np.array(diagonals)
+        tridiagonal = np.diag(diagonal) + np.diag(off_diagonal[:-1], -1)
+        smallest, *_, largest = np.linalg.eigvalsh(np.nan_to_num(tridiagonal)).tolist()
+        if not smallest > 0:
+            continue
+        high = 1.2 * largest
+        # Lanczos overestimates the smallest eigenvalue, so lower bounds are tried in turn.
+        for low in smallest / 2, smallest / 16, smallest / 128:
             terms = math.ceil(math.sqrt(high / low) * math.log(10 / tolerance) / 2)
             if terms > _MOST_TERMS:
                 break
-            root = Polynomial(low.item(), high, terms, noise)
-            error = evaluate_now(functools.partial(_error, spectrum, shape, root))
+            root = Polynomial(low, high, terms, jitter)
+            error = evaluate_now(functools.partial(_root_error, spectrum, shape, root))
             if error is not None and 0 <= error <= tolerance:
                 return root
     return None

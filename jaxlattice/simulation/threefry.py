@@ -1,7 +1,7 @@
-"""The bits of JAX's default generator, from one pass over the array.
+"""The same bits as JAX's default random generator gives, computed in one pass over the array.
 
 On a CPU, JAX keeps the generator's rounds in a loop, and each turn reads, writes and copies both
-words of every entry. Written out they take a third of the time, and compile sooner.
+words of every entry. Written out, the rounds take a third of the time and compile sooner.
 """
 
 import math
@@ -48,7 +48,7 @@ _WRITTEN_OUT = threefry_with(_random_bits, "threefry_written_out")
 
 
 def quicker(key: Array) -> Array:
-    """Return a key that draws the same numbers. Its type is ours, so it must not reach a user."""
+    """Return a key that draws the same numbers faster. Its type is ours, so no user may get it."""
     if str(jax.random.key_impl(key)) != "threefry2x32":
         return key
     return jax.random.wrap_key_data(jax.random.key_data(key), impl=_WRITTEN_OUT)

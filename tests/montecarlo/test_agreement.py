@@ -55,36 +55,36 @@ def test_flagged_fits_may_stop_anywhere(fits):
 
 
 def test_flags_do_not_hide_another_estimator(fits):
-    assert verdict(fits, moved(fits, 1.0 * (ROWS < 25), status=flagged(ROWS < 25))).other
+    assert verdict(fits, moved(fits, 1.0 * (ROWS < 25), status=flagged(ROWS < 25))).mismatch
     all_flagged = moved(fits, 0, status=flagged(ROWS >= 0))
-    assert verdict(all_flagged, moved(all_flagged, 1.0)).other
-    assert not verdict(all_flagged, moved(all_flagged, 1.0 * (ROWS < 3))).other
+    assert verdict(all_flagged, moved(all_flagged, 1.0)).mismatch
+    assert not verdict(all_flagged, moved(all_flagged, 1.0 * (ROWS < 3))).mismatch
 
 
 def test_a_wild_flagged_estimate_widens_no_tolerance(fits):
     old = moved(fits, 1e9 * (ROWS < 3), status=flagged(ROWS < 3))
-    assert verdict(old, moved(old, 0.1)).other
+    assert verdict(old, moved(old, 0.1)).mismatch
 
 
 def test_what_is_made_from_a_flagged_fit_is_left_out_too(fits):
     old = moved(fits, 0, status=flagged(ROWS < 3))
     beside = lambda fit: {"fit": fit, "variance": fit.params["sigma"] ** 2}
     assert verdict(beside(old), beside(moved(old, 5.0 * (ROWS < 3)))) == (None, [])
-    assert verdict(beside(old), beside(old) | {"variance": beside(old)["variance"] + 1}).other
+    assert verdict(beside(old), beside(old) | {"variance": beside(old)["variance"] + 1}).mismatch
 
 
 def test_in_a_batch_of_fits_only_the_flagged_lanes_are_left_out(fits):
     lanes = np.arange(5)[None] == ROWS[:, None] % 5
     old = moved(jax.tree.map(lambda leaf: np.stack(5 * [leaf], 1), fits), 0, status=flagged(lanes))
     assert verdict(old, moved(old, 5.0 * lanes)) == (None, [])
-    assert verdict(old, moved(old, 0.1 * (ROWS[:, None] == 7))).other
+    assert verdict(old, moved(old, 0.1 * (ROWS[:, None] == 7))).mismatch
 
 
 @pytest.mark.parametrize("name", ["cov", "stderr", "trend", "status"])
 def test_a_fit_that_lacks_a_part_is_compared_by_the_rest(fits, name):
     slim = lambda fit: dataclasses.replace(fit, **{name: None})
     assert verdict(slim(fits), slim(fits)) == (None, [])
-    assert verdict(slim(fits), slim(moved(fits, 0.1))).other
+    assert verdict(slim(fits), slim(moved(fits, 0.1))).mismatch
 
 
 def test_in_float32_a_few_statuses_change_by_chance(fits):
@@ -98,14 +98,14 @@ def test_a_prediction_is_compared_in_its_own_errors():
     old = Prediction(ref.noise(32, 3), np.full((32, 3), 100.0), flagged(ROWS < 0))
     shifted = lambda by: dataclasses.replace(old, mean=old.mean + by)
     assert verdict(old, shifted(0.09)) == (None, [])
-    assert verdict(old, shifted(0.11)).other
+    assert verdict(old, shifted(0.11)).mismatch
 
 
 def test_a_bare_float32_array_is_compared_in_its_spread():
     old = ref.noise(32, 2).astype(np.float32)
-    assert not verdict(old, old + np.float32(0.005)).other
-    assert verdict(old, old + np.float32(0.02)).other
-    assert verdict(old.astype(float), old.astype(float) + 0.005).other
+    assert not verdict(old, old + np.float32(0.005)).mismatch
+    assert verdict(old, old + np.float32(0.02)).mismatch
+    assert verdict(old.astype(float), old.astype(float) + 0.005).mismatch
 
 
 def test_another_option_is_refused_however_little_it_changes(tmp_path):
