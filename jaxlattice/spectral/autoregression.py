@@ -22,13 +22,21 @@ from jaxlattice.numerics.tracing import STATIC
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Autoregression(Spectrum):
-    """The field x_t = Σ_k coefficients[k] x_{t − lags[k]} + innovation.
+    """A half-plane autoregression: the spectrum that `ar_spectrum` and `factorize` return.
+
+    Each cell is regressed on the cells before it, in the order of a half-plane. With the
+    coefficients a_k at the lags j_k, and innovations e_t of variance σ²,
+
+        x_t = Σ_k a_k x_{t − j_k} + e_t,    f(λ) = σ² / ((2π)^d |1 − Σ_k a_k e^{−i j_k·λ}|²).
+
+    It has the methods of every `Spectrum`.
 
     Attributes:
-        lags: the lags, in the order of the half-plane.
-        coefficients: one for each lag.
-        innovation_variance: the mean squared error of a one-step prediction.
-        ma_coefficients: the weights of earlier innovations at the same lags.
+        lags: the lags j_k, in the order of the half-plane.
+        coefficients: the a_k, one for each lag.
+        innovation_variance: σ², the mean squared error of a one-step prediction.
+        ma_coefficients: the weights of the innovations at the same lags, when the field is written
+            as a moving average.
         stderr: the standard errors of `coefficients`, or None if nothing was estimated.
         innovation_variance_stderr: the same for `innovation_variance`.
         nobs: the effective number of cells behind the estimate, or None.
@@ -51,17 +59,21 @@ class Autoregression(Spectrum):
         return len(self.plane.axes)
 
     def conf_int(self, freq: FrequenciesLike, level: float = 0.95) -> tuple[Array, Array]:
-        """Return pointwise intervals (lower, upper) for the density, by Gupta (2018), Theorem 4.2.
+        """Return pointwise confidence intervals (lower, upper) for the density.
 
-        With h lags, log f has variance 2h/N, and twice that where the frequency is its own mirror
-        image. The intervals are symmetric on that scale.
+        By Theorem 4.2 of Gupta (2018), with h lags and N cells log f̂ has the variance 2h/N. That is
+        doubled where every frequency is 0 or π. The intervals are symmetric on the logarithmic
+        scale, and ignore the bias of truncating the autoregression.
+
+        Args:
+            freq: the frequencies, as in `density`.
+            level: the confidence level.
         """
         if self.nobs is None:
             raise ValueError("this spectrum was not estimated, so it has no intervals")
-        spread = jnp.sqrt(
-            2 * len(self.lags) / self.nobs * jnp.where(is_own_mirror(freq, self.ndim), 2, 1)
-        )
-        density, factor = self.density(freq), jnp.exp(normal_quantile(level) * spread)
+        doubling = jnp.where(is_own_mirror(freq, self.ndim), 2, 1)
+        log_stderr = jnp.sqrt(2 * len(self.lags) / self.nobs * doubling)
+        density, factor = self.density(freq), jnp.exp(normal_quantile(level) * log_stderr)
         return density / factor, density * factor
 
     def _polynomial(self, freq: Frequencies) -> Array:
@@ -89,14 +101,13 @@ class Autoregression(Spectrum):
         return Filter(transfer, autoregression=self._stencil)
 
     def _stencil(self) -> Stencil:
-        weights = jnp.concatenate([jnp.ones(1), -self.coefficients]) / jnp.sqrt(
-            self.innovation_variance
-        )
+        polynomial = jnp.concatenate([jnp.ones(1), -self.coefficients])
+        weights = polynomial / jnp.sqrt(self.innovation_variance)
         return Stencil(tuple((lag,) for lag in ((0,) * self.ndim, *self.lags)), weights)
 
 
 def factor_grid(lags: tuple[Lag, ...], at_least: Shape | None = None) -> Shape:
-    """Return a torus on which the expansions of a factor hardly wrap around."""
+    """Return a torus on which the cepstrum and the inverse of an autoregression hardly wrap."""
     reach = np.abs(lags).max(0)
     base = {1: 8192, 2: 192, 3: 40, 4: 16}.get(len(reach), 8)
     sides = np.maximum(np.maximum(base, 4 * reach + 4), at_least or 0)

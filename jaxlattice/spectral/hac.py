@@ -1,7 +1,7 @@
 """Covariances of a regression's coefficients under dependence of unknown form."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,20 +28,29 @@ def hac_covariance(
     bandwidth: LengthsLike | None = None,
     mask: MaskLike | None = None,
 ) -> Trend:
-    """Regress a field on covariates, with standard errors that allow for any dependence.
+    """Regress a field on covariates, with standard errors that need no model of the dependence.
 
-    The covariance is a sandwich whose middle is the spectral matrix, at frequency zero, of the
-    regressors times the residuals. It is smoothed by the quadratic spectral kernel on each axis,
-    so it is never indefinite, and it allows for unequal variances.
+    The coefficients are those of ordinary least squares. With the regressors z_t and the residuals
+    u_t, their heteroskedasticity and autocorrelation consistent (HAC) covariance is the sandwich
+
+        (Z′Z)⁻¹ [Σ_s Σ_t K(s − t) u_s u_t z_s z_t′] (Z′Z)⁻¹,    K(j) = Π_i k(j_i / b_i),
+
+    where k is the quadratic spectral kernel of Andrews (1991), and b_i is the bandwidth on axis i.
+    That kernel is positive definite, so the covariance is never indefinite. The result is scaled up
+    for the degrees of freedom that fitting the trend takes from the residuals.
 
     Args:
-        trend: covariates of shape `x.shape + (k,)`, or a named trend, as in `whittle`.
+        x: the field of responses.
+        trend: the regressors: `"constant"`, `"linear"`, `"quadratic"`, covariates of shape
+            `x.shape + (k,)`, or a dict of named covariates and factors. A constant is included.
         bandwidth: the kernel's width in cells, for all axes or for each. By default it minimises
-            the mean squared error for an AR(1) along each axis, after Andrews (1991).
+            the mean squared error for an AR(1) along each axis, after Andrews (1991), but is at
+            most a third of the axis.
         mask: True where a cell is observed.
 
     Returns:
-        The regression's `names`, `coefficients`, `stderr` and `cov`, with the constant first.
+        A `Trend` with the regression's `names`, `coefficients`, `stderr` and `cov`. The constant
+        comes first.
 
     >>> import jax
     >>> noise, covariate = jax.random.normal(jax.random.key(0), (2, 50, 40))
@@ -60,19 +69,23 @@ def hac_covariance(
 
 
 @local_jit()
-def _sandwich(field: Field, design: Design, bandwidth: Any) -> tuple[Array, Array, Array]:
+def _sandwich(
+    field: Field, design: Design, bandwidth: tuple[float, ...] | None
+) -> tuple[Array, Array, Array]:
     data = detrend(field, design)
     scores = data.regressors * data.values[None]
-    widths = _plug_in_bandwidths(scores, data.nobs) if bandwidth is None else bandwidth
+    widths: Sequence[Array | float] = bandwidth or _plug_in_bandwidths(scores, data.nobs)
     lags = zip(lag_axes(longest_lags(field.shape)), widths, strict=True)
     kernel = jnp.asarray(math.prod(_quadratic_spectral(axis / width) for axis, width in lags))
     # Residuals sum to zero, which takes this share out of the kernel's sum.
     lost = (kernel * window_correlation(field.window, field.shape)).sum() / data.nobs
     kept = jnp.maximum(1 - lost, 0.5) * (1 - (len(scores) - 1) / data.nobs)
-    flat = lambda fields: (
-        dot(data.weights, fields.reshape(len(fields), -1)) * (field.unit / data.nobs)
-    )
-    cov = dot(flat(scores), flat(toeplitz(kernel).times(scores)).T) / kept
+
+    def influence(fields: Array) -> Array:
+        """Return the effect of each cell's score on each coefficient."""
+        return dot(data.weights, fields.reshape(len(fields), -1)) * (field.unit / data.nobs)
+
+    cov = dot(influence(scores), influence(toeplitz(kernel).times(scores)).T) / kept
     too_few = failed_if(data.nobs <= len(scores), Status.TOO_FEW_CELLS)
     return data.coefficients, (cov + cov.T) / 2, first_failure(too_few, data.status)
 
@@ -87,14 +100,17 @@ def _quadratic_spectral(ratio: Array) -> Array:
 
 
 def _plug_in_bandwidths(scores: Array, count: Array) -> list[Array]:
-    """Balance the bias 1.42 Σ s_i / b_i² against the variance 2 Π b_i / n, where s = −f″/f."""
+    """Return the bandwidths b_i with the least mean squared error if the scores are AR(1).
+
+    They balance the relative bias 1.42 Σ s_i / b_i² against the relative variance 2 Π b_i / n. Here
+    s_i is −f″/f at frequency zero along axis i, which for an AR(1) is 2ρ / (1 − ρ)².
+    """
     ndim, cells = scores.ndim - 1, tuple(range(1, scores.ndim))
     squares = (scores**2).sum(cells)
     roots = []
     for axis in cells:
-        products = lax.slice_in_dim(scores, 1, None, axis=axis) * lax.slice_in_dim(
-            scores, 0, -1, axis=axis
-        )
+        later = lax.slice_in_dim(scores, 1, None, axis=axis)
+        products = later * lax.slice_in_dim(scores, 0, -1, axis=axis)
         rho = jnp.clip(products.sum(cells) / jnp.where(squares > 0, squares, 1), -0.97, 0.97)
         roots.append(jnp.sqrt(jnp.maximum((2 * jnp.abs(rho) / (1 - rho) ** 2).max(), 0.02)))
     common = (2 * 1.4212**2 * ndim * count / math.prod(roots)) ** (1 / (ndim + 4))

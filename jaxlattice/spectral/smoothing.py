@@ -37,12 +37,15 @@ from jaxlattice.trends.least_squares import detrend
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class SmoothedPeriodogram(Spectrum):
-    """What `smoothed_periodogram` returns.
+    """The spectrum that `smoothed_periodogram` estimates.
+
+    It has the methods of every `Spectrum`, so it can be evaluated at any frequency, simulated from,
+    kriged with or factorised.
 
     Attributes:
         ordinates: the estimate at the Fourier frequencies, in FFT order.
-        half_width: the frequencies averaged to either side, on each axis.
-        degrees_of_freedom: those of the χ² law with the estimate's mean and variance.
+        half_width: the number of frequencies that were averaged to either side, on each axis.
+        degrees_of_freedom: those of the scaled χ² law that has the estimate's mean and variance.
         nobs: the effective number of cells, which a taper lowers.
     """
 
@@ -61,9 +64,14 @@ class SmoothedPeriodogram(Spectrum):
         return len(self.half_width)
 
     def conf_int(self, freq: FrequenciesLike, level: float = 0.95) -> tuple[Array, Array]:
-        """Return pointwise χ² intervals (lower, upper) for the density, ignoring smoothing bias.
+        """Return pointwise confidence intervals (lower, upper) for the density.
 
-        Where the frequency is its own mirror image, the degrees of freedom are halved.
+        With ν degrees of freedom, ν f̂ / f is taken to be χ². Where every frequency is 0 or π, ν is
+        halved. The intervals ignore the bias of smoothing.
+
+        Args:
+            freq: the frequencies, as in `density`.
+            level: the confidence level.
         """
         halved = is_own_mirror(freq, self.ndim)
         freedom = self.degrees_of_freedom / jnp.where(halved, 2, 1)
@@ -98,7 +106,7 @@ class SmoothedPeriodogram(Spectrum):
 
 @local_jit(static_argnums=1)
 def _chi_square_quantiles(freedom: Array, probability: float) -> Array:
-    """Newton's method on the logarithm, from Wilson and Hilferty's approximation."""
+    """Return χ² quantiles, which JAX lacks, by Newton's method from Wilson and Hilferty's guess."""
     z = math.copysign(normal_quantile(abs(2 * probability - 1)), probability - 0.5)
     x = freedom * jnp.maximum(1 - 2 / (9 * freedom) + z * jnp.sqrt(2 / (9 * freedom)), 0.05) ** 3
 
@@ -116,15 +124,25 @@ def smoothed_periodogram(
     taper: TaperLike | None = "cosine",
     trend: TrendLike = "constant",
 ) -> SmoothedPeriodogram:
-    """Estimate a spectrum as the mean of the tapered periodogram over nearby Fourier frequencies.
+    """Estimate a spectrum without a model, by averaging the periodogram over nearby frequencies.
 
-    This is (5.5) of Gupta (2018), divided by its number of terms. It is defined at every
-    frequency, and integrates to the variance Σ h²x² / Σ h² of the tapered field.
+        f̂(λ) = Σ_k I(λ + λ_k) / Π_i (2 m_i + 1),
+
+    where I is the tapered periodogram, m is `half_width`, and λ_k runs over the Fourier frequencies
+    whose indices have |k_i| ≤ m_i. A wider window lowers the variance and raises the bias. This is
+    equation (5.5) of Gupta (2018), divided by its number of terms.
+
+    The estimate is defined at every frequency. It integrates to the variance Σ h²x² / Σ h² of the
+    field under the taper h.
 
     Args:
-        half_width: the frequencies to either side on each axis. None chooses it by
-            cross-validating Whittle's likelihood.
-        taper: as in `periodogram`.
+        x: the field, which may have no gaps. `ar_spectrum` takes a field that has some.
+        half_width: the number of frequencies to either side, for all axes or for each. None chooses
+            it by cross-validation of Whittle's likelihood, which needs a field that is not traced.
+        taper: None, `"cosine"`, `"tukey"`, `("tukey", fraction)` or an array of weights, as in
+            `periodogram`.
+        trend: what is removed first, by least squares: `"constant"`, `"none"`, `"linear"`,
+            `"quadratic"`, or covariates.
 
     >>> import jax
     >>> x = jax.random.normal(jax.random.key(0), (40, 30))
@@ -141,7 +159,7 @@ def smoothed_periodogram(
         raise ValueError(
             f"half_width={reach} is too large for shape {field.shape}; the most is {most}"
         )
-    estimate, status = _smooth(field, design, window, reach)
+    estimate, status = _estimate(field, design, window, reach)
     if not is_traced(estimate):
         raise_unless_ok(status)
     return estimate
@@ -158,43 +176,43 @@ def lag_window(shape: Shape, half_width: Lag, max_lag: Lag) -> Array:
 
 
 @local_jit(static_argnums=3)
-def _smooth(
+def _estimate(
     field: Field, design: Design, taper: Taper, reach: Lag
 ) -> tuple[SmoothedPeriodogram, Array]:
     data, shape = detrend(field, design), field.shape
     status = first_failure(data.status, taper_status(taper))
-    values, size = (
-        apply_taper(data.values, taper),
-        field.unit**2 * jnp.where(status == 0, 1, jnp.nan),
-    )
+    values = apply_taper(data.values, taper)
+    scale = field.unit**2 * jnp.where(status == 0, 1, jnp.nan)
     lags = longest_lags(shape)
-    lagged = lagged_products(values, lags) * lag_window(shape, reach, lags) * (size / field.size)
-    ordinates = box_sums(whole_spectrum(half_periodogram(values), shape), reach) * (
-        size / box_size(reach)
-    )
+    windowed = lagged_products(values, lags) * lag_window(shape, reach, lags)
+    covariances = windowed * (scale / field.size)
+    periodogram = whole_spectrum(half_periodogram(values), shape)
+    ordinates = box_sums(periodogram, reach) * (scale / box_size(reach))
     # A taper correlates ordinates k apart by |Σ h² e^{−ik·t} / Σ h²|²; sum that over all pairs.
     squares = apply_taper(jnp.ones(shape), taper) ** 2
     correlation = squared_modulus(jnp.fft.fftn(squares) / field.size)
     pairs = box_sums(box_sums(correlation, reach), reach)[(0,) * len(shape)]
     nobs = jnp.asarray(field.size / variance_inflation(taper), float)
-    return SmoothedPeriodogram(
-        ordinates, reach, 2 * box_size(reach) ** 2 / pairs, nobs, lagged
-    ), status
+    degrees_of_freedom = 2 * box_size(reach) ** 2 / pairs
+    return SmoothedPeriodogram(ordinates, reach, degrees_of_freedom, nobs, covariances), status
 
 
 def _choose_half_width(field: Field, design: Design, taper: Taper) -> Lag:
-    gap = tuple(int(bool(taper) and side > 4) for side in field.shape)
-    widest = (max(field.shape) - 1) // 2
-    ladder = np.unique(np.geomspace(min(max(gap) + 1, max(widest, 1)), max(widest, 1), 14).round())
-    share = lambda width, side, least: min(
-        max(round(width * side / max(field.shape)), least + 1), (side - 1) // 2
-    )
-    widths = tuple(
-        dict.fromkeys(
-            tuple(share(w, n, g) for n, g in zip(field.shape, gap, strict=True)) for w in ladder
+    """Return the best of up to 14 half-widths, each in proportion to the field's sides."""
+    # A taper correlates an ordinate with its neighbours, so those are left out with it.
+    left_out = tuple(int(bool(taper) and side > 4) for side in field.shape)
+    longest = max(field.shape)
+    widest = max((longest - 1) // 2, 1)
+    narrowest = min(max(left_out) + 1, widest)
+
+    def on_each_axis(width: float) -> Lag:
+        return tuple(
+            min(max(round(width * side / longest), gap + 1), (side - 1) // 2)
+            for side, gap in zip(field.shape, left_out, strict=True)
         )
-    )
-    scores = evaluate_now(lambda: _cross_validate(field, design, taper, gap, widths))
+
+    widths = tuple(dict.fromkeys(map(on_each_axis, np.geomspace(narrowest, widest, 14).round())))
+    scores = evaluate_now(lambda: _cross_validate(field, design, taper, left_out, widths))
     if scores is None:
         raise ValueError(
             "under jit or vmap the bandwidth cannot come from the data; give half_width="
@@ -206,10 +224,9 @@ def _choose_half_width(field: Field, design: Design, taper: Taper) -> Lag:
 def _cross_validate(
     field: Field, design: Design, taper: Taper, gap: Lag, widths: tuple[Lag, ...]
 ) -> Array:
-    """Score each ordinate against the mean of its window, less those that the taper ties to it."""
-    power = whole_spectrum(
-        half_periodogram(apply_taper(detrend(field, design).values, taper)), field.shape
-    )
+    """Return the mean of log f̂ + I / f̂ for each width, where f̂ omits the box `gap` around I."""
+    tapered = apply_taper(detrend(field, design).values, taper)
+    power = whole_spectrum(half_periodogram(tapered), field.shape)
     near, transform = box_sums(power, gap), jnp.fft.rfftn(power)
     floor = 16 * jnp.finfo(power.dtype).eps * power.max()
 

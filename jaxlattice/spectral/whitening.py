@@ -1,4 +1,4 @@
-"""Undoing a spectrum's filter."""
+"""Residuals: the innovations that are left when a spectrum's filter is undone."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,13 +16,25 @@ from jaxlattice.trends.least_squares import detrend, require_usable
 
 
 def residuals(spectrum: Spectrum, x: FieldLike, *, trend: TrendLike = "constant") -> Array:
-    """Return the estimated innovations ε, which have variance one if the spectrum is right.
+    """Return the estimated innovations: white noise of variance one, if the spectrum is right.
 
-    A finite autoregression is filtered directly, with the trend in place of cells beyond the
-    edge. Any other filter is undone by FFT, as in Robinson & Vidal Sanz (2003), equation (2.8),
-    which joins opposite edges. Either way the cells near an edge are less accurate. A spectrum
-    with only a density is divided out by its square root: the result is uncorrelated, but it
+    For a spectrum with the transfer function Ψ, they are the inverse Fourier transform of the
+    field's transform divided by Ψ(λ). That is equation (2.8) of Robinson & Vidal Sanz (2003), and
+    it joins opposite edges of the field. A finite autoregression is filtered directly instead, with
+    the trend in place of the cells beyond the edge. Either way, the cells near an edge are less
+    accurate.
+
+    A spectrum with no filter uses √((2π)^d f(λ)) for Ψ. The result is then uncorrelated, but it
     need not be the innovations.
+
+    Args:
+        spectrum: any spectrum, such as `fit.spectrum`.
+        x: the field, which may have no gaps.
+        trend: what is removed first, by least squares: `"constant"`, `"none"`, `"linear"`,
+            `"quadratic"`, or covariates.
+
+    Returns:
+        An array of the field's shape.
 
     >>> import jaxlattice as jl
     >>> ar1 = jl.models.arma(ar=[1])(ar=[0.5], sigma=2.0)
@@ -53,11 +65,11 @@ def whiten(spectrum: Spectrum, values: Array, unit: Array, skip_zero: bool) -> A
         return stencil.apply(jnp.pad(values, stencil.margins)) * unit
     half = HalfSpectrum(values.shape, skip_zero, poles=spectrum.poles)
 
-    def filter_of(own: Spectrum) -> Array:
-        if own.filter:
-            return own.filter.transfer(half.frequencies())
-        return jnp.sqrt((2 * jnp.pi) ** values.ndim * listed_density(own, half))
+    def transfer_of(spectrum: Spectrum) -> Array:
+        if spectrum.filter:
+            return spectrum.filter.transfer(half.frequencies())
+        return jnp.sqrt((2 * jnp.pi) ** values.ndim * listed_density(spectrum, half))
 
-    transfer = hoist_invariants(filter_of, spectrum)(spectrum)
+    transfer = hoist_invariants(transfer_of, spectrum)(spectrum)
     transform = jnp.fft.rfftn(values) * half.unflatten(unit / transfer)
     return jnp.fft.irfftn(transform, values.shape)

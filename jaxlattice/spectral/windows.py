@@ -31,4 +31,5 @@ def box_sums(array: Array, half_width: Lag) -> Array:
 
 
 def box_size(half_width: Lag) -> int:
+    """Return the number of entries in that box."""
     return math.prod(2 * reach + 1 for reach in half_width)
