@@ -125,7 +125,7 @@ def turned_shifts(ndim: int, shift: float) -> list[tuple[float, ...]]:
     ]
 
 
-def _wrap_errors(
+def wrap_errors(
     spectrum: Kernel, torus: Shape, max_lag: Lag, covariances: Array | None = None, shift: float = 0
 ) -> Array:
     """Return the largest wrap-around along each axis, as a share of the variance.
@@ -147,7 +147,7 @@ def wrap_status(spectrum: Kernel, shape: Shape, torus: Shape, tolerance: float) 
         return jnp.int32(0)
     spectrum = lax.stop_gradient(spectrum)
     covariances = field_covariances(spectrum, shape, torus)
-    error = _wrap_errors(spectrum, torus, longest_lags(shape), covariances, 0.5).sum()
+    error = wrap_errors(spectrum, torus, longest_lags(shape), covariances, 0.5).sum()
     return failed_if(error > _attainable(spectrum, tolerance), Status.LONG_RANGE)
 
 
@@ -177,7 +177,7 @@ def _check_torus(spectrum: Kernel, shape: Shape, max_lag: Lag, embeds: bool) -> 
     if spectrum.has_density:
         usable &= (density >= 0).all()
     status = first_failure(spectrum.check(), failed_if(~usable, Status.INVALID_DENSITY))
-    return _wrap_errors(spectrum, shape, max_lag, covariances), status
+    return wrap_errors(spectrum, shape, max_lag, covariances), status
 
 
 def _starting_padding(spectrum: Kernel, lag: int, embeds: bool) -> int:
