@@ -117,7 +117,7 @@ SHORT_CUTS = {
     "narrow": ShortCut(
         "`truncated_periodogram` with 4 lags, 200 x 160 x 160",
         lambda: on_noise(lambda x: jl.truncated_periodogram(x, 4), 200, 160, 160),
-        {f"spectral.{own}.is_narrow": never for own in ("pairs", "statistics")},
+        {f"spectral.{own}.is_narrow": never for own in ("pairs", "periodograms")},
     ),
     "sums": ShortCut(
         "`whittle` of `sar`, 4096 x 4096, float32",
@@ -144,6 +144,21 @@ SHORT_CUTS = {
         "`whittle` of `sar`, 2048 x 2048",
         lambda: one_fit(jl.whittle, sar(2), 2048, 2048),
         {"quasi_likelihood.covariance._MOST_HOISTED": 2**62},
+    ),
+    "unrolling": ShortCut(
+        "a study of modified Whittle, 19 x 19",
+        lambda: study(0.05, (19, 19), 30_000),
+        {"numerics.linalg._TINY": 0},
+    ),
+    "cache": ShortCut(
+        "a study of modified Whittle, 64 x 64",
+        lambda: study(0.05, (64, 64), 4000),
+        {"numerics.linalg._IN_CACHE": 0},
+    ),
+    "matern": ShortCut(
+        "`vecchia` of Matérn, 24 x 20",
+        lambda: one_fit(jl.debiased_whittle, matern(2), 16, 14),
+        {"models.catalogue.distances._FEW_LAGS": 0},
     ),
     "lags": ShortCut(
         "`yule_walker` of a moving average, 1024 x 1024",

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlattice.inference.result import Fit
+from jaxlattice.inference.result import Estimator, Fit
 from jaxlattice.quasi_likelihood.covariance import allows_for_kurtosis
 
 
@@ -32,13 +32,20 @@ class Correction(NamedTuple):
     cheap: bool = False
 
 
+def _is_unrestricted_exact(fit: Fit) -> bool:
+    return fit.setup.estimator is Estimator.EXACT and not fit.setup.restricted
+
+
+def _has_checked_errors(fit: Fit) -> bool:
+    return fit.setup.estimator not in (Estimator.WHITTLE, Estimator.EXACT, Estimator.VECCHIA)
+
+
 CORRECTIONS: tuple[Correction, ...] = (
     Correction(
         "likelihood-kurtosis",
         "the errors of maximum_likelihood allow for non-Gaussian innovations",
         lambda fit: (
-            fit.method == "Maximum likelihood"
-            and allows_for_kurtosis(fit.model, math.prod(fit.shape))
+            _is_unrestricted_exact(fit) and allows_for_kurtosis(fit.model, math.prod(fit.shape))
         ),
     ),
     Correction(
@@ -46,15 +53,24 @@ CORRECTIONS: tuple[Correction, ...] = (
         "maximum_likelihood names a short torus or a singular matrix as the cause of a failure",
         # In float64, a study that meets a singular matrix meets it often, so the rerun shows it.
         lambda fit: (
-            fit.method == "Maximum likelihood"
+            _is_unrestricted_exact(fit)
             and (not fit.model.family.has_covariance or fit.cov.dtype == np.float32)
         ),
     ),
     Correction(
         "finite-size",
         "errors that do not hold at the field's size are corrected, or get a status",
-        lambda fit: not fit.method.startswith(("Whittle", "Maximum likelihood", "Vecchia")),
+        _has_checked_errors,
         cheap=True,
+    ),
+    Correction(
+        "long-range-at-any-size",
+        "a range that is too long gets a status in a large field too, whatever its trend",
+        lambda fit: (
+            _has_checked_errors(fit)
+            and fit.setup.trend != "constant"
+            and math.prod(fit.shape) > 2**16
+        ),
     ),
 )
 
