@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # The GPU's commands install nothing, and take the Python at hand if it has JAX.
 WITH_JAX = $(shell $(PYTHON) -c 'import jax' 2>/dev/null && echo $(PYTHON) || echo $(BIN)/python)
 
-.PHONY: demo test test-extended test-slow test-gpu lint docs notebooks bench bench-gpu
+.PHONY: demo test test-extended test-slow test-gpu lint docs examples notebooks bench bench-gpu
 
 demo: $(VENV)/.runtime
 	$(BIN)/jaxlattice study
@@ -27,8 +27,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: $(VENV)/.runtime
+docs: $(VENV)/.docs
 	$(BIN)/python docs/make_api.py
+	$(BIN)/python -m mkdocs build
+
+examples: $(VENV)/.dev
+	$(BIN)/python docs/make_examples.py $(PAGES)
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet nbclient ipykernel
@@ -53,6 +57,10 @@ $(BIN)/python:
 $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	@touch $@ $(VENV)/.runtime
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'

@@ -2,17 +2,16 @@
 
 import json
 import re
-import shlex
 from pathlib import Path
 
 import jax
 import make_api
+import make_examples
 import numpy as np
 import pytest
 import reference as ref
 
 import jaxlattice as jl
-from jaxlattice.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,10 +19,8 @@ RELEASED = sorted(ROOT.glob("tests/promises/release-*/manual/*.txt"))
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
-def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
-    )
+def examples(page):
+    return list(make_examples.EXAMPLE.finditer(page.read_text("utf-8")))
 
 
 def run(sources, name):
@@ -39,18 +36,35 @@ def cells(notebook):
     return ["".join(cell["source"]) for cell in every if cell["cell_type"] == "code"]
 
 
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(page, id=page.name) for page in PAGES if blocks(page, "python")]
-    + [pytest.param(page, id=f"{page.parts[-3]}-{page.stem}") for page in RELEASED],
-)
+def distinct_pages():
+    """Return the pages that have examples. Of those with the same code, one is enough."""
+    by_code = {}
+    for page in [*PAGES, *RELEASED]:
+        name = f"{page.parts[-3]}-{page.stem}" if page in RELEASED else page.name
+        if code := tuple(example["source"] for example in examples(page)):
+            by_code.setdefault(code, pytest.param(page, id=name))
+    return list(by_code.values())
+
+
+@pytest.mark.parametrize("page", distinct_pages())
 @pytest.mark.extended
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXLATTICE_CACHE", "")
-    run(blocks(page, "python"), page.name)
-    for line in "".join(blocks(page, "console")).splitlines():
-        assert main(shlex.split(line.removeprefix("$ jaxlattice"))) == 0
+    with jax.numpy_rank_promotion("allow"):
+        results = list(make_examples.run_page(page))
+    assert results
+    # The digits may depend on the machine, so only the presence of an output is checked.
+    assert all(printed for example, printed in results if example["output"] is not None)
+
+
+def test_every_output_and_picture_belongs_to_an_example():
+    found = [example for page in PAGES for example in examples(page)]
+    assert "" not in [example["output"] for example in found], "run `make examples`"
+    drawn = [example["picture"] for example in found if example["picture"]]
+    stored = sorted(ROOT.glob("docs/pictures/*"))
+    assert sorted(ROOT / "docs" / name for name in drawn) == stored
+    assert max(picture.stat().st_size for picture in stored) < 60_000
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.stem)
