@@ -15,6 +15,7 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 from nbconvert import MarkdownExporter
 from nbconvert.preprocessors import CoalesceStreamsPreprocessor
+from traitlets.config import Config
 
 ROOT = Path(__file__).parents[1]
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
@@ -26,11 +27,13 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
         files.append(File.generated(config, path, content=content))
 
     add("contributing.md", (ROOT / "CONTRIBUTING.md").read_text("utf-8").replace("](docs/", "]("))
-    exporter = MarkdownExporter()
+    # A table is taken as text, which suits the theme better than the HTML of pandas.
+    formats = {"NbConvertBase": {"display_data_priority": ["image/png", "text/plain"]}}
+    exporter = MarkdownExporter(config=Config(formats))
     exporter.register_preprocessor(CoalesceStreamsPreprocessor, enabled=True)
     for notebook in sorted(ROOT.glob("notebooks/*.ipynb")):
         text, resources = exporter.from_filename(notebook, {"unique_key": notebook.stem})
-        add(f"notebooks/{notebook.stem}.md", text)
+        add(f"notebooks/{notebook.stem}.md", text.replace("](../docs/", "](../"))
         for name, picture in resources["outputs"].items():
             add(f"notebooks/{name}", picture)
 
@@ -43,6 +46,9 @@ def on_page_markdown(markdown: str, **_: object) -> str:
 def on_page_content(content: str, page: Page, **_: object) -> str:
     def typeset(formula: re.Match[str]) -> str:
         tag, latex = formula[1], html.unescape(formula[2])
+        # The converter would space these bars as a relation, and join "log" to its argument.
+        latex = latex.replace(r"\lvert", r"\left|").replace(r"\rvert", r"\right|")
+        latex = re.sub(r"\\(log|exp|cos|sin) (?!\(|\\left)", r"\\\1\\, ", latex)
         mathml = convert(latex, display="block" if tag == "div" else "inline")
         # The converter copies a command that it does not know into its output.
         if unknown := re.search(r"\\[A-Za-z]+", mathml):
