@@ -113,11 +113,13 @@ def test_the_reference_is_that_of_the_docstrings():
     assert make_api.PAGE.read_text("utf-8") == make_api.page(), "run `make docs`"
 
 
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+
+
 def test_links_lead_somewhere():
     links = [
-        (page, link)
-        for page in PAGES
-        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))
+        (page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", prose(page))
     ]
     assert links
     assert not [link for page, link in links if not (page.parent / link).exists()]
