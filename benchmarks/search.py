@@ -1,7 +1,7 @@
 """How often the default search finds the best maximum of an ARMA's likelihood.
 
 The roots of each model are random, with moduli from 0.2 to 0.95, and may nearly cancel. The
-restarts begin at the truth and at further random models. docs/estimators.md has the figures.
+restarts begin at the truth and at further random models. docs/accuracy.md has the figures.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Each estimator from weak dependence to the boundary, for the table in docs/estimators.md.
+"""Each estimator from weak dependence to the boundary, for the table in docs/accuracy.md.
 
 A fit *misleads* if its status is OK and its 95% interval misses the truth. A design's figure is
 the share of all its fits that mislead, for the worst parameter. With some hundred designs, chance
