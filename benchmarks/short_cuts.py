@@ -136,29 +136,9 @@ SHORT_CUTS = {
         {"spectral.expectation._MANY_CELLS": 2**62},
     ),
     "band": ShortCut(
-        "`debiased_whittle`, 1024 x 1024",
-        lambda: one_fit(jl.debiased_whittle, RING, 1024, 1024),
+        "`debiased_whittle`, 80 x 72 x 72",
+        lambda: one_fit(jl.debiased_whittle, symmetric_ma(3), 80, 72, 72),
         {"estimators.debiased_errors._NEGLIGIBLE": 0},
-    ),
-    "hoisting": ShortCut(
-        "`whittle` of `sar`, 2048 x 2048",
-        lambda: one_fit(jl.whittle, sar(2), 2048, 2048),
-        {"quasi_likelihood.covariance._MOST_HOISTED": 2**62},
-    ),
-    "unrolling": ShortCut(
-        "a study of modified Whittle, 19 x 19",
-        lambda: study(0.05, (19, 19), 30_000),
-        {"numerics.linalg._TINY": 0},
-    ),
-    "cache": ShortCut(
-        "a study of modified Whittle, 64 x 64",
-        lambda: study(0.05, (64, 64), 4000),
-        {"numerics.linalg._IN_CACHE": 0},
-    ),
-    "matern": ShortCut(
-        "`vecchia` of Matérn, 24 x 20",
-        lambda: one_fit(jl.debiased_whittle, matern(2), 16, 14),
-        {"models.catalogue.distances._FEW_LAGS": 0},
     ),
     "lags": ShortCut(
         "`yule_walker` of a moving average, 1024 x 1024",

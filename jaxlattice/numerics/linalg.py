@@ -11,11 +11,6 @@ from jax import Array, lax
 
 from jaxlattice.numerics.platforms import one_by_one_on_cpu
 
-# A batch of vectors that are no longer than this stays in a CPU's cache.
-_IN_CACHE = 2**14
-# For a matrix with no more rows than this, code that is written out beats a loop or a product.
-_TINY = 3
-
 
 def working_dtype() -> np.dtype:
     """Return float32 or float64, as JAX is set."""
@@ -68,19 +63,12 @@ def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[list[A
 
 def weighted_sums(terms: list[Array], weights: Array) -> list[Array]:
     """Return the sum of each array times the weights."""
-    if weights.size <= _IN_CACHE:
-        # A batch then shares the weights, where a sum would copy them for each lane.
-        return [dot(term, weights) for term in terms]
     return joint_sums([term * weights for term in terms])
 
 
 def gram(rows: Array, weights: Array) -> Array:
     """Return Σ_k weights[k] rows[:, k] rows[:, k]′."""
-    weighted = rows * weights[None]
-    if len(rows) > _TINY:
-        return dot(weighted, rows.T)
-    # A batch of very thin matrix products is slower than one fused sum.
-    return (weighted[:, None] * rows[None]).sum(-1)
+    return dot(rows * weights[None], rows.T)
 
 
 @jax.jit
@@ -98,7 +86,7 @@ def invert_positive(matrix: Array) -> tuple[Array, Array]:
     scale = scale[:, None] * scale[None]
     index = np.arange(size)
 
-    def sweep(k: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         swept, kept = state
         usable = swept[k, k] > least_pivot()
         reciprocal = 1 / jnp.where(usable, swept[k, k], 1)
@@ -108,13 +96,7 @@ def invert_positive(matrix: Array) -> tuple[Array, Array]:
         updated = rest - column[:, None] * column[None] * reciprocal
         return jnp.where(usable, updated, swept), kept | (here & usable)
 
-    state = (matrix * scale, jnp.zeros(size, bool))
-    if size > _TINY:
-        state = lax.fori_loop(0, size, sweep, state)
-    else:
-        for k in range(size):
-            state = sweep(k, state)
-    swept, kept = state
+    swept, kept = lax.fori_loop(0, size, sweep, (matrix * scale, jnp.zeros(size, bool)))
     return jnp.where(kept[:, None] & kept[None], -swept * scale, 0), kept.all()
 
 

@@ -4,7 +4,6 @@ A plain call is one that runs outside `jit`, `vmap` and `grad`.
 """
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -78,17 +77,15 @@ def evaluate_now(fn: Callable[[], T]) -> T | None:
         return None if is_traced(arrays) else jax.device_get(opened(arrays))
 
 
-def hoist_invariants(
-    fn: Callable[[T], Array], example: T, below: float = math.inf
-) -> Callable[[T], Array]:
+def hoist_invariants(fn: Callable[[T], Array], example: T) -> Callable[[T], Array]:
     """Return `fn`, with the work that does not depend on its argument done once, now.
 
     A density spends most of its time on cosines of the frequencies. XLA would recompute those in
     every iteration, for every element of a batch, and for every entry of the grid to which an axis
-    is broadcast. Only arrays with fewer than `below` entries are stored.
+    is broadcast.
     """
     program, closed_over, _ = trace(fn, example)
-    once, always = program.split(len(closed_over), below)
+    once, always = program.split(len(closed_over))
     values = materialize(once(*closed_over))
     compiled = jax.jit(lambda *arguments: always(*arguments)[0])
     return lambda argument: compiled(*values, *jax.tree.leaves(argument))

@@ -99,17 +99,15 @@ class Program:
         others = len(self.jaxpr.invars) - 1
         return _largest_array(self.jaxpr, (False,) * others + (True,), platform)
 
-    def split(self, fixed: int, below: float) -> tuple["Program", "Program"]:
+    def split(self, fixed: int) -> tuple["Program", "Program"]:
         """Return the steps that need only the first `fixed` inputs, and the rest.
 
-        The second program takes the results of the first, and then the other inputs. It also
-        has the steps whose results have `below` entries or more.
+        The second program takes the results of the first, and then the other inputs.
         """
         inputs, outputs = self.jaxpr.invars, self.jaxpr.outvars
         varying, once, always = set(inputs[fixed:]), [], []
         for step in self.jaxpr.eqns:
-            is_large = any(getattr(result.aval, "size", 0) >= below for result in step.outvars)
-            if step.effects or is_large or not varying.isdisjoint(_variables(step.invars)):
+            if step.effects or not varying.isdisjoint(_variables(step.invars)):
                 varying.update(step.outvars)
                 always.append(step)
             else:

@@ -24,8 +24,6 @@ from jaxlattice.spectral.whitening import whiten
 from jaxlattice.trends.least_squares import Detrended, Sample
 
 _FEWEST_FOR_KURTOSIS = 100
-# A larger array that is read once takes longer to store than to compute.
-_MOST_HOISTED = 2**19
 
 
 def fourth_cumulant(
@@ -151,7 +149,7 @@ def _density_between_frequencies(
     axes = [2 * np.pi * (np.arange(side) + 0.5) / side - np.pi for side in torus]
     axes[-1] = axes[-1][torus[-1] // 2 :]
     freq = along_axes(axes)
-    density = hoist_invariants(lambda given: given.raw_density(freq), spectrum, _MOST_HOISTED)
+    density = hoist_invariants(lambda given: given.raw_density(freq), spectrum)
     return density(spectrum), axes
 
 

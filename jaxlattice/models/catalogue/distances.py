@@ -16,11 +16,7 @@ from jaxlattice.lattice.options import as_integer, per_axis_numbers
 from jaxlattice.models.family import Family, Length
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Interval, Layout, Magnitude, Params, Positive, Real
-from jaxlattice.numerics.linalg import by_precision, dot, safe_sqrt
-
-# Up to this many lags, Matérn's quadrature is one matrix product. More lags take its terms four at
-# a time, so that memory stays proportional to their number.
-_FEW_LAGS = 1024
+from jaxlattice.numerics.linalg import by_precision, safe_sqrt
 
 
 def exponential(ndim: int, *, anisotropy: str | None = None, spacing: LengthsLike = 1.0) -> Model:
@@ -105,10 +101,8 @@ def _matern(squared_distance: Array, nu: Array) -> Array:
     nodes = low + (high - low) * jnp.linspace(0, 1, count)
     weights = jnp.exp(nu * nodes - jnp.exp(nodes) - lax.lgamma(nu)) * (high - low) / (count - 1)
     rates = nu / 2 * jnp.exp(-nodes)
-    if squared_distance.size <= _FEW_LAGS:
-        total = dot(jnp.exp(squared_distance.reshape(-1, 1) * -rates[None]), weights)
-        return jnp.where(squared_distance > 0, total.reshape(squared_distance.shape), 1)
 
+    # The terms are added four at a time, so memory stays proportional to the number of lags.
     @jax.checkpoint
     def add(total: Array, terms: tuple[Array, Array]) -> tuple[Array, None]:
         for weight, rate in zip(*terms, strict=True):
