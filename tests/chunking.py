@@ -7,8 +7,8 @@ from unittest import mock
 import dask.array as da
 import numpy as np
 
-from jaxlattice.kriging import krige as kriging
-from jaxlattice.kriging import rims
+from jaxlattice.kriging import methods
+from jaxlattice.kriging.patches import layout
 from jaxlattice.numerics import chunks
 
 
@@ -17,8 +17,8 @@ def tiles_of(cells):
     """A field in memory then counts as large too, and is kriged by patches."""
     with (
         mock.patch.object(chunks, "TILE_CELLS", cells),
-        mock.patch.dict(rims._LEVELS, {1: 2, 2: 2, 3: 1}),
-        mock.patch.multiple(kriging, _LARGE=0, _TOO_LARGE=0),
+        mock.patch.dict(layout._LEVELS, {1: 2, 2: 2, 3: 1}),
+        mock.patch.object(methods, "_MOST_ITERATED", 0),
     ):
         yield
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,10 +24,11 @@ from jaxlattice.numerics.progress import Announce
 from jaxlattice.optimize.loop import Search
 from jaxlattice.statistics.covariances import variogram
 from jaxlattice.statistics.interface import FieldStatistics
-from jaxlattice.trends.design import Design
 
-# The cells beyond the trend's terms that a nugget and anisotropy need, and two scales.
-_FEW, _SOME = 60, 300
+# A candidate with a nugget and anisotropy, and one with two scales, need this many cells beyond the
+# trend's terms.
+_CELLS_FOR_ONE_SCALE, _CELLS_FOR_TWO_SCALES = 60, 300
+# The fits use the cells of this many patterns of neighbours, or if those are few, four times more.
 _PATTERNS = 1024
 _SEARCH = Search(max_iterations=40, stops_early=True)
 
@@ -52,26 +53,28 @@ class _Term(NamedTuple):
     sigma: float
 
 
-def has_many_terms(field: FieldStatistics, design: Design) -> bool:
+def has_many_terms(field: FieldStatistics) -> bool:
     """Return whether the trend follows single cells, as a factor with few plots a level does."""
-    return 50 * (len(design.names(field.shape)) - 1) > int(field.count)
+    return 50 * (field.terms - 1) > int(field.count)
 
 
 def candidates(
-    field: FieldStatistics, design: Design, windows: list[np.ndarray], time_axis: int | None
+    field: FieldStatistics, windows: list[np.ndarray], time_axis: int | None
 ) -> list[Candidate]:
     """Return the candidates that the data can support. Those that share a formula compile once.
 
     Their starts come from `windows` on the field, which have NaN in the gaps.
     """
-    count, ndim = int(field.count) - len(design.names(field.shape)), len(field.shape)
+    count, ndim = int(field.count) - field.terms, len(field.shape)
     # In windows that are all flat, nothing can be measured.
-    spread = float(np.nanstd(np.concatenate([own.ravel() for own in windows])) or field.unit)
-    steps = np.concatenate([sampled_steps(own, axis) for own in windows for axis in range(ndim)])
+    spread = float(np.nanstd(np.concatenate([window.ravel() for window in windows])) or field.unit)
+    steps = np.concatenate(
+        [sampled_steps(window, axis) for window in windows for axis in range(ndim)]
+    )
     step = math.sqrt(np.mean(steps**2) / 2) if len(steps) else spread
     step = min(max(step, 1e-4 * spread), spread)
     side = max(field.shape)
-    if count < _FEW:
+    if count < _CELLS_FOR_ONE_SCALE:
         return [Candidate("exponential", exponential(ndim), {"length": side / 4, "sigma": spread})]
 
     in_space = ndim - (time_axis is not None)
@@ -89,14 +92,15 @@ def candidates(
 
     # A series has no coarse levels, and a quarter of the cells may not show every term of a trend.
     even = (slice(None, None, 2),) * ndim
-    has_coarse = ndim > 1 and sum(np.isfinite(own[even]).sum() for own in windows) >= _SOME
-    has_coarse &= not has_many_terms(field, design)
+    coarse_count = sum(np.isfinite(window[even]).sum() for window in windows)
+    has_coarse = ndim > 1 and coarse_count >= _CELLS_FOR_TWO_SCALES
+    has_coarse &= not has_many_terms(field)
     found = [
         one_scale("rough", 0.25),
         one_scale("exponential", 0.5, has_coarse),
         one_scale("smooth", 1.5),
     ]
-    if count >= _SOME:
+    if count >= _CELLS_FOR_TWO_SCALES:
         found.append(two_scales("two scales", 2.5))
     if has_coarse:
         found.append(two_scales("two longer scales", 1.5, coarse=True))
@@ -112,7 +116,7 @@ def _candidate(
 ) -> Candidate:
     """Return the sum of the terms and a nugget. In a cube each term has its own AR(1) in time."""
     models: list[Model] = []
-    starts: list[dict[str, Any]] = []
+    starts: list[dict[str, float | np.ndarray]] = []
     for model, length, sigma in terms:
         # An angle has no slope where the lengths are equal.
         shape = model.layout.ranges["length"].shape
@@ -121,12 +125,14 @@ def _candidate(
             pair = separable_ar(1), model
             model = separable(*(pair if time_axis == 0 else pair[::-1]))
         models.append(model)
+        usual: dict[str, float | np.ndarray]
         usual = {"length": lengths, "angle": 0.3, "rho": np.array([0.5]), "sigma": sigma}
         starts.append({key: usual[key] for key in model.layout.ranges if key in usual})
     whole = functools.reduce(Model.__add__, [*models, white_noise(models[0].ndim)])
+    starts.append({"sigma": nugget})
     start = {
         (key if key in whole.layout.ranges else f"{key}_{number}"): value
-        for number, values in enumerate([*starts, {"sigma": nugget}], 1)
+        for number, values in enumerate(starts, 1)
         for key, value in values.items()
     }
     return Candidate(name, whole, start, coarse)
@@ -156,10 +162,10 @@ def _period(series: np.ndarray) -> float | None:
 
 
 def fit_candidates(
-    listed: list[Candidate], field: FieldStatistics, design: Design, announce: Announce
+    listed: list[Candidate], field: FieldStatistics, announce: Announce
 ) -> Iterator[Fit]:
     """Maximise Vecchia's likelihood of each, on the cells of the commonest patterns."""
-    ndim, options = len(field.shape), vecchia.Options(take_restricted(None, design), _SEARCH)
+    ndim, options = len(field.shape), vecchia.Options(take_restricted(None, field.design), _SEARCH)
 
     def plan_for(model: Model, start: dict[str, Array]) -> VecchiaPlan:
         for most in _PATTERNS, 4 * _PATTERNS:
@@ -188,19 +194,22 @@ def _silent(stage: str) -> None:
     pass
 
 
-def turned_copies(fit: Fit) -> dict[str, Spectrum]:
+def stretched_copies(fit: Fit) -> dict[str, Spectrum]:
     """Return a raster's fit stretched threefold in six directions, to follow ridges and edges."""
     if fit.model.ndim != 2 or not any(name.startswith("angle") for name in fit.params):
         return {}
 
-    def turned(name: str, value: np.ndarray, degrees: int) -> Array:
+    def stretched(name: str, value: np.ndarray, degrees: int) -> Array:
         if name.startswith("length"):
             value = np.sqrt(value).prod() * np.array([3**0.5, 3**-0.5])
         return jnp.asarray(np.radians(degrees) if name.startswith("angle") else value, float)
 
     return {
         f"stretched at {degrees} degrees": fit.model.bind(
-            {name: turned(name, np.asarray(value), degrees) for name, value in fit.params.items()}
+            {
+                name: stretched(name, np.asarray(value), degrees)
+                for name, value in fit.params.items()
+            }
         )
         for degrees in range(0, 180, 30)
     }

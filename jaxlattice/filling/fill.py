@@ -1,61 +1,46 @@
 """`fill`: from a field with gaps to a complete one, with no choices to make."""
 
-import dataclasses
 import functools
-from typing import Any, Literal, NamedTuple
+from typing import Literal, Protocol
 
 import jax
 import numpy as np
 
 from jaxlattice.estimators.fit import fit
 from jaxlattice.estimators.vecchia import progress
-from jaxlattice.filling.automatic import fill_automatically
-from jaxlattice.filling.holes import choose_gaps, cube_time_axis
-from jaxlattice.filling.outliers import describe_wild, wild_cells
+from jaxlattice.filling.ensemble import fit_ensemble
+from jaxlattice.filling.holes import cube_time_axis
+from jaxlattice.filling.memory import MemoryGaps, take_transformed
+from jaxlattice.filling.outliers import WildCells, describe_wild
 from jaxlattice.filling.result import (
-    EXACT,
     Account,
+    CandidateScore,
     Filled,
-    Normal,
-    assemble,
-    given_account,
-    in_chunks,
-    lacking_cautions,
-    nothing_to_fill,
-    require_enough,
+    Outcome,
+    Predictions,
     with_fits_in_precision,
 )
-from jaxlattice.filling.transforms import Transform, lognormal_cautions, take_transform
+from jaxlattice.filling.transforms import take_transform
 from jaxlattice.inference.result import Fit, own_trend
-from jaxlattice.kriging.cross_validation import under_gaps
-from jaxlattice.kriging.krige import krige_cells, report
-from jaxlattice.kriging.result import OWN_TREND, take_design, take_gaps
-from jaxlattice.kriging.scores import scores_of
-from jaxlattice.labels.grid import Grid, bare_grid
+from jaxlattice.kriging.arguments import DEFAULT_TREND, take_source
+from jaxlattice.kriging.patches.fields import PatchField, PatchPlan
+from jaxlattice.labels.grid import Grid
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
-from jaxlattice.lattice.field import Field, take_field
-from jaxlattice.lattice.status import Status
 from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.alerts import warn
-from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.chunks import is_chunked, is_large
 from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.progress import Announce
 from jaxlattice.numerics.tracing import require_plain_call
+from jaxlattice.statistics.interface import FieldStatistics
 from jaxlattice.tiles.field import TiledField
-from jaxlattice.tiles.filling import fill_tiles
-from jaxlattice.tiles.intake import accepts_tiles, dask_runner
-from jaxlattice.trends.design import Design, is_none
-from jaxlattice.trends.least_squares import detrend, require_usable
+from jaxlattice.tiles.filling import TiledGaps, in_chunks
+from jaxlattice.tiles.intake import accepts_tiles
+from jaxlattice.trends.design import Design
 
-
-class _Outcome(NamedTuple):
-    """Arrays of the field's shape, which are right at the wanted cells."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    account: Account
-    status: Status = Status.OK
+# A model whose 95% intervals cover less than this of a few hundred hidden cells gets a warning.
+_POOR_COVERAGE, _ENOUGH_CELLS = 0.8, 300
 
 
 @functools.partial(accepts_tiles, narrowed=with_fits_in_precision)
@@ -103,103 +88,124 @@ def fill(
     scale = take_transform(transform)
     if isinstance(model, Fit):
         trend = own_trend(model, trend)
-    trend = OWN_TREND if trend is None else trend
+    trend = DEFAULT_TREND if trend is None else trend
+    ndim = None if model is None else (model.model if isinstance(model, Fit) else model).ndim
     if isinstance(x, TiledField):
-        return fill_tiles(x, model, mask, trend, where, scale)
-    grid, values, field = _take(x, model, mask, trend, scale)
+        return _fill(TiledGaps(x, ndim, mask, trend, where, scale), model, trend)
+    grid, field = take_transformed(x, ndim, mask, trend, scale)
     if model is None and is_large(field.shape) and working_dtype() != np.float64:
         # Millions of cells are more than a search in float32 can resolve. Tiles do the same.
         with jax.enable_x64(True):
             filled = fill(x, mask=mask, trend=trend, where=where, transform=transform)
         return with_fits_in_precision(filled)
-    field, design = take_design(field, trend)
-    wanted = choose_gaps(grid, where, field.labels)
+    filled = _fill(MemoryGaps(grid, field, ndim, trend, where, scale), model, trend)
+    return in_chunks(filled) if is_chunked(x) else filled
+
+
+class Gaps(Protocol[Predictions]):
+    """A checked field and the gaps to fill in it, in memory or in tiles.
+
+    Attributes:
+        grid: the data as they were given, with NaN in the gaps.
+        statistics: the transformed data less their trend. With no model to give the dimension,
+            the axes of one cell are dropped, since the candidates have no parameters for them.
+        wanted_count: the number of cells to fill.
+        lacking_count: the number of chosen gaps that cannot be filled for lack of a covariate.
+    """
+
+    grid: Grid
+    design: Design
+    gap_count: int
+    wanted_count: int
+    lacking_count: int
+
+    @property
+    def statistics(self) -> FieldStatistics: ...
+
+    @property
+    def patch_field(self) -> PatchField: ...
+
+    def wild_cells(self) -> WildCells: ...
+
+    def unfilled(self) -> Predictions:
+        """Return the predictions if no cell is wanted."""
+
+    def by_trend(self) -> Predictions | None:
+        """Return the trend itself if the data equal it, and else None."""
+
+    def by_patches(self, plan: PatchPlan, announce: Announce) -> Predictions: ...
+
+    def by_spectrum(self, spectrum: Spectrum) -> Outcome[Predictions]:
+        """Krige the gaps, and score the spectrum on hidden cells."""
+
+    def assemble(self, outcome: Outcome[Predictions]) -> Filled:
+        """Take the predictions back to the data's scale, and put them among the data."""
+
+
+def _fill(
+    gaps: Gaps[Predictions], model: Model | Fit | Spectrum | None, trend: TrendLike
+) -> Filled:
     cautions = []
-    if design.known is not None:
-        cautions += lacking_cautions((wanted & ~design.known).sum())
-        wanted = wanted & design.known
-    if wanted.any() and (wild := wild_cells(values)).size:
-        cautions.append(describe_wild(grid, wild))
-
-    if not wanted.any():
-        outcome = _Outcome(values, values, nothing_to_fill(bool(np.isnan(values).any())))
-    elif isinstance(model, Model | None) and (exact := _fill_by_trend(field, design)):
-        outcome = exact
-    elif model is None:
-        outcome = _fill_by_candidates(field, design, wanted, cube_time_axis(grid))
-    else:
-        outcome = _fill_by_model(model, field, trend, wanted)
-    normal = Normal(outcome.mean[wanted], outcome.variance[wanted], scale, wanted)
-    cautions += outcome.account.cautions
-    if scale.name == "log":
-        cautions += lognormal_cautions(normal.mean, normal.variance, np.nanmax(values))
-    for caution in cautions:
-        warn(caution)
-    account = outcome.account._replace(cautions=tuple(cautions))
-    filled = assemble(grid, normal, account, outcome.status)
-    return in_chunks(filled, dask_runner().chunked) if is_chunked(x) else filled
-
-
-def _take(
-    x: Any, model: Any, mask: Any, trend: Any, scale: Transform
-) -> tuple[Grid, np.ndarray, Field]:
-    """Return the data, the values on the chosen scale, and those as a field. Gaps are NaN."""
-    ndim = None if model is None else (model.model if isinstance(model, Fit) else model).ndim
-    take = functools.partial(take_field, ndim=ndim, center=not is_none(trend), gaps=True)
-    given = take(x, mask=mask)
-    grid = given.labels.grid if given.labels else bare_grid(as_real_array(x, "the field"))
-    observed = True if given.mask is None else given.mask
-    data = np.where(observed, np.asarray(grid.values, float), np.nan)
-    values = scale.forward(data)
-    field = dataclasses.replace(take(values), labels=given.labels)
-    return dataclasses.replace(grid, values=data), values, field
-
-
-def _fill_by_trend(field: Field, design: Design) -> _Outcome | None:
-    """Return the trend itself if it is all that the data show, and else None."""
-    require_enough(int(field.count), len(design.names(field.shape)))
-    data = jax.jit(detrend)(dataclasses.replace(field, labels=None), design)
-    require_usable(data.values, data.status)
-    if data.status != Status.CONSTANT_FIELD.value:
-        return None
-    first = np.asarray(data.values)[field.mask][0]
-    mean = float(field.offset) + float(field.unit) * (np.asarray(data.surface, float) + first)
-    return _Outcome(mean, np.zeros(field.shape), EXACT)
-
-
-def _fill_by_candidates(
-    field: Field, design: Design, wanted: np.ndarray, time_axis: int | None
-) -> _Outcome:
-    """The candidates have no parameters for an axis of one cell, so such axes are dropped."""
-    shape = tuple(side for side in field.shape if side > 1)
-    thin = Field(field.values.reshape(shape), field.offset, field.unit, field.mask.reshape(shape))
-    if design.covariates:
-        columns, *rest = design.covariates
-        design = dataclasses.replace(design, covariates=(columns.reshape(-1, *shape), *rest))
-    if time_axis is not None:
-        time_axis -= field.shape[:time_axis].count(1)
-    with progress("fill", field.size) as announce:
-        mean, variance, account = fill_automatically(
-            thin,
-            dataclasses.replace(design, known=None),
-            wanted.reshape(shape),
-            time_axis,
-            announce,
-        )
-    return _Outcome(mean.reshape(field.shape), variance.reshape(field.shape), account)
-
-
-def _fill_by_model(
-    model: Model | Fit | Spectrum, field: Field, trend: Any, wanted: np.ndarray
-) -> _Outcome:
-    source = fit(model, field, trend=trend) if isinstance(model, Model) else model  # type: ignore[arg-type]
-    spectrum, field, design = take_gaps(source, field, None, trend)
-    found = krige_cells(spectrum, field.about_zero(), design, wanted)
-    report(found)
-    checked = under_gaps(spectrum, field, design, wanted) if field.count > 1 else None
-    return _Outcome(
-        np.asarray(found.mean, float) + float(field.offset),
-        np.asarray(found.variance, float),
-        given_account(source, None if checked is None else scores_of(checked)),
-        Status(int(found.status)),
+    if gaps.lacking_count:
+        cautions.append(f"{gaps.lacking_count:,} cells lack a covariate too, and stay empty")
+    if gaps.wanted_count and (wild := gaps.wild_cells()).total:
+        cautions.append(describe_wild(gaps.grid, wild))
+    outcome = _predict(gaps, model, trend)
+    account = outcome.account._replace(
+        cautions=(*cautions, *outcome.account.cautions),
+        filled=gaps.wanted_count,
+        left=gaps.gap_count - gaps.wanted_count,
     )
+    filled = gaps.assemble(outcome._replace(account=account))
+    for caution in filled.account.cautions:
+        warn(caution)
+    return filled
+
+
+def _predict(
+    gaps: Gaps[Predictions], model: Model | Fit | Spectrum | None, trend: TrendLike
+) -> Outcome[Predictions]:
+    if not gaps.wanted_count:
+        remark = "where= picks no gap." if gaps.gap_count else "There is no gap."
+        return Outcome(gaps.unfilled(), Account(remark=remark))
+    if isinstance(model, Fit | Spectrum):
+        return _by_one_model(gaps, model, trend)
+    count, least = int(gaps.statistics.count), gaps.statistics.terms + 3
+    if count < least:
+        raise ValueError(
+            f"the field has {count} observed cell(s), and at least {least} are needed to "
+            "learn how cells depend on each other; to assume that, pass a spectrum as model="
+        )
+    if (exact := gaps.by_trend()) is not None:
+        return Outcome(exact, Account(remark="The data are constant, or equal to their trend."))
+    if model is None:
+        return _by_candidates(gaps)
+    return _by_one_model(gaps, fit(model, gaps.statistics), trend)  # type: ignore[arg-type]
+
+
+def _by_candidates(gaps: Gaps[Predictions]) -> Outcome[Predictions]:
+    time_axis = cube_time_axis(gaps.grid)
+    if time_axis is not None:
+        time_axis -= gaps.grid.shape[:time_axis].count(1)
+    with progress("fill", gaps.statistics.size) as announce:
+        ensemble = fit_ensemble(gaps.statistics, gaps.patch_field, time_axis, announce)
+        return Outcome(gaps.by_patches(ensemble.plan, announce), ensemble.account, "patches")
+
+
+def _by_one_model(
+    gaps: Gaps[Predictions], model: Fit | Spectrum, trend: TrendLike
+) -> Outcome[Predictions]:
+    source = take_source(model, trend)
+    source.require_same_terms(gaps.design, gaps.grid.shape)
+    outcome = gaps.by_spectrum(source.spectrum)
+    scores = outcome.account.scores
+    account = Account((CandidateScore("the given model", 1.0, scores, source.fit),), scores)
+    if scores is None:
+        account = account._replace(remark="No cells could be hidden, so the model is not checked.")
+    elif scores.cells >= _ENOUGH_CELLS and scores.coverage < _POOR_COVERAGE:
+        caution = (
+            f"this model's 95% intervals cover only {scores.coverage:.0%} of the cells that were "
+            "hidden to check it; without a model, fill calibrates them"
+        )
+        account = account._replace(cautions=(caution,))
+    return outcome._replace(account=account)

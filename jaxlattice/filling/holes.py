@@ -1,45 +1,70 @@
 """Which gaps to fill."""
 
 import functools
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Literal, NamedTuple, Protocol, cast
 
 import numpy as np
+import scipy
 
-from jaxlattice.filling.components import choose_holes
 from jaxlattice.filling.outliers import sampled_steps
-from jaxlattice.labels.alignment import align
+from jaxlattice.kriging.arguments import take_cells
 from jaxlattice.labels.grid import Grid, time_axes
 from jaxlattice.labels.labelled import Placed
-from jaxlattice.lattice.boxes import middle_box
-from jaxlattice.lattice.field import require_same_shape
-from jaxlattice.lattice.options import as_integer
-from jaxlattice.numerics.chunks import each_block, tile_cells
-from jaxlattice.tiles.jobs import Runner
-from jaxlattice.tiles.tiling import choose_tiling
+from jaxlattice.lattice.aliases import MaskLike
+from jaxlattice.lattice.boxes import Box, fitting_sides, middle_box
+from jaxlattice.lattice.options import Shape, as_integer
+from jaxlattice.numerics.chunks import tile_cells
+
+Where = Literal["inner"] | int | MaskLike | None
+# From holes' numbers of cells, and whether they reach an edge, to whether they are chosen.
+Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def take_cells(
-    cells: Any,
-    labels: Placed | None,
-    shape: tuple[int, ...],
-    name: str,
-    runner: Runner | None = None,
-) -> np.ndarray:
-    """Check an argument that is True at some of a field's cells. A cell that it lacks is not."""
-    flags = align(cells, labels, name)
-    flags = runner.chunked(flags) if runner else np.asanyarray(flags)
-    require_same_shape(flags.shape, shape, name)
-    if runner:
-        # A map that is repeated for all times comes in chunks that span them.
-        flags = flags.rechunk(choose_tiling(shape, tile_cells(), grain=flags.chunksize).sides)
-    return each_block(functools.partial(_as_flags, name), flags, bool)
+class Holes(NamedTuple):
+    """The number of each cell's hole, from 1, or else 0; and the cells that have each number."""
+
+    numbers: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, flags: np.ndarray) -> "Holes":
+        """Flagged cells that share a side are one hole."""
+        numbers, _ = scipy.ndimage.label(flags)
+        return cls(numbers, np.bincount(numbers.ravel()))
+
+    def faces(self) -> list[np.ndarray]:
+        """Return, for each axis, the numbers on its first and its last face."""
+        axes = range(self.numbers.ndim)
+        return [self.numbers.take([0, -1], axis).swapaxes(0, axis) for axis in axes]
 
 
-def _as_flags(name: str, cells: np.ndarray) -> np.ndarray:
-    flags = np.ma.filled(cells, False)
-    if flags.dtype != bool and not (np.isin(flags, (0, 1)) | (flags != flags)).all():
-        raise TypeError(f"{name} must be True or False in each cell, not {flags.dtype}")
-    return flags == 1
+class Masks(Protocol):
+    """The operations on masks that differ between a field in memory and a chunked one."""
+
+    def take(self, cells: MaskLike, labels: Placed | None, shape: Shape, name: str) -> np.ndarray:
+        """Check an argument as `take_cells` does."""
+
+    def keep(self, flags: np.ndarray) -> np.ndarray:
+        """Return a mask that is cheap to read again."""
+
+    def choose_holes(self, flags: np.ndarray, rule: Rule) -> np.ndarray:
+        """Return the flagged cells whose hole the rule picks. An axis of one cell has no edge."""
+
+
+class _MemoryMasks:
+    take = staticmethod(take_cells)
+
+    def keep(self, flags: np.ndarray) -> np.ndarray:
+        return np.asarray(flags)
+
+    def choose_holes(self, flags: np.ndarray, rule: Rule) -> np.ndarray:
+        holes = Holes.of(flags)
+        at_edge = np.zeros(len(holes.sizes), bool)
+        for faces in itertools.compress(holes.faces(), np.array(flags.shape) > 1):
+            at_edge[faces] = True
+        return flags & rule(holes.sizes, at_edge)[holes.numbers]
 
 
 def cube_time_axis(grid: Grid) -> int | None:
@@ -49,8 +74,7 @@ def cube_time_axis(grid: Grid) -> int | None:
         return None
     if named := [axis for axis in time_axes(grid) if axis in axes]:
         return None if named[0] == axes[1] else named[0]
-    tiles = (cut.core for cut in choose_tiling(grid.shape, tile_cells()).cuts())
-    for box in middle_box(grid.shape, tile_cells()), *tiles:
+    for box in _boxes_from_the_middle(grid.shape):
         values = np.asarray(grid.values[box.slices])
         if np.isfinite(values).mean() > 0.01:
             break
@@ -60,27 +84,37 @@ def cube_time_axis(grid: Grid) -> int | None:
     return axes[-1] if abs(last - middle) > abs(first - middle) else axes[0]
 
 
+def _boxes_from_the_middle(shape: Shape) -> Iterator[Box]:
+    """Yield boxes that are small enough to load: the middle one, and then ones that cover all."""
+    yield middle_box(shape, tile_cells())
+    sides = np.array(fitting_sides(shape, tile_cells()))
+    for corner in itertools.product(*map(range, [0] * len(shape), shape, sides)):
+        yield Box(np.array(corner), np.minimum(sides + corner, shape))
+
+
 def choose_gaps(
-    grid: Grid, where: Any, labels: Placed | None, runner: Runner | None = None
+    grid: Grid, where: Where, labels: Placed | None, masks: Masks | None = None
 ) -> np.ndarray:
-    """Return the gaps that a `where=` argument picks. A chunked grid needs a `runner`."""
-    gaps, keep = np.isnan(grid.values), runner.keep if runner else np.asarray
+    """Return the gaps that a `where=` argument picks. A chunked grid needs its own `masks`."""
+    masks = masks or _MemoryMasks()
+    gaps = np.isnan(grid.values)
     if where is None:
         return gaps
-    if np.ndim(where):
-        return keep(gaps & take_cells(where, labels, gaps.shape, "where", runner))
+    if np.ndim(where):  # type: ignore[arg-type]
+        return masks.keep(gaps & masks.take(cast(MaskLike, where), labels, gaps.shape, "where"))
     if not isinstance(where, str):
         most = as_integer(where, "where, as the cells of the largest hole,", 1)
     elif where != "inner":
         raise ValueError(f"where must be 'inner', a number of cells or a mask, not {where!r}")
-    gaps = keep(gaps)
-    never = keep(_never_seen(grid, gaps))
+    gaps = masks.keep(gaps)
+    never = masks.keep(_never_seen(grid, gaps))
     if isinstance(where, str):
-        return keep(gaps & ~choose_holes(never, _reaches_an_edge, runner))
-    # What is never seen joins no passing gap.
+        return masks.keep(gaps & ~masks.choose_holes(never, _reaches_an_edge))
+    # A place that is never seen is a hole of its own, even where a passing gap touches it.
     is_small = functools.partial(_is_small, most)
-    lasting, passing = (choose_holes(gaps & own, is_small, runner) for own in (never, ~never))
-    return keep(lasting | passing)
+    lasting = masks.choose_holes(gaps & never, is_small)
+    passing = masks.choose_holes(gaps & ~never, is_small)
+    return masks.keep(lasting | passing)
 
 
 def _never_seen(grid: Grid, gaps: np.ndarray) -> np.ndarray:
@@ -90,7 +124,7 @@ def _never_seen(grid: Grid, gaps: np.ndarray) -> np.ndarray:
     """
     if (time_axis := cube_time_axis(grid)) is None:
         return gaps
-    never: Any = gaps.all(time_axis, keepdims=True)
+    never = cast(np.ndarray, gaps.all(time_axis, keepdims=True))
     return never if time_axes(grid) or never.any() else gaps
 
 

@@ -2,30 +2,26 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlattice.filling.transforms import Transform
 from jaxlattice.inference.result import Fit
-from jaxlattice.kriging.result import Prediction
-from jaxlattice.kriging.scores import HEADS, Scores
-from jaxlattice.labels.grid import Grid
+from jaxlattice.kriging.result import Prediction, PredictionMethod
+from jaxlattice.kriging.scores import SCORE_NAMES, Scores
 from jaxlattice.lattice.options import normal_quantile
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.model import describe_params
-from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.chunks import each_block
 from jaxlattice.numerics.precision import in_precision
 from jaxlattice.numerics.text import Text, align, format_shape
 
-# A model whose 95% intervals cover less than this of a few hundred hidden cells gets a warning.
-_POOR_COVERAGE, _ENOUGH_CELLS = 0.8, 300
+# The means and variances of the wanted cells: two arrays in memory, or a lazy stack of tiles.
+Predictions = TypeVar("Predictions")
 
 
-class Entry(NamedTuple):
+class CandidateScore(NamedTuple):
     """A candidate, its mean weight at the hidden cells, and its scores there."""
 
     name: str
@@ -35,12 +31,16 @@ class Entry(NamedTuple):
 
 
 class Account(NamedTuple):
-    """How a field was filled. `scores` are those of the result, on hidden cells.
+    """How a field was filled, as its summary tells it.
 
-    Of the gaps, so many were `filled` and so many `left`.
+    Attributes:
+        scores: those of the result, on hidden cells.
+        cautions: the warnings that were given.
+        filled: the number of cells that were filled.
+        left: the number of gaps that were not.
     """
 
-    entries: tuple[Entry, ...] = ()
+    entries: tuple[CandidateScore, ...] = ()
     scores: Scores | None = None
     is_pooled: bool = False
     remark: str = ""
@@ -49,41 +49,11 @@ class Account(NamedTuple):
     left: int = 0
 
 
-EXACT = Account(remark="The data are constant, or equal to their trend.")
-
-
-def nothing_to_fill(has_gaps: bool) -> Account:
-    return Account(remark="where= picks no gap." if has_gaps else "There is no gap.")
-
-
-def given_account(source: Fit | Spectrum, scores: Scores | None) -> Account:
-    """Return the account of filling by one model."""
-    cautions = []
-    if scores and scores.cells >= _ENOUGH_CELLS and scores.coverage < _POOR_COVERAGE:
-        cautions.append(
-            f"this model's 95% intervals cover only {scores.coverage:.0%} of the cells that were "
-            "hidden to check it; without a model, fill calibrates them"
-        )
-    entry = Entry("the given model", 1.0, scores, source if isinstance(source, Fit) else None)
-    return Account((entry,), scores, cautions=tuple(cautions))
-
-
-def lacking_cautions(count: int) -> list[str]:
-    return [f"{count:,} cells lack a covariate too, and stay empty"] if count else []
-
-
-def require_enough(count: int, terms: int) -> None:
-    if count <= terms + 2:
-        raise ValueError(
-            f"the field has {count} observed cell(s), and at least {terms + 3} are needed to "
-            "learn how cells depend on each other; to assume that, pass a spectrum as model="
-        )
-
-
-class Normal(NamedTuple):
+class NormalPredictions(NamedTuple):
     """The predictions of the flagged `cells`, on the scale where they are normal.
 
-    With None they are chunked arrays of the field's shape, which have NaN at the other cells.
+    If `cells` is None, the arrays are chunked, have the field's shape, and are NaN at the cells
+    that were not filled.
     """
 
     mean: np.ndarray
@@ -97,10 +67,13 @@ class Filled(Prediction):
     """The result of `fill`: a `Prediction` of NumPy arrays, with the fits that made it.
 
     An observed cell keeps its value and has variance zero. A gap that was left is NaN. For a
-    chunked field the arrays are Dask's.
+    chunked field the arrays are Dask's. `method` is the solver of `krige` that ran, or None if none
+    was needed.
     """
 
-    normal: Normal
+    mean: np.ndarray  # type: ignore[assignment]
+    variance: np.ndarray  # type: ignore[assignment]
+    normal: NormalPredictions
     account: Account
 
     def __repr__(self) -> str:
@@ -120,26 +93,27 @@ class Filled(Prediction):
     def conf_int(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
         """Return prediction intervals (lower, upper): normal ones, taken back by the transform."""
         mean, variance, transform, cells = self.normal
-        reach = normal_quantile(level) * np.sqrt(variance)
+        half_width = normal_quantile(level) * np.sqrt(variance)
         if cells is None:
-            ends = (each_block(transform.back, mean + sign * reach) for sign in (-1, 1))
+            ends = (each_block(transform.back, mean + sign * half_width) for sign in (-1, 1))
             lower, upper = (np.where(np.isnan(mean), self.mean, end) for end in ends)
             return lower, upper
         lower, upper = np.array(self.mean), np.array(self.mean)
-        lower[cells], upper[cells] = transform.back(mean - reach), transform.back(mean + reach)
+        lower[cells], upper[cells] = (
+            transform.back(mean - half_width),
+            transform.back(mean + half_width),
+        )
         return lower, upper
 
     def summary(self) -> Text:
         """Return the candidates with their weights, their cross-validated scores and parameters."""
-        account, count, left = self.account, self.account.filled, self.account.left
-        name = self.normal.transform.name
-        lines = [
-            f"Filled {count:,} cells of {format_shape(self.mean.shape)}"
-            + f", on the {name} scale" * bool(name)
-            + f", and left {left:,}" * bool(left)
-            + ".",
-            *_wrap(account.remark),
-        ]
+        account = self.account
+        heading = f"Filled {account.filled:,} cells of {format_shape(self.mean.shape)}"
+        if scale := self.normal.transform.name:
+            heading += f", on the {scale} scale"
+        if account.left:
+            heading += f", and left {account.left:,}"
+        lines = [f"{heading}.", *_wrap(account.remark)]
         if account.scores:
             rows = [(entry.name, f"{entry.weight:.2f}", entry.scores) for entry in account.entries]
             if account.is_pooled:
@@ -147,7 +121,7 @@ class Filled(Prediction):
             table = [[name, weight, *scores.texts()] for name, weight, scores in rows if scores]
             lines += [
                 f"Scores on {account.scores.cells:,} cells, hidden in the shapes of the gaps:",
-                *align([["candidate", "weight", *HEADS], *table]),
+                *align([["candidate", "weight", *SCORE_NAMES], *table]),
             ]
         for entry in account.entries:
             if entry.fit is not None:
@@ -158,30 +132,19 @@ class Filled(Prediction):
         return Text("\n".join(lines))
 
 
-def assemble(grid: Grid, normal: Normal, account: Account, status: Status) -> Filled:
-    """Put the predictions, taken back to the data's scale, among the grid's values."""
-    mean: Any = grid.values.copy()
-    variance: Any = np.where(np.isnan(mean), np.nan, 0.0)
-    cells = normal.cells
-    mean[cells], variance[cells] = normal.transform.moments(normal.mean, normal.variance)
-    account = account._replace(filled=len(normal.mean), left=int(np.isnan(mean).sum()))
-    return Filled(mean, variance, jnp.int32(status.value), grid, normal=normal, account=account)
+class Outcome(NamedTuple, Generic[Predictions]):
+    """The predictions on the transformed scale, and how they were made."""
+
+    predictions: Predictions
+    account: Account
+    method: PredictionMethod | None = None
+    status: Status = Status.OK
 
 
 def with_fits_in_precision(filled: Filled) -> Filled:
+    """Return the result with its fits in the precision to which JAX is set."""
     entries = tuple(entry._replace(fit=in_precision(entry.fit)) for entry in filled.account.entries)
     return dataclasses.replace(filled, account=filled.account._replace(entries=entries))
-
-
-def in_chunks(filled: Filled, chunked: Callable[[np.ndarray], Any]) -> Filled:
-    """Return the same result with chunked arrays."""
-    layers = np.full((2, *filled.mean.shape), np.nan)
-    layers[:, filled.normal.cells] = filled.normal[:2]
-    mean, variance, *normal = map(
-        chunked, (*map(np.asarray, (filled.mean, filled.variance)), *layers)
-    )
-    lazy = Normal(normal[0], normal[1], filled.normal.transform, None)
-    return dataclasses.replace(filled, mean=mean, variance=variance, normal=lazy)
 
 
 def _wrap(text: str) -> list[str]:

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-Pair = tuple[np.ndarray, np.ndarray]
+from jaxlattice.kriging.patches.equations import Moments
 
 
 class Transform(NamedTuple):
@@ -16,7 +16,7 @@ class Transform(NamedTuple):
     name: str | None
     forward: Callable[[np.ndarray], np.ndarray]
     back: Callable[[np.ndarray], np.ndarray]
-    moments: Callable[[np.ndarray, np.ndarray], Pair]
+    moments: Callable[[np.ndarray, np.ndarray], Moments]
 
 
 def _require(values: np.ndarray, bad: np.ndarray, needs: str) -> np.ndarray:
@@ -37,9 +37,9 @@ def _sqrt(values: np.ndarray) -> np.ndarray:
     return np.sqrt(_require(values, values < 0, "are negative, and transform='sqrt' takes none"))
 
 
-def _lognormal(mean: np.ndarray, variance: np.ndarray) -> Pair:
+def _lognormal(mean: np.ndarray, variance: np.ndarray) -> Moments:
     expected = np.exp(mean + variance / 2)
-    return expected, expected**2 * np.expm1(variance)
+    return Moments(expected, expected**2 * np.expm1(variance))
 
 
 def lognormal_cautions(mean: np.ndarray, variance: np.ndarray, highest: float) -> list[str]:
@@ -59,7 +59,7 @@ def lognormal_cautions(mean: np.ndarray, variance: np.ndarray, highest: float) -
     ]
 
 
-def _censored_square(mean: np.ndarray, variance: np.ndarray) -> Pair:
+def _censored_square(mean: np.ndarray, variance: np.ndarray) -> Moments:
     """Return the moments of max(Z, 0)². A root below zero stands for a zero, as in a dry cell."""
     std = np.sqrt(variance)
     z = np.clip(mean / np.maximum(std, 1e-150), -40, 40)
@@ -69,25 +69,21 @@ def _censored_square(mean: np.ndarray, variance: np.ndarray) -> Pair:
     fourth += (mean**2 + 5 * variance) * edge
     # Far above zero that difference would be all rounding.
     spread = np.where(z > 8, 4 * mean**2 * variance + 2 * variance**2, fourth - second**2)
-    return np.maximum(second, 0), np.maximum(spread, 0)
+    return Moments(np.maximum(second, 0), np.maximum(spread, 0))
 
 
 def _square(roots: np.ndarray) -> np.ndarray:
     return np.maximum(roots, 0) ** 2
 
 
-def _as_they_are(mean: np.ndarray, variance: np.ndarray) -> Pair:
-    return mean, variance
-
-
 _TRANSFORMS = {
-    None: Transform(None, np.asarray, np.asarray, _as_they_are),
+    None: Transform(None, np.asarray, np.asarray, Moments),
     "log": Transform("log", _log, np.exp, _lognormal),
     "sqrt": Transform("sqrt", _sqrt, _square, _censored_square),
 }
 
 
-def take_transform(name: Any) -> Transform:
+def take_transform(name: str | None) -> Transform:
     """Check a `transform=` argument."""
     if not isinstance(name, str | None) or name not in _TRANSFORMS:
         raise ValueError(f"transform must be None, 'log' or 'sqrt', not {name!r}")

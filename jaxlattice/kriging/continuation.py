@@ -11,7 +11,7 @@ from jaxlattice.labels.grid import Coordinate, Grid, choose_name, own_labels, ti
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.labels.sources import index_labels
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.options import as_integer
+from jaxlattice.lattice.options import Shape, as_integer
 from jaxlattice.numerics.tracing import is_traced
 
 
@@ -26,14 +26,18 @@ class Horizon(NamedTuple):
     @property
     def past(self) -> tuple[slice, ...]:
         """The index of the old cells in the extended field."""
-        own = slice(self.steps, None) if self.is_backward else slice(self.side)
-        return (slice(None),) * self.axis + (own,)
+        old = slice(self.steps, None) if self.is_backward else slice(self.side)
+        return (slice(None),) * self.axis + (old,)
 
     @property
     def future(self) -> tuple[slice, ...]:
         """The index of the new cells, the nearest first."""
-        own = slice(self.steps - 1, None, -1) if self.is_backward else slice(self.side, None)
-        return (slice(None),) * self.axis + (own,)
+        new = slice(self.steps - 1, None, -1) if self.is_backward else slice(self.side, None)
+        return (slice(None),) * self.axis + (new,)
+
+    def past_shape(self, shape: Shape) -> Shape:
+        """Return the shape of the old cells, given that of the extended field."""
+        return (*shape[: self.axis], self.side, *shape[self.axis + 1 :])
 
 
 def take_horizon(field: Field, steps: int, axis: int | str) -> Horizon:
@@ -67,8 +71,8 @@ def _later_labels(grid: Grid, horizon: Horizon) -> np.ndarray:
         later = scale.restore(scale.numbers[0] - step * ahead)
     else:
         later = scale.restore(scale.numbers[-1] + step * ahead)
-    own = own_labels(grid, axis)
-    is_whole = labels.dtype.kind in "iuf" and (own is None or own.dtype.kind != "f")
+    given = own_labels(grid, axis)
+    is_whole = labels.dtype.kind in "iuf" and (given is None or given.dtype.kind != "f")
     return later.round().astype(np.int64) if is_whole else later
 
 

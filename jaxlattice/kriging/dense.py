@@ -1,71 +1,176 @@
-"""Kriging a small field exactly, from one factor of its covariance matrix."""
+"""The direct solver: exact kriging by a Cholesky factor, or by Levinson's recursion."""
 
 import contextlib
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxlattice.kriging.equations import Solver
-from jaxlattice.kriging.result import Prediction, finish, kriging_status
+from jaxlattice.gaussian.exact import ExactGaussian
+from jaxlattice.kriging.continuation import Horizon
+from jaxlattice.kriging.problem import KrigingProblem, Settings
+from jaxlattice.kriging.result import Prediction
+from jaxlattice.kriging.trend import solve_normal_equations, trend_correction
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.lags import between_cells, lag_numbers
+from jaxlattice.lattice.lags import between_cells, longest_lags, resize_lags
+from jaxlattice.lattice.status import Status, failed_if
+from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.models.torus import exact_covariances
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import dot, invert_positive, solve_if_regular
+from jaxlattice.numerics.linalg import dot, solve_if_regular, working_dtype
 from jaxlattice.trends.design import Design
-from jaxlattice.trends.least_squares import detrend
 
-# Up to this size the factor takes no longer than the iterations and their simulated fields.
-_MOST_CELLS = 1024
-# JAX's own kind of context, so that what a user has compiled is traced again when it changes.
+# The targets are taken in batches, whose weights have at most this many entries.
+_BATCH_ENTRIES = 2**23
+# This is JAX's own kind of context, so that what a user has compiled is traced again when it
+# changes.
 _IS_ALLOWED = jax.make_user_context(True)
 
-
-def suits(field: Field) -> bool:
-    return field.size <= _MOST_CELLS and _IS_ALLOWED.value
+# From right-hand sides to their solutions, and whether the matrix is regular.
+_Solve = Callable[[Array], tuple[Array, Array]]
 
 
 def allowed(is_allowed: bool) -> contextlib.AbstractContextManager[None]:
-    """A saved study that estimated its variances has to go on so, to give the same numbers."""
+    """Return a context that says whether `krige` may choose this solver by default.
+
+    A saved study that estimated its variances has to go on doing so, to give the same numbers.
+    """
     return contextlib.nullcontext() if is_allowed else _IS_ALLOWED(False)
 
 
+def is_allowed() -> bool:
+    return _IS_ALLOWED.value
+
+
+class _Batch(NamedTuple):
+    """The universal kriging of some targets, and where rounding leaves it accurate."""
+
+    mean: Array
+    variance: Array
+    is_accurate: Array
+
+
 @local_jit(static_argnums=(3, 4))
-def krige_densely(
-    spectrum: Spectrum, field: Field, design: Design, solver: Solver, include_nugget: bool
-) -> tuple[Prediction, Array]:
-    """Return the prediction, and whether rounding leaves it accurate."""
-    data, covariances = detrend(field, design), exact_covariances(spectrum, solver.torus)
-    variance = covariances[solver.torus.max_lag]
-    nugget = 0.0 if include_nugget else spectrum.nugget() / variance
-    mask, numbers = jnp.asarray(field.mask).reshape(-1), lag_numbers(field.shape)
-    matrix = between_cells(covariances / variance, numbers[:, None], numbers[None])
-    identity, eps = jnp.eye(field.size), float(jnp.finfo(matrix.dtype).eps)
-    values, regressors = data.values.reshape(-1), data.regressors.reshape(-1, field.size)
+def krige_directly(
+    spectrum: Spectrum,
+    field: Field,
+    design: Design,
+    settings: Settings,
+    has_fallback: bool,
+    gaps: Array | None = None,
+) -> Prediction:
+    """Return the exact prediction, with the status `SINGULAR` if rounding spoils it.
+
+    Given the `gaps` in the past of a series, it uses the recursion. If the caller `has_fallback`,
+    it gives up sooner, and the numbers that it then returns are finite but meaningless.
+    """
+    problem = KrigingProblem(spectrum, field, design, settings)
+    if gaps is None:
+        least_pivot = _epsilon() / settings.tolerance if has_fallback else 0.0
+        solve = _cholesky_solver(problem, least_pivot)
+    else:
+        solve = _levinson_solver(problem, gaps)
+    krige_batch = functools.partial(_krige_batch, problem, solve, has_fallback)
+
+    targets, regressors = map(problem.at_targets, (problem.numbers, problem.regressors))
+    count = -(-problem.at_sources(problem.numbers).size * targets.size // _BATCH_ENTRIES)
+    if count == 1:
+        found = krige_batch(targets, regressors)
+    else:
+        # The last batch is made up with the first targets.
+        batches = np.resize(np.arange(targets.size), (count, -(-targets.size // count)))
+        stacked = lax.map(lambda some: krige_batch(targets[some], regressors[:, some]), batches)
+        found = _Batch(*(part.reshape(-1)[: targets.size] for part in stacked))
+    is_spoiled = (problem.at_targets(problem.wanted) & ~found.is_accurate).any()
+    return problem.prediction(
+        problem.on_lattice(found.mean),
+        problem.on_lattice(found.variance),
+        "direct",
+        failed_if(is_spoiled, Status.SINGULAR),
+    )
+
+
+def _epsilon() -> float:
+    return float(np.finfo(working_dtype()).eps)
+
+
+def _cholesky_solver(problem: KrigingProblem, least_pivot: float) -> _Solve:
+    numbers, observed = map(problem.at_sources, (problem.numbers, problem.observed))
+    matrix = between_cells(problem.correlations, numbers[:, None], numbers[None])
     # A gap becomes an independent cell whose value is zero, which gets no weight.
-    among = jnp.where(mask[:, None] & mask[None], matrix, identity)
-    noise = jnp.asarray(np.random.default_rng(0).standard_normal((field.size, 1)), float)
-    targets = jnp.concatenate([matrix - nugget * identity, regressors.T, noise], axis=1)
-    targets = jnp.where(mask[:, None], targets, 0)
-    solved, regular = solve_if_regular(among, targets, eps / solver.tolerance)
-    weights, solved_regressors, solved_noise = jnp.split(solved, [field.size, len(solved.T) - 1], 1)
-    error = 1 - nugget - (weights * targets[:, : field.size]).sum(0)
+    matrix = jnp.where(observed[:, None] & observed[None], matrix, jnp.eye(len(numbers)))
+    return lambda columns: solve_if_regular(matrix, columns, least_pivot)
 
-    trend_cov = invert_positive(dot(regressors, solved_regressors))[0]
-    unexplained = regressors - dot(regressors, weights)
-    mean = dot(values, weights) + dot(values, solved_regressors, trend_cov, unexplained)
-    from_trend = (dot(trend_cov, unexplained) * unexplained).sum(0)
 
-    wanted = ~mask if include_nugget else jnp.ones_like(mask)
-    # Rounding grows with the weights. It moves a mean most if the data are as rough as noise.
-    size = 1 + (weights**2).sum(0)
-    variance_holds = eps * size < error / 1000
-    mean_holds = eps**2 * size * (solved_noise**2).sum() < error / 100**2
-    accurate = regular & ((variance_holds & mean_holds) | ~wanted).all()
-    status = kriging_status(data, spectrum, covariances / variance)
-    mean = data.surface + jnp.where(wanted, mean, values).reshape(field.shape)
-    total = jnp.where(wanted, error + from_trend, 0).reshape(field.shape)
-    return finish(field, design, mean, variance * total, status), accurate | (status != 0)
+def _levinson_solver(problem: KrigingProblem, gaps: Array) -> _Solve:
+    values, observed = map(problem.at_sources, (problem.values, problem.observed))
+    past = problem.data._replace(values=values, mask=observed, columns=None)
+    correlations = resize_lags(problem.correlations, longest_lags(values.shape))
+    _, precision = ExactGaussian.of(past, gaps, ()).invert(correlations)
+
+    def solve(columns: Array) -> tuple[Array, Array]:
+        return jnp.where(observed[:, None], precision.times(columns.T).T, 0), jnp.asarray(True)
+
+    return solve
+
+
+def _krige_batch(
+    problem: KrigingProblem,
+    solve: _Solve,
+    has_fallback: bool,
+    targets: Array,
+    target_regressors: Array,
+) -> _Batch:
+    """Krige the cells whose `lag_numbers` are the `targets`."""
+    sources, observed = map(problem.at_sources, (problem.numbers, problem.observed))
+    values, regressors = map(problem.at_sources, (problem.values, problem.regressors))
+    cross = between_cells(problem.correlations, sources[:, None], targets[None])
+    if not problem.settings.include_nugget:
+        cross -= problem.nugget * (sources[:, None] == targets[None])
+    noise = jnp.asarray(np.random.default_rng(0).standard_normal((len(sources), 1)), float)
+    columns = jnp.where(observed[:, None], jnp.concatenate([cross, regressors.T, noise], 1), 0)
+    solved, is_regular = solve(columns)
+    weights, solved_regressors, solved_noise = jnp.split(
+        solved, [len(targets), len(targets) + len(regressors)], axis=1
+    )
+    cross = columns[:, : len(targets)]
+    simple_variance = 1 - problem.nugget - (weights * cross).sum(0)
+
+    trend = solve_normal_equations(
+        dot(regressors, solved_regressors), dot(values, solved_regressors)
+    )
+    correction = trend_correction(trend, target_regressors - dot(regressors, weights))
+
+    # Rounding grows with the weights.
+    rounding = _epsilon() * (1 + (weights**2).sum(0))
+    if (horizon := problem.settings.horizon) is None:
+        # It moves a mean most if the data are as rough as noise.
+        squared_shift = rounding * _epsilon() * (solved_noise**2).sum()
+        is_accurate = rounding < simple_variance / 1000
+        is_accurate &= squared_shift < simple_variance / 100**2
+    else:
+        excess = _excess_variance(problem, horizon, weights, cross)
+        simple_variance = jnp.maximum(simple_variance + excess, 0)
+        is_accurate = jnp.abs(excess) + rounding < 0.02 * (simple_variance + correction.variance)
+    mean = dot(values, weights) + correction.mean
+    variance = jnp.maximum(simple_variance, 0) + correction.variance
+    if not has_fallback:
+        mean, variance = (jnp.where(is_regular, part, jnp.nan) for part in (mean, variance))
+    return _Batch(mean, variance, is_regular & is_accurate)
+
+
+def _excess_variance(
+    problem: KrigingProblem, horizon: Horizon, weights: Array, cross: Array
+) -> Array:
+    """Return λ′(Σλ − c), which makes the variance that of the weights λ as they were computed.
+
+    It is zero but for rounding, of which Levinson's recursion has more than a factor has.
+    """
+    shape = horizon.past_shape(problem.shape)
+    matrix = toeplitz(resize_lags(problem.correlations, longest_lags(shape)))
+    products = matrix.times(weights.T.reshape(-1, *shape)).reshape(weights.T.shape)
+    return (weights * (products.T - cross)).sum(0)

@@ -17,7 +17,7 @@ class Fold(NamedTuple):
     left: np.ndarray
 
 
-def hide_like(gaps: np.ndarray, observed: np.ndarray, count: int) -> Iterator[Fold]:
+def folds_like_gaps(gaps: np.ndarray, observed: np.ndarray, count: int) -> Iterator[Fold]:
     """Yield so many sets of observed cells that lie under shifted copies of the gaps.
 
     A set has about a sixth of the observed cells, so the rest of the field looks much as it did.
@@ -31,7 +31,7 @@ def hide_like(gaps: np.ndarray, observed: np.ndarray, count: int) -> Iterator[Fo
         hidden = _some_holes(hidden, min(total // 6, _MOST_HIDDEN), max(total // 3, 1), rng)
         yield Fold(hidden, observed & ~hidden)
         if ends:
-            yield _forecast(observed, ends[number % len(ends)], rng)
+            yield _forecast_fold(observed, ends[number % len(ends)], rng)
 
 
 def _under_copies(cells: np.ndarray, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -49,15 +49,15 @@ def _some_holes(hidden: np.ndarray, enough: int, most: int, rng: np.random.Gener
     """Return whole holes, picked at random until they have `enough` cells; cut at `most`."""
     holes, count = scipy.ndimage.label(hidden)
     numbers = np.flatnonzero(hidden)
-    turns = rng.permutation(count)[holes.ravel()[numbers] - 1]
-    order = np.argsort(turns, kind="stable")
-    last = turns[order[min(enough, len(order) - 1)]]
+    priorities = rng.permutation(count)[holes.ravel()[numbers] - 1]
+    order = np.argsort(priorities, kind="stable")
+    last = priorities[order[min(enough, len(order) - 1)]]
     kept = np.zeros(hidden.size, bool)
-    kept[numbers[order[turns[order] <= last][:most]]] = True
+    kept[numbers[order[priorities[order] <= last][:most]]] = True
     return kept.reshape(hidden.shape)
 
 
-class _End(NamedTuple):
+class _OpenEnd(NamedTuple):
     """Gaps that reach `steps` beyond the data. `places` has each cell's index towards them."""
 
     places: np.ndarray
@@ -65,7 +65,7 @@ class _End(NamedTuple):
     steps: int
 
 
-def _open_ends(gaps: np.ndarray, observed: np.ndarray) -> list[_End]:
+def _open_ends(gaps: np.ndarray, observed: np.ndarray) -> list[_OpenEnd]:
     ends = []
     for axis, index in enumerate(np.ix_(*map(range, gaps.shape))):
         others = tuple(other for other in range(gaps.ndim) if other != axis)
@@ -73,11 +73,11 @@ def _open_ends(gaps: np.ndarray, observed: np.ndarray) -> list[_End]:
         for places in index, -index:
             seen = np.sort(places[has_data])
             if (steps := places[has_gaps].max() - seen[-1]) > 0 and len(seen) > 2:
-                ends.append(_End(places, seen, steps))
+                ends.append(_OpenEnd(places, seen, steps))
     return ends
 
 
-def _forecast(observed: np.ndarray, end: _End, rng: np.random.Generator) -> Fold:
+def _forecast_fold(observed: np.ndarray, end: _OpenEnd, rng: np.random.Generator) -> Fold:
     """Cut the data off somewhere in their later half, and hide what follows."""
     places, seen, steps = end
     first = seen[rng.integers(len(seen) // 2, max(len(seen) - steps + 1, len(seen) * 2 // 3 + 1))]

@@ -60,8 +60,8 @@ class Pyramid:
             (levels == 0)[:, None] | (squared > (self.ball**2).sum(1).max())
         )
         if earlier:
-            rank, own = self.rank[found], self.rank[cell]
-            usable &= (rank > own) | ((rank == own) & (found < cell))
+            rank, cell_rank = self.rank[found], self.rank[cell]
+            usable &= (rank > cell_rank) | ((rank == cell_rank) & (found < cell))
         index = first_true(usable.reshape(-1), count)
         return found.reshape(-1).at[index].get(mode="fill", fill_value=self.none)
 

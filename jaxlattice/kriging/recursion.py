@@ -1,6 +1,6 @@
 """Prediction by a half-plane autoregression (Gupta & Hidalgo 2021, section 3)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.inference.result import Fit
-from jaxlattice.kriging.result import (
-    OWN_TREND,
-    Prediction,
-    data_status,
-    finish,
-    take_gaps,
-    with_labels,
-)
+from jaxlattice.kriging.arguments import DEFAULT_TREND, take_arguments
+from jaxlattice.kriging.result import Prediction, data_status, in_data_units, with_labels
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, OrderLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags
@@ -44,7 +38,7 @@ def predict(
     *,
     order: OrderLike | None = None,
     mask: MaskLike | None = None,
-    trend: TrendLike = OWN_TREND,
+    trend: TrendLike = DEFAULT_TREND,
 ) -> Prediction:
     """Fill the gaps of a field by a one-sided recursion. NaN beyond an edge are gaps too.
 
@@ -63,7 +57,7 @@ def predict(
     >>> print(forecast.mean.round(3), forecast.variance.round(3))
     [1. 4. 2. 1.] [0.   0.   1.   1.25]
     """
-    spectrum, field, design = take_gaps(spectrum, x, mask, trend)
+    spectrum, field, design = take_arguments(spectrum, x, mask, trend)
     spectrum = spectrum.resolved()
     if isinstance(spectrum, Autoregression) and order is None:
         box = tuple((int(np.abs(spectrum.lags).max()),) * 2 for _ in field.shape)
@@ -92,22 +86,23 @@ def _half_planes(first: HalfPlane) -> list[HalfPlane]:
 def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Prediction:
     data, ndim = detrend(field, design), spectrum.ndim
     mask = jnp.asarray(field.mask)
-    own = spectrum if isinstance(spectrum, Autoregression) else None
-    planes = _half_planes(own.plane if own else HalfPlane.usual(ndim))
+    given = spectrum if isinstance(spectrum, Autoregression) else None
+    planes = _half_planes(given.plane if given else HalfPlane.usual(ndim))
     found = [factor_in(spectrum, plane, require_lags(plane, box)) for plane in planes]
-    factors = [own or found[0][0], *(factor for factor, _, _ in found[1:])]
+    computed, statuses, losses = zip(*found, strict=True)
+    factors = [given or computed[0], *computed[1:]]
     # Cutting an estimate off removes noise. Cutting a known spectrum off adds error.
     noisy = getattr(spectrum, "ordinates", None) is not None
-    excess = [1 if noisy or (own and i == 0) else loss for i, (_, _, loss) in enumerate(found)]
-    grid = _Grid(field.shape, mask, factors)
+    excess = [1 if noisy or (given and i == 0) else loss for i, loss in enumerate(losses)]
+    lattice = _PaddedField(field.shape, mask, factors)
 
     def run(best: tuple[Array, Array], job: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
         number, offsets, coefficients, loss = job
         walk = lax.switch(
             number,
-            [lambda p=p: grid.walks(p) for plane in planes for p in (plane, plane.mirrored())],
+            [lambda p=p: lattice.walks(p) for plane in planes for p in (plane, plane.mirrored())],
         )
-        mean, spread = grid.recursion(data.values, walk[0], walk[1], offsets, coefficients)
+        mean, spread = lattice.recursion(data.values, walk[0], walk[1], offsets, coefficients)
         variance = spread * loss * factors[0].innovation_variance
         # A later half-plane has to be clearly better, so that rounding never chooses.
         better = variance < jnp.where(number == 0, 1.05, 0.99) * best[1]
@@ -117,7 +112,7 @@ def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Pred
     padded = lambda vector: jnp.pad(vector, (0, width - len(vector)))
     jobs = (
         jnp.arange(2 * len(factors)),
-        jnp.stack([padded(sign * grid.offsets(f.lags)) for f in factors for sign in (1, -1)]),
+        jnp.stack([padded(sign * lattice.offsets(f.lags)) for f in factors for sign in (1, -1)]),
         jnp.repeat(jnp.stack([padded(f.coefficients) for f in factors]), 2, axis=0),
         jnp.repeat(jnp.array(excess, float), 2),
     )
@@ -127,13 +122,8 @@ def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Pred
         run, (jnp.zeros(field.shape), jnp.full(field.shape, total)), jobs
     )
     mean = data.surface + jnp.where(mask, data.values, mean)
-    return finish(
-        field,
-        design,
-        mean,
-        jnp.where(mask, 0, variance),
-        first_failure(data_status(data), found[0][1]),
-    )
+    status = first_failure(data_status(data), statuses[0])
+    return in_data_units(field, design, mean, jnp.where(mask, 0, variance), status, "recursion")
 
 
 class _Walk(NamedTuple):
@@ -144,10 +134,10 @@ class _Walk(NamedTuple):
     active: Array
 
 
-class _Grid:
+class _PaddedField:
     """The field in one flat array, with a margin of gaps and beyond that a border of zeros."""
 
-    def __init__(self, shape: Shape, mask: Any, factors: list[Autoregression]) -> None:
+    def __init__(self, shape: Shape, mask: Array, factors: list[Autoregression]) -> None:
         reach = np.abs([lag for factor in factors for lag in factor.lags]).max(0)
         margin = np.where(reach > 0, np.maximum(reach, _MARGINS.get(len(shape), 2)), 0)
         self.widths = [(width, width) for width in (margin + reach).tolist()]
@@ -202,8 +192,8 @@ class _Grid:
             % colours
         )
         colour = jnp.where(gaps.active, jnp.broadcast_to(colour, shape).reshape(-1), -1)
-        signs = jax.random.rademacher(jax.random.key(0), (size, 1), float)
-        combs = jnp.where(colour[:, None] == jnp.arange(colours)[None], signs, 0)
+        components = jax.random.rademacher(jax.random.key(0), (size, 1), float)
+        combs = jnp.where(colour[:, None] == jnp.arange(colours)[None], components, 0)
         # One more column stands for all that lies beyond the margin.
         sent = jnp.concatenate([combs, (~self.domain).reshape(-1, 1).astype(float)], axis=1)
         passed, free = (
@@ -241,11 +231,11 @@ def _solve(known: Array, walk: _Walk, offsets: Array, coefficients: Array) -> Ar
     """
     order, count, active = walk
 
-    def forward(_: Any, known: Array) -> Array:
+    def forward(_: object, known: Array) -> Array:
         step = lambda i, y: y.at[order[i]].add(dot(coefficients, y[order[i] - offsets]))
         return lax.fori_loop(0, count, step, known)
 
-    def backward(_: Any, known: Array) -> Array:
+    def backward(_: object, known: Array) -> Array:
         def step(i: Array, y: Array) -> Array:
             cell = order[count - 1 - i]
             return y.at[cell - offsets].add(jnp.outer(coefficients, y[cell]))

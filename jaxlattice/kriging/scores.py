@@ -10,7 +10,7 @@ import scipy
 from jaxlattice.lattice.options import normal_quantile
 from jaxlattice.numerics.text import Text, align
 
-HEADS = ("RMSE", "CRPS", "coverage")
+SCORE_NAMES = ("RMSE", "CRPS", "coverage")
 
 
 class Scores(NamedTuple):
@@ -33,7 +33,7 @@ class Scores(NamedTuple):
         return cls(len(errors), rmse, float(crps.mean()), float(covered.mean()))
 
     def texts(self) -> list[str]:
-        """Return the entries under `HEADS`."""
+        """Return the entries under `SCORE_NAMES`."""
         return [f"{self.rmse:#.4g}", f"{self.crps:#.4g}", f"{self.coverage:.1%}"]
 
 
@@ -83,7 +83,7 @@ class CrossValidation:
             "\n".join(
                 [
                     f"Cross-validation, {self.method}, on {scores.cells:,} cells",
-                    *align([HEADS, scores.texts()], 0),
+                    *align([SCORE_NAMES, scores.texts()], 0),
                     f"Standardised errors: mean {np.nanmean(z):.3f}, standard deviation "
                     f"{np.nanstd(z):.3f}, the largest {z[worst]:.1f} at index {worst}",
                 ]

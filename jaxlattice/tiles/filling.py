@@ -1,124 +1,129 @@
-"""`fill` for a field in tiles: it learns at once, and fills when its result is computed."""
+"""The gaps of a field in tiles, as `fill` sees them. They are filled lazily."""
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlattice.estimators.fit import fit
-from jaxlattice.estimators.vecchia import progress
-from jaxlattice.filling.automatic import learn
-from jaxlattice.filling.holes import choose_gaps, cube_time_axis
-from jaxlattice.filling.outliers import describe_wild, wild_cells_in_tiles
-from jaxlattice.filling.result import (
-    EXACT,
-    Account,
-    Filled,
-    Normal,
-    given_account,
-    lacking_cautions,
-    nothing_to_fill,
-    require_enough,
+from jaxlattice.filling.holdout import hidden_patches, holdout_windows
+from jaxlattice.filling.holes import Where, choose_gaps
+from jaxlattice.filling.outliers import (
+    MOST_NAMED,
+    MOST_SAMPLED,
+    Limits,
+    ValueSample,
+    WildCells,
+    beyond_limits,
 )
+from jaxlattice.filling.result import Account, Filled, NormalPredictions, Outcome
 from jaxlattice.filling.transforms import Transform, lognormal_cautions
-from jaxlattice.filling.trials import hidden_patches
-from jaxlattice.inference.result import Fit
-from jaxlattice.kriging.krige import report
-from jaxlattice.kriging.result import Prediction, take_source
+from jaxlattice.kriging.patches.fields import PatchPlan
+from jaxlattice.kriging.patches.solver import plan_kriging
+from jaxlattice.kriging.problem import Options
+from jaxlattice.kriging.result import report_status
 from jaxlattice.kriging.scores import Scores
-from jaxlattice.labels.grid import Grid, bare_grid
+from jaxlattice.labels.grid import bare_grid
+from jaxlattice.lattice.aliases import MaskLike, TrendLike
 from jaxlattice.lattice.status import Status
-from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.alerts import warn
+from jaxlattice.numerics.progress import Announce
 from jaxlattice.numerics.threads import one_blas_thread
-from jaxlattice.tiles.field import TiledField
+from jaxlattice.tiles.field import Tile, TiledField
 from jaxlattice.tiles.first_pass import take_tiled
-from jaxlattice.tiles.kriging import among_data, plan_kriging, take_scene
-from jaxlattice.tiles.scenes import Painter, Scene
-from jaxlattice.tiles.statistics import TileStatistics
+from jaxlattice.tiles.holes import TiledMasks
+from jaxlattice.tiles.intake import dask_runner
+from jaxlattice.tiles.kriging import TiledPatchField, among_data, usable_statistics
 
-Source = Model | Fit | Spectrum
-
-
-def fill_tiles(
-    field: TiledField, model: Source | None, mask: Any, trend: Any, where: Any, scale: Transform
-) -> Filled:
-    ndim = None if model is None else (model.model if isinstance(model, Fit) else model).ndim
-    # Some candidates are not identified, and the rounding of float32 would decide where they end.
-    recipe = field.recipe._replace(forward=scale.forward, x64=field.recipe.x64 or model is None)
-    field = dataclasses.replace(field, recipe=recipe)
-    whole = field = take_tiled(field, trend, ndim, mask)
-    data = field.data()
-    grid = dataclasses.replace(field.labels.grid, values=data) if field.labels else bare_grid(data)
-    wanted = None if where is None else choose_gaps(grid, where, field.labels, field.runner)
-    if model is None:
-        # The candidates have no parameters for an axis of one cell.
-        field, wanted = field.squeezed(), None if wanted is None else wanted.squeeze()
-    digest, scene = take_scene(field, model if isinstance(model, Fit) else None, wanted)
-    cautions = lacking_cautions(scene.lacking)
-    if scene.wanted:
-        count, wildest = wild_cells_in_tiles(whole.without_trend())
-        cautions += [describe_wild(grid, wildest, count)] if count else []
-        if isinstance(model, Model | None):
-            require_enough(digest.count, digest.terms)
-
-    status, (lowest, highest) = Status.OK, digest.first_pass.extremes
-    is_exact = isinstance(model, Model | None) and digest.status == Status.CONSTANT_FIELD.value
-    if is_exact or not scene.wanted:
-        layers = scene.by_trend(lowest if lowest == highest else digest.first_pass.detrender.level)
-        account = EXACT if scene.wanted else nothing_to_fill(digest.has_gaps)
-    elif model is None:
-        layers, account = _by_candidates(digest, scene, grid)
-    else:
-        layers, account, status = _by_model(model, digest, scene, trend)
-    cautions += account.cautions
-    for caution in cautions:
-        warn(caution)
-    left = digest.size - digest.count - scene.wanted
-    account = account._replace(cautions=tuple(cautions), filled=scene.wanted, left=left)
-
-    if model is None:
-        layers = layers[:, *(slice(None) if side > 1 else None for side in whole.shape)]
-    finished = layers.map_blocks(
-        functools.partial(_finish, scale, highest), dtype=float, meta=layers
-    )
-    normal = Normal(layers[1], layers[2], scale, None)
-    return Filled(
-        finished[1], finished[2], jnp.int32(status.value), grid, normal=normal, account=account
-    )
+if TYPE_CHECKING:
+    import dask.array as da
 
 
-def _by_candidates(digest: TileStatistics, scene: Scene, grid: Grid) -> tuple[Any, Account]:
-    time_axis = cube_time_axis(grid)
-    if time_axis is not None:
-        time_axis -= grid.shape[:time_axis].count(1)
-    with progress("fill", digest.size) as announce:
-        lesson = learn(digest, digest.first_pass.design, scene.trials(), time_axis, announce)
-    painter = Painter(lesson.pooler, lesson.sizes, digest.first_pass.extremes)
-    return scene.painted(painter, lesson.tables), lesson.account_up_to(scene.farthest())
+class TiledGaps:
+    """`Gaps` whose predictions are the lazy layers of a `TiledPatchField`."""
+
+    def __init__(
+        self,
+        x: TiledField,
+        ndim: int | None,
+        mask: MaskLike | None,
+        trend: TrendLike,
+        where: Where,
+        scale: Transform,
+    ) -> None:
+        # Some candidates are not identified, and the rounding of float32 would decide where their
+        # fits end.
+        recipe = x.recipe._replace(forward=scale.forward, x64=x.recipe.x64 or ndim is None)
+        self.tiled = tiled = take_tiled(dataclasses.replace(x, recipe=recipe), trend, ndim, mask)
+        self.scale, data = scale, tiled.data()
+        self.grid = dataclasses.replace(x.labels.grid, values=data) if x.labels else bare_grid(data)
+        chosen = None
+        if where is not None:
+            chosen = choose_gaps(self.grid, where, x.labels, TiledMasks(x.runner))
+        if ndim is None:
+            tiled, chosen = tiled.squeezed(), None if chosen is None else chosen.squeeze()
+        self.statistics = usable_statistics(tiled)
+        self.design = self.statistics.design
+        self.patch_field = TiledPatchField(self.statistics, chosen)
+        self.wanted_count = int(self.patch_field.wanted_counts.sum())
+        self.gap_count = self.statistics.size - self.statistics.count
+        self.lacking_count = self.patch_field.lacking_count
+
+    def wild_cells(self) -> WildCells:
+        return wild_cells_in_tiles(self.tiled.without_trend())
+
+    def unfilled(self) -> "da.Array":
+        return self.patch_field.predict_by_trend(0.0)
+
+    def by_trend(self) -> "da.Array | None":
+        if self.statistics.status != Status.CONSTANT_FIELD.value:
+            return None
+        lowest, highest = self.patch_field.extremes
+        level = lowest if lowest == highest else self.statistics.first_pass.detrender.level
+        return self.patch_field.predict_by_trend(level)
+
+    def by_patches(self, plan: PatchPlan, announce: Announce) -> "da.Array":
+        return self.patch_field.predict(plan)
+
+    def by_spectrum(self, spectrum: Spectrum) -> "Outcome[da.Array]":
+        plan, status = plan_kriging(spectrum, self.patch_field, Options())
+        report_status(status)
+        account = Account(scores=self._scores(plan))
+        return Outcome(self.patch_field.predict(plan), account, "patches", status)
+
+    @one_blas_thread()
+    def _scores(self, plan: PatchPlan) -> Scores | None:
+        errors, variances = [], []
+        sizes = plan.sizes._replace(neighbours=plan.neighbours)
+        for data, patch in hidden_patches(holdout_windows(self.patch_field), sizes):
+            found = plan.predictor.predict(data, plan.tables, patch)
+            errors.append(data.values[*patch.targets] - found.mean)
+            variances.append(found.variance)
+        if not errors:
+            return None
+        return Scores.of(np.concatenate(errors), np.sqrt(np.concatenate(variances)))
+
+    def assemble(self, outcome: "Outcome[da.Array]") -> Filled:
+        layers = outcome.predictions
+        if self.statistics.shape != self.grid.shape:
+            layers = layers[:, *(slice(None) if side > 1 else None for side in self.grid.shape)]
+        _, highest = self.patch_field.extremes
+        take_back = functools.partial(_take_back, self.scale, highest)
+        _, mean, variance = layers.map_blocks(take_back, dtype=float, meta=layers)
+        return Filled(
+            mean=mean,
+            variance=variance,
+            status=jnp.int32(outcome.status.value),
+            source=self.grid,
+            method=outcome.method,
+            normal=NormalPredictions(layers[1], layers[2], self.scale, None),
+            account=outcome.account,
+        )
 
 
-def _by_model(
-    model: Source, digest: TileStatistics, scene: Scene, trend: Any
-) -> tuple[Any, Account, Status]:
-    source = fit(model, digest) if isinstance(model, Model) else model  # type: ignore[arg-type]
-    painter, tables, status = plan_kriging(take_source(source, trend)[0], scene)
-    report(Prediction(jnp.zeros(()), jnp.zeros(()), jnp.int32(status.value)))
-    errors, variances, kriger = [], [], painter.predictor
-    with one_blas_thread():
-        sizes = painter.sizes._replace(neighbours=kriger.neighbours)
-        for data, patch in hidden_patches(scene.trials(), sizes):
-            mean, variance = kriger.predict(data, tables, patch)
-            errors.append(data.values[*patch.targets] - mean)
-            variances.append(variance)
-    scores = Scores.of(np.concatenate(errors), np.concatenate(variances) ** 0.5) if errors else None
-    return scene.painted(painter, tables), given_account(source, scores), status
-
-
-def _finish(scale: Transform, highest: float, layers: np.ndarray) -> np.ndarray:
+def _take_back(scale: Transform, highest: float, layers: np.ndarray) -> np.ndarray:
     """Take a tile's predictions back to the data's scale, and put the data among them."""
     layers, cells = layers.copy(), ~np.isnan(layers[1])
     mean, variance = layers[1:, cells]
@@ -127,3 +132,44 @@ def _finish(scale: Transform, highest: float, layers: np.ndarray) -> np.ndarray:
             warn(f"in a tile: {caution}")
     layers[1:, cells] = scale.moments(mean, variance)
     return among_data(layers)
+
+
+def in_chunks(filled: Filled) -> Filled:
+    """Return a result with chunked arrays, for a chunked field that was small enough to load."""
+    chunked, normal = dask_runner().chunked, filled.normal
+    mean, variance = np.full((2, *filled.mean.shape), np.nan)
+    mean[normal.cells], variance[normal.cells] = normal.mean, normal.variance
+    return dataclasses.replace(
+        filled,
+        mean=chunked(filled.mean),
+        variance=chunked(filled.variance),
+        normal=NormalPredictions(chunked(mean), chunked(variance), normal.transform, None),
+    )
+
+
+def wild_cells_in_tiles(field: TiledField) -> WildCells:
+    """Set the limits from a sample of every tile, and then find the cells beyond them."""
+    cuts = field.tiling(2, 2, layers=4).cuts()
+    job = field.job("sampling values", _sample_values, cuts, max(MOST_SAMPLED // len(cuts), 1))
+    samples = field.runner.collect(job)
+    limits = Limits.of(ValueSample(*map(np.concatenate, zip(*samples, strict=True))))
+    if limits is None:
+        return WildCells(0, np.zeros((len(field.shape), 0), int))
+    job = field.job("looking for wild cells", _wild_in_tile, cuts, limits)
+    found, deviations = zip(*field.runner.collect(job), strict=True)
+    order = np.argsort(-np.concatenate(deviations), kind="stable")
+    wildest = np.concatenate([wild.wildest for wild in found], 1)[:, order[:MOST_NAMED]]
+    return WildCells(sum(wild.total for wild in found), wildest)
+
+
+def _sample_values(tile: Tile, most: int) -> ValueSample:
+    return ValueSample.of(tile.values, most)
+
+
+def _wild_in_tile(tile: Tile, limits: Limits) -> tuple[WildCells, np.ndarray]:
+    """Return the wild cells in a tile's core, and how far the wildest lie from the median."""
+    cells = beyond_limits(tile.values, limits)
+    cells = cells[:, (tile.core.within(tile.window).depths(cells) >= 0).all(0)]
+    wildest = cells[:, :MOST_NAMED]
+    deviations = np.abs(tile.values[*wildest] - limits.median)
+    return WildCells(cells.shape[1], wildest + tile.window.low[:, None]), deviations

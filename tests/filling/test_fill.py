@@ -13,7 +13,7 @@ from scipy import integrate, stats
 
 import jaxlattice as jl
 from jaxlattice.filling.calibration import calibrate
-from jaxlattice.filling.mixture import Opinions, choose_weights, pool
+from jaxlattice.filling.pooling import CandidatePredictions, choose_weights, pool
 from jaxlattice.filling.transforms import take_transform
 from jaxlattice.models import arma, exponential
 
@@ -193,6 +193,7 @@ def test_with_a_model_it_is_fit_and_krige():
     for result in jl.fill(x, exponential(1), trend="linear"), jl.fill(x, fit):
         assert_allclose([result.mean, result.std], [expected.mean, expected.std], atol=1e-9)
         assert_allclose(result.fits[0].params["length"], fit.params["length"])
+        assert result.method == expected.method == "direct"
     assert np.flatnonzero(np.isnan(jl.fill(x, fit, where=1).mean)).tolist() == [5, 6, 7]
 
 
@@ -221,16 +222,16 @@ def test_roots_come_back_with_the_moments_of_their_squares(mean, std):
 def test_the_weights_go_to_the_best_mixture():
     # The errors have variances 1, 4 and 100, so the best weights are as 1 : 1/4 : 1/100.
     means, ones = np.array([[1], [2], [10]]) * ref.noise(3, 20_000), np.ones((3, 20_000))
-    opinions = Opinions(means, ones, 0 * ones, np.array([ones, ones]), *ones)
-    weights = pool(opinions, choose_weights(opinions, 0 * ones[0], 20_000)).weights[:, 0]
+    predictions = CandidatePredictions(means, ones, 0 * ones, np.array([ones, ones]), *ones)
+    weights = pool(predictions, choose_weights(predictions, 0 * ones[0], 20_000)).weights[:, 0]
     assert_allclose(weights, np.array([100, 25, 1]) / 126, atol=0.015)
 
 
-def test_calibration_finds_the_sign_that_tells():
-    signs = np.exp(ref.noise(3, 20_000))
-    variance = 7 * signs[1]
-    found = calibrate(signs, np.sqrt(variance) * ref.noise(20_000, seed=1), 20_000)
-    assert rms(np.log(found.variance(signs) / variance)) < 0.1
+def test_calibration_finds_the_component_that_tells():
+    components = np.exp(ref.noise(3, 20_000))
+    variance = 7 * components[1]
+    found = calibrate(components, np.sqrt(variance) * ref.noise(20_000, seed=1), 20_000)
+    assert rms(np.log(found.variance(components) / variance)) < 0.1
 
 
 def test_fields_with_nothing_to_learn():

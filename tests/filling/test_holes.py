@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from jaxlattice.filling.holes import choose_gaps, cube_time_axis
 from jaxlattice.filling.outliers import describe_wild, wild_cells
-from jaxlattice.kriging.folds import hide_like
+from jaxlattice.kriging.folds import folds_like_gaps
 from jaxlattice.labels.alignment import as_grid, take_labels
 
 MAP = np.array([list(row) for row in ["ss.....", "s..aa..", ".b.aa..", ".......", "....e.."]])
@@ -46,7 +46,7 @@ def test_in_a_volume_a_corner_is_not_inner():
 def test_a_gap_beyond_the_data_is_tried_as_a_forecast():
     gaps = np.zeros((40, 5), bool)
     gaps[:6] = True
-    for hidden, left in list(hide_like(gaps, ~gaps, 4))[1::2]:
+    for hidden, left in list(folds_like_gaps(gaps, ~gaps, 4))[1::2]:
         rows = np.flatnonzero(hidden.any(1))
         assert len(rows) == 6
         assert np.flatnonzero(left.any(1)).tolist() == list(range(rows[-1] + 1, 40))
@@ -81,7 +81,7 @@ def test_time_is_the_axis_with_dates_or_the_odd_one():
 @given(st.sampled_from([(400,), (61, 48), (9, 14, 11)]), st.floats(0.1, 4), st.floats(0.01, 0.95))
 def test_hidden_cells_are_observed_and_leave_most(shape, width, missing):
     observed = ref.blobs(shape, width, missing)
-    folds = list(hide_like(~observed, observed, 3))
+    folds = list(folds_like_gaps(~observed, observed, 3))
     assert 0 < folds[0].hidden.sum() <= observed.sum() / 3
     for hidden, left in folds:
         assert observed[hidden | left].all()
@@ -91,7 +91,7 @@ def test_hidden_cells_are_observed_and_leave_most(shape, width, missing):
 def test_hidden_cells_have_the_shape_of_the_gaps():
     gaps = np.zeros((200, 170), bool)
     gaps[30:33, 50:61] = True
-    holes = ndimage.find_objects(ndimage.label(next(hide_like(gaps, ~gaps, 1)).hidden)[0])
+    holes = ndimage.find_objects(ndimage.label(next(folds_like_gaps(gaps, ~gaps, 1)).hidden)[0])
     assert len(holes) > 50
     assert np.median([gaps[hole].shape for hole in holes], 0).tolist() == [3, 11]
 
@@ -100,11 +100,11 @@ def test_hidden_cells_have_the_shape_of_the_gaps():
 def test_wild_cells_are_found_and_cliffs_and_heavy_tails_are_not(shape):
     x = ndimage.gaussian_filter(ref.noise(*shape), 2) + 5 * (np.indices(shape)[0] > 4)
     x[~ref.blobs(shape, 1, 0.1)] = np.nan
-    assert not wild_cells(x).size
-    assert not wild_cells(ref.noise(*shape) ** 2).size
+    assert not wild_cells(x).total
+    assert not wild_cells(ref.noise(*shape) ** 2).total
     cells = np.argwhere(ndimage.binary_erosion(np.isfinite(x)))[[40, 170]]
     x[tuple(cells.T)] += [-90, 45]
-    assert wild_cells(x).T.tolist() == cells.tolist()
+    assert wild_cells(x).wildest.T.tolist() == cells.tolist()
 
 
 def test_a_block_of_missing_codes_is_located_by_its_labels():

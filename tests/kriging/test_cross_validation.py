@@ -36,7 +36,7 @@ def test_leave_one_out_is_kriging_without_each_cell():
 def test_a_large_field_leaves_one_out_of_each_patch(monkeypatch):
     x = np.where(ref.blobs((45, 38), 3), ref.dependent_field(45, 38), np.nan)
     exact = jl.cross_validate(SPECTRUM, x)
-    monkeypatch.setattr(cross_validation, "_MOST_EXACT", 600)
+    monkeypatch.setattr(cross_validation, "MAX_CELLS", 600)
     local = jl.cross_validate(SPECTRUM, x)
     assert_allclose(local.std, exact.std, rtol=0.01)
     assert np.nanmax(abs(local.standardized - exact.standardized)) < 0.2

@@ -82,6 +82,7 @@ def test_a_map_with_gaps_and_a_trend_equals_the_dense_solution(axis):
     new = lambda flat: np.take(flat.reshape(padded.shape), [-3, -2, -1], axis)
     assert_allclose(ahead.mean, new(mean))
     assert_allclose(ahead.variance, new(np.diag(cov)))
+    assert ahead.method == "direct"
 
 
 @extended
@@ -93,6 +94,7 @@ def test_a_long_series_with_gaps_equals_the_kalman_filter(missing):
     expected = sm.tsa.SARIMAX(x, order=(1, 0, 1)).filter([0.9, 0.6, 4]).get_forecast(7)
     assert_allclose(ahead.mean, expected.predicted_mean, atol=1e-6)
     assert_allclose(ahead.std, expected.se_mean, rtol=1e-6)
+    assert ahead.method == ("direct" if missing < 0.1 else "iterative")
 
 
 @extended

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from reference import KEY
 
 import jaxlattice as jl
-from jaxlattice.kriging.dense import krige_densely
-from jaxlattice.kriging.krige import take_solver
-from jaxlattice.kriging.result import take_gaps
+from jaxlattice.kriging.arguments import take_arguments
+from jaxlattice.kriging.dense import krige_directly
+from jaxlattice.kriging.problem import Options, take_settings
 from jaxlattice.models import arma, exponential, matern, squared_exponential, white_noise
 
 AR = arma(ar=[(0, 1), (1, 0)])(ar=[0.4, 0.3], sigma=2)
@@ -187,13 +187,13 @@ def test_a_small_field_is_exact_or_is_left_to_the_iteration(x64):
     gaps, cells = np.isnan(x).ravel(), ref.distances(np.ones(x.shape, bool))
     for length in np.geomspace(0.5, 4, 16):
         with jax.enable_x64(x64):
-            spectrum, field, design = take_gaps(
+            spectrum, field, design = take_arguments(
                 squared_exponential(2)(length=length, sigma=1), x, None, "constant"
             )
-            solver = take_solver(spectrum, field, None, 1, None)
-            found, accurate = jax.device_get(krige_densely(spectrum, field, design, solver, True))
-        direct.append(accurate)
-        if accurate:
+            settings = take_settings(spectrum, field, Options())
+            found = jax.device_get(krige_directly(spectrum, field, design, settings, True))
+        direct.append(found.converged)
+        if found.converged:
             mean, cov = ref.dense_kriging(
                 np.exp(-((cells / length) ** 2) / 2), x, np.ones((130, 1))
             )

@@ -11,15 +11,17 @@ from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 from jaxlattice.filling.holes import choose_gaps
-from jaxlattice.filling.outliers import wild_cells, wild_cells_in_tiles
+from jaxlattice.filling.outliers import wild_cells
 from jaxlattice.gaussian.groups import group_cells
 from jaxlattice.gaussian.ordering import Window
-from jaxlattice.kriging.rims import Rims, Sizes, gap_depths, thinned_level
+from jaxlattice.kriging.patches.layout import PatchLayout, PatchSizes, gap_depths, thinned_level
 from jaxlattice.labels.alignment import as_grid
 from jaxlattice.lattice.boxes import Box
 from jaxlattice.tiles import pattern_counts as census
 from jaxlattice.tiles import thinned
 from jaxlattice.tiles.field import Recipe, TiledField
+from jaxlattice.tiles.filling import wild_cells_in_tiles
+from jaxlattice.tiles.holes import TiledMasks
 from jaxlattice.tiles.intake import dask_runner
 from jaxlattice.tiles.tiling import choose_tiling
 
@@ -34,7 +36,9 @@ def test_holes_are_joined_across_tiles(shape, seed, most):
     gaps = ref.noise(*shape, seed=seed) > 0
     grid = as_grid(ragged(np.where(gaps, np.nan, 1.0), seed), lazy=True)
     with tiles_of(60):
-        small, inner = (choose_gaps(grid, w, None, dask_runner()) for w in (most, "inner"))
+        small, inner = (
+            choose_gaps(grid, w, None, TiledMasks(dask_runner())) for w in (most, "inner")
+        )
     holes = ndimage.label(gaps)[0]
     assert_array_equal(small, gaps & (np.bincount(holes.ravel()) <= most)[holes])
     assert_array_equal(inner, gaps & ndimage.binary_fill_holes(~gaps.squeeze()).reshape(shape))
@@ -45,7 +49,7 @@ def test_a_cubes_sea_is_the_same_in_tiles(where):
     x = np.where(ref.noise(8, 20, 17) > 1, np.nan, ref.noise(8, 20, 17, seed=1).cumsum(0))
     x[:, ~ref.blobs((20, 17), 1)] = np.nan
     with tiles_of(500):
-        found = choose_gaps(as_grid(ragged(x), lazy=True), where, None, dask_runner())
+        found = choose_gaps(as_grid(ragged(x), lazy=True), where, None, TiledMasks(dask_runner()))
         assert_array_equal(found, choose_gaps(as_grid(x), where, None))
     assert 0 < found.sum() < np.isnan(x).sum()
 
@@ -70,20 +74,20 @@ def test_the_census_keeps_the_patterns_that_a_field_in_memory_does(shape, most):
 def test_a_window_finds_the_neighbours_that_the_whole_field_does(shape):
     observed, sizes = (
         ref.blobs(shape, 30 / len(shape) ** 1.5, 0.5),
-        Sizes(4, 1, 1, 40, 2),
+        PatchSizes(4, 1, 1, 40, 2),
     )
     # From the far side of this sea the few candidates call for a second search.
     observed[shape[0] // 3 :] = False
     with tiles_of(1):
-        whole, compared = Rims(observed, ~observed, sizes), 0
+        whole, compared = PatchLayout(observed, ~observed, sizes), 0
         level, margin = thinned_level(shape), thinned.halo(sizes, 40, shape)
         keys = thinned.window_keys(observed, gap_depths(~observed), Box.of(shape), shape, level)
         coarse = thinned.coarse_levels(keys[-1], shape, level)
         cuts = choose_tiling(shape, observed.size // 8, margin, margin, align=4).cuts()
         for core, window in cuts:
             window = window.widened(0, shape)
-            flags = thinned.Flags(observed[window.slices], ~observed[window.slices])
-            own = thinned.window_rims(flags, window, shape, coarse, sizes)
+            seen = observed[window.slices]
+            own = thinned.window_layout(seen, ~seen, window, shape, coarse, sizes)
             boxes = own.boxes(core)
             for box in boxes[:: len(boxes) // 10 + 1]:
                 found, expected = own.patch(box), whole.patch(box)
@@ -100,7 +104,7 @@ def test_wild_cells_are_found_on_the_faces_of_tiles_too():
     with tiles_of(2**10):
         count, cells = wild_cells_in_tiles(tiled(x))
     assert (count, cells.T.tolist()) == (3, [[32, 24], [31, 5], [0, 47]])
-    assert_array_equal(cells, wild_cells(x))
+    assert_array_equal(cells, wild_cells(x).wildest)
 
 
 def test_a_map_that_holds_for_all_times_is_not_copied_for_each():

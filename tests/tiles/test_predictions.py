@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxlattice as jl
-from jaxlattice.filling import trials
-from jaxlattice.kriging import large, tables
-from jaxlattice.kriging.rims import Sizes
+from jaxlattice.filling import holdout
+from jaxlattice.kriging.patches import covariances, solver
+from jaxlattice.kriging.patches.layout import PatchSizes
 from jaxlattice.models import exponential, matern, separable, white_noise
 
 extended = pytest.mark.extended
@@ -21,10 +21,14 @@ extended = pytest.mark.extended
 @pytest.fixture(autouse=True)
 def _small_patches(monkeypatch):
     """The usual ones would need halos as large as these fields."""
-    sizes = {1: Sizes(32, 4, 8, 64, 32), 2: Sizes(8, 2, 1, 64, 5), 3: Sizes(4, 1, 1, 200, 2)}
-    monkeypatch.setattr(large, "usual_sizes", lambda shape, season=0: sizes[len(shape)])
-    monkeypatch.setattr(large, "_MOST_NEIGHBOURS", 256)
-    monkeypatch.setattr(trials, "_PATCHES", 120)
+    sizes = {
+        1: PatchSizes(32, 4, 8, 64, 32),
+        2: PatchSizes(8, 2, 1, 64, 5),
+        3: PatchSizes(4, 1, 1, 200, 2),
+    }
+    monkeypatch.setattr(solver, "usual_sizes", lambda shape, season=0: sizes[len(shape)])
+    monkeypatch.setattr(solver, "_MOST_NEIGHBOURS", 256)
+    monkeypatch.setattr(holdout, "_PATCHES", 120)
 
 
 def assert_agree(found, expected):
@@ -35,6 +39,7 @@ def assert_agree(found, expected):
     unknown = np.asarray(expected.std) > 0
     assert unknown.any()
     assert found.status == expected.status
+    assert found.method == expected.method == "patches"
     assert (np.abs(mean - expected.mean)[unknown] < 0.05 * expected.std[unknown]).all()
     assert_allclose(std, expected.std, 0.01)
     assert_allclose(mean[~unknown], np.asarray(expected.mean)[~unknown], 1e-12)
@@ -57,10 +62,17 @@ def assert_agree(found, expected):
 @pytest.mark.filterwarnings("ignore:this large field was kriged")
 def test_kriging_is_that_in_memory(spectrum, shape, options, monkeypatch):
     # The rim of the hole is then beyond the table of covariances.
-    monkeypatch.setattr(tables, "_FIRST_ENTRIES", 61 ** len(shape))
+    monkeypatch.setattr(covariances, "_FIRST_ENTRIES", 61 ** len(shape))
     x = with_holes(ref.noise(*shape).cumsum(0) / 5)
     with tiles_of(2**12):
         assert_agree(jl.krige(spectrum, ragged(x), **options), jl.krige(spectrum, x, **options))
+
+
+@pytest.mark.parametrize("options", [{"method": "direct"}, {"method": "iterative"}, {"draws": 8}])
+def test_only_patches_work_in_tiles(options):
+    x = ragged(with_holes(ref.noise(60, 50)))
+    with tiles_of(2**10), pytest.raises(ValueError, match="chunked field is too large"):
+        jl.krige(exponential(2)(length=3, sigma=1), x, **options)
 
 
 @extended
@@ -96,10 +108,12 @@ def test_a_gap_with_no_covariate_stays_empty_and_labels_are_kept():
     ],
 )
 def test_covariances_beyond_a_lean_table_are_right(spectrum, monkeypatch):
-    monkeypatch.setattr(tables, "_FIRST_ENTRIES", 21**2)
+    monkeypatch.setattr(covariances, "_FIRST_ENTRIES", 21**2)
     mask = ref.noise(45, 30) > 1
     expected = ref.covariance_matrix(np.asarray(spectrum.autocovariance((44, 29))), mask.shape)
-    found = tables.Tables([spectrum], mask.shape, lean=True).matrix(np.array(mask.nonzero()))
+    found = covariances.CovarianceTables([spectrum], mask.shape, lean=True).matrix(
+        np.array(mask.nonzero())
+    )
     assert_allclose(found, expected[np.ix_(mask.ravel(), mask.ravel())], atol=1e-9)
 
 

@@ -1,8 +1,8 @@
-"""Kriging variances from a thousand neighbours, which a whole patch of cells shares.
+"""Upper bounds of the variances, from a thousand neighbours that a whole block of cells shares.
 
-A smooth field in a large hole is told by the values, slopes and curvatures all along the rim. So
+A smooth field in a large hole depends on the values, slopes and curvatures all along the rim. So
 the neighbours are all the cells close by, and a sample of the others that thins out with their
-distance from the patch and from the nearest gap.
+distance from the block and from the nearest gap.
 """
 
 import itertools
@@ -16,10 +16,11 @@ from jaxlattice.lattice.lags import between_cells, lag_numbers
 from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.linalg import by_precision, dot, solve_positive
 
-# By the number of dimensions: a patch's side, and its neighbours.
+# By the number of dimensions: a block's side, and the number of its neighbours.
 _SIZES = {1: (256, 512), 2: (20, 1024), 3: (8, 2048)}
-_DEEPEST = 8
-# The cubes of the neighbours' number, summed over the patches, that are worth waiting for.
+_MAX_DEPTH = 8
+# The most operations that are worth waiting for. Beyond them there are no bounds, and the status
+# then tells whether the estimated variances are accurate.
 _MOST_WORK = 2.0**41
 
 
@@ -32,10 +33,10 @@ def _depths(wanted: Array) -> Array:
             depths, 1 + lax.reduce_window(depths, jnp.inf, lax.min, window, steps, "SAME")
         )
 
-    return jnp.maximum(lax.fori_loop(0, _DEEPEST, spread, jnp.where(wanted, 0.0, _DEEPEST)), 1)
+    return jnp.maximum(lax.fori_loop(0, _MAX_DEPTH, spread, jnp.where(wanted, 0.0, _MAX_DEPTH)), 1)
 
 
-def patch_variances(
+def variance_bounds(
     correlations: Array, mask: Array, wanted: Array, nugget: Array | float
 ) -> Array:
     """Return upper bounds of the wanted variances, less `nugget`; ones if that takes too long."""
@@ -65,12 +66,14 @@ def patch_variances(
 
     needed = jax.vmap(lambda corner: lax.dynamic_slice(wanted, corner, sides).any())(corners)
     needed &= needed.sum().astype(float) * (float(count) ** 3 + 64.0 * mask.size) <= _MOST_WORK
-    patch = jax.checkpoint(
+    solve_if_needed = jax.checkpoint(
         lambda corner, need: lax.cond(any_lane(need), solve, lambda _: jnp.ones(sides), corner)
     )
 
-    def place(variances: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
-        found = jnp.where(item[1], patch(*item), lax.dynamic_slice(variances, item[0], sides))
-        return lax.dynamic_update_slice(variances, found, item[0]), None
+    def place(variances: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        corner, need = block
+        before = lax.dynamic_slice(variances, corner, sides)
+        found = jnp.where(need, solve_if_needed(corner, need), before)
+        return lax.dynamic_update_slice(variances, found, corner), None
 
     return lax.scan(place, jnp.ones(shape), (corners, needed))[0]

@@ -1,4 +1,4 @@
-"""The cells to predict, in patches, and for each patch the observed cells that tell most of it.
+"""The cells to predict, in patches, and for each patch the observed cells that tell most about it.
 
 Those are the cells close by, and a sample of the others that thins out with their distance from
 the patch and from the nearest gap. The sample comes from copies of the field that are thinned to
@@ -9,7 +9,7 @@ All this is on the host, and depends on the mask alone.
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,16 +20,19 @@ from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.chunks import is_large
 
 # Cells further than this from a gap count as equally far.
-DEEPEST = 12
+MAX_DEPTH = 12
 # A key holds a cell's depth, and in these low bits its number.
 _NUMBER_BITS = 40
 _NO_KEY = np.iinfo(np.int64).max
+# The longest lag that the neighbours in a series are made to cover.
 LONGEST_SEASON = 400
-# By the number of dimensions, the level of the thinned copy; and the most blocks that it has.
-_LEVELS, _MOST_BLOCKS = {1: 8, 2: 4, 3: 3}, 2**22
+# The level of the thinned copy, by the number of dimensions. It is higher if the copy would
+# otherwise have too many blocks.
+_LEVELS = {1: 8, 2: 4, 3: 3}
+_MOST_BLOCKS = 2**22
 
 
-class Sizes(NamedTuple):
+class PatchSizes(NamedTuple):
     """How to cut patches.
 
     Attributes:
@@ -51,13 +54,13 @@ class Sizes(NamedTuple):
         return int(self.search * max(count / self.neighbours, 1) ** (1 / ndim))
 
 
-def usual_sizes(shape: Shape, season: int = 0) -> Sizes:
+def usual_sizes(shape: Shape, season: int = 0) -> PatchSizes:
     """Return the sizes for a lattice. A series' neighbours span up to three of its `season`."""
     if is_series(shape):
         margin = max(min(3 * season, LONGEST_SEASON) + 8, 32)
-        return Sizes(max(128, margin), 16, margin, max(320, 9 * margin // 2), max(256, margin))
-    by_rank = {2: Sizes(16, 4, 2, 256, 16), 3: Sizes(6, 1, 1, 448, 4)}
-    return by_rank.get(sum(side > 1 for side in shape), Sizes(4, 1, 1, 640, 2))
+        return PatchSizes(max(128, margin), 16, margin, max(320, 9 * margin // 2), max(256, margin))
+    by_rank = {2: PatchSizes(16, 4, 2, 256, 16), 3: PatchSizes(6, 1, 1, 448, 4)}
+    return by_rank.get(sum(side > 1 for side in shape), PatchSizes(4, 1, 1, 640, 2))
 
 
 def thinned_level(shape: Shape) -> int:
@@ -66,6 +69,13 @@ def thinned_level(shape: Shape) -> int:
     while level < len(shapes) and math.prod(shapes[level]) > _MOST_BLOCKS:
         level += 1
     return min(level, len(shapes) - 1)
+
+
+def block_counts(flags: np.ndarray, side: int | Shape) -> np.ndarray:
+    """Return the sums over blocks of this side."""
+    for axis, step in reversed(list(enumerate(np.broadcast_to(side, flags.ndim)))):
+        flags = np.add.reduceat(flags, np.arange(0, flags.shape[axis], step), axis, np.int64)
+    return flags
 
 
 class Patch(NamedTuple):
@@ -80,23 +90,32 @@ class Patch(NamedTuple):
     blend: np.ndarray
 
 
-class Levels(NamedTuple):
-    """Each cell's depth, each level's representatives or −1, and each cell's highest level.
+class ThinnedLevels(NamedTuple):
+    """The observed cells, thinned at level k to one representative for each block of side 2**k.
 
-    A large field has a `thinned` copy at some level, and below that a patch sees only nearby.
+    Attributes:
+        depths: each cell's distance from the nearest wanted one.
+        numbers: for each level from 1, the flat index of each block's representative, or −1.
+        ranks: the highest level at which each cell is a representative.
+        thinned: for a large field, the level of its thinned copy. At finer levels a patch sees
+            only the cells nearby, as it would in a tile.
     """
 
-    depths: Any
-    numbers: list[Any]
-    ranks: Any
+    depths: np.ndarray
+    numbers: list[np.ndarray]
+    ranks: np.ndarray
     thinned: int = 0
 
 
-class Rims:
-    """The patches of the `wanted` cells of one mask. In a tile, the arrays are `View`s."""
+class PatchLayout:
+    """The patches of the `wanted` cells of one mask."""
 
     def __init__(
-        self, observed: Any, wanted: Any, sizes: Sizes, levels: Levels | None = None
+        self,
+        observed: np.ndarray,
+        wanted: np.ndarray,
+        sizes: PatchSizes,
+        levels: ThinnedLevels | None = None,
     ) -> None:
         self.observed, self.wanted, self.sizes = observed, wanted, sizes
         found = levels or _thin(observed, gap_depths(wanted))
@@ -129,9 +148,10 @@ class Rims:
 
     @property
     def _close(self) -> int:
-        return min(self.sizes.margin, DEEPEST)
+        return min(self.sizes.margin, MAX_DEPTH)
 
     def patch(self, box: Box, neighbours: int | None = None) -> Patch:
+        """Return the wanted cells in and just around a box, with their neighbours."""
         overlap = self.sizes.overlap
         targets = box.widened(overlap, self.wanted.shape).cells(self.wanted)
         ramps = np.minimum((box.depths(targets) + overlap + 0.5) / max(2 * overlap, 0.5), 1)
@@ -166,7 +186,7 @@ class Rims:
         rings = []
         for ring in self._rings(box, count, first):
             rings.append(ring)
-            if sum(own.shape[1] for own in rings[:-2]) >= count:
+            if sum(inner.shape[1] for inner in rings[:-2]) >= count:
                 break
         return np.concatenate(rings, 1)
 
@@ -195,7 +215,7 @@ def _jitter(cells: np.ndarray) -> np.ndarray:
 def gap_depths(wanted: np.ndarray) -> np.ndarray:
     """Return each cell's distance from a wanted one, from 1 to `DEEPEST`; a diagonal step is 1."""
     depths, reached = np.ones(wanted.shape, np.uint8), wanted.copy()
-    for _ in range(1, DEEPEST):
+    for _ in range(1, MAX_DEPTH):
         for axis in range(wanted.ndim):
             lines = np.moveaxis(reached, axis, 0)
             lines[1:] |= lines[:-1]
@@ -204,7 +224,9 @@ def gap_depths(wanted: np.ndarray) -> np.ndarray:
     return depths
 
 
-def nearness_keys(observed: np.ndarray, depths: np.ndarray, steps: Iterable[Any]) -> np.ndarray:
+def nearness_keys(
+    observed: np.ndarray, depths: np.ndarray, steps: Iterable[np.ndarray]
+) -> np.ndarray:
     """Return keys that are least for the first of the observed cells that are nearest to a gap.
 
     The `steps`, one array for each axis, add up to the cells' numbers.
@@ -233,12 +255,12 @@ def halvings(keys: np.ndarray) -> Iterator[np.ndarray]:
         yield keys
 
 
-def _thin(observed: np.ndarray, depths: np.ndarray) -> Levels:
+def _thin(observed: np.ndarray, depths: np.ndarray) -> ThinnedLevels:
     shape = observed.shape
     steps = map(np.multiply, Box.of(shape).indices(), strides(shape))
     keys = halvings(nearness_keys(observed, depths, steps))
     numbers = list(map(key_numbers, itertools.islice(keys, len(sublattices(shape)) - 1)))
     ranks = np.zeros(shape, np.uint8)
-    for own in numbers:
-        ranks.reshape(-1)[own[own >= 0]] += 1
-    return Levels(depths, numbers, ranks, thinned_level(shape) if is_large(shape) else 0)
+    for representatives in numbers:
+        ranks.reshape(-1)[representatives[representatives >= 0]] += 1
+    return ThinnedLevels(depths, numbers, ranks, thinned_level(shape) if is_large(shape) else 0)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from jaxlattice.kriging.rims import Rims, usual_sizes
+from jaxlattice.kriging.patches.layout import PatchLayout, usual_sizes
 
 
 @given(
@@ -14,12 +14,12 @@ from jaxlattice.kriging.rims import Rims, usual_sizes
 )
 def test_patches_share_out_the_gaps_and_have_all_the_cells_beside_them(shape, width, missing):
     observed = ref.blobs(shape, width, missing)
-    rims, owners = Rims(observed, ~observed, usual_sizes(shape)), np.zeros(shape, int)
-    for box in rims.boxes():
+    layout, owners = PatchLayout(observed, ~observed, usual_sizes(shape)), np.zeros(shape, int)
+    for box in layout.boxes():
         own, chosen = np.zeros((2, *shape), bool)
         own[tuple(box.cells(~observed))] = True
         owners += own
-        neighbours, targets, blend = rims.patch(box)
+        neighbours, targets, blend = layout.patch(box)
         chosen[tuple(neighbours)] = True
         assert chosen.sum() == neighbours.shape[1] >= min(observed.sum(), 20)
         assert observed[chosen].all()
@@ -33,5 +33,5 @@ def test_patches_share_out_the_gaps_and_have_all_the_cells_beside_them(shape, wi
 def test_a_patch_far_from_all_data_finds_them():
     observed = np.zeros((700, 530), bool)
     observed[:20, :25] = True
-    rims = Rims(observed, ~observed, usual_sizes(observed.shape))
-    assert rims.patch(rims.boxes()[-1]).neighbours.shape[1] >= 50
+    layout = PatchLayout(observed, ~observed, usual_sizes(observed.shape))
+    assert layout.patch(layout.boxes()[-1]).neighbours.shape[1] >= 50

@@ -1,5 +1,7 @@
 """Kriging by patches, on fields that are small enough for the dense solution."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -7,16 +9,12 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import jaxlattice as jl
-from jaxlattice.kriging import krige as kriging
-from jaxlattice.kriging import large, tables
-from jaxlattice.kriging.rims import Sizes
+from jaxlattice.kriging import methods
+from jaxlattice.kriging.patches import covariances, solver
+from jaxlattice.kriging.patches.layout import PatchSizes
 from jaxlattice.models import arma, exponential, matern, white_noise
 
-
-@pytest.fixture(autouse=True)
-def _every_field_is_too_large(monkeypatch):
-    monkeypatch.setattr(kriging, "_LARGE", 0)
-    monkeypatch.setattr(kriging, "_TOO_LARGE", 0)
+krige = functools.partial(jl.krige, method="patches")
 
 
 def drawn(covariance, mask):
@@ -66,7 +64,7 @@ def test_patches_lose_little_beside_the_dense_solution(spectrum, covariance, sha
     matrix, x = drawn(covariance, ref.blobs(shape, 5))
     design = np.column_stack([np.ones(x.size), *np.indices(shape).reshape(len(shape), -1)])
     x += 5 + np.indices(shape)[0]
-    result = jl.krige(spectrum, x, trend="linear", include_nugget=not nugget)
+    result = krige(spectrum, x, trend="linear", include_nugget=not nugget)
     assert_nearly_best(result, matrix, x, design, nugget)
 
 
@@ -78,12 +76,12 @@ def test_a_rare_level_and_a_missing_covariate_in_float32():
     design = np.column_stack([np.ones(x.size), rough.ravel(), rare.ravel()])
     with jax.enable_x64(False):
         spectrum = exponential(2)(length=20, sigma=1)
-        result = jl.krige(spectrum, x, trend={"rough": rough, "rare": np.where(rare, "yes", "no")})
+        result = krige(spectrum, x, trend={"rough": rough, "rare": np.where(rare, "yes", "no")})
         gap = tuple(np.argwhere(np.isnan(x))[9])
         rough[gap] = np.nan
-        lacking = jl.krige(spectrum, x, trend={"rough": rough})
+        lacking = krige(spectrum, x, trend={"rough": rough})
         with pytest.raises(ValueError, match="collinear"):
-            jl.krige(spectrum, x, trend={"a": rough, "b": 3 * rough + 1})
+            krige(spectrum, x, trend={"a": rough, "b": 3 * rough + 1})
         assert result.mean.dtype == np.float32
         assert_nearly_best(result, matrix, x, design)
     assert np.argwhere(np.isnan(lacking.mean)).tolist() == [list(gap)]
@@ -91,9 +89,9 @@ def test_a_rare_level_and_a_missing_covariate_in_float32():
 
 @pytest.mark.parametrize(("length", "grows"), [(0.5, False), (30, True)])
 def test_the_table_of_covariances_grows_unless_they_have_died_out(length, grows, monkeypatch):
-    monkeypatch.setattr(tables, "_FIRST_ENTRIES", 41**2)
+    monkeypatch.setattr(covariances, "_FIRST_ENTRIES", 41**2)
     mask = ref.noise(90, 15) > 1
-    found = tables.Tables([exponential(2)(length=length, sigma=1)], mask.shape)
+    found = covariances.CovarianceTables([exponential(2)(length=length, sigma=1)], mask.shape)
     expected = np.exp(-ref.distances(mask) / length)
     assert_allclose(found.matrix(np.array(mask.nonzero())), expected, atol=1e-12)
     assert found.reach == (89 if grows else 28, 14)
@@ -102,7 +100,7 @@ def test_the_table_of_covariances_grows_unless_they_have_died_out(length, grows,
 def test_a_large_hole_has_no_seams():
     mask = np.hypot(*np.indices((90, 84)) - 42) > 36
     x = np.where(mask, ref.noise(90, 84).cumsum(0).cumsum(1), np.nan)
-    result = jl.krige(exponential(2)(length=100, sigma=60), x)
+    result = krige(exponential(2)(length=100, sigma=60), x)
     inside = np.s_[20:64, 24:60]
     bends = np.abs(np.diff(result.mean[inside], 2, axis=0)) / result.std[inside][1:-1]
     assert bends.max() < 0.02
@@ -115,9 +113,10 @@ def test_where_patches_do_not_reach_the_whole_solve_is_used_or_the_status_says(m
     x = ref.noise(40, 64)
     x[20, 31] = np.nan
     with pytest.warns(RuntimeWarning, match="patch by patch"):
-        assert jl.krige(spectrum, x, trend="none").status == jl.Status.APPROXIMATE
-    monkeypatch.setattr(kriging, "_TOO_LARGE", 10**6)
+        assert krige(spectrum, x, trend="none").status == jl.Status.APPROXIMATE
+    monkeypatch.setattr(methods, "_MOST_ITERATED", 0)
     result = jl.krige(spectrum, x, trend="none")
+    assert result.method == "iterative"
     assert_allclose(result.mean[20, 31], 0.9 / 1.81 * (x[20, 1] + x[20, 61]), rtol=1e-5)
 
 
@@ -127,11 +126,11 @@ def test_a_very_smooth_field_gets_more_neighbours_or_says_that_they_are_too_few(
     mask = np.hypot(*np.indices((57, 50)) - 25) > 20
     matrix, x = drawn(lambda r: (1 + s(r) + s(r) ** 2 / 3) * np.exp(-s(r)), mask)
     spectrum = matern(2)(length=30, nu=2.5, sigma=1)
-    monkeypatch.setattr(large, "usual_sizes", lambda shape: Sizes(8, 2, 1, 48, 8))
-    assert_nearly_best(jl.krige(spectrum, x), matrix, x, np.ones((x.size, 1)))
-    monkeypatch.setattr(large, "_MOST_NEIGHBOURS", 48)
+    monkeypatch.setattr(solver, "usual_sizes", lambda shape: PatchSizes(8, 2, 1, 48, 8))
+    assert_nearly_best(krige(spectrum, x), matrix, x, np.ones((x.size, 1)))
+    monkeypatch.setattr(solver, "_MOST_NEIGHBOURS", 48)
     with pytest.warns(RuntimeWarning, match="more cells would predict better"):
-        jl.krige(spectrum, x)
+        krige(spectrum, x)
 
 
 def test_a_covariance_that_is_none_is_refused():
@@ -139,4 +138,4 @@ def test_a_covariance_that_is_none_is_refused():
         lambda lags, s: s * (abs(lags[0]) < 4)
     )
     with pytest.raises(ValueError, match="positive definite"):
-        jl.krige(box(s=1), np.where(ref.blobs((90,), 2), ref.noise(90), np.nan))
+        krige(box(s=1), np.where(ref.blobs((90,), 2), ref.noise(90), np.nan))

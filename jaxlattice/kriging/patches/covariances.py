@@ -22,13 +22,19 @@ from jaxlattice.models.torus import TooFarError, autocovariance_from_density
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.precision import in_precision
 
-# A table's entries at first; those of all tables, beyond which a formula is used; and the limit.
-_FIRST_ENTRIES, _ROOMY_ENTRIES, _MOST_ENTRIES = 2**22, 2**26, 2**29
+# A table starts with at most this many entries.
+_FIRST_ENTRIES = 2**22
+# Beyond this many entries in all tables, a covariance that has a formula is evaluated instead.
+_ROOMY_ENTRIES = 2**26
+# No table grows beyond this.
+_MOST_ENTRIES = 2**29
+# Seasons are looked for up to this lag.
 _LONGEST_LINE = 2000
+# A formula is evaluated at so many lags at a time, so that it compiles once.
 _BATCH = 2**12
 
 
-class Lookup(NamedTuple):
+class MatrixLookup(NamedTuple):
     """Each spectrum's matrix between two sets of cells. The `far` entries are in no table."""
 
     tables: list[np.ndarray]
@@ -43,11 +49,12 @@ class Lookup(NamedTuple):
         return matrix
 
 
-class Tables:
+class CovarianceTables:
     """Some spectra's covariances at any lags that a lattice spans.
 
-    The short lags are in `flat`. At longer ones a covariance has died out, or the tables grow, or
-    its formula is evaluated. With `lean` they grow only if there is no formula.
+    `flat` has a table for each spectrum, with the lags up to `reach`. A covariance that has died
+    out by then is zero at longer lags. For one that `persists`, either the tables grow or its
+    formula is evaluated. With `lean` they grow only if there is no formula.
     """
 
     def __init__(
@@ -66,18 +73,18 @@ class Tables:
         sides = fitting_sides(tuple(2 * side - 1 for side in shape), _FIRST_ENTRIES)
         self._compute((np.array(sides) - 1) // 2)
 
-    def only(self, kept: list[int]) -> "Tables":
+    def only(self, kept: list[int]) -> "CovarianceTables":
         """Return the tables of the spectra with these numbers."""
         some = copy.copy(self)
         some.spectra = [self.spectra[k] for k in kept]
-        some.flat, some.lasts = [self.flat[k] for k in kept], [self.lasts[k] for k in kept]
+        some.flat, some.persists = [self.flat[k] for k in kept], [self.persists[k] for k in kept]
         return some
 
     def _compute(self, reach: np.ndarray) -> None:
         self.reach: Lag = tuple(reach.tolist())
         self.strides = np.array(strides(tuple(2 * reach + 1)))
         self.flat: list[np.ndarray] = []
-        self.lasts: list[bool] = []
+        self.persists: list[bool] = []
         with jax.enable_x64(True):
             for spectrum in self.spectra:
                 table = np.asarray(
@@ -88,9 +95,9 @@ class Tables:
                 if not (np.isfinite(half).all() and half[0] > 0):
                     raise ValueError(Status.INVALID_DENSITY.message)
                 self.flat.append(half)
-                self.lasts.append(self._lasts(np.abs(table) > 1e-7 * half[0]))
+                self.persists.append(self._persists(np.abs(table) > 1e-7 * half[0]))
 
-    def _lasts(self, notable: np.ndarray) -> bool:
+    def _persists(self, notable: np.ndarray) -> bool:
         """Return whether a covariance is notable in the outer half of the lags, if more exist."""
         return any(
             reach < side - 1 and np.moveaxis(notable, axis, 0)[: (reach + 1) // 2].any()
@@ -98,11 +105,11 @@ class Tables:
         )
 
     def _cover(self, span: np.ndarray) -> None:
-        while (span > self.reach).any() and any(self.lasts):
+        while (span > self.reach).any() and any(self.persists):
             reach = np.minimum(np.maximum(3 * span // 2, self.reach), longest_lags(self.shape))
             entries = lambda reach: math.prod((2 * reach + 1).tolist())
             if self.lean or entries(reach) * len(self.flat) > _ROOMY_ENTRIES:
-                if all(map(_has_formula, itertools.compress(self.spectra, self.lasts))):
+                if all(map(_has_formula, itertools.compress(self.spectra, self.persists))):
                     return
                 reach = np.minimum(reach, 2 * np.array(self.reach))
             if entries(reach) > _MOST_ENTRIES:
@@ -112,34 +119,34 @@ class Tables:
                 )
             self._compute(reach)
 
-    def lookup(self, these: np.ndarray, those: np.ndarray) -> Lookup:
+    def lookup(self, these: np.ndarray, those: np.ndarray) -> MatrixLookup:
         span = np.maximum(these.max(1) - those.min(1), those.max(1) - these.min(1))
         self._cover(span)
         places = (self.strides @ these)[:, None] - self.strides @ those
         np.abs(places, out=places)
         if (span <= self.reach).all():
-            return Lookup(self.flat, places)
+            return MatrixLookup(self.flat, places)
         axes = zip(these, those, self.reach, strict=True)
         far = functools.reduce(np.logical_or, (abs(a[:, None] - b) > most for a, b, most in axes))
         places[far] = len(self.flat[0]) - 1
-        if not any(self.lasts):
-            return Lookup(self.flat, places, far, [0.0] * len(self.flat))
+        if not any(self.persists):
+            return MatrixLookup(self.flat, places, far, [0.0] * len(self.flat))
         steps = strides(tuple(2 * span + 1))
         numbers = np.abs((steps @ these)[:, None] - steps @ those)[far]
         numbers, which = np.unique(numbers, return_inverse=True)
         lags = np.unravel_index(numbers + steps @ span, 2 * span + 1) - span[:, None]
         values = [
-            _by_formula(spectrum, lags)[which] if lasts else 0.0
-            for spectrum, lasts in zip(self.spectra, self.lasts, strict=True)
+            _by_formula(spectrum, lags)[which] if persists else 0.0
+            for spectrum, persists in zip(self.spectra, self.persists, strict=True)
         ]
-        return Lookup(self.flat, places, far, values)
+        return MatrixLookup(self.flat, places, far, values)
 
     def matrix(self, cells: np.ndarray) -> np.ndarray:
         """Return the first spectrum's matrix among cells that may lie all over the field."""
         return self.lookup(cells, cells).matrix(0)
 
     def seasons(self) -> list[int]:
-        """Return, for each axis, the longest lag on which a cell leans notably, along a line."""
+        """Return, for each axis, the longest lag that has a notable weight in kriging a line."""
         found = [0] * len(self.shape)
         for table in self.flat:
             for axis, (reach, stride) in enumerate(zip(self.reach, self.strides, strict=True)):

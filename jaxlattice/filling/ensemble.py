@@ -1,0 +1,193 @@
+"""`fill` with no model: fit the candidates, test them on hidden cells, and pool them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from jaxlattice.filling.calibration import AS_MODELLED, Calibration, calibrate
+from jaxlattice.filling.candidates import (
+    candidates,
+    fit_candidates,
+    has_many_terms,
+    stretched_copies,
+)
+from jaxlattice.filling.holdout import hidden_patches, holdout_windows
+from jaxlattice.filling.pooling import (
+    CandidatePredictions,
+    choose_weights,
+    needed_candidates,
+    pool,
+    predict_by_each,
+)
+from jaxlattice.filling.result import Account, CandidateScore
+from jaxlattice.inference.result import Fit
+from jaxlattice.kriging.patches.covariances import CovarianceTables
+from jaxlattice.kriging.patches.equations import HostField, Moments
+from jaxlattice.kriging.patches.fields import Excerpt, PatchField, PatchPlan
+from jaxlattice.kriging.patches.layout import Patch, thinned_level
+from jaxlattice.kriging.patches.solver import choose_sizes
+from jaxlattice.kriging.scores import Scores
+from jaxlattice.kriging.trend import TrendEstimate
+from jaxlattice.lattice.status import FIRST_ERROR, Status
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.numerics.chunks import is_large
+from jaxlattice.numerics.progress import Announce
+from jaxlattice.numerics.threads import one_blas_thread
+from jaxlattice.statistics.interface import FieldStatistics
+
+_NOT_CALIBRATED = (
+    "The trend has many terms, and was fitted to the hidden cells too. So the scores flatter, and "
+    "the variances are the models' own."
+)
+
+
+class _Member(NamedTuple):
+    """A spectrum in the pool, and the fit that it comes from."""
+
+    name: str
+    spectrum: Spectrum
+    fit: Fit
+    is_copy: bool = False
+
+
+class PooledKriging(NamedTuple):
+    """Predicts a patch by all the members, whose spectra are in the tables."""
+
+    trends: list[TrendEstimate[np.ndarray]]
+    log_weights: np.ndarray
+    calibration: Calibration
+
+    def predict(self, data: HostField, tables: CovarianceTables, patch: Patch) -> Moments:
+        pooled = pool(predict_by_each(data, tables, self.trends, patch), self.log_weights)
+        return Moments(pooled.mean, self.calibration.variance(pooled.components))
+
+
+class FittedEnsemble(NamedTuple):
+    """How to fill a field, and how that did on hidden cells."""
+
+    plan: PatchPlan
+    account: Account
+
+
+@one_blas_thread()
+def fit_ensemble(
+    field: FieldStatistics,
+    patch_field: PatchField,
+    time_axis: int | None,
+    announce: Announce,
+) -> FittedEnsemble:
+    """Fit the candidates to the whole field, and weight and calibrate them on hidden cells."""
+    windows = holdout_windows(patch_field)
+    if not windows:
+        raise ValueError("the data are too far apart to try candidates on them; pass a model")
+    members = _fit_members(field, windows, time_axis, announce)
+    spectra = [member.spectrum for member in members]
+    tables = CovarianceTables(spectra, field.shape, lean=patch_field.lean_tables)
+    trends = [_slopes(member.fit, windows[0].data) for member in members]
+    sizes = choose_sizes(tables).sizes
+
+    announce("cross-validation")
+    by_patch, truths = [], []
+    for data, patch in hidden_patches(windows, sizes):
+        by_patch.append(predict_by_each(data, tables, trends, patch))
+        truths.append(data.values[*patch.targets])
+    predictions, truth = CandidatePredictions.joined(by_patch), np.concatenate(truths)
+    # The errors in one patch count as one, and so do those of ten cells, or ten by ten.
+    effective_size = min(len(by_patch), int(field.count) / 10 ** min(len(field.shape), 2))
+
+    kept = list(range(len(members)))
+    if is_large(field.shape):
+        # Every member costs as much as a kriging of the field.
+        kept = needed_candidates(predictions, truth, effective_size)
+    log_weights = choose_weights(predictions.only(kept), truth, effective_size)
+    pooled = pool(predictions.only(kept), log_weights)
+    errors = truth - pooled.mean
+    if has_many_terms(field):
+        calibration, remark = AS_MODELLED, _NOT_CALIBRATED
+    else:
+        calibration, remark = calibrate(pooled.components, errors, effective_size), ""
+
+    mean_weights = np.zeros(len(members))
+    mean_weights[kept] = pooled.weights.mean(1)
+    account = Account(
+        _candidate_scores(members, predictions, truth, mean_weights),
+        Scores.of(errors, np.sqrt(calibration.variance(pooled.components))),
+        is_pooled=True,
+        remark=remark,
+        cautions=_depth_cautions(_farthest_gap(patch_field, windows), predictions.distance.max()),
+    )
+    predictor = PooledKriging([trends[k] for k in kept], log_weights, calibration)
+    # Far beyond the data, a candidate that never levels off would give a variance of any size.
+    plan = PatchPlan(predictor, tables.only(kept), sizes, sizes.neighbours, patch_field.extremes)
+    return FittedEnsemble(plan, account)
+
+
+def _fit_members(
+    field: FieldStatistics,
+    windows: list[Excerpt],
+    time_axis: int | None,
+    announce: Announce,
+) -> list[_Member]:
+    announce("choosing candidates")
+    with_gaps = [np.where(data.observed, data.values, np.nan) for data, _ in windows]
+    listed = candidates(field, with_gaps, time_axis)
+    fits = list(fit_candidates(listed, field, announce))
+    # A fit on the boundary, as with no nugget, predicts as well as any. The hidden cells judge.
+    members = [
+        _Member(candidate.name, fit.spectrum, fit)
+        for candidate, fit in zip(listed, fits, strict=True)
+        if fit.status < FIRST_ERROR.value and not fit.spectrum.check()
+    ]
+    if not members:
+        raise ValueError(f"no candidate could be fitted: {Status(int(fits[0].status)).message}")
+    base = members[-1].fit
+    copies = stretched_copies(base).items()
+    return members + [_Member(name, spectrum, base, is_copy=True) for name, spectrum in copies]
+
+
+def _slopes(fit: Fit, data: HostField) -> TrendEstimate[np.ndarray]:
+    """Return a fit's trend but its constant, which each patch estimates for itself."""
+    units = np.r_[np.zeros(int(data.has_constant)), data.units]
+    coefficients = np.asarray(fit.trend.coefficients, float)
+    cov = np.asarray(fit.trend.cov, float)
+    return TrendEstimate(coefficients * units, cov * np.outer(units, units))
+
+
+def _candidate_scores(
+    members: Sequence[_Member],
+    predictions: CandidatePredictions,
+    truth: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[CandidateScore, ...]:
+    columns = zip(members, weights.tolist(), predictions.means, predictions.variances, strict=True)
+    return tuple(
+        CandidateScore(
+            member.name,
+            weight,
+            Scores.of(truth - mean, np.sqrt(variance)),
+            None if member.is_copy else member.fit,
+        )
+        for member, weight, mean, variance in columns
+    )
+
+
+def _farthest_gap(field: PatchField, windows: list[Excerpt]) -> float:
+    """Return how far the wanted cells reach from the data; in a large field, to within a block."""
+    distances_from = lambda observed: scipy.ndimage.distance_transform_edt(observed == 0)
+    if not is_large(field.shape):
+        (whole,) = windows
+        return distances_from(whole.data.observed)[whole.wanted].max()
+    blocks = distances_from(field.observed_counts)[field.wanted_counts > 0].max()
+    return max(blocks - 1, 0) * 2 ** thinned_level(field.shape)
+
+
+def _depth_cautions(farthest_gap: float, farthest_hidden: float) -> tuple[str, ...]:
+    if farthest_gap <= 2 * farthest_hidden + 2:
+        return ()
+    return (
+        f"some gaps lie {farthest_gap:.0f} cells from the nearest data, and the standard "
+        f"deviations could be checked only up to {farthest_hidden:.0f}, so there they may be far "
+        "off; where= leaves large gaps alone",
+    )

@@ -1,0 +1,145 @@
+"""The gaps of a field in memory, as `fill` sees them."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlattice.filling.holes import Where, choose_gaps
+from jaxlattice.filling.outliers import WildCells, wild_cells
+from jaxlattice.filling.result import Account, Filled, NormalPredictions, Outcome
+from jaxlattice.filling.transforms import Transform, lognormal_cautions
+from jaxlattice.kriging.arguments import take_design
+from jaxlattice.kriging.cross_validation import validate_like_gaps
+from jaxlattice.kriging.methods import krige_cells
+from jaxlattice.kriging.patches.equations import HostField, Moments
+from jaxlattice.kriging.patches.fields import MemoryPatchField, PatchPlan
+from jaxlattice.kriging.problem import Options
+from jaxlattice.kriging.result import report_status
+from jaxlattice.kriging.scores import scores_of
+from jaxlattice.labels.grid import Grid, bare_grid
+from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
+from jaxlattice.lattice.field import Field, take_field
+from jaxlattice.lattice.status import Status
+from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.numerics.arrays import as_real_array
+from jaxlattice.numerics.progress import Announce
+from jaxlattice.numerics.threads import one_blas_thread
+from jaxlattice.statistics.in_memory import MemoryStatistics
+from jaxlattice.trends.design import Design, is_none
+from jaxlattice.trends.least_squares import require_usable
+
+
+def take_transformed(
+    x: FieldLike, ndim: int | None, mask: MaskLike | None, trend: TrendLike, scale: Transform
+) -> tuple[Grid, Field]:
+    """Return the data with NaN in the gaps, and the field on the scale that is modelled."""
+    take = functools.partial(take_field, ndim=ndim, center=not is_none(trend), gaps=True)
+    field = take(x, mask=mask)
+    grid = field.labels.grid if field.labels else bare_grid(as_real_array(x, "the field"))
+    observed = True if field.mask is None else field.mask
+    data = np.where(observed, np.asarray(grid.values, float), np.nan)
+    # An array on a device was scaled there, and in float32 that rounds more than the host does.
+    if scale.name is not None or isinstance(field.values, jax.Array):
+        field = dataclasses.replace(take(scale.forward(data)), labels=field.labels)
+    return dataclasses.replace(grid, values=data), field
+
+
+class MemoryGaps:
+    """`Gaps` whose predictions are arrays of the field's shape, right at the wanted cells."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        field: Field,
+        ndim: int | None,
+        trend: TrendLike,
+        where: Where,
+        scale: Transform,
+    ) -> None:
+        field, design = take_design(field, trend)
+        chosen = choose_gaps(grid, where, field.labels)
+        wanted = chosen if design.known is None else chosen & np.asarray(design.known)
+        self.gap_count = field.size - int(field.count)
+        self.wanted_count = int(wanted.sum())
+        self.lacking_count = int(chosen.sum()) - self.wanted_count
+        self.has_model = ndim is not None
+        if not self.has_model:
+            field, design = _squeezed(field, design)
+        self.grid, self.field, self.design, self.scale = grid, field, design, scale
+        self.wanted = wanted.reshape(field.shape)
+
+    @functools.cached_property
+    def statistics(self) -> MemoryStatistics:
+        design = dataclasses.replace(self.design, known=None)
+        # The fit of a given model can be compared with others, which takes a signature.
+        return MemoryStatistics.of(self.field, design, signed=self.has_model)
+
+    @functools.cached_property
+    def patch_field(self) -> MemoryPatchField:
+        return MemoryPatchField(HostField.of(self.field, self.design), self.wanted)
+
+    def wild_cells(self) -> WildCells:
+        return wild_cells(self.scale.forward(self.grid.values))
+
+    def unfilled(self) -> Moments:
+        return Moments(*np.zeros((2, *self.field.shape)))
+
+    def by_trend(self) -> Moments | None:
+        field, data = self.field, self.statistics.detrended
+        require_usable(data.values, data.status)
+        if data.status != Status.CONSTANT_FIELD.value:
+            return None
+        # Without a constant in the trend, a constant field is left whole in the residuals.
+        residual = np.asarray(data.values)[field.mask][0]
+        surface = np.asarray(data.surface, float) + residual
+        return Moments(float(field.offset) + float(field.unit) * surface, np.zeros(field.shape))
+
+    @one_blas_thread()
+    def by_patches(self, plan: PatchPlan, announce: Announce) -> Moments:
+        return self.patch_field.predict(plan, announce)
+
+    def by_spectrum(self, spectrum: Spectrum) -> Outcome[Moments]:
+        field, design = self.field, self.design
+        found = krige_cells(spectrum, field.about_zero(), design, Options(), self.wanted)
+        status = Status(int(found.status))
+        report_status(status)
+        scores = None
+        if field.count > 1 and (
+            checked := validate_like_gaps(spectrum, field, design, self.wanted)
+        ):
+            scores = scores_of(checked)
+        mean = np.asarray(found.mean, float) + float(field.offset)
+        predictions = Moments(mean, np.asarray(found.variance, float))
+        return Outcome(predictions, Account(scores=scores), found.method, status)
+
+    def assemble(self, outcome: Outcome[Moments]) -> Filled:
+        grid, scale, account = self.grid, self.scale, outcome.account
+        cells = self.wanted.reshape(grid.shape)
+        at_wanted = Moments(*(layer[self.wanted] for layer in outcome.predictions))
+        if scale.name == "log":
+            cautions = lognormal_cautions(*at_wanted, np.log(np.nanmax(grid.values)))
+            account = account._replace(cautions=(*account.cautions, *cautions))
+        mean, variance = grid.values.copy(), np.where(np.isnan(grid.values), np.nan, 0.0)
+        mean[cells], variance[cells] = scale.moments(*at_wanted)
+        return Filled(
+            mean=mean,
+            variance=variance,
+            status=jnp.int32(outcome.status.value),
+            source=grid,
+            method=outcome.method,
+            normal=NormalPredictions(*at_wanted, scale, cells),
+            account=account,
+        )
+
+
+def _squeezed(field: Field, design: Design) -> tuple[Field, Design]:
+    """Return the field and its design without the axes of one cell."""
+    shape = tuple(side for side in field.shape if side > 1)
+    field = Field(field.values.reshape(shape), field.offset, field.unit, field.mask.reshape(shape))
+    if design.covariates:
+        columns, *scaling = design.covariates
+        design = dataclasses.replace(design, covariates=(columns.reshape(-1, *shape), *scaling))
+    return field, dataclasses.replace(design, known=None)

@@ -1,0 +1,1 @@
+"""The iterative solver: conjugate gradients for the means, and estimates of the variances."""
