@@ -24,13 +24,13 @@ from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, solve_if_regular, working_dtype
 from jaxlattice.trends.design import Design
 
-# The targets are taken in batches, whose weights have at most this many entries.
-_BATCH_ENTRIES = 2**23
+# The targets are taken in batches, whose weights have about this many entries.
+_BATCH_ENTRIES = 2**21
 # This is JAX's own kind of context, so that what a user has compiled is traced again when it
 # changes.
 _IS_ALLOWED = jax.make_user_context(True)
 
-# From right-hand sides to their solutions, and whether the matrix is regular.
+# From right-hand sides, as rows, to their solutions, and whether the matrix is regular.
 _Solve = Callable[[Array], tuple[Array, Array]]
 
 
@@ -69,7 +69,11 @@ def krige_directly(
     it gives up sooner, and the numbers that it then returns are finite but meaningless.
     """
     problem = KrigingProblem(spectrum, field, design, settings)
+    sources = problem.at_sources(problem.numbers).size
+    batch_size = max(_BATCH_ENTRIES // sources, 1)
     if gaps is None:
+        # Each batch makes the factor again, which costs little beside this many solves.
+        batch_size = max(batch_size, sources)
         least_pivot = _epsilon() / settings.tolerance if has_fallback else 0.0
         solve = _cholesky_solver(problem, least_pivot)
     else:
@@ -77,7 +81,7 @@ def krige_directly(
     krige_batch = functools.partial(_krige_batch, problem, solve, has_fallback)
 
     targets, regressors = map(problem.at_targets, (problem.numbers, problem.regressors))
-    count = -(-problem.at_sources(problem.numbers).size * targets.size // _BATCH_ENTRIES)
+    count = -(-targets.size // batch_size)
     if count == 1:
         found = krige_batch(targets, regressors)
     else:
@@ -103,7 +107,12 @@ def _cholesky_solver(problem: KrigingProblem, least_pivot: float) -> _Solve:
     matrix = between_cells(problem.correlations, numbers[:, None], numbers[None])
     # A gap becomes an independent cell whose value is zero, which gets no weight.
     matrix = jnp.where(observed[:, None] & observed[None], matrix, jnp.eye(len(numbers)))
-    return lambda columns: solve_if_regular(matrix, columns, least_pivot)
+
+    def solve(rows: Array) -> tuple[Array, Array]:
+        columns, is_regular = solve_if_regular(matrix, rows.T, least_pivot)
+        return columns.T, is_regular
+
+    return solve
 
 
 def _levinson_solver(problem: KrigingProblem, gaps: Array) -> _Solve:
@@ -111,11 +120,7 @@ def _levinson_solver(problem: KrigingProblem, gaps: Array) -> _Solve:
     past = problem.data._replace(values=values, mask=observed, columns=None)
     correlations = resize_lags(problem.correlations, longest_lags(values.shape))
     _, precision = ExactGaussian.of(past, gaps, ()).invert(correlations)
-
-    def solve(columns: Array) -> tuple[Array, Array]:
-        return jnp.where(observed[:, None], precision.times(columns.T).T, 0), jnp.asarray(True)
-
-    return solve
+    return lambda rows: (jnp.where(observed[None], precision.times(rows), 0), jnp.asarray(True))
 
 
 def _krige_batch(
@@ -128,26 +133,28 @@ def _krige_batch(
     """Krige the cells whose `lag_numbers` are the `targets`."""
     sources, observed = map(problem.at_sources, (problem.numbers, problem.observed))
     values, regressors = map(problem.at_sources, (problem.values, problem.regressors))
-    cross = between_cells(problem.correlations, sources[:, None], targets[None])
+    cross = between_cells(problem.correlations, targets[:, None], sources[None])
     if not problem.settings.include_nugget:
-        cross -= problem.nugget * (sources[:, None] == targets[None])
-    noise = jnp.asarray(np.random.default_rng(0).standard_normal((len(sources), 1)), float)
-    columns = jnp.where(observed[:, None], jnp.concatenate([cross, regressors.T, noise], 1), 0)
-    solved, is_regular = solve(columns)
-    weights, solved_regressors, solved_noise = jnp.split(
-        solved, [len(targets), len(targets) + len(regressors)], axis=1
-    )
-    cross = columns[:, : len(targets)]
-    simple_variance = 1 - problem.nugget - (weights * cross).sum(0)
+        cross -= problem.nugget * (targets[:, None] == sources[None])
+    horizon, parts = problem.settings.horizon, [cross, regressors]
+    if horizon is None:
+        noise = np.random.default_rng(0).standard_normal((1, len(sources)))
+        parts.append(jnp.asarray(noise, float))
+    rows = jnp.where(observed[None], jnp.concatenate(parts), 0)
+    solved, is_regular = solve(rows)
+    ends = len(targets), len(targets) + len(regressors)
+    weights, solved_regressors, solved_noise = jnp.split(solved, ends)
+    cross = rows[: len(targets)]
+    simple_variance = 1 - problem.nugget - (weights * cross).sum(1)
 
     trend = solve_normal_equations(
-        dot(regressors, solved_regressors), dot(values, solved_regressors)
+        dot(solved_regressors, regressors.T), dot(solved_regressors, values)
     )
-    correction = trend_correction(trend, target_regressors - dot(regressors, weights))
+    correction = trend_correction(trend, target_regressors - dot(regressors, weights.T))
 
     # Rounding grows with the weights.
-    rounding = _epsilon() * (1 + (weights**2).sum(0))
-    if (horizon := problem.settings.horizon) is None:
+    rounding = _epsilon() * (1 + (weights**2).sum(1))
+    if horizon is None:
         # It moves a mean most if the data are as rough as noise.
         squared_shift = rounding * _epsilon() * (solved_noise**2).sum()
         is_accurate = rounding < simple_variance / 1000
@@ -156,7 +163,7 @@ def _krige_batch(
         excess = _excess_variance(problem, horizon, weights, cross)
         simple_variance = jnp.maximum(simple_variance + excess, 0)
         is_accurate = jnp.abs(excess) + rounding < 0.02 * (simple_variance + correction.variance)
-    mean = dot(values, weights) + correction.mean
+    mean = dot(values, weights.T) + correction.mean
     variance = jnp.maximum(simple_variance, 0) + correction.variance
     if not has_fallback:
         mean, variance = (jnp.where(is_regular, part, jnp.nan) for part in (mean, variance))
@@ -172,5 +179,5 @@ def _excess_variance(
     """
     shape = horizon.past_shape(problem.shape)
     matrix = toeplitz(resize_lags(problem.correlations, longest_lags(shape)))
-    products = matrix.times(weights.T.reshape(-1, *shape)).reshape(weights.T.shape)
-    return (weights * (products.T - cross)).sum(0)
+    products = matrix.times(weights.reshape(-1, *shape)).reshape(weights.shape)
+    return (weights * (products - cross)).sum(1)

@@ -98,6 +98,16 @@ def test_a_long_series_with_gaps_equals_the_kalman_filter(missing):
 
 
 @extended
+@pytest.mark.parametrize(("shape", "steps"), [((30, 50), 41), ((20_001,), 151)])
+def test_many_new_cells_are_solved_directly_in_batches(shape, steps):
+    x, rho = ref.noise(*shape), [0.98, 0.5][: len(shape)]
+    ahead = jl.forecast(separable_ar(len(shape))(rho=rho, sigma=1), x, steps, trend="none")
+    decay = np.multiply.outer(0.98 ** np.arange(1, steps + 1), np.ones(shape[1:]))
+    assert_allclose([ahead.mean, ahead.variance], [decay * x[-1], 1 - decay**2], atol=1e-9)
+    assert ahead.method == "direct"
+
+
+@extended
 def test_a_larger_map_has_exact_means():
     x = ref.noise(60, 70)
     ahead = jl.forecast(separable_ar(2)(rho=[0.8, 0.5], sigma=1), x, 3, trend="none")

@@ -10,7 +10,7 @@ import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlattice as jl
-from jaxlattice.kriging import dense, methods
+from jaxlattice.kriging import methods
 from jaxlattice.models import arma, exponential, squared_exponential
 
 extended = pytest.mark.extended
@@ -61,14 +61,6 @@ def test_a_patch_that_has_all_the_cells_is_exact():
     expected = jl.krige(SPECTRUM, x, trend="linear", method="direct")
     found = jl.krige(SPECTRUM, x, trend="linear", method="patches")
     assert_allclose([found.mean, found.std], [expected.mean, expected.std], atol=1e-9)
-
-
-@extended
-def test_the_direct_solver_takes_the_targets_in_batches(monkeypatch):
-    monkeypatch.setattr(dense, "_BATCH_ENTRIES", X.size * 100)
-    given, design = TRENDS["linear"]
-    # No other test has this tolerance, so the solver is traced anew.
-    assert_is_best(jl.krige(SPECTRUM, X, trend=given, method="direct", tolerance=3e-8), design)
 
 
 @extended
