@@ -82,6 +82,7 @@ def test_a_map_with_gaps_and_a_trend_equals_the_dense_solution(axis):
     new = lambda flat: np.take(flat.reshape(padded.shape), [-3, -2, -1], axis)
     assert_allclose(ahead.mean, new(mean))
     assert_allclose(ahead.variance, new(np.diag(cov)))
+    assert ahead.method == "direct"
 
 
 @extended
@@ -93,6 +94,17 @@ def test_a_long_series_with_gaps_equals_the_kalman_filter(missing):
     expected = sm.tsa.SARIMAX(x, order=(1, 0, 1)).filter([0.9, 0.6, 4]).get_forecast(7)
     assert_allclose(ahead.mean, expected.predicted_mean, atol=1e-6)
     assert_allclose(ahead.std, expected.se_mean, rtol=1e-6)
+    assert ahead.method == ("direct" if missing < 0.1 else "iterative")
+
+
+@extended
+@pytest.mark.parametrize(("shape", "steps"), [((30, 50), 41), ((20_001,), 151)])
+def test_many_new_cells_are_solved_directly_in_batches(shape, steps):
+    x, rho = ref.noise(*shape), [0.98, 0.5][: len(shape)]
+    ahead = jl.forecast(separable_ar(len(shape))(rho=rho, sigma=1), x, steps, trend="none")
+    decay = np.multiply.outer(0.98 ** np.arange(1, steps + 1), np.ones(shape[1:]))
+    assert_allclose([ahead.mean, ahead.variance], [decay * x[-1], 1 - decay**2], atol=1e-9)
+    assert ahead.method == "direct"
 
 
 @extended
