@@ -49,7 +49,7 @@ OPERATORS = ("__call__", "__add__", "__mul__")
 INTERNAL = {*vars(Kernel), "family", "layout", "scale", "bind", "allows", "canonical"} - {"ndim"}
 INTERNAL |= {"details", "plane", "notes", "source", "metadata", "terms", "centres", "freedom"}
 INTERNAL |= {"flat_params", "penalty", "is_forecast", "snapshot"}
-INTERNAL |= {"had_covariates", "normal", "account", "setup"}
+INTERNAL |= {"had_covariates", "normal", "report", "setup"}
 
 
 def prose(text: str) -> str:

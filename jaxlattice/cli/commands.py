@@ -13,10 +13,10 @@ from jaxlattice.cli.choices import Choice, choose_estimator, default_model, take
 from jaxlattice.cli.inputs import take_field, take_where
 from jaxlattice.cli.output import (
     Record,
-    account_record,
     check_outputs,
     factor_lines,
     factor_records,
+    fill_record,
     show_result,
     write_trend,
 )
@@ -80,9 +80,9 @@ def fill(options: argparse.Namespace) -> None:
     jl.write_grid(options.output, filled)
     if result is None:
         record |= _fit_record(filled.fits[0] if filled.fits else None, "vecchia")
-    count = filled.account.filled
+    count = filled.report.filled
     lines += [filled.summary(), f"Wrote {options.output}."]
-    record |= account_record(filled.account) | {"filled": count, "output": str(options.output)}
+    record |= fill_record(filled.report) | {"filled": count, "output": str(options.output)}
     show_result(options, lines, record, lambda: jl.plot.prediction(filled, grid))
 
 

@@ -25,6 +25,7 @@ from jaxlattice.labels.grid import Grid, own_labels, require_size
 from jaxlattice.lattice.aliases import TrendLike
 from jaxlattice.lattice.boxes import Box
 from jaxlattice.numerics.chunks import MOST_LOADED, each_block, is_chunked
+from jaxlattice.tiles.holes import TiledMasks
 from jaxlattice.tiles.intake import dask_runner
 from jaxlattice.trends.covariates import Factor
 from jaxlattice.trends.design import monomials, polynomial_terms
@@ -80,9 +81,10 @@ def take_where(options: argparse.Namespace, grid: Grid) -> np.ndarray | None:
         where = dataclasses.replace(flags, values=each_block(_is_set, flags.values, bool))
     if options.max_gap is not None and options.max_gap < 1:
         raise ValueError(f"--max-gap counts cells, and must be at least 1, not {options.max_gap}")
-    labels, runner = take_labels(grid, lazy=True), dask_runner() if is_chunked(grid) else None
+    labels = take_labels(grid, lazy=True)
+    masks = TiledMasks(dask_runner()) if is_chunked(grid) else None
     chosen = [
-        choose_gaps(grid, w, labels, runner) for w in (where, options.max_gap) if w is not None
+        choose_gaps(grid, w, labels, masks) for w in (where, options.max_gap) if w is not None
     ]
     return functools.reduce(operator.and_, chosen) if chosen else None
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from jaxlattice.cli.choices import model_file
 from jaxlattice.cli.inputs import take_terms, where_term
-from jaxlattice.filling.result import Account
+from jaxlattice.filling.result import FillReport
 from jaxlattice.io.writer import escape_formula, write_table
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import write_atomically
@@ -116,7 +116,7 @@ def write_trend(path: Path, trend: Trend) -> None:
     write_table(path, table)
 
 
-def account_record(account: Account) -> Record:
+def fill_record(report: FillReport) -> Record:
     """Return `fill`'s candidates and cross-validated scores, for JSON."""
     scores = lambda found: found and found._asdict()
     return {
@@ -128,9 +128,9 @@ def account_record(account: Account) -> Record:
                 "params": entry.fit and entry.fit.model.fixed | entry.fit.params,
                 "scores": scores(entry.scores),
             }
-            for entry in account.entries
+            for entry in report.entries
         ],
-        "cross_validation": scores(account.scores),
+        "cross_validation": scores(report.scores),
     }
 
 

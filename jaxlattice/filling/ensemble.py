@@ -21,7 +21,7 @@ from jaxlattice.filling.pooling import (
     pool,
     predict_by_each,
 )
-from jaxlattice.filling.result import Account, CandidateScore
+from jaxlattice.filling.result import CandidateScore, FillReport
 from jaxlattice.inference.result import Fit
 from jaxlattice.kriging.patches.covariances import CovarianceTables
 from jaxlattice.kriging.patches.equations import HostField, Moments
@@ -68,7 +68,7 @@ class FittedEnsemble(NamedTuple):
     """How to fill a field, and how that did on hidden cells."""
 
     plan: PatchPlan
-    account: Account
+    report: FillReport
 
 
 @one_blas_thread()
@@ -111,7 +111,7 @@ def fit_ensemble(
 
     mean_weights = np.zeros(len(members))
     mean_weights[kept] = pooled.weights.mean(1)
-    account = Account(
+    report = FillReport(
         _candidate_scores(members, predictions, truth, mean_weights),
         Scores.of(errors, np.sqrt(calibration.variance(pooled.components))),
         is_pooled=True,
@@ -121,7 +121,7 @@ def fit_ensemble(
     predictor = PooledKriging([trends[k] for k in kept], log_weights, calibration)
     # Far beyond the data, a candidate that never levels off would give a variance of any size.
     plan = PatchPlan(predictor, tables.only(kept), sizes, sizes.neighbours, patch_field.extremes)
-    return FittedEnsemble(plan, account)
+    return FittedEnsemble(plan, report)
 
 
 def _fit_members(

@@ -13,9 +13,9 @@ from jaxlattice.filling.holes import cube_time_axis
 from jaxlattice.filling.memory import MemoryGaps, take_transformed
 from jaxlattice.filling.outliers import WildCells, describe_wild
 from jaxlattice.filling.result import (
-    Account,
     CandidateScore,
     Filled,
+    FillReport,
     Outcome,
     Predictions,
     with_fits_in_precision,
@@ -151,13 +151,13 @@ def _fill(
     if gaps.wanted_count and (wild := gaps.wild_cells()).total:
         cautions.append(describe_wild(gaps.grid, wild))
     outcome = _predict(gaps, model, trend)
-    account = outcome.account._replace(
-        cautions=(*cautions, *outcome.account.cautions),
+    report = outcome.report._replace(
+        cautions=(*cautions, *outcome.report.cautions),
         filled=gaps.wanted_count,
         left=gaps.gap_count - gaps.wanted_count,
     )
-    filled = gaps.assemble(outcome._replace(account=account))
-    for caution in filled.account.cautions:
+    filled = gaps.assemble(outcome._replace(report=report))
+    for caution in filled.report.cautions:
         warn(caution)
     return filled
 
@@ -167,7 +167,7 @@ def _predict(
 ) -> Outcome[Predictions]:
     if not gaps.wanted_count:
         remark = "where= picks no gap." if gaps.gap_count else "There is no gap."
-        return Outcome(gaps.unfilled(), Account(remark=remark))
+        return Outcome(gaps.unfilled(), FillReport(remark=remark))
     if isinstance(model, Fit | Spectrum):
         return _by_one_model(gaps, model, trend)
     count, least = int(gaps.statistics.count), gaps.statistics.terms + 3
@@ -177,7 +177,7 @@ def _predict(
             "learn how cells depend on each other; to assume that, pass a spectrum as model="
         )
     if (exact := gaps.by_trend()) is not None:
-        return Outcome(exact, Account(remark="The data are constant, or equal to their trend."))
+        return Outcome(exact, FillReport(remark="The data are constant, or equal to their trend."))
     if model is None:
         return _by_candidates(gaps)
     return _by_one_model(gaps, fit(model, gaps.statistics), trend)  # type: ignore[arg-type]
@@ -189,7 +189,7 @@ def _by_candidates(gaps: Gaps[Predictions]) -> Outcome[Predictions]:
         time_axis -= gaps.grid.shape[:time_axis].count(1)
     with progress("fill", gaps.statistics.size) as announce:
         ensemble = fit_ensemble(gaps.statistics, gaps.patch_field, time_axis, announce)
-        return Outcome(gaps.by_patches(ensemble.plan, announce), ensemble.account, "patches")
+        return Outcome(gaps.by_patches(ensemble.plan, announce), ensemble.report, "patches")
 
 
 def _by_one_model(
@@ -198,14 +198,14 @@ def _by_one_model(
     source = take_source(model, trend)
     source.require_same_terms(gaps.design, gaps.grid.shape)
     outcome = gaps.by_spectrum(source.spectrum)
-    scores = outcome.account.scores
-    account = Account((CandidateScore("the given model", 1.0, scores, source.fit),), scores)
+    scores = outcome.report.scores
+    report = FillReport((CandidateScore("the given model", 1.0, scores, source.fit),), scores)
     if scores is None:
-        account = account._replace(remark="No cells could be hidden, so the model is not checked.")
+        report = report._replace(remark="No cells could be hidden, so the model is not checked.")
     elif scores.cells >= _ENOUGH_CELLS and scores.coverage < _POOR_COVERAGE:
         caution = (
             f"this model's 95% intervals cover only {scores.coverage:.0%} of the cells that were "
             "hidden to check it; without a model, fill calibrates them"
         )
-        account = account._replace(cautions=(caution,))
-    return outcome._replace(account=account)
+        report = report._replace(cautions=(caution,))
+    return outcome._replace(report=report)

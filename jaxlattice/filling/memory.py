@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlattice.filling.holes import Where, choose_gaps
 from jaxlattice.filling.outliers import WildCells, wild_cells
-from jaxlattice.filling.result import Account, Filled, NormalPredictions, Outcome
+from jaxlattice.filling.result import Filled, FillReport, NormalPredictions, Outcome
 from jaxlattice.filling.transforms import Transform, lognormal_cautions
 from jaxlattice.kriging.arguments import take_design
 from jaxlattice.kriging.cross_validation import validate_like_gaps
@@ -113,15 +113,15 @@ class MemoryGaps:
             scores = scores_of(checked)
         mean = np.asarray(found.mean, float) + float(field.offset)
         predictions = Moments(mean, np.asarray(found.variance, float))
-        return Outcome(predictions, Account(scores=scores), found.method, status)
+        return Outcome(predictions, FillReport(scores=scores), found.method, status)
 
     def assemble(self, outcome: Outcome[Moments]) -> Filled:
-        grid, scale, account = self.grid, self.scale, outcome.account
+        grid, scale, report = self.grid, self.scale, outcome.report
         cells = self.wanted.reshape(grid.shape)
         at_wanted = Moments(*(layer[self.wanted] for layer in outcome.predictions))
         if scale.name == "log":
             cautions = lognormal_cautions(*at_wanted, np.log(np.nanmax(grid.values)))
-            account = account._replace(cautions=(*account.cautions, *cautions))
+            report = report._replace(cautions=(*report.cautions, *cautions))
         mean, variance = grid.values.copy(), np.where(np.isnan(grid.values), np.nan, 0.0)
         mean[cells], variance[cells] = scale.moments(*at_wanted)
         return Filled(
@@ -131,7 +131,7 @@ class MemoryGaps:
             source=grid,
             method=outcome.method,
             normal=NormalPredictions(*at_wanted, scale, cells),
-            account=account,
+            report=report,
         )
 
 

@@ -30,7 +30,7 @@ class CandidateScore(NamedTuple):
     fit: Fit | None = None
 
 
-class Account(NamedTuple):
+class FillReport(NamedTuple):
     """How a field was filled, as its summary tells it.
 
     Attributes:
@@ -74,10 +74,10 @@ class Filled(Prediction):
     mean: np.ndarray  # type: ignore[assignment]
     variance: np.ndarray  # type: ignore[assignment]
     normal: NormalPredictions
-    account: Account
+    report: FillReport
 
     def __repr__(self) -> str:
-        return f"Filled({self.account.filled:,} cells of {format_shape(self.mean.shape)})"
+        return f"Filled({self.report.filled:,} cells of {format_shape(self.mean.shape)})"
 
     @property
     def std(self) -> np.ndarray:  # type: ignore[override]
@@ -87,7 +87,7 @@ class Filled(Prediction):
     @property
     def fits(self) -> tuple[Fit, ...]:
         """The candidates' fits, the one with the most weight first."""
-        entries = sorted(self.account.entries, key=lambda entry: -entry.weight)
+        entries = sorted(self.report.entries, key=lambda entry: -entry.weight)
         return tuple(entry.fit for entry in entries if entry.fit is not None)
 
     def conf_int(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
@@ -107,27 +107,27 @@ class Filled(Prediction):
 
     def summary(self) -> Text:
         """Return the candidates with their weights, their cross-validated scores and parameters."""
-        account = self.account
-        heading = f"Filled {account.filled:,} cells of {format_shape(self.mean.shape)}"
+        report = self.report
+        heading = f"Filled {report.filled:,} cells of {format_shape(self.mean.shape)}"
         if scale := self.normal.transform.name:
             heading += f", on the {scale} scale"
-        if account.left:
-            heading += f", and left {account.left:,}"
-        lines = [f"{heading}.", *_wrap(account.remark)]
-        if account.scores:
-            rows = [(entry.name, f"{entry.weight:.2f}", entry.scores) for entry in account.entries]
-            if account.is_pooled:
-                rows.append(("pooled", "", account.scores))
+        if report.left:
+            heading += f", and left {report.left:,}"
+        lines = [f"{heading}.", *_wrap(report.remark)]
+        if report.scores:
+            rows = [(entry.name, f"{entry.weight:.2f}", entry.scores) for entry in report.entries]
+            if report.is_pooled:
+                rows.append(("pooled", "", report.scores))
             table = [[name, weight, *scores.texts()] for name, weight, scores in rows if scores]
             lines += [
-                f"Scores on {account.scores.cells:,} cells, hidden in the shapes of the gaps:",
+                f"Scores on {report.scores.cells:,} cells, hidden in the shapes of the gaps:",
                 *align([["candidate", "weight", *SCORE_NAMES], *table]),
             ]
-        for entry in account.entries:
+        for entry in report.entries:
             if entry.fit is not None:
                 values = describe_params(entry.fit.model.fixed | entry.fit.params)
                 lines += _wrap(f"{entry.name}: {entry.fit.model.name} with {values}")
-        for caution in account.cautions:
+        for caution in report.cautions:
             lines += _wrap(f"Warning: {caution}.")
         return Text("\n".join(lines))
 
@@ -136,15 +136,15 @@ class Outcome(NamedTuple, Generic[Predictions]):
     """The predictions on the transformed scale, and how they were made."""
 
     predictions: Predictions
-    account: Account
+    report: FillReport
     method: PredictionMethod | None = None
     status: Status = Status.OK
 
 
 def with_fits_in_precision(filled: Filled) -> Filled:
     """Return the result with its fits in the precision to which JAX is set."""
-    entries = tuple(entry._replace(fit=in_precision(entry.fit)) for entry in filled.account.entries)
-    return dataclasses.replace(filled, account=filled.account._replace(entries=entries))
+    entries = tuple(entry._replace(fit=in_precision(entry.fit)) for entry in filled.report.entries)
+    return dataclasses.replace(filled, report=filled.report._replace(entries=entries))
 
 
 def _wrap(text: str) -> list[str]:

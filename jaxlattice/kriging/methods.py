@@ -7,7 +7,7 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from jaxlattice.gaussian.exact import MAX_CELLS, series_gaps
-from jaxlattice.kriging.dense import is_allowed, krige_directly
+from jaxlattice.kriging.direct import is_allowed, krige_directly
 from jaxlattice.kriging.iterative.solver import krige_iteratively
 from jaxlattice.kriging.patches.solver import krige_by_patches
 from jaxlattice.kriging.problem import DEFAULT_ITERATIONS, Options, Settings, take_settings

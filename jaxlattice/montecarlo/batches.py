@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxlattice.kriging import dense
+from jaxlattice.kriging import direct
 from jaxlattice.lattice.options import as_flag, as_integer
 from jaxlattice.montecarlo.checkpoint import Checkpoint, Description, kriges_densely
 from jaxlattice.montecarlo.devices import take_devices
@@ -105,7 +105,7 @@ def run_replications(
     else:
         # The batches have a mesh of their own, on the same devices as one that is set.
         with jax.set_mesh(None):
-            with dense.allowed(checkpoint is None or kriges_densely(checkpoint)):
+            with direct.allowed(checkpoint is None or kriges_densely(checkpoint)):
                 program, arrays, result = trace(fn, key)
             runner = HostRunner(program, devices, key, arrays, count, batch_size)
             store = None if checkpoint is None else Checkpoint(checkpoint, key, result, description)

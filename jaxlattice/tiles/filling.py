@@ -17,7 +17,7 @@ from jaxlattice.filling.outliers import (
     WildCells,
     beyond_limits,
 )
-from jaxlattice.filling.result import Account, Filled, NormalPredictions, Outcome
+from jaxlattice.filling.result import Filled, FillReport, NormalPredictions, Outcome
 from jaxlattice.filling.transforms import Transform, lognormal_cautions
 from jaxlattice.kriging.patches.fields import PatchPlan
 from jaxlattice.kriging.patches.solver import plan_kriging
@@ -90,8 +90,8 @@ class TiledGaps:
     def by_spectrum(self, spectrum: Spectrum) -> "Outcome[da.Array]":
         plan, status = plan_kriging(spectrum, self.patch_field, Options())
         report_status(status)
-        account = Account(scores=self._scores(plan))
-        return Outcome(self.patch_field.predict(plan), account, "patches", status)
+        report = FillReport(scores=self._scores(plan))
+        return Outcome(self.patch_field.predict(plan), report, "patches", status)
 
     @one_blas_thread()
     def _scores(self, plan: PatchPlan) -> Scores | None:
@@ -119,7 +119,7 @@ class TiledGaps:
             source=self.grid,
             method=outcome.method,
             normal=NormalPredictions(layers[1], layers[2], self.scale, None),
-            account=outcome.account,
+            report=outcome.report,
         )
 
 

@@ -46,7 +46,7 @@ def test_a_gaussian_field_is_filled_nearly_as_by_its_own_model():
     assert not result.std[SEEN].any()
     assert len(result.fits) == 5
     assert all(isinstance(fit, jl.Fit) for fit in result.fits)
-    assert_allclose(sum(entry.weight for entry in result.account.entries), 1)
+    assert_allclose(sum(entry.weight for entry in result.report.entries), 1)
     assert all(word in result.summary() for word in ("weight", "CRPS", "two scales", "pooled"))
 
 

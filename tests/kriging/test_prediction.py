@@ -8,7 +8,7 @@ from reference import KEY
 
 import jaxlattice as jl
 from jaxlattice.kriging.arguments import take_arguments
-from jaxlattice.kriging.dense import krige_directly
+from jaxlattice.kriging.direct import krige_directly
 from jaxlattice.kriging.problem import Options, take_settings
 from jaxlattice.models import arma, exponential, matern, squared_exponential, white_noise
 

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxlattice as jl
-from jaxlattice.filling.holes import take_cells
 from jaxlattice.labels.alignment import as_grid, take_labels
+from jaxlattice.tiles.holes import TiledMasks
 from jaxlattice.tiles.intake import dask_runner
 from jaxlattice.tiles.jobs import Job
 from jaxlattice.tiles.tiling import choose_tiling
@@ -202,5 +202,5 @@ def test_text_is_a_factor_even_if_its_first_chunk_is_empty():
 def test_a_map_of_gaps_to_fill_is_not_repeated_for_all_times_at_once():
     cube = xr.DataArray(unreadable(3650, 2000, 2000), dims=("time", "y", "x"))
     where = xr.DataArray(da.ones((2000, 2000), dtype=bool, chunks=1000), dims=("y", "x"))
-    flags = take_cells(where, take_labels(cube, lazy=True), cube.shape, "where", dask_runner())
+    flags = TiledMasks(dask_runner()).take(where, take_labels(cube, lazy=True), cube.shape, "where")
     assert np.prod(flags.chunksize) <= 2**22

@@ -150,7 +150,7 @@ def test_a_fill_reads_no_tile_twice_for_two_layers_and_does_nothing_until_asked(
     with tiles_of(2**13):
         found = jl.fill(counted, model)
         assert_agree(found, jl.fill(x, model))
-    assert 0.9 < found.account.scores.coverage < 0.99
+    assert 0.9 < found.report.scores.coverage < 0.99
     counts = []
     both, write = (
         lambda: dask.compute(found.mean, found.std),

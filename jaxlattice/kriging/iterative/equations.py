@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlattice.kriging.iterative.local_kriging import local_kriging
+from jaxlattice.kriging.iterative.pyramid import Pyramid
 from jaxlattice.kriging.problem import KrigingProblem
-from jaxlattice.kriging.pyramid import Pyramid
 from jaxlattice.kriging.trend import solve_normal_equations, trend_correction
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.lattice.toeplitz import LevelledToeplitz

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlattice.gaussian.conditionals import times, transposed_times, whiteners
-from jaxlattice.kriging.pyramid import Pyramid
+from jaxlattice.kriging.iterative.pyramid import Pyramid
 from jaxlattice.lattice.lags import between_cells, lag_numbers
 from jaxlattice.numerics.linalg import by_precision
 from jaxlattice.numerics.platforms import materialize, with_size
