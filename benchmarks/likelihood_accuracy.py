@@ -23,7 +23,7 @@ from jaxlattice.models import (
     symmetric_ma,
     white_noise,
 )
-from jaxlattice.models.kernel import field_covariances
+from jaxlattice.models.raw_spectrum import field_covariances
 
 jax.config.update("jax_enable_x64", True)
 

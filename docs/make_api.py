@@ -13,7 +13,7 @@ from pathlib import Path
 import jaxlattice as jl
 from jaxlattice import CrossValidation, Filled, SavedStudy
 from jaxlattice.lattice import aliases
-from jaxlattice.models.kernel import Kernel
+from jaxlattice.models.raw_spectrum import RawSpectrum
 
 PAGE = Path(__file__).with_name("api.md")
 OPENING = """# API reference
@@ -46,7 +46,9 @@ SECTIONS = {
 }
 OPERATORS = ("__call__", "__add__", "__mul__")
 # The package's own interface, which architecture.md describes.
-INTERNAL = {*vars(Kernel), "family", "layout", "scale", "bind", "allows", "canonical"} - {"ndim"}
+INTERNAL = {*vars(RawSpectrum), "family", "layout", "scale", "bind", "allows", "canonical"} - {
+    "ndim"
+}
 INTERNAL |= {"details", "plane", "notes", "source", "metadata", "terms", "centres", "freedom"}
 INTERNAL |= {"flat_params", "penalty", "is_forecast", "snapshot"}
 INTERNAL |= {"had_covariates", "normal", "report", "setup"}

@@ -32,9 +32,9 @@ from jaxlattice.models.define import from_covariance, from_density, from_transfe
 from jaxlattice.models.model import Model, ParametricSpectrum
 from jaxlattice.models.ranges import Interval, Positive, Real
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.montecarlo.batches import replicate
-from jaxlattice.montecarlo.experiment import monte_carlo
-from jaxlattice.montecarlo.saved import SavedStudy, read_study
+from jaxlattice.montecarlo.monte_carlo import monte_carlo
+from jaxlattice.montecarlo.replicate import replicate
+from jaxlattice.montecarlo.storage import SavedStudy, read_study
 from jaxlattice.montecarlo.study import Study
 from jaxlattice.optimize.scoring import fisher_scoring
 from jaxlattice.quasi_likelihood.grid_search import GridSearch
@@ -43,8 +43,8 @@ from jaxlattice.spectral.autoregression import Autoregression
 from jaxlattice.spectral.factorization import factorize
 from jaxlattice.spectral.hac import hac_covariance
 from jaxlattice.spectral.periodograms import periodogram, truncated_periodogram
+from jaxlattice.spectral.residuals import residuals
 from jaxlattice.spectral.smoothing import SmoothedPeriodogram, smoothed_periodogram
-from jaxlattice.spectral.whitening import residuals
 from jaxlattice.statistics.covariances import autocovariance, variogram
 from jaxlattice.trends.result import Trend
 

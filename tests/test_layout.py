@@ -10,7 +10,7 @@ import make_api
 import pytest
 
 import jaxlattice as jl
-from jaxlattice.models.kernel import Kernel
+from jaxlattice.models.raw_spectrum import RawSpectrum
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/architecture.md").read_text("utf-8")
@@ -88,7 +88,7 @@ def test_nothing_reaches_into_underscored_members():
 
 
 def test_the_page_shows_the_whole_interface():
-    names = [name for name in make_api.INTERNAL | {*vars(Kernel)} if not name.startswith("_")]
+    names = [name for name in make_api.INTERNAL | {*vars(RawSpectrum)} if not name.startswith("_")]
     assert not [name for name in names if not re.search(rf"[`.]{name}\b", PAGE)]
 
 

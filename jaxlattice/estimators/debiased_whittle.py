@@ -10,15 +10,14 @@ from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TaperLike
 from jaxlattice.lattice.options import PerAxis, Shape, as_integer
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import Taper, take_taper, taper_status
-from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
+from jaxlattice.models.raw_spectrum import field_covariances
 from jaxlattice.models.torus import torus_around, wrap_status
 from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.optimize.derivative import compile_estimator
 from jaxlattice.optimize.estimate import RawEstimate
-from jaxlattice.optimize.loop import Search
-from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.penalty import Penalty, penalty_information, with_penalty
 from jaxlattice.quasi_likelihood.covariance import trend_covariance
 from jaxlattice.quasi_likelihood.objective import value_and_slopes

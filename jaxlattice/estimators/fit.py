@@ -10,11 +10,11 @@ from jaxlattice.estimators import vecchia
 from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.estimators.vecchia import default_neighbours, is_heavy, plan_neighbours
 from jaxlattice.gaussian.exact import MAX_CELLS, series_gaps
-from jaxlattice.gaussian.plan import VecchiaPlan
 from jaxlattice.gaussian.problem import (
     GaussianProblem,
     take_restricted,
 )
+from jaxlattice.gaussian.vecchia import VecchiaPlan
 from jaxlattice.inference.report import report
 from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TrendLike, Values
@@ -30,8 +30,7 @@ from jaxlattice.numerics.linalg import (
 )
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.numerics.tracing import is_traced
-from jaxlattice.optimize.loop import Search
-from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.penalty import Penalty, with_penalty
 from jaxlattice.quasi_likelihood.start import take_initial
 from jaxlattice.statistics.intake import take_data

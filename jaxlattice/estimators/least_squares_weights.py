@@ -11,9 +11,9 @@ from jaxlattice.lattice.aliases import AnyArray, WeightsLike
 from jaxlattice.lattice.frequencies import HalfSpectrum, fourier_frequencies, whole_spectrum
 from jaxlattice.lattice.options import Shape, is_sequence
 from jaxlattice.numerics.arrays import as_real_array
-from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import is_traced
-from jaxlattice.spectral.windows import box_size, box_sums
+from jaxlattice.spectral.smoothing import box_size, box_sums
 
 Band = tuple[float, float]
 

@@ -12,22 +12,21 @@ from jaxlattice.estimators.fit import exact_is_quick
 from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.estimators.vecchia import default_neighbours, needs_pilot, plan_neighbours
 from jaxlattice.gaussian.exact import ExactGaussian, take_gaps
-from jaxlattice.gaussian.plan import VecchiaPlan
 from jaxlattice.gaussian.problem import Gaussian, regress
+from jaxlattice.gaussian.vecchia import VecchiaPlan
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Value
-from jaxlattice.lattice.frequencies import HalfSpectrum
+from jaxlattice.lattice.frequencies import HalfSpectrum, Poles
 from jaxlattice.lattice.options import Shape
-from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
 from jaxlattice.lattice.tapers import apply_taper
-from jaxlattice.models.kernel import field_covariances, listed_density
 from jaxlattice.models.model import Model, ParametricSpectrum
 from jaxlattice.models.ranges import Params
+from jaxlattice.models.raw_spectrum import field_covariances, listed_density
 from jaxlattice.models.torus import likelihood_tori, wrap_status
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot
-from jaxlattice.numerics.tracing import STATIC, finite_or_flat, is_traced
+from jaxlattice.numerics.tracing import STATIC, finite_or_minus_infinity, is_traced
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
 from jaxlattice.spectral.periodograms import half_periodogram
 from jaxlattice.statistics.intake import take_data
@@ -181,7 +180,7 @@ def _evaluate(
     """Return the value, and the status of a fault in the data or in the model's definition."""
     frozen = lax.stop_gradient(model.bind(params))
     allowed = model.family.allows(frozen.flat_params)
-    probe = model.family.probe(frozen.flat_params)
+    probe = model.family.check_formula(frozen.flat_params)
     fault = first_failure(
         status, jnp.where(allowed & (probe > Status.INVALID_DENSITY.value), probe, 0)
     )
@@ -192,6 +191,6 @@ def _evaluate(
         terms = data.terms(data.covariances(spectrum) / unit**2)
         return regress(terms, data.count, restricted=False).log_likelihood(unit)
 
-    value = finite_or_flat(evaluate, allowed & (probe == 0), model.bind(params), data)
+    value = finite_or_minus_infinity(evaluate, allowed & (probe == 0), model.bind(params), data)
     exact = (fault == 0) & (~allowed | (data.range_status(frozen) == 0))
     return value * jnp.where(exact, 1, jnp.nan), fault

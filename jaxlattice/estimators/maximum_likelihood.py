@@ -16,8 +16,7 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import torus_around
 from jaxlattice.optimize.derivative import compile_estimator
-from jaxlattice.optimize.loop import Search
-from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.penalty import Penalty, with_penalty
 from jaxlattice.quasi_likelihood.covariance import describe_likelihood_errors
 from jaxlattice.quasi_likelihood.problem import DebiasedProblem

@@ -20,8 +20,7 @@ from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.tracing import is_traced, without_gradient
 from jaxlattice.optimize.derivative import compile_estimator
-from jaxlattice.optimize.loop import Search
-from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.quasi_likelihood.covariance import describe_errors
 from jaxlattice.quasi_likelihood.edge_errors import truncated_errors
 from jaxlattice.quasi_likelihood.grid_search import GridSearch, search_grid, take_grid

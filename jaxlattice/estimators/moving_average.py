@@ -15,12 +15,12 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout, Real
 from jaxlattice.models.torus import first_padding, torus_around
 from jaxlattice.numerics.lanes import any_lane, where_needed
-from jaxlattice.numerics.linalg import by_precision, dot, invert
+from jaxlattice.numerics.linalg import dot, invert
 from jaxlattice.numerics.platforms import materialize
+from jaxlattice.numerics.precision import by_precision
 from jaxlattice.numerics.tracing import without_gradient
 from jaxlattice.optimize.derivative import solve_implicitly
-from jaxlattice.optimize.loop import Search
-from jaxlattice.optimize.minimize import minimize
+from jaxlattice.optimize.loop import Search, minimize
 from jaxlattice.optimize.scoring import LocalQuadratic
 from jaxlattice.quasi_likelihood.covariance import diluted_cumulant, sandwich
 from jaxlattice.quasi_likelihood.objective import value_and_slopes

@@ -10,8 +10,7 @@ from jaxlattice.lattice.status import Status
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.optimize.loop import Search
-from jaxlattice.optimize.minimize import minimize, take_search
+from jaxlattice.optimize.loop import Search, minimize, take_search
 from jaxlattice.optimize.penalty import penalized
 from jaxlattice.quasi_likelihood.problem import short_lag_problem, short_shape
 from jaxlattice.quasi_likelihood.start import given_values, whittle_starts
@@ -27,7 +26,7 @@ def pilot_fit(model: Model, data: FieldStatistics, initial: Params) -> Params:
     is_open = model.layout.without(model.scale, *initial).size > 0
     products = data.lagged_products(_short_lags(model, data.shape)) if is_open else None
     search = take_search(model, data.sample.values.shape, None, 25)
-    search = search._replace(follows_constraints=model.family.has_walls)
+    search = search._replace(follows_constraints=model.family.has_constraints)
     return _pilot_fit(*lax.stop_gradient((model, data, initial, products)), search)
 
 

@@ -11,9 +11,8 @@ from jax import Array, lax
 from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.gaussian.ordering import Window, choose_window, is_series
 from jaxlattice.gaussian.patterns import rank_by_correlation
-from jaxlattice.gaussian.plan import VecchiaPlan
 from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
-from jaxlattice.gaussian.vecchia import listed_covariances
+from jaxlattice.gaussian.vecchia import VecchiaPlan, listed_covariances
 from jaxlattice.inference.report import report
 from jaxlattice.inference.result import Estimator, Fit, of_a_sample
 from jaxlattice.inference.verdict import make_fit
@@ -28,8 +27,7 @@ from jaxlattice.numerics.progress import Announce, stages
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.numerics.unstable import in_plain_call
 from jaxlattice.optimize.derivative import compile_estimator
-from jaxlattice.optimize.loop import Search
-from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.parameters import Profile
 from jaxlattice.optimize.penalty import Penalty, with_penalty
 from jaxlattice.quasi_likelihood.covariance import describe_likelihood_errors

@@ -27,16 +27,15 @@ from jaxlattice.lattice.tapers import (
     taper_status,
     variance_inflation,
 )
-from jaxlattice.models.kernel import Filter
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
+from jaxlattice.models.raw_spectrum import Filter
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.numerics.tracing import without_gradient
 from jaxlattice.optimize.derivative import compile_estimator, solve
 from jaxlattice.optimize.estimate import RawEstimate
-from jaxlattice.optimize.loop import Search
-from jaxlattice.optimize.minimize import take_search
+from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.scoring import LocalQuadratic
 from jaxlattice.quasi_likelihood.covariance import (
     describe_errors,

@@ -33,8 +33,8 @@ from jaxlattice.kriging.trend import TrendEstimate
 from jaxlattice.lattice.status import FIRST_ERROR, Status
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.chunks import is_large
+from jaxlattice.numerics.platforms import one_blas_thread
 from jaxlattice.numerics.progress import Announce
-from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.statistics.interface import FieldStatistics
 
 _NOT_CALIBRATED = (

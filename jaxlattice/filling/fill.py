@@ -30,7 +30,7 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.chunks import is_chunked, is_large
-from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.numerics.tracing import require_plain_call
 from jaxlattice.statistics.interface import FieldStatistics

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxlattice.kriging.folds import folds_like_gaps
+from jaxlattice.kriging.cross_validation import folds_like_gaps
 from jaxlattice.kriging.patches.equations import HostField
 from jaxlattice.kriging.patches.fields import Excerpt, PatchField
 from jaxlattice.kriging.patches.layout import (

@@ -25,8 +25,8 @@ from jaxlattice.lattice.field import Field, take_field
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.arrays import as_real_array
+from jaxlattice.numerics.platforms import one_blas_thread
 from jaxlattice.numerics.progress import Announce
-from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.statistics.in_memory import MemoryStatistics
 from jaxlattice.trends.design import Design, is_none
 from jaxlattice.trends.least_squares import require_usable

@@ -13,11 +13,12 @@ from jaxlattice.gaussian.problem import Expansion, Gaussian, Terms, bordered, re
 from jaxlattice.lattice.lags import lag_numbers
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.toeplitz import toeplitz
-from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.model import ParametricSpectrum
+from jaxlattice.models.raw_spectrum import field_covariances
 from jaxlattice.models.torus import wrap_status
 from jaxlattice.numerics.levinson import ToeplitzInverse, invert_toeplitz
-from jaxlattice.numerics.linalg import by_precision, dot, inverse_and_log_determinant
+from jaxlattice.numerics.linalg import dot, inverse_and_log_determinant
+from jaxlattice.numerics.precision import by_precision
 from jaxlattice.numerics.tracing import STATIC, is_traced
 from jaxlattice.trends.least_squares import Detrended
 

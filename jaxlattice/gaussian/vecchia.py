@@ -5,6 +5,7 @@ standardised innovation. The data of a common pattern enter through one Gram mat
 evaluation costs a small factorisation for each pattern, however many cells there are.
 """
 
+import abc
 import dataclasses
 import math
 from collections.abc import Callable
@@ -16,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.gaussian.conditionals import last_row_change, last_rows, whiteners
-from jaxlattice.gaussian.groups import Groups
+from jaxlattice.gaussian.groups import Groups, coarse_groups
 from jaxlattice.gaussian.ordering import Window
 from jaxlattice.gaussian.patterns import ABSENT, Patterns, find_patterns, merge_equal
 from jaxlattice.gaussian.problem import Expansion, Gaussian, Terms, bordered, regress
@@ -24,7 +25,7 @@ from jaxlattice.lattice.aliases import PyTree
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.models.model import ParametricSpectrum
-from jaxlattice.models.torus import turned_shifts
+from jaxlattice.models.torus import perturbed_shifts
 from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.levinson import invert_toeplitz
 from jaxlattice.numerics.linalg import dot, least_pivot
@@ -124,7 +125,7 @@ class VecchiaGaussian(Gaussian):
         lags = lags[:, (self.window.shape > np.abs(lags).T).all(1)]
         found, *turned = (
             spectrum.family.listed_covariances(lags, self.torus, shifts, spectrum.flat_params)
-            for shifts in [(0.5,) * len(lags), *turned_shifts(len(lags), 0.5)]
+            for shifts in [(0.5,) * len(lags), *perturbed_shifts(len(lags), 0.5)]
         )
         error = sum(jnp.abs(other - found).max() for other in turned)
         return failed_if(error > 1e-3 * found[0].real, Status.LONG_RANGE)
@@ -291,3 +292,46 @@ def _grams(columns: Array, groups: Groups, steps: Array) -> Array:
     stage = jax.checkpoint(lambda total, part: (total + lax.scan(add, zeros, part)[0], None))
     parts = runs.reshape(outer, -1, _RUNS, runs.shape[1]), owners.reshape(outer, -1, _RUNS)
     return lax.scan(stage, zeros, parts)[0]
+
+
+class VecchiaPlan(abc.ABC):
+    """The cells in groups that share a pattern of neighbours. It is a pytree."""
+
+    window: Window
+    # Whether some observed cells are in no group.
+    sampled: bool
+
+    @property
+    @abc.abstractmethod
+    def sizes(self) -> Array:
+        """The number of cells that have each pattern."""
+
+    @abc.abstractmethod
+    def prepare(self, data: Detrended) -> VecchiaGaussian:
+        """Return the likelihood's data, with the Gram matrix of each common pattern."""
+
+    @abc.abstractmethod
+    def coarse(self) -> "VecchiaPlan":
+        """Return the plan for only the cells whose indices are all even."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GroupedCells(VecchiaPlan):
+    """The plan for a field in memory. Compiled code sums it, so the sums have derivatives."""
+
+    ranking: Array | None
+    groups: Groups
+    window: Window = dataclasses.field(metadata=STATIC)
+    torus: Shape = dataclasses.field(metadata=STATIC)
+    sampled: bool = dataclasses.field(metadata=STATIC)
+
+    @property
+    def sizes(self) -> Array:
+        return self.groups.sizes
+
+    def prepare(self, data: Detrended) -> VecchiaGaussian:
+        return VecchiaGaussian.of(data, self.ranking, self.groups, self.window, self.torus)
+
+    def coarse(self) -> "GroupedCells":
+        return dataclasses.replace(self, groups=coarse_groups(self.groups, self.window.shape))

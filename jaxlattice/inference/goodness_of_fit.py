@@ -16,7 +16,7 @@ from jaxlattice.lattice.half_planes import HalfPlane, require_lags
 from jaxlattice.lattice.options import Lag, PerAxis, as_integer, as_max_lag
 from jaxlattice.lattice.status import raise_unless_ok
 from jaxlattice.lattice.tapers import apply_taper
-from jaxlattice.models.kernel import field_covariances
+from jaxlattice.models.raw_spectrum import field_covariances
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import torus_around
 from jaxlattice.numerics.compiling import local_jit
@@ -24,7 +24,7 @@ from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.numerics.text import Text, align
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.quasi_likelihood.objective import value_and_slopes
-from jaxlattice.simulation.fields import Plan, draw, plan_simulation
+from jaxlattice.simulation.fields import SimulationPlan, draw, plan_simulation
 from jaxlattice.spectral.autoregression import at_lags
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
 from jaxlattice.spectral.periodograms import half_periodogram
@@ -130,7 +130,7 @@ def _test(
     candidate: Fit | Spectrum,
     field: Field,
     design: Design,
-    plan: Plan,
+    plan: SimulationPlan,
     lags: tuple[Lag, ...],
     draws: int,
 ) -> tuple[Array, ...]:

@@ -58,7 +58,7 @@ def describe_grid(grid: Grid, model: Model, params: Params) -> list[tuple[str, s
         amounts = [
             f"{size:.4g} {unit}".strip() for size, unit in zip(converted, units, strict=True)
         ]
-        if length.is_turned:
+        if length.is_rotated:
             # Along turned axes a length has a unit only if all the axes agree.
             text = ", ".join(amounts) * (
                 np.allclose(scales, scales[0], 1e-3) and len({*units}) == 1

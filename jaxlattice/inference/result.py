@@ -16,7 +16,7 @@ from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape, as_flag, normal_quantile
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
-from jaxlattice.models.ranges import Layout, Nested, around, flat
+from jaxlattice.models.ranges import Layout, Nested, flat, interval_within_range
 from jaxlattice.numerics.text import Text, format_shape
 from jaxlattice.numerics.tracing import LOOSE, STATIC, is_traced, register_with_loose_fields
 from jaxlattice.numerics.unstable import eval_context
@@ -159,7 +159,11 @@ class Fit:
 
         def interval(name: str) -> tuple[Array, Array]:
             value, reach = params[name], quantile * stderr[name]
-            return (value - reach, value + reach) if plain else around(ranges[name], value, reach)
+            return (
+                (value - reach, value + reach)
+                if plain
+                else interval_within_range(ranges[name], value, reach)
+            )
 
         return self.model.layout.nest({name: interval(name) for name in params})
 

@@ -110,7 +110,7 @@ def _judge(
     inside, off_ridge, clear = jnp.split(
         jax.vmap(model.allows)(jnp.concatenate(points)), np.cumsum([len(p) for p in points[:2]])
     )
-    probe = model.family.probe(model.fixed | model.layout.unpack(vector))
+    probe = model.family.check_formula(model.fixed | model.layout.unpack(vector))
     finite = jnp.isfinite(estimate.information).all() & jnp.isfinite(vector).all()
     explained = (status == Status.NO_ROOT.value) | (status == Status.SINGULAR.value)
     error = first_failure(

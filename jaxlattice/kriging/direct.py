@@ -21,7 +21,8 @@ from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import dot, solve_if_regular, working_dtype
+from jaxlattice.numerics.linalg import dot, solve_if_regular
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.trends.design import Design
 
 # The targets are taken in batches, whose weights have about this many entries.

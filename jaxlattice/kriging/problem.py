@@ -15,7 +15,7 @@ from jaxlattice.lattice.options import PerAxis, as_integer, as_number
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import Torus, covariance_torus, exact_covariances
-from jaxlattice.numerics.linalg import by_precision
+from jaxlattice.numerics.precision import by_precision
 from jaxlattice.trends.design import Design
 from jaxlattice.trends.least_squares import detrend
 

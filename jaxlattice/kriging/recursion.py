@@ -17,14 +17,18 @@ from jaxlattice.lattice.lags import strides
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.toeplitz import Toeplitz
-from jaxlattice.models.kernel import field_covariances
+from jaxlattice.models.raw_spectrum import field_covariances
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.spectral.autoregression import Autoregression, factor_grid
-from jaxlattice.spectral.factorization import choose_order, factor_in, raise_unless_factorizable
+from jaxlattice.spectral.factorization import (
+    choose_order,
+    factorize_in_half_plane,
+    raise_unless_factorizable,
+)
 from jaxlattice.trends.design import Design
 from jaxlattice.trends.least_squares import detrend
 
@@ -88,7 +92,7 @@ def _predict(spectrum: Spectrum, field: Field, design: Design, box: Box) -> Pred
     mask = jnp.asarray(field.mask)
     given = spectrum if isinstance(spectrum, Autoregression) else None
     planes = _half_planes(given.plane if given else HalfPlane.usual(ndim))
-    found = [factor_in(spectrum, plane, require_lags(plane, box)) for plane in planes]
+    found = [factorize_in_half_plane(spectrum, plane, require_lags(plane, box)) for plane in planes]
     computed, statuses, losses = zip(*found, strict=True)
     factors = [given or computed[0], *computed[1:]]
     # Cutting an estimate off removes noise. Cutting a known spectrum off adds error.

@@ -15,7 +15,8 @@ from jaxlattice.lattice.options import normal_quantile
 from jaxlattice.lattice.status import FIRST_ERROR, Status
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.chunks import is_chunked
-from jaxlattice.numerics.linalg import safe_sqrt, working_dtype
+from jaxlattice.numerics.linalg import safe_sqrt
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.trends.design import Design
 from jaxlattice.trends.least_squares import Detrended

@@ -19,7 +19,7 @@ from jaxlattice.lattice.aliases import AnyArray, MaskLike
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import LOOSE, is_traced, register_with_loose_fields
 
 NOTHING_OBSERVED = "the field has no observed cell: all are NaN, masked, or False in mask="

@@ -15,7 +15,7 @@ from jaxlattice.lattice.aliases import AnyArray, TaperLike
 from jaxlattice.lattice.options import Shape, as_number
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.numerics.arrays import as_real_array
-from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import is_traced
 
 # A taper is the product of arrays that broadcast to the field's shape; no arrays, no taper.

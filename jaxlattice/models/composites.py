@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.frequencies import Frequencies, whole_spectrum
+from jaxlattice.lattice.frequencies import Frequencies, Poles, whole_spectrum
 from jaxlattice.lattice.options import Lag, Shape
-from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.models.family import Family, Length
-from jaxlattice.models.kernel import Shifts
 from jaxlattice.models.ranges import Layout, Params, Path, flat
+from jaxlattice.models.raw_spectrum import Shifts
 
 T = TypeVar("T")
 
@@ -73,8 +72,8 @@ class Composite(Family):
         return all(part.family.has_covariance for part in self.parts)
 
     @property
-    def has_walls(self) -> bool:
-        return any(part.family.has_walls for part in self.parts)
+    def has_constraints(self) -> bool:
+        return any(part.family.has_constraints for part in self.parts)
 
     @property
     def poles(self) -> Poles:
@@ -109,8 +108,10 @@ class Composite(Family):
     def allows(self, params: Params) -> Array:
         return jnp.stack([family.allows(values) for family, values in self._each(params)]).all()
 
-    def probe(self, params: Params) -> Array:
-        return first_failure(*(family.probe(values) for family, values in self._each(params)))
+    def check_formula(self, params: Params) -> Array:
+        return first_failure(
+            *(family.check_formula(values) for family, values in self._each(params))
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.aliases import Values
-from jaxlattice.lattice.frequencies import Frequencies, along_axes, half_frequencies
+from jaxlattice.lattice.frequencies import Frequencies, Poles, along_axes, half_frequencies
 from jaxlattice.lattice.lags import ease_out, grid_density, lag_axes, lag_sum
 from jaxlattice.lattice.options import Lag, Shape
-from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.stencils import Stencil
-from jaxlattice.models.kernel import Shifts, sampled_covariances
 from jaxlattice.models.pole_search import find_poles
 from jaxlattice.models.ranges import Layout, Params, Positive
+from jaxlattice.models.raw_spectrum import Shifts, sampled_covariances
 from jaxlattice.numerics.compiling import snapshot_of
-from jaxlattice.numerics.linalg import scattered_points, squared_modulus, working_dtype
+from jaxlattice.numerics.linalg import scattered_points, squared_modulus
+from jaxlattice.numerics.precision import working_dtype
 
 # A user's formula is traced on this many frequencies or lags, to see whether it has changed.
 _SNAPSHOT_POINTS = 16
@@ -44,7 +44,7 @@ class Length(NamedTuple):
 
     name: str
     spacing: tuple[float, ...]
-    is_turned: bool = False
+    is_rotated: bool = False
     first_axis: int = 0
 
 
@@ -78,7 +78,7 @@ class Family:
     canonical_fn: Callable[..., Params] | None = None
     is_white: bool = False
     # Whether every allowed value is known to pass `probe`, which then need not be compiled.
-    proven: bool = False
+    is_verified: bool = False
     # Whether the covariance falls with the distance in cells alone, whatever the parameters.
     isotropic: bool = False
     # Whether reversing any one axis is known to leave the density as it is.
@@ -141,7 +141,7 @@ class Family:
         return self.covariance_fn is not None or self.recursion_fn is not None
 
     @property
-    def has_walls(self) -> bool:
+    def has_constraints(self) -> bool:
         """Whether a search that stays within the ranges can still violate `valid`.
 
         It cannot if every range maps its entries jointly, since such a range holds the constraint.
@@ -313,14 +313,14 @@ class Family:
             checks.append(verdict.all())
         return jnp.all(jnp.array(checks, bool))
 
-    def probe(self, params: Params) -> Array:
+    def check_formula(self, params: Params) -> Array:
         """Test what the estimators assume of a formula, at a few points, and return a `Status`.
 
         Estimators sum over half of the frequencies, and solve for the scale in closed form. They
         would give a wrong number in silence if the density were not even, or if `scale` named the
         wrong parameter.
         """
-        if self.proven:
+        if self.is_verified:
             return jnp.int32(0)
         rows = (2 * scattered_points(9, self.ndim)[1:] - 1) * np.pi
         rows = rows * np.geomspace(1, 0.02, len(rows))[:, None]

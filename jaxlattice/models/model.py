@@ -10,15 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.lattice.aliases import Value
-from jaxlattice.lattice.frequencies import Frequencies, along_axes
+from jaxlattice.lattice.frequencies import Frequencies, Poles, along_axes
 from jaxlattice.lattice.options import Lag, Shape
-from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.cascade import chain_families
 from jaxlattice.models.composites import Operand, add_families, separable_family
 from jaxlattice.models.family import Family, summed_lags
-from jaxlattice.models.kernel import Filter, Shifts
 from jaxlattice.models.ranges import Layout, Nested, Params, flat
+from jaxlattice.models.raw_spectrum import Filter, Shifts
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import MAX_CELLS
 from jaxlattice.numerics.compiling import Closure, HasUserCode, local_jit
@@ -133,7 +132,7 @@ class ParametricSpectrum(Spectrum):
         return first_failure(
             failed_if(~family.allows(params), Status.INVALID_PARAMETERS),
             failed_if((corners < -1e-5 * jnp.abs(corners).max()).any(), Status.INVALID_DENSITY),
-            family.probe(params),
+            family.check_formula(params),
         )
 
     @property

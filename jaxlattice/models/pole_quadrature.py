@@ -21,10 +21,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.frequencies import Frequencies, along_axes, fast_length
+from jaxlattice.lattice.frequencies import (
+    Frequencies,
+    Pole,
+    Poles,
+    along_axes,
+    axis_poles,
+    fast_length,
+)
 from jaxlattice.lattice.options import Lag, Shape
-from jaxlattice.lattice.poles import Pole, Poles, axis_poles
-from jaxlattice.numerics.linalg import by_precision, working_dtype
+from jaxlattice.numerics.precision import by_precision, working_dtype
 
 # The step in z/c. The rule errs by about exp(−π²/step).
 _STEP = 0.5

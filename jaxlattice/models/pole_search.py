@@ -14,11 +14,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.frequencies import Frequencies
-from jaxlattice.lattice.poles import Pole, Poles
+from jaxlattice.lattice.frequencies import Frequencies, Pole, Poles
 from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import evaluate_now
 
 # All evaluations have this many frequencies, so that the density is compiled once.

@@ -14,7 +14,8 @@ from jax import Array
 from jaxlattice.lattice.options import Shape, as_integer, is_sequence
 from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import dot, working_dtype
+from jaxlattice.numerics.linalg import dot
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import is_traced
 
 Params = dict[str, Array]
@@ -157,7 +158,7 @@ class Magnitude(Interval):
 
 
 @local_jit(static_argnums=0)
-def around(range_: Interval, value: Array, reach: Array) -> tuple[Array, Array]:
+def interval_within_range(range_: Interval, value: Array, reach: Array) -> tuple[Array, Array]:
     """Return `value` ± `reach`, formed on the unconstrained scale by the delta method."""
     if math.isinf(range_.lower) and math.isinf(range_.upper):
         return value - reach, value + reach
@@ -192,14 +193,14 @@ class Layout:
         )
 
     @property
-    def magnitudes(self) -> np.ndarray:
+    def on_log_scale(self) -> np.ndarray:
         """For each entry of the vector, whether it is searched for by its logarithm."""
         return self._flag_entries(
             lambda r: isinstance(r, Magnitude) or (math.isfinite(r.lower) and not r.bounded)
         )
 
     @property
-    def ends(self) -> np.ndarray:
+    def has_boundary(self) -> np.ndarray:
         """For each entry of the vector, whether its range has an end that a search can run to."""
         return self._flag_entries(
             lambda r: math.isfinite(r.lower) or math.isfinite(r.upper) or not r.entrywise

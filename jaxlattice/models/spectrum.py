@@ -6,13 +6,13 @@ from jax import Array
 from jaxlattice.lattice.aliases import FrequenciesLike
 from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.lattice.options import PerAxis, per_axis
-from jaxlattice.models.kernel import Kernel
+from jaxlattice.models.raw_spectrum import RawSpectrum
 from jaxlattice.models.torus import autocovariance_from_density
 from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.compiling import local_jit
 
 
-class Spectrum(Kernel):
+class Spectrum(RawSpectrum):
     """The second-order structure of a stationary field: its density and its autocovariances.
 
     The spectral density f and the autocovariance γ(j) = cov(x_t, x_{t+j}) are a Fourier pair:

@@ -14,19 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.lattice.frequencies import (
-    along_axes,
-    fast_length,
-)
+from jaxlattice.lattice.frequencies import along_axes, beside_poles, fast_length
 from jaxlattice.lattice.lags import central_lags, longest_lags
 from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_number, per_axis
-from jaxlattice.lattice.poles import beside_poles
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
 from jaxlattice.models.family import Family
-from jaxlattice.models.kernel import Kernel, field_covariances
 from jaxlattice.models.pole_quadrature import least_error
+from jaxlattice.models.raw_spectrum import RawSpectrum, field_covariances
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import by_precision
+from jaxlattice.numerics.precision import by_precision
 from jaxlattice.numerics.text import format_shape
 from jaxlattice.numerics.tracing import evaluate_now
 
@@ -62,7 +58,7 @@ class Torus(NamedTuple):
     checked: bool
     embeds: bool
 
-    def guard(self, spectrum: Kernel, result: Array) -> Array:
+    def guard(self, spectrum: RawSpectrum, result: Array) -> Array:
         """Return `result`, or NaN if the spectrum is invalid or wraps around."""
         if self.checked:
             return result
@@ -115,7 +111,7 @@ def likelihood_tori(
             return
 
 
-def turned_shifts(ndim: int, shift: float) -> list[tuple[float, ...]]:
+def perturbed_shifts(ndim: int, shift: float) -> list[tuple[float, ...]]:
     """Return, for each axis, shifts that equal `shift` on all the other axes and differ on it.
 
     Only one axis changes at a time, because the effects of changing two could cancel.
@@ -126,14 +122,18 @@ def turned_shifts(ndim: int, shift: float) -> list[tuple[float, ...]]:
 
 
 def wrap_errors(
-    spectrum: Kernel, torus: Shape, max_lag: Lag, covariances: Array | None = None, shift: float = 0
+    spectrum: RawSpectrum,
+    torus: Shape,
+    max_lag: Lag,
+    covariances: Array | None = None,
+    shift: float = 0,
 ) -> Array:
     """Return the largest wrap-around along each axis, as a share of the variance.
 
     The `covariances` to judge are by default the spectrum's own on this torus. `shift` is that of
     the frequencies from which they were computed.
     """
-    shifts = turned_shifts(len(torus), shift)
+    shifts = perturbed_shifts(len(torus), shift)
     covariances = spectrum.raw_covariances(max_lag, torus) if covariances is None else covariances
     changes = [
         jnp.abs(spectrum.raw_covariances(max_lag, torus, s) - covariances).max() for s in shifts
@@ -141,7 +141,7 @@ def wrap_errors(
     return jnp.stack(changes) / covariances[max_lag]
 
 
-def wrap_status(spectrum: Kernel, shape: Shape, torus: Shape, tolerance: float) -> Array:
+def wrap_status(spectrum: RawSpectrum, shape: Shape, torus: Shape, tolerance: float) -> Array:
     """Return `LONG_RANGE` unless this torus gives a field's covariances to within `tolerance`."""
     if spectrum.has_covariance:
         return jnp.int32(0)
@@ -151,7 +151,7 @@ def wrap_status(spectrum: Kernel, shape: Shape, torus: Shape, tolerance: float) 
     return failed_if(error > _attainable(spectrum, tolerance), Status.LONG_RANGE)
 
 
-def _attainable(spectrum: Kernel, tolerance: float) -> float:
+def _attainable(spectrum: RawSpectrum, tolerance: float) -> float:
     """Return the tolerance, raised to the accuracy with which a pole can be integrated."""
     if spectrum.poles and not spectrum.has_covariance:
         return max(tolerance, least_error(spectrum.poles))
@@ -159,7 +159,9 @@ def _attainable(spectrum: Kernel, tolerance: float) -> float:
 
 
 @local_jit(static_argnums=(1, 2, 3))
-def _check_torus(spectrum: Kernel, shape: Shape, max_lag: Lag, embeds: bool) -> tuple[Array, Array]:
+def _check_torus(
+    spectrum: RawSpectrum, shape: Shape, max_lag: Lag, embeds: bool
+) -> tuple[Array, Array]:
     """Return the wrap-around along each axis, and the status of the spectrum on this torus."""
     spectrum = spectrum.as_simulated()
     density, covariances = spectrum.embedding(shape), None
@@ -180,7 +182,7 @@ def _check_torus(spectrum: Kernel, shape: Shape, max_lag: Lag, embeds: bool) -> 
     return wrap_errors(spectrum, shape, max_lag, covariances), status
 
 
-def _starting_padding(spectrum: Kernel, lag: int, embeds: bool) -> int:
+def _starting_padding(spectrum: RawSpectrum, lag: int, embeds: bool) -> int:
     """Return the first padding to try on an axis whose largest lag is `lag`."""
     if spectrum.poles:
         wanted = lag
@@ -193,7 +195,7 @@ def _starting_padding(spectrum: Kernel, lag: int, embeds: bool) -> int:
 
 
 def choose_torus(
-    spectrum: Kernel,
+    spectrum: RawSpectrum,
     max_lag: Lag,
     tolerance: float,
     padding: PerAxis | None,
@@ -251,14 +253,14 @@ def choose_torus(
 
 
 def autocovariance_from_density(
-    spectrum: Kernel, max_lag: Lag, tolerance: float, padding: PerAxis | None
+    spectrum: RawSpectrum, max_lag: Lag, tolerance: float, padding: PerAxis | None
 ) -> Array:
     """Return the autocovariances up to `max_lag`, by FFT on a torus that is large enough."""
     return exact_covariances(spectrum, covariance_torus(spectrum, max_lag, tolerance, padding))
 
 
 def covariance_torus(
-    spectrum: Kernel, max_lag: Lag, tolerance: float, padding: PerAxis | None
+    spectrum: RawSpectrum, max_lag: Lag, tolerance: float, padding: PerAxis | None
 ) -> Torus:
     """Return the torus for `exact_covariances`; a formula needs none."""
     if spectrum.has_covariance:
@@ -267,7 +269,7 @@ def covariance_torus(
 
 
 @local_jit(static_argnums=1)
-def exact_covariances(spectrum: Kernel, torus: Torus) -> Array:
+def exact_covariances(spectrum: RawSpectrum, torus: Torus) -> Array:
     """Return the covariances that `torus` was chosen for, or NaN if they cannot be trusted."""
     covariance = spectrum.raw_covariances(torus.max_lag, torus.shape)
     return torus.guard(spectrum, covariance * jnp.where(spectrum.check() == 0, 1, jnp.nan))

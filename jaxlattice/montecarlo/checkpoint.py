@@ -23,7 +23,7 @@ from jaxlattice.montecarlo.editions import (
     describe_outdated,
 )
 from jaxlattice.montecarlo.study import is_fit, path_name
-from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.unstable import from_first_process
 
 # This many replications are run again, and compared with the saved ones.

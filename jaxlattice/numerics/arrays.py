@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlattice.numerics.chunks import bare_chunks, is_chunked
-from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import is_traced
 
 if TYPE_CHECKING:

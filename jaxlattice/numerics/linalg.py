@@ -10,16 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.numerics.platforms import one_by_one_on_cpu
-
-
-def working_dtype() -> np.dtype:
-    """Return float32 or float64, as JAX is set."""
-    return jax.dtypes.canonicalize_dtype(np.float64)
-
-
-def by_precision(single: float, double: float) -> float:
-    """Return `single` if JAX is set to float32, and `double` if it is set to float64."""
-    return double if working_dtype() == np.float64 else single
+from jaxlattice.numerics.precision import by_precision
 
 
 def least_pivot() -> float:

@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlattice.numerics.linalg import working_dtype
-
 T = TypeVar("T")
 
 
@@ -29,3 +27,13 @@ def _cast(leaf: object) -> object:
     sizes = np.clip(np.abs(values), limits.tiny, limits.max)
     kept = np.where(np.isfinite(values), np.sign(values) * sizes, values)
     return jnp.asarray(kept.astype(working_dtype()))
+
+
+def working_dtype() -> np.dtype:
+    """Return float32 or float64, as JAX is set."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def by_precision(single: float, double: float) -> float:
+    """Return `single` if JAX is set to float32, and `double` if it is set to float64."""
+    return double if working_dtype() == np.float64 else single

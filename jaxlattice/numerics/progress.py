@@ -47,7 +47,7 @@ def stages(title: str, delay: float | None) -> Iterator[Announce]:
             clock.join()
 
 
-def counted(items: Sequence[T], title: str, unit: str) -> Iterable[T]:
+def with_progress_bar(items: Sequence[T], title: str, unit: str) -> Iterable[T]:
     """Return the items, with a bar on a terminal or in a notebook once they take five seconds."""
     from tqdm import tqdm
 
@@ -55,7 +55,7 @@ def counted(items: Sequence[T], title: str, unit: str) -> Iterable[T]:
 
 
 @contextlib.contextmanager
-def tally(title: str, total: int) -> Iterator[Callable[[], object]]:
+def tile_progress(title: str, total: int) -> Iterator[Callable[[], object]]:
     """Show a bar over `total` tiles, and yield a function to call as each one finishes.
 
     If the error stream goes to a log, the bar is written only twice a minute.

@@ -91,7 +91,7 @@ def hoist_invariants(fn: Callable[[T], Array], example: T) -> Callable[[T], Arra
     return lambda argument: compiled(*values, *jax.tree.leaves(argument))
 
 
-def finite_or_flat(fn: Callable[..., Array], valid: Array, *arguments: object) -> Array:
+def finite_or_minus_infinity(fn: Callable[..., Array], valid: Array, *arguments: object) -> Array:
     """Return `fn(*arguments)`, or −∞ with zero derivatives if that is not finite or not `valid`.
 
     Masking the result alone would leave the NaN inside `fn` in the gradient.

@@ -13,8 +13,7 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert
 from jaxlattice.numerics.tracing import linearize_moving, open_closure, without_gradient
-from jaxlattice.optimize.loop import Search
-from jaxlattice.optimize.minimize import minimize
+from jaxlattice.optimize.loop import Search, minimize
 from jaxlattice.optimize.parameters import Profile
 from jaxlattice.optimize.scoring import Objective
 
@@ -72,7 +71,7 @@ def solve(
     objective = jax.jit(objective)
 
     def solver() -> tuple[Array, Array]:
-        constrained = search._replace(follows_constraints=profile.model.family.has_walls)
+        constrained = search._replace(follows_constraints=profile.model.family.has_constraints)
         found = minimize(
             objective, profile.layout, profile.allows, starts(), constrained, count, value
         )

@@ -4,6 +4,7 @@ It runs in unconstrained coordinates. An iteration evaluates one trial point, an
 shortens the step, so the lanes of a batch never wait in a nested loop.
 """
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
@@ -13,16 +14,21 @@ import optax
 from jax import Array, lax
 
 from jaxlattice.lattice.aliases import Optimizer
+from jaxlattice.lattice.options import Shape, as_integer
 from jaxlattice.lattice.status import Status, failed_if, first_failure
+from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout
+from jaxlattice.numerics.compiling import snapshot_of
 from jaxlattice.numerics.lanes import any_lane
-from jaxlattice.numerics.linalg import by_precision, dot
+from jaxlattice.numerics.linalg import dot
+from jaxlattice.numerics.precision import by_precision, working_dtype
 from jaxlattice.optimize.constraints import step_along_constraint
 from jaxlattice.optimize.scoring import (
     MANY,
     REACH,
     LocalQuadratic,
     Objective,
+    fisher_scoring,
     scoring_with_reach,
     takes_curvature,
 )
@@ -107,7 +113,7 @@ def _repaired_start(layout: Layout, free: Array, attempt: Array) -> Array:
     the middle of its range.
     """
     shift = jnp.array([0, -0.4, -0.8, -1.5, -3, 1.5, 3], free.dtype).at[attempt].get(mode="clip")
-    return jnp.where(layout.magnitudes, free + shift, free / (1 + shift**2))
+    return jnp.where(layout.on_log_scale, free + shift, free / (1 + shift**2))
 
 
 def propose(
@@ -303,7 +309,7 @@ class Descent:
         if self.gradients_only:
             local = self._expand(point.free)[0]
             decrement, noise = local.decrement, jnp.asarray(local.noise)
-        pinned = (local.pinned & layout.ends).any()
+        pinned = (local.pinned & layout.has_boundary).any()
         # Where rounding stops the descent, a thirtieth of a standard error is close enough.
         unconverged = ~(decrement <= jnp.maximum(self.tolerance, 2e-3 / count) + noise**2)
         status = first_failure(
@@ -323,3 +329,72 @@ class Descent:
         at_end = pinned & others_converged & ~end.blocked & (point.gain * count < _NEGLIGIBLE)
         endpoint = Endpoint(point.free, jnp.where((status == 0) | at_end, point.value, jnp.inf))
         return Minimum(vector, status, point.value), endpoint
+
+
+def take_search(
+    model: Model,
+    shape: Shape,
+    optimizer: Optimizer | None,
+    max_iterations: int | None,
+    with_scale: bool = False,
+) -> Search:
+    """Check the `optimizer=` and `max_iterations=` arguments.
+
+    `shape` is that of the residuals which the model's `start` will get. Unless the search is
+    `with_scale`, the model's scale is concentrated out of it.
+    """
+    search = Search(snapshot=model.family.start_snapshot(shape))
+    if optimizer is not None and optimizer is not fisher_scoring():
+        if not isinstance(optimizer, optax.GradientTransformation):
+            raise TypeError(
+                f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {optimizer!r}"
+            )
+        layout = model.layout if with_scale else model.layout.without(model.scale)
+        snapshot = search.snapshot, _optimizer_snapshot(optimizer, layout.size)
+        search = Search(optimizer, 10_000, snapshot=snapshot)
+    if max_iterations is None:
+        return search
+    return search._replace(max_iterations=as_integer(max_iterations, "max_iterations", 1))
+
+
+def _optimizer_snapshot(optimizer: optax.GradientTransformation, size: int) -> Hashable:
+    """Trace one step, since a schedule is a user's function too."""
+
+    def first_step(free: Array) -> tuple[Array, optax.OptState]:
+        local = LocalQuadratic(free.sum(), free, jnp.diag(free))
+        return propose(optimizer, optimizer.init(free), free, local, jnp.sum)
+
+    return snapshot_of(first_step, jax.ShapeDtypeStruct((size,), working_dtype())) if size else ()
+
+
+def minimize(
+    objective: Objective,
+    layout: Layout,
+    allows: Callable[[Array], Array],
+    start: Array,
+    search: Search,
+    count: int | Array,
+    value: Callable[[Array], Array] | None = None,
+) -> Minimum:
+    """Return a local minimum among the allowed vectors; the best, if `start` has several rows.
+
+    `count` is the n of `LocalQuadratic`. A user's optimiser on many parameters gets only the
+    value's gradient, in reverse mode. `value` may give that more cheaply than `objective`.
+    """
+    descent = Descent(objective, layout, jax.jit(allows), search, count, value)
+    if start.ndim == 1 or len(start) == 1:
+        return descent.run(start.reshape(-1))[0]
+
+    def run(lowest: Endpoint | None, row: Array) -> tuple[Endpoint | None, Minimum]:
+        found, endpoint = descent.run(row, lowest)
+        if lowest is None:
+            return None, found
+        lower = functools.partial(jnp.where, endpoint.value < lowest.value)
+        return jax.tree.map(lower, endpoint, lowest), found
+
+    nowhere = Endpoint(jnp.zeros_like(start[0]), jnp.full((), jnp.inf, start.dtype))
+    # In turn: a batched loop is traced several times, and its lanes wait for the slowest.
+    _, found = lax.scan(run, nowhere if descent.stops_early else None, start)
+    # Ties go to the first start, so that rounding does not choose between equal minima.
+    best = jnp.argmax(found.value <= found.value.min() + 1e-3 / count)
+    return jax.tree.map(lambda leaf: leaf[best], found)

@@ -11,7 +11,7 @@ from jaxlattice.lattice.aliases import PyTree
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.numerics.compiling import Closure
-from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.optimize.parameters import Profile
 from jaxlattice.optimize.scoring import LocalQuadratic
 

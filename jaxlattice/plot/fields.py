@@ -11,8 +11,16 @@ from jaxlattice.labels.alignment import as_grid, take_labels
 from jaxlattice.labels.dates import format_label
 from jaxlattice.labels.grid import Grid, own_labels, slice_places
 from jaxlattice.lattice.aliases import FieldLike
-from jaxlattice.plot.canvas import AxesLike, panels, pyplot, set_title
-from jaxlattice.plot.coordinates import View, choose_view, label_axis, positions
+from jaxlattice.plot.canvas import (
+    AxesLike,
+    View,
+    choose_view,
+    label_axis,
+    panels,
+    positions,
+    pyplot,
+    set_title,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,8 +10,8 @@ from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import whole_spectrum
 from jaxlattice.lattice.tapers import apply_taper
-from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.ranges import flat
+from jaxlattice.models.raw_spectrum import field_covariances
 from jaxlattice.models.torus import torus_around
 from jaxlattice.montecarlo.study import Study, is_fit, path_name
 from jaxlattice.numerics.compiling import local_jit

@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.labels.grid import Grid, axis_unit, map_axes
-from jaxlattice.lattice.frequencies import fourier_frequencies
-from jaxlattice.lattice.poles import axis_poles
+from jaxlattice.lattice.frequencies import axis_poles, fourier_frequencies
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.extras import require
 from jaxlattice.plot.canvas import AxesLike, escape_math, flat_axes, panels

@@ -6,21 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.frequencies import along_axes
+from jaxlattice.lattice.frequencies import along_axes, beside_poles
 from jaxlattice.lattice.lags import middle_block
 from jaxlattice.lattice.options import Shape
-from jaxlattice.lattice.poles import beside_poles
 from jaxlattice.lattice.tapers import Taper, apply_taper
 from jaxlattice.lattice.toeplitz import toeplitz
-from jaxlattice.models.kernel import field_covariances
 from jaxlattice.models.model import Model
+from jaxlattice.models.raw_spectrum import field_covariances
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import first_padding, torus_around
 from jaxlattice.numerics.linalg import dot, gram, invert_positive, weighted_sums
 from jaxlattice.numerics.tracing import hoist_invariants
 from jaxlattice.quasi_likelihood.objective import Moments
 from jaxlattice.spectral.expectation import window_correlation
-from jaxlattice.spectral.whitening import whiten
+from jaxlattice.spectral.residuals import whiten
 from jaxlattice.trends.least_squares import Detrended, Sample
 
 _FEWEST_FOR_KURTOSIS = 100

@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxlattice.lattice.frequencies import HalfSpectrum, along_axes
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.tapers import Taper
-from jaxlattice.models.kernel import listed_density
 from jaxlattice.models.model import Model
+from jaxlattice.models.raw_spectrum import listed_density
 from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.quasi_likelihood.objective import value_and_slopes
 from jaxlattice.spectral.expectation import window_correlation

@@ -14,7 +14,7 @@ from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Interval, Params
 from jaxlattice.numerics.arrays import as_real_array
-from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import is_traced, without_gradient
 from jaxlattice.quasi_likelihood.objective import SampledModel
 from jaxlattice.quasi_likelihood.start import least

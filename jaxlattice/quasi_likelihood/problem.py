@@ -11,9 +11,9 @@ from jaxlattice.lattice.lags import longest_lags, resize_lags
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
 from jaxlattice.lattice.tapers import Taper, apply_taper, take_taper, variance_inflation
-from jaxlattice.models.kernel import field_covariances, listed_density
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
+from jaxlattice.models.raw_spectrum import field_covariances, listed_density
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
 from jaxlattice.optimize.derivative import solve

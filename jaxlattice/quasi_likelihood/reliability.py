@@ -65,7 +65,7 @@ def boundary_probes(model: Model, vector: Array, cov: Array) -> Array:
     where a parameter, or a sum of them, is furthest out. A scale or a length stays as it is, since
     its interval is formed on its logarithm.
     """
-    moving = ~model.layout.magnitudes
+    moving = ~model.layout.on_log_scale
     normals = jnp.eye(len(vector))[moving]
     if len(normals) > 1:
         normals = jnp.concatenate([normals, jnp.stack([jnp.sign(vector) * moving, 1.0 * moving])])
@@ -81,7 +81,7 @@ def ridge_probes(model: Model, vector: Array, cov: Array, distance: Array) -> Ar
     Factors that all but cancel, as a seasonal AR and MA do when the seasons are fixed, run to the
     boundary together. Each is far from it as long as the other is held.
     """
-    moving = ~model.layout.magnitudes
+    moving = ~model.layout.on_log_scale
     steps = (distance * cov * moving[None] / safe_sqrt(jnp.diagonal(cov))[:, None])[moving]
     return vector[None] + jnp.nan_to_num(jnp.concatenate([steps, -steps]), posinf=0, neginf=0)
 
@@ -120,7 +120,7 @@ def has_vacuous_errors(model: Model, vector: Array, cov: Array, share: Array) ->
 
     It is a range that comes out too short whose intervals miss.
     """
-    positive = model.layout.magnitudes
+    positive = model.layout.on_log_scale
     return (vector**2 < 4 * jnp.diagonal(cov))[positive].all() & (share > 0.75)
 
 

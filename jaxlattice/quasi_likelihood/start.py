@@ -11,9 +11,9 @@ from jax import Array, lax
 from jaxlattice.lattice.aliases import Values
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout, Params
-from jaxlattice.numerics.linalg import dot, scattered_points, working_dtype
-from jaxlattice.optimize.loop import Search
-from jaxlattice.optimize.minimize import minimize
+from jaxlattice.numerics.linalg import dot, scattered_points
+from jaxlattice.numerics.precision import working_dtype
+from jaxlattice.optimize.loop import Search, minimize
 from jaxlattice.optimize.scoring import MANY, LocalQuadratic
 from jaxlattice.quasi_likelihood.objective import SampledModel
 
@@ -128,7 +128,7 @@ def whittle_starts(
     ):
         return starts
     objective = lambda vector: coarse.objective(vector, coarse_power)
-    search = Search(follows_constraints=sampled.model.family.has_walls)
+    search = Search(follows_constraints=sampled.model.family.has_constraints)
     found = minimize(objective, coarse.layout, coarse.allows, starts, search, MOST_FREQUENCIES)
     usable = (found.status == 0) & sampled.is_positive(found.vector)
     return jnp.where(usable, found.vector, starts[0])[None]

@@ -8,16 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.lattice.aliases import InnovationsLike
-from jaxlattice.lattice.frequencies import along_axes, half_frequencies
+from jaxlattice.lattice.frequencies import (
+    Pole,
+    along_axes,
+    axis_poles,
+    beside_poles,
+    half_frequencies,
+    on_poles,
+)
 from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import PerAxis, Shape, as_number, as_shape, per_axis
-from jaxlattice.lattice.poles import Pole, axis_poles, beside_poles, on_poles
 from jaxlattice.lattice.status import raise_unless_ok
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import TooFarError, Torus, choose_torus
 from jaxlattice.numerics.compiling import local_jit, snapshot_of
-from jaxlattice.numerics.linalg import by_precision, safe_sqrt, working_dtype
+from jaxlattice.numerics.linalg import safe_sqrt
 from jaxlattice.numerics.platforms import materialize
+from jaxlattice.numerics.precision import by_precision, working_dtype
 from jaxlattice.numerics.tracing import evaluate_now, hoist_invariants
 from jaxlattice.simulation.innovations import (
     GAUSSIAN,
@@ -30,7 +37,7 @@ from jaxlattice.simulation.innovations import (
 from jaxlattice.simulation.square_root import Polynomial, apply_root, choose_root
 
 
-class _Plans(dict[Hashable, "Plan"]):
+class _Plans(dict[Hashable, "SimulationPlan"]):
     """The plans made for one spectrum, so that drawing from it again need not check it again."""
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -85,7 +92,7 @@ def simulate(
     return draw(key, spectrum, plan_simulation(spectrum, shape, innovations, tolerance, padding))
 
 
-class Plan(NamedTuple):
+class SimulationPlan(NamedTuple):
     """How a field is drawn: on a `torus`, by a matrix `root`, or with neither, by a stencil."""
 
     shape: Shape
@@ -100,7 +107,7 @@ def plan_simulation(
     innovations: InnovationsLike,
     tolerance: float | None,
     padding: PerAxis | None,
-) -> Plan:
+) -> SimulationPlan:
     """Check the arguments of `simulate`, and choose how to draw the field."""
     shape = as_shape(shape, require_spectrum(spectrum).ndim)
     sampler = take_innovations(innovations)
@@ -126,10 +133,10 @@ def plan_simulation(
 
 def _choose_method(
     spectrum: Spectrum, shape: Shape, is_gaussian: bool, tolerance: float, padding: PerAxis | None
-) -> Plan:
+) -> SimulationPlan:
     """Return a plan with the torus or the root that this spectrum needs."""
     if spectrum.filter and spectrum.filter.moving_average:
-        return Plan(shape)
+        return SimulationPlan(shape)
     try:
         torus = choose_torus(spectrum, longest_lags(shape), tolerance, padding, embeds=True)
     except TooFarError:
@@ -139,12 +146,12 @@ def _choose_method(
         # strict tolerance is tried first, whatever was asked for.
         for aim in sorted({by_precision(1e-4, 1e-8), tolerance}):
             if root := choose_root(spectrum, shape, max(aim, by_precision(1e-4, 1e-12))):
-                return Plan(shape, root=root)
+                return SimulationPlan(shape, root=root)
         raise
-    return Plan(shape, torus=torus)
+    return SimulationPlan(shape, torus=torus)
 
 
-def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
+def draw(key: Array, spectrum: Spectrum, plan: SimulationPlan) -> Array:
     """Draw one field. A user's sampler is traced first, in case it has changed since last time."""
     if isinstance(plan.sampler, Law):
         return _draw(key, spectrum, plan, ())
@@ -153,7 +160,7 @@ def draw(key: Array, spectrum: Spectrum, plan: Plan) -> Array:
     return _draw(key, spectrum, plan, snapshot_of(sample, jax.ShapeDtypeStruct((), key.dtype)))
 
 
-def _noise_shape(spectrum: Spectrum, plan: Plan) -> Shape:
+def _noise_shape(spectrum: Spectrum, plan: SimulationPlan) -> Shape:
     if plan.root is not None:
         return plan.shape
     if plan.torus is not None:
@@ -164,7 +171,9 @@ def _noise_shape(spectrum: Spectrum, plan: Plan) -> Shape:
 
 
 @local_jit(static_argnums=(2, 3))
-def _draw(key: Array, spectrum: Spectrum, plan: Plan, sampler_snapshot: Hashable) -> Array:
+def _draw(
+    key: Array, spectrum: Spectrum, plan: SimulationPlan, sampler_snapshot: Hashable
+) -> Array:
     noise = draw_innovations(plan.sampler, key, _noise_shape(spectrum, plan))
     if plan.root is not None:
         return apply_root(spectrum, noise, plan.root)

@@ -22,9 +22,9 @@ from jax import Array, lax
 from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.toeplitz import LevelledToeplitz
-from jaxlattice.models.kernel import Kernel, field_covariances
+from jaxlattice.models.raw_spectrum import RawSpectrum, field_covariances
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import by_precision
+from jaxlattice.numerics.precision import by_precision
 from jaxlattice.numerics.tracing import evaluate_now
 
 # Each axis needs the eigenvectors of a matrix of its own length.
@@ -68,7 +68,7 @@ def _along_axes(matrices: list[Array], array: Array) -> Array:
 class _Whitened:
     """The matrix U′ΣU for a field's correlations, with `jitter` on the diagonal of Σ. Call it."""
 
-    def __init__(self, spectrum: Kernel, shape: Shape, jitter: float) -> None:
+    def __init__(self, spectrum: RawSpectrum, shape: Shape, jitter: float) -> None:
         covariances, centre = field_covariances(spectrum, shape, shape), longest_lags(shape)
         self.variance, self.jitter = covariances[centre], jitter
         self.correlations = covariances / self.variance
@@ -99,7 +99,7 @@ class _Whitened:
         return product + self.jitter * self.scales**2 * coefficients
 
 
-def apply_root(spectrum: Kernel, noise: Array, root: Polynomial) -> Array:
+def apply_root(spectrum: RawSpectrum, noise: Array, root: Polynomial) -> Array:
     """Return the field that white noise of the same shape gives."""
     whitened = _Whitened(spectrum, noise.shape, root.jitter)
     # Taking the noise to the basis and back makes the signs of its vectors cancel.
@@ -108,7 +108,7 @@ def apply_root(spectrum: Kernel, noise: Array, root: Polynomial) -> Array:
 
 
 @local_jit(static_argnums=1)
-def _lanczos(spectrum: Kernel, shape: Shape, jitter: float) -> tuple[Array, Array]:
+def _lanczos(spectrum: RawSpectrum, shape: Shape, jitter: float) -> tuple[Array, Array]:
     """Return the diagonals of a tridiagonal matrix whose extreme eigenvalues estimate U′ΣU's."""
     whitened = _Whitened(spectrum, shape, jitter)
 
@@ -127,7 +127,7 @@ def _lanczos(spectrum: Kernel, shape: Shape, jitter: float) -> tuple[Array, Arra
 
 
 @local_jit(static_argnums=(1, 2))
-def _root_error(spectrum: Kernel, shape: Shape, root: Polynomial) -> Array:
+def _root_error(spectrum: RawSpectrum, shape: Shape, root: Polynomial) -> Array:
     """Return the largest error in a drawn field's correlations with its first cell."""
     whitened = _Whitened(spectrum, shape, root.jitter)
     column = whitened.correlations[tuple(slice(side - 1, None) for side in shape)]
@@ -136,7 +136,7 @@ def _root_error(spectrum: Kernel, shape: Shape, root: Polynomial) -> Array:
     return jnp.abs(whitened.matrix.times(whitened.to_field(twice)) - column).max()
 
 
-def choose_root(spectrum: Kernel, shape: Shape, tolerance: float) -> Polynomial | None:
+def choose_root(spectrum: RawSpectrum, shape: Shape, tolerance: float) -> Polynomial | None:
     """Return a polynomial that gives the covariances to `tolerance`, if there is a short one."""
     if not spectrum.has_covariance or max(shape) > _LONGEST_SIDE:
         return None

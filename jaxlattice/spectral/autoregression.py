@@ -13,7 +13,7 @@ from jaxlattice.lattice.half_planes import HalfPlane
 from jaxlattice.lattice.options import Lag, Shape, normal_quantile
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.lattice.stencils import Stencil
-from jaxlattice.models.kernel import Filter
+from jaxlattice.models.raw_spectrum import Filter
 from jaxlattice.models.spectrum import Spectrum, is_own_mirror
 from jaxlattice.numerics.linalg import squared_modulus
 from jaxlattice.numerics.tracing import STATIC

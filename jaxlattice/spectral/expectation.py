@@ -11,7 +11,7 @@ from jaxlattice.lattice.lags import grid_density, lag_axes, longest_lags, resize
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.tapers import Taper
 from jaxlattice.lattice.toeplitz import toeplitz
-from jaxlattice.models.kernel import Kernel, field_covariances
+from jaxlattice.models.raw_spectrum import RawSpectrum, field_covariances
 from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.spectral.pairs import lagged_products
@@ -36,7 +36,7 @@ def expected_periodogram(covariances: Array, correlation: Array) -> Array:
     return grid_density(covariances * correlation, shape)
 
 
-def complete_expectation(spectrum: Kernel, shape: Shape, taper: Taper) -> Array:
+def complete_expectation(spectrum: RawSpectrum, shape: Shape, taper: Taper) -> Array:
     """Return the expected periodogram of a complete field, at the frequencies of `rfftn`."""
 
     def from_all_lags() -> Array:

@@ -13,7 +13,7 @@ from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags, take_ha
 from jaxlattice.lattice.lags import central_lags, fold_lags
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
-from jaxlattice.models.kernel import sampled_covariances
+from jaxlattice.models.raw_spectrum import sampled_covariances
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.compiling import local_jit
@@ -72,7 +72,7 @@ def factorize(
     spectrum = require_spectrum(spectrum).resolved()
     plane = take_half_plane(half_plane, spectrum.ndim)
     lags = require_lags(plane, choose_order(spectrum, plane, order))
-    factor, status, _ = factor_in(spectrum, plane, lags)
+    factor, status, _ = factorize_in_half_plane(spectrum, plane, lags)
     if not is_traced(factor):
         raise_unless_factorizable(status)
     return factor
@@ -131,7 +131,9 @@ class Factorization(NamedTuple):
 
 
 @local_jit(static_argnums=(1, 2))
-def factor_in(spectrum: Spectrum, plane: HalfPlane, lags: tuple[Lag, ...]) -> Factorization:
+def factorize_in_half_plane(
+    spectrum: Spectrum, plane: HalfPlane, lags: tuple[Lag, ...]
+) -> Factorization:
     """Factorise a spectrum in this half-plane, and keep these lags."""
     grid = _grid(spectrum, lags)
     cepstrum, status = _cepstrum(spectrum, grid)

@@ -6,7 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlattice.lattice.aliases import FieldLike, FrequenciesLike, TaperLike, TrendLike
 from jaxlattice.lattice.field import Field
@@ -21,15 +21,15 @@ from jaxlattice.lattice.tapers import (
     taper_status,
     variance_inflation,
 )
-from jaxlattice.models.kernel import Shifts
+from jaxlattice.models.raw_spectrum import Shifts
 from jaxlattice.models.spectrum import Spectrum, is_own_mirror
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import squared_modulus
+from jaxlattice.numerics.platforms import materialize
 from jaxlattice.numerics.text import format_shape
 from jaxlattice.numerics.tracing import STATIC, evaluate_now, is_traced
 from jaxlattice.spectral.pairs import lagged_products
 from jaxlattice.spectral.periodograms import half_periodogram
-from jaxlattice.spectral.windows import box_size, box_sums
 from jaxlattice.trends.design import Design, take_field_and_trend
 from jaxlattice.trends.least_squares import detrend
 
@@ -241,3 +241,29 @@ def _cross_validate(
         return (jnp.log(estimate) + power / estimate).reshape(-1)[1:].mean()
 
     return jax.lax.map(score, jnp.array(widths, float))
+
+
+def box_sums(array: Array, half_width: Lag) -> Array:
+    """Return the sums over a periodic box around each entry.
+
+    The sums are built by doubling. That takes a logarithmic number of passes, and unlike an FFT
+    or a running sum it never subtracts, so a small ordinate beside a huge one keeps its digits.
+    """
+    for axis, reach in enumerate(half_width):
+        side, width = array.shape[axis], 2 * reach + 1
+        run = jnp.pad(array, [(reach * (a == axis),) * 2 for a in range(array.ndim)], mode="wrap")
+        array, start, length = jnp.zeros_like(array), 0, 1
+        while length <= width:
+            if width & length:
+                array += lax.slice_in_dim(run, start, start + side, axis=axis)
+                start += length
+            if 2 * length <= width:
+                left = lax.slice_in_dim(run, 0, -length, axis=axis)
+                run = materialize(left + lax.slice_in_dim(run, length, None, axis=axis))
+            length *= 2
+    return array
+
+
+def box_size(half_width: Lag) -> int:
+    """Return the number of entries in that box."""
+    return math.prod(2 * reach + 1 for reach in half_width)

@@ -14,8 +14,7 @@ from jaxlattice.lattice.field import take_mask, without_lacking
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.chunks import DaskArray, tile_cells
-from jaxlattice.tiles.jobs import Job, Runner
-from jaxlattice.tiles.tiling import Cut, Tiling, choose_tiling
+from jaxlattice.tiles.tiling import Cut, Job, Runner, Tiling, choose_tiling
 from jaxlattice.trends.covariates import Term, term_columns
 from jaxlattice.trends.design import monomials
 

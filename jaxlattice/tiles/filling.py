@@ -29,8 +29,8 @@ from jaxlattice.lattice.aliases import MaskLike, TrendLike
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.alerts import warn
+from jaxlattice.numerics.platforms import one_blas_thread
 from jaxlattice.numerics.progress import Announce
-from jaxlattice.numerics.threads import one_blas_thread
 from jaxlattice.tiles.field import Tile, TiledField
 from jaxlattice.tiles.first_pass import take_tiled
 from jaxlattice.tiles.holes import TiledMasks

@@ -26,7 +26,7 @@ from jaxlattice.lattice.field import (
     require_same_shape,
 )
 from jaxlattice.numerics.chunks import DaskArray, tile_cells
-from jaxlattice.numerics.linalg import working_dtype
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.tiles.field import Tile, TiledField
 from jaxlattice.tiles.tiling import Cut
 from jaxlattice.trends.covariates import (

@@ -15,8 +15,7 @@ from jaxlattice.lattice.aliases import MaskLike
 from jaxlattice.lattice.field import require_same_shape
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.chunks import each_block, tile_cells
-from jaxlattice.tiles.jobs import Job, Runner
-from jaxlattice.tiles.tiling import Cut, Tiling, choose_tiling
+from jaxlattice.tiles.tiling import Cut, Job, Runner, Tiling, choose_tiling
 
 if TYPE_CHECKING:
     import dask.array as da

@@ -13,12 +13,11 @@ from jaxlattice.labels.alignment import take_labels
 from jaxlattice.models.model import Model
 from jaxlattice.numerics.chunks import bare_chunks, is_chunked, is_large, known_shape
 from jaxlattice.numerics.extras import require
-from jaxlattice.numerics.linalg import working_dtype
-from jaxlattice.numerics.precision import in_precision
+from jaxlattice.numerics.precision import in_precision, working_dtype
 from jaxlattice.numerics.tracing import LOOSE
 from jaxlattice.numerics.unstable import in_plain_call
 from jaxlattice.tiles.field import Recipe, TiledField
-from jaxlattice.tiles.jobs import Runner
+from jaxlattice.tiles.tiling import Runner
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -38,13 +38,12 @@ from jaxlattice.kriging.result import Prediction
 from jaxlattice.lattice.aliases import MaskLike
 from jaxlattice.lattice.boxes import Box
 from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.threads import one_blas_thread
+from jaxlattice.numerics.platforms import one_blas_thread
 from jaxlattice.tiles.field import Tile, TiledField
 from jaxlattice.tiles.first_pass import Detrender, take_tiled
-from jaxlattice.tiles.jobs import Job, Later
 from jaxlattice.tiles.statistics import TileStatistics
 from jaxlattice.tiles.thinned import as_whole, coarse_levels, halo, window_keys, window_layout
-from jaxlattice.tiles.tiling import Cut
+from jaxlattice.tiles.tiling import Cut, Job, Later
 from jaxlattice.trends.least_squares import require_usable
 
 if TYPE_CHECKING:

@@ -19,9 +19,8 @@ from jaxlattice.lattice.aliases import Numbers
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.alerts import on_dask_worker
 from jaxlattice.numerics.chunks import DaskArray, bare_chunks, is_chunked, tile_cells
-from jaxlattice.tiles.jobs import Job, Later, Runner, add
 from jaxlattice.tiles.schedulers import new_name, run
-from jaxlattice.tiles.tiling import Cut, Tiling, choose_tiling
+from jaxlattice.tiles.tiling import Cut, Job, Later, Runner, Tiling, add, choose_tiling
 from jaxlattice.tiles.windows import Graph, Key, Windows
 
 _LEVELS_ON_WORKERS = 3

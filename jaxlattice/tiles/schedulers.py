@@ -13,7 +13,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from jaxlattice.numerics.chunks import DaskArray
-from jaxlattice.numerics.progress import tally
+from jaxlattice.numerics.progress import tile_progress
 from jaxlattice.tiles.windows import Graph, Key
 
 
@@ -31,7 +31,7 @@ def run(
     """Call `take(key, result)` as each is ready. The progress is that of the `watched` tasks."""
     name = new_name("done")
     marks = {(name, k): Task((name, k), _nothing, TaskRef(key)) for k, key in enumerate(watched)}
-    with tally(title, len(marks)) as count:
+    with tile_progress(title, len(marks)) as count:
         sort_out = lambda key, result: count() if key in marks else take(key, result)
         _consume(graph | marks, [*marks, *keys], sort_out)
 
@@ -56,7 +56,7 @@ def stream(
             key = (name, *index, number)
             graph[key] = Task(key, np.asarray, TaskRef((array.name, *index)))
             places[key] = number, region
-    with tally(title, len(places)) as count:
+    with tile_progress(title, len(places)) as count:
 
         def take(key: Key, values: np.ndarray) -> None:
             write(*places[key], values)

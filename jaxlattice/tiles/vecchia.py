@@ -13,8 +13,13 @@ from jax import Array
 from jaxlattice.gaussian.groups import RUN, capacity
 from jaxlattice.gaussian.ordering import Window
 from jaxlattice.gaussian.patterns import ABSENT, Patterns, find_patterns
-from jaxlattice.gaussian.plan import VecchiaPlan
-from jaxlattice.gaussian.vecchia import VecchiaGaussian, cell_rows, row_width, run_grams
+from jaxlattice.gaussian.vecchia import (
+    VecchiaGaussian,
+    VecchiaPlan,
+    cell_rows,
+    row_width,
+    run_grams,
+)
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.tracing import STATIC
 from jaxlattice.tiles.field import Tile

@@ -14,7 +14,13 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.boxes import fitting_sides
-from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum, along_axes, fast_length
+from jaxlattice.lattice.frequencies import (
+    Frequencies,
+    HalfSpectrum,
+    along_axes,
+    beside_poles,
+    fast_length,
+)
 from jaxlattice.lattice.lags import (
     central_lags,
     ease_out,
@@ -24,17 +30,17 @@ from jaxlattice.lattice.lags import (
     resize_lags,
 )
 from jaxlattice.lattice.options import Lag, Shape
-from jaxlattice.lattice.poles import beside_poles
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
 from jaxlattice.lattice.tapers import Taper, take_taper
 from jaxlattice.lattice.toeplitz import Toeplitz
-from jaxlattice.models.kernel import listed_density
 from jaxlattice.models.model import Model
+from jaxlattice.models.raw_spectrum import listed_density
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
 from jaxlattice.numerics.chunks import tile_cells
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import dot, invert_positive, working_dtype
+from jaxlattice.numerics.linalg import dot, invert_positive
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import STATIC
 from jaxlattice.quasi_likelihood.objective import SampledModel
 from jaxlattice.quasi_likelihood.problem import (

@@ -12,7 +12,7 @@ import jaxlattice as jl
 from jaxlattice.estimators import debiased_errors as probes
 from jaxlattice.estimators.moving_average import MovingAverageEquations
 from jaxlattice.models import arma, exponential
-from jaxlattice.models.kernel import field_covariances
+from jaxlattice.models.raw_spectrum import field_covariances
 from jaxlattice.spectral.expectation import complete_expectation
 from jaxlattice.trends.design import take_field_and_trend
 from jaxlattice.trends.least_squares import detrend

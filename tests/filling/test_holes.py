@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from jaxlattice.filling.holes import choose_gaps, cube_time_axis
 from jaxlattice.filling.outliers import describe_wild, wild_cells
-from jaxlattice.kriging.folds import folds_like_gaps
+from jaxlattice.kriging.cross_validation import folds_like_gaps
 from jaxlattice.labels.alignment import as_grid, take_labels
 
 MAP = np.array([list(row) for row in ["ss.....", "s..aa..", ".b.aa..", ".......", "....e.."]])

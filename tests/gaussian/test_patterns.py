@@ -11,7 +11,7 @@ from jaxlattice.gaussian.conditionals import last_rows, whiteners
 from jaxlattice.gaussian.groups import group_cells
 from jaxlattice.gaussian.ordering import Window, choose_window
 from jaxlattice.gaussian.patterns import ABSENT, find_patterns, merge_equal, rank_by_correlation
-from jaxlattice.kriging.iterative.pyramid import Pyramid
+from jaxlattice.kriging.iterative.local_kriging import Pyramid
 
 find = jax.jit(find_patterns, static_argnums=0)
 

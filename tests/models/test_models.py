@@ -191,12 +191,12 @@ PROVEN = [
 
 @pytest.mark.parametrize("model", PROVEN, ids=lambda model: model.name)
 def test_models_that_are_not_probed_would_pass(model):
-    assert model.family.proven
-    family, layout = dataclasses.replace(model.family, proven=False), model.layout
+    assert model.family.is_verified
+    family, layout = dataclasses.replace(model.family, is_verified=False), model.layout
 
     def judge(free):
         params = layout.unpack(layout.constrain(free))
-        return family.allows(params), family.probe(params)
+        return family.allows(params), family.check_formula(params)
 
     allowed, statuses = jax.jit(jax.vmap(judge))(2 * ref.noise(200, layout.size))
     assert allowed.sum() > 10

@@ -14,8 +14,7 @@ import jaxlattice as jl
 from jaxlattice.models import arma
 from jaxlattice.models.ranges import Layout
 from jaxlattice.optimize.constraints import constraint_normal
-from jaxlattice.optimize.loop import Search
-from jaxlattice.optimize.minimize import minimize
+from jaxlattice.optimize.loop import Search, minimize
 from jaxlattice.optimize.scoring import LocalQuadratic
 
 RANGES = {"ar": jl.Real(2), "sigma": jl.Positive()}

@@ -19,8 +19,7 @@ import jaxlattice as jl
 from jaxlattice.labels.alignment import as_grid, take_labels
 from jaxlattice.tiles.holes import TiledMasks
 from jaxlattice.tiles.intake import dask_runner
-from jaxlattice.tiles.jobs import Job
-from jaxlattice.tiles.tiling import choose_tiling
+from jaxlattice.tiles.tiling import Job, choose_tiling
 from jaxlattice.trends.covariates import take_values
 
 SHAPES = st.lists(st.integers(1, 30), min_size=1, max_size=3).map(tuple)

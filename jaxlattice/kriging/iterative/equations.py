@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlattice.kriging.iterative.local_kriging import local_kriging
-from jaxlattice.kriging.iterative.pyramid import Pyramid
+from jaxlattice.kriging.iterative.local_kriging import Pyramid, local_kriging
 from jaxlattice.kriging.problem import KrigingProblem
 from jaxlattice.kriging.trend import solve_normal_equations, trend_correction
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.lattice.toeplitz import LevelledToeplitz
 from jaxlattice.numerics.conjugate_gradients import conjugate_gradients
-from jaxlattice.numerics.linalg import by_precision, dot
+from jaxlattice.numerics.linalg import dot
+from jaxlattice.numerics.precision import by_precision
 
 _PRECONDITIONER_NEIGHBOURS = 16
 

@@ -10,7 +10,7 @@ from jaxlattice.kriging.result import Prediction
 from jaxlattice.lattice.field import Field
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.simulation.fields import Plan, draw
+from jaxlattice.simulation.fields import SimulationPlan, draw
 from jaxlattice.trends.design import Design
 
 
@@ -32,7 +32,12 @@ def krige_iteratively(
 
 @local_jit(static_argnums=(4, 5))
 def draw_conditionally(
-    key: Array, spectrum: Spectrum, field: Field, design: Design, settings: Settings, plan: Plan
+    key: Array,
+    spectrum: Spectrum,
+    field: Field,
+    design: Design,
+    settings: Settings,
+    plan: SimulationPlan,
 ) -> tuple[Array, Array]:
     """Return an unconditional draw plus the kriging of the data less that draw, and a status."""
     problem = KrigingProblem(spectrum, field, design, settings)

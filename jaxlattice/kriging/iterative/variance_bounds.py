@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from jaxlattice.lattice.lags import between_cells, lag_numbers
 from jaxlattice.numerics.lanes import any_lane
-from jaxlattice.numerics.linalg import by_precision, dot, solve_positive
+from jaxlattice.numerics.linalg import dot, solve_positive
+from jaxlattice.numerics.precision import by_precision
 
 # By the number of dimensions: a block's side, and the number of its neighbours.
 _SIZES = {1: (256, 512), 2: (20, 1024), 3: (8, 2048)}

@@ -17,8 +17,9 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import torus_around
 from jaxlattice.numerics.lanes import any_lane
-from jaxlattice.numerics.linalg import by_precision, dot, safe_sqrt
+from jaxlattice.numerics.linalg import dot, safe_sqrt
 from jaxlattice.numerics.platforms import with_size
+from jaxlattice.numerics.precision import by_precision
 from jaxlattice.numerics.tracing import without_gradient
 
 _NEIGHBOURS = 32

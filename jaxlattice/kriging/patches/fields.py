@@ -18,7 +18,7 @@ from jaxlattice.kriging.patches.layout import (
 from jaxlattice.kriging.patches.trend_sample import SAMPLE_SIZE, TrendSample, sample_in_memory
 from jaxlattice.lattice.boxes import Box
 from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.progress import Announce, counted
+from jaxlattice.numerics.progress import Announce, with_progress_bar
 
 
 class PatchPredictor(Protocol):
@@ -146,7 +146,9 @@ class MemoryPatchField:
         """Return arrays of the field's shape. Progress goes to `announce`, or else to a bar."""
         region = self._whole(plan.sizes)
         boxes = region.layout.boxes()
-        shown = _announced(boxes, announce) if announce else counted(boxes, "krige", "patch")
+        shown = (
+            _announced(boxes, announce) if announce else with_progress_bar(boxes, "krige", "patch")
+        )
         return region.predict(plan, shown, Box.of(self.shape))
 
 

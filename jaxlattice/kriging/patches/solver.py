@@ -24,7 +24,7 @@ from jaxlattice.lattice.boxes import Box
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.numerics.threads import one_blas_thread
+from jaxlattice.numerics.platforms import one_blas_thread
 from jaxlattice.trends.design import Design
 
 # By how much the standard deviations may exceed those from many more cells, in root mean square.

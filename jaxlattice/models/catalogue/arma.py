@@ -218,7 +218,7 @@ def _family(ar: Groups, ma: Groups, ndim: int) -> Family:
         recursion_fn=functions.covariances if has_recursion else None,
         polynomials=functions.polynomials if has_recursion else None,
         scale="sigma",
-        proven=True,
+        is_verified=True,
         guesses=moment_guesses(ar, ma),
         valid=functions.valid,
         moving_average=None if ar else functions.moving_average,

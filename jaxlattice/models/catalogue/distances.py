@@ -16,7 +16,8 @@ from jaxlattice.lattice.options import as_integer, per_axis_numbers
 from jaxlattice.models.family import Family, Length
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Interval, Layout, Magnitude, Params, Positive, Real
-from jaxlattice.numerics.linalg import by_precision, safe_sqrt
+from jaxlattice.numerics.linalg import safe_sqrt
+from jaxlattice.numerics.precision import by_precision
 
 
 def exponential(ndim: int, *, anisotropy: str | None = None, spacing: LengthsLike = 1.0) -> Model:
@@ -195,7 +196,7 @@ def _family(
         Layout((*ranges.items(), ("sigma", Positive()))),
         covariance_fn=_Covariance(correlation, spacing),
         scale="sigma",
-        proven=True,
+        is_verified=True,
         isotropic=not anisotropy and len(set(spacing)) == 1,
         entry_labels=(("length", tuple(range(ndim))),) if anisotropy == "axes" else (),
         length=Length("length", spacing, anisotropy == "rotated"),

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.lattice.frequencies import Frequencies
+from jaxlattice.lattice.frequencies import Frequencies, Pole
 from jaxlattice.lattice.options import as_integer
-from jaxlattice.lattice.poles import Pole
 from jaxlattice.models.family import Family
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Interval, Layout, Positive

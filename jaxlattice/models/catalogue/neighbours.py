@@ -122,7 +122,14 @@ def _family(name: str, ndim: int, rho: Interval | None, **functions: Any) -> Fam
         functions["entry_labels"] = (("rho", tuple(range(ndim))),)
     name, layout = f"{name}({ndim})", Layout(ranges)
     return Family(
-        name, ndim, layout, scale="sigma", unimodal=True, proven=True, mirrored=True, **functions
+        name,
+        ndim,
+        layout,
+        scale="sigma",
+        unimodal=True,
+        is_verified=True,
+        mirrored=True,
+        **functions,
     )
 
 

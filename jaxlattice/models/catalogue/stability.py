@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.numerics.linalg import by_precision, dot, squared_modulus
+from jaxlattice.numerics.linalg import dot, squared_modulus
+from jaxlattice.numerics.precision import by_precision
 
 
 def is_stable(lags: np.ndarray, coefficients: Array, symmetric: bool) -> Array:

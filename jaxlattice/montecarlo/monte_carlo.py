@@ -15,8 +15,8 @@ from jaxlattice.lattice.field import known_gaps, take_mask
 from jaxlattice.lattice.options import PerAxis, as_integer, as_number
 from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.montecarlo.batches import run_replications
 from jaxlattice.montecarlo.checkpoint import Description
+from jaxlattice.montecarlo.replicate import run_replications
 from jaxlattice.montecarlo.study import Study, count_lost, is_fit
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.tracing import is_traced

@@ -7,7 +7,7 @@ from jaxlattice.lattice.aliases import FieldLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.status import Status, failed_if, first_failure
-from jaxlattice.models.kernel import listed_density
+from jaxlattice.models.raw_spectrum import listed_density
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.tracing import hoist_invariants

@@ -11,12 +11,12 @@ from jax import Array
 from jaxlattice.lattice.frequencies import (
     Frequencies,
     HalfSpectrum,
+    Poles,
     half_frequencies,
     shifted_frequencies,
 )
 from jaxlattice.lattice.lags import central_lags, lag_axes, longest_lags
 from jaxlattice.lattice.options import Lag, Shape
-from jaxlattice.lattice.poles import Poles
 from jaxlattice.lattice.stencils import Stencil
 from jaxlattice.models.pole_quadrature import pole_covariances
 from jaxlattice.numerics.compiling import HasUserCode
@@ -39,7 +39,7 @@ class Filter(NamedTuple):
     autoregression: Callable[[], Stencil] | None = None
 
 
-class Kernel(HasUserCode, abc.ABC):
+class RawSpectrum(HasUserCode, abc.ABC):
     """The methods of a spectrum that compiled code calls. They do not check their arguments.
 
     A new kind of spectrum is a pytree with `ndim` and `raw_density`. It overrides the rest only
@@ -112,14 +112,14 @@ class Kernel(HasUserCode, abc.ABC):
         return self
 
 
-def listed_density(spectrum: Kernel, half: HalfSpectrum) -> Array:
+def listed_density(spectrum: RawSpectrum, half: HalfSpectrum) -> Array:
     """Return the density at the frequencies that `half` lists: by its formula, or else by FFT."""
     if spectrum.has_density:
         return spectrum.raw_density(half.frequencies())
     return half.flatten(spectrum.grid_density(half.shape))
 
 
-def field_covariances(spectrum: Kernel, shape: Shape, torus: Shape) -> Array:
+def field_covariances(spectrum: RawSpectrum, shape: Shape, torus: Shape) -> Array:
     """Return the covariances at every lag that a field of this shape spans.
 
     The frequencies are shifted by half a step, so the density is never evaluated at zero.
