@@ -58,7 +58,7 @@ def test_every_folder_says_what_belongs_in_it():
 
 def test_the_page_and_the_tests_have_the_folders_of_the_package():
     assert {name.split(".")[1] for name in MODULES} == set(LAYERS)
-    assert re.findall(r"`(\w+)/`", PAGE.split("##")[0]) == LAYERS
+    assert re.findall(r"`(\w+)/`", PAGE.split("## The folders")[1].split("##")[0]) == LAYERS
     assert [layer for layer in LAYERS if not list(ROOT.glob(f"tests/{layer}/test_*.py"))] == []
 
 

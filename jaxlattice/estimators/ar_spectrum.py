@@ -3,6 +3,7 @@
 import bisect
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import jax
@@ -63,7 +64,7 @@ def ar_spectrum(
             take_half_plane(half_plane, len(data.shape)),
             take_order(order, len(data.shape)),
         )
-    elif is_traced((x, mask, trend)):
+    elif is_traced((x, mask, [*trend.values()] if isinstance(trend, Mapping) else trend)):
         raise ValueError("under jit, vmap or grad the order cannot come from the data; give order=")
     else:
         with eval_context():

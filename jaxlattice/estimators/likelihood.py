@@ -30,6 +30,7 @@ from jaxlattice.numerics.tracing import STATIC, finite_or_minus_infinity, is_tra
 from jaxlattice.spectral.expectation import expected_periodogram, window_correlation
 from jaxlattice.spectral.periodograms import half_periodogram
 from jaxlattice.statistics.intake import take_data
+from jaxlattice.tiles.field import TiledField
 from jaxlattice.tiles.intake import accepts_tiles
 from jaxlattice.trends.least_squares import Detrended
 
@@ -68,12 +69,12 @@ def likelihood(
         raise ValueError(f"unknown method {method!r}; it must be None or one of {_METHODS}")
     if method == "whittle" and mask is not None:
         raise ValueError("Whittle's likelihood takes no mask=; the other methods do")
-    data = take_data(model, x, trend, gaps=method != "whittle", mask=mask)
-    if not data.is_in_memory and method not in (None, "vecchia"):
+    if isinstance(x, TiledField) and method not in (None, "vecchia"):
         raise ValueError(
             f"method={method!r} needs the whole field in memory, and this chunked one is too "
             "large; 'vecchia' works tile by tile"
         )
+    data = take_data(model, x, trend, gaps=method != "whittle", mask=mask)
     method = method or ("exact" if exact_is_quick(model, data) else "vecchia")
     torus = next(likelihood_tori(model.family, data.shape, method != "vecchia"))
     plan: VecchiaPlan | np.ndarray | None = None

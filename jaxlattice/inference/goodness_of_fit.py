@@ -136,7 +136,7 @@ def _test(
 ) -> tuple[Array, ...]:
     shape, data = field.shape, detrend(field, design)
     half = HalfSpectrum(shape, design.has_constant)
-    window = field.window
+    window = data.window
     correlation, weights = window_correlation(window, shape), half.weights()
     torus = torus_around(
         shape, plan.torus and np.maximum(np.subtract(plan.torus.shape, shape), shape).tolist()

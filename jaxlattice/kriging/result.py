@@ -38,9 +38,9 @@ class Prediction:
         status: a `Status` code.
         method: the solver that ran: `"direct"`, `"iterative"` or `"patches"`, or for `predict`,
             `"recursion"`. It comes out of `jit` and `vmap`, but is no part of the pytree's
-            structure, so predictions by different methods can be stacked and compared. Such a
-            mixture has the method of one of them. It is None inside a transformation to which a
-            finished prediction was passed.
+            structure, so predictions by different methods can be stacked and compared. If a
+            transformed function takes predictions as arguments, or mixes them, its result has
+            None or the method of any one of them.
     """
 
     mean: Array

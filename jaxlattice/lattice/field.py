@@ -53,15 +53,6 @@ class Field:
         """The number of observed cells."""
         return self.size if self.mask is None else self.mask.sum()
 
-    @property
-    def has_gaps(self) -> bool:
-        return self.mask is not None
-
-    @property
-    def window(self) -> tuple[Array, ...]:
-        """The mask as a taper."""
-        return () if self.mask is None else (self.mask.astype(float),)
-
     def about_zero(self) -> "Field":
         """Return the field less its offset, which would cost a result in float32 its digits."""
         return dataclasses.replace(self, offset=0 * self.offset)
@@ -102,8 +93,6 @@ def take_field(
     x: Any, ndim: int | None, *, center: bool, gaps: bool = False, mask: MaskLike | None = None
 ) -> Field:
     """Check a field and bring it to unit size. Bad cells raise unless they are traced."""
-    if isinstance(x, Field):
-        return x
     labels = take_labels(x, ndim)
     array = field_array(x) if labels is None else labels.grid.values
     if array.size == 0:

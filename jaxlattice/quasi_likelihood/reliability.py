@@ -25,8 +25,8 @@ LARGE_BIAS = 0.55
 _CLEARANCE = 3.0
 # The share of the variance that the field's mean may have.
 LARGE_SHARE = 0.1
-# The variance of the mean of more cells than this is extrapolated.
-_MOST_CELLS = 2**22
+# The variance of the mean of a field with more lags than this is extrapolated.
+_MOST_LAGS = 2**24
 # The inflations of a variance between which the large-sample formula gives way.
 _NEGLIGIBLE, _CORRECTED = 1.2, 1.3
 
@@ -102,11 +102,12 @@ def mean_share(spectrum: Spectrum, shape: Shape, trend: str, trend_cov: Array) -
     variance = field_variance(spectrum, shape)
     if trend == "constant":
         return trend_cov[0, 0] / variance - 1 / cells
-    block = fitting_sides(shape, _MOST_CELLS)
+    most_cells = _MOST_LAGS // 2 ** len(shape)
+    block = fitting_sides(shape, most_cells)
     of_mean = variance_of_mean(spectrum, block)
     if block != shape:
         # A mean's variance falls ever faster as its block grows, so this errs on the high side.
-        smaller = fitting_sides(shape, _MOST_CELLS // 4)
+        smaller = fitting_sides(shape, most_cells // 4)
         rate = of_mean / variance_of_mean(spectrum, smaller)
         growth = math.log(cells / math.prod(block)) / math.log(
             math.prod(block) / math.prod(smaller)

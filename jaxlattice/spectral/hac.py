@@ -78,7 +78,7 @@ def _sandwich(
     lags = zip(lag_axes(longest_lags(field.shape)), widths, strict=True)
     kernel = jnp.asarray(math.prod(_quadratic_spectral(axis / width) for axis, width in lags))
     # Residuals sum to zero, which takes this share out of the kernel's sum.
-    lost = (kernel * window_correlation(field.window, field.shape)).sum() / data.nobs
+    lost = (kernel * window_correlation(data.window, field.shape)).sum() / data.nobs
     kept = jnp.maximum(1 - lost, 0.5) * (1 - (len(scores) - 1) / data.nobs)
 
     def influence(fields: Array) -> Array:

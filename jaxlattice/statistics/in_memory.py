@@ -15,6 +15,7 @@ from jaxlattice.gaussian.vecchia import GroupedCells, VecchiaPlan, row_width
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Lag, Shape
+from jaxlattice.lattice.status import Status
 from jaxlattice.models.model import Model
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.tracing import LOOSE, evaluate_now, is_traced, register_with_loose_fields
@@ -114,7 +115,8 @@ class MemoryStatistics(FieldStatistics):
 def _detrend(field: Field, design: Design) -> Detrended:
     remove = lambda: detrend(field, design)._replace(mask=None)
     # A bad lane of a batch would put NaN into the derivative in a covariate that all lanes share.
-    return isolate_failure(remove) if design.covariates else remove()
+    is_ok = lambda status: (status == 0) | (status == Status.CONSTANT_FIELD.value)
+    return isolate_failure(remove, is_ok) if design.covariates else remove()
 
 
 def _pairs(shape: Shape, mask: Array | None, max_lag: Lag) -> Array:

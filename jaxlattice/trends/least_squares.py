@@ -123,7 +123,9 @@ def detrend(field: Field, design: Design) -> Detrended:
             varies = columns.reshape(len(units), -1).any(1)
             log_volume = jnp.log(jnp.abs(jnp.where(varies, units, offsets))).sum()
         values = observed(values - surface)
-        coefficients = field.unit * dot(weights, sums) + field.offset * weights[:, 0]
+        # An infinite unit would turn a zero cotangent into NaN, and so spoil a batch's gradient.
+        unit = jnp.where(jnp.isfinite(field.unit), field.unit, 1)
+        coefficients = unit * dot(weights, sums) + field.offset * weights[:, 0]
     left = field.values if columns is None else values
     present = left if mask is None else fill_gaps(left, mask)
     if columns is None:

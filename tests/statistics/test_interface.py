@@ -42,6 +42,22 @@ def test_a_fit_in_several_stages_removes_the_trend_once(monkeypatch):
     assert len(calls) == 1
 
 
+def test_covariates_may_have_keys_of_several_types():
+    x, first, second = ref.dependent_field(60), ref.noise(60, seed=1), ref.noise(60, seed=2)
+    named = jl.ar_spectrum(x, trend={0: first, "b": second})
+    stacked = jl.ar_spectrum(x, trend=np.column_stack([first, second]))
+    assert_allclose(named.coefficients, stacked.coefficients)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_bad_field_leaves_the_derivative_in_a_shared_shift_alone(bad):
+    fields, shift = ref.noise(2, 40), ref.noise(40, seed=1)
+    fields[1, 3] = bad
+    sigma = lambda x: jl.whittle(jl.models.white_noise(1), x).params["sigma"]
+    found = jax.jit(jax.grad(lambda t: jax.vmap(lambda x: sigma(x + t * shift))(fields)[0]))(0.1)
+    assert_allclose(found, ref.slopes(lambda t: np.std(fields[0] + t * shift, ddof=1), [0.1])[0])
+
+
 @pytest.mark.extended
 def test_a_bad_field_leaves_the_derivative_in_a_shared_covariate_alone():
     fields, covariate = np.stack([ref.noise(40), np.full(40, np.nan)]), ref.noise(40, 1, seed=1)

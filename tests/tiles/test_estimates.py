@@ -13,7 +13,7 @@ import jaxlattice as jl
 from jaxlattice.estimators import vecchia
 from jaxlattice.models import arma, exponential, fractional, sar, separable_ar, white_noise
 from jaxlattice.tiles import pairs as tiled_pairs
-from jaxlattice.tiles import pattern_counts as census
+from jaxlattice.tiles import pattern_counts
 from jaxlattice.tiles import vecchia as tiled_vecchia
 from jaxlattice.tiles import whittle as lag_problem
 
@@ -201,7 +201,7 @@ def test_the_likelihood_is_that_in_memory_or_says_that_it_is_a_sample(monkeypatc
     with tiles_of(2**11):
         found = jl.likelihood(model, ragged(x))
         assert_allclose(value(2.0, found), value(2.0, jl.likelihood(model, x)), 1e-9)
-        monkeypatch.setattr(census, "_MOST_LOOSE_ENTRIES", 2**14)
+        monkeypatch.setattr(pattern_counts, "_MOST_LOOSE_ENTRIES", 2**14)
         with pytest.warns(RuntimeWarning, match="likelihood of a sample"):
             jl.likelihood(model, ragged(x))
 
@@ -217,7 +217,7 @@ def test_a_constant_field_or_an_exact_trend_is_refused():
 
 @extended
 def test_patterns_that_the_census_counts_short_do_not_inflate_the_variance(monkeypatch):
-    monkeypatch.setattr(census, "_MOST_COUNTED", 2**9)
+    monkeypatch.setattr(pattern_counts, "_MOST_COUNTED", 2**9)
     monkeypatch.setattr(vecchia, "MOST_WEIGHTS", 31 * 2**8)
     # Every square is one, so whatever cells are taken, the estimate is exactly one.
     x = np.where(ref.noise(160, 150) > 0.85, np.nan, np.sign(ref.noise(160, 150, seed=1)))

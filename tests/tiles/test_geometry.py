@@ -17,8 +17,7 @@ from jaxlattice.gaussian.ordering import Window
 from jaxlattice.kriging.patches.layout import PatchLayout, PatchSizes, gap_depths, thinned_level
 from jaxlattice.labels.alignment import as_grid
 from jaxlattice.lattice.boxes import Box
-from jaxlattice.tiles import pattern_counts as census
-from jaxlattice.tiles import thinned
+from jaxlattice.tiles import pattern_counts, thinned
 from jaxlattice.tiles.field import Recipe, TiledField
 from jaxlattice.tiles.filling import wild_cells_in_tiles
 from jaxlattice.tiles.holes import TiledMasks
@@ -58,15 +57,17 @@ def test_a_cubes_sea_is_the_same_in_tiles(where):
     ("shape", "most"),
     [((9000,), np.inf), ((130, 101), np.inf), ((130, 101), 300), ((30, 21, 26), 200)],
 )
-def test_the_census_keeps_the_patterns_that_a_field_in_memory_does(shape, most):
+def test_counting_by_tiles_keeps_the_patterns_that_a_field_in_memory_does(shape, most):
     mask, window = ref.blobs(shape, 3, 0.2), Window(shape, 6)
     with tiles_of(2**11):
-        stages = list(census.stages(tiled(np.where(mask, 1.0, np.nan)), window))
-        counted = census.take_census(stages, window, None, True)
+        stages = list(pattern_counts.stages(tiled(np.where(mask, 1.0, np.nan)), window))
+        counted = pattern_counts.count_patterns(stages, window, None, True)
     assert np.prod(stages[0].tiling.counts) > 3
     assert len(stages) > 1 or len(shape) == 1
     sizes = group_cells(window, None, mask, width=8, most=most).sizes
-    assert sorted(census.choose_patterns(counted, 8, most).sizes) == sorted(sizes[sizes > 0])
+    assert sorted(pattern_counts.choose_patterns(counted, 8, most).sizes) == sorted(
+        sizes[sizes > 0]
+    )
     assert (sizes.sum() == mask.sum()) == (most == np.inf)
 
 
