@@ -109,8 +109,8 @@ def trial(fit: Fit, x: FieldLike, *, trend: TrendLike) -> AxesLike:
 @local_jit()
 def _ordinates(fit: Fit, field: Field, design: Design) -> tuple[jax.Array, ...]:
     """Return the periodogram of the residuals, and its expectation under the fit."""
-    window = data.window
     data = detrend(field, design)
+    window = data.window
     power = half_periodogram(apply_taper(data.values, window)) * field.unit**2
     covariances = field_covariances(fit.spectrum, field.shape, torus_around(field.shape))
     expected = expected_periodogram(covariances, window_correlation(window, field.shape))
