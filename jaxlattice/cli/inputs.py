@@ -162,8 +162,8 @@ def _needs_memory(options: argparse.Namespace, ndim: int) -> str | None:
 def take_field(options: argparse.Namespace) -> Inputs:
     """Read the slice that was asked for, and return it with its `trend=`."""
     reading, terms = _read_options(options), take_terms(options)
-    own = [term.request for term in terms if term.file is None]
-    read = functools.partial(read_grids, options.file, [Request(options.value), *own])
+    in_same_file = [term.request for term in terms if term.file is None]
+    read = functools.partial(read_grids, options.file, [Request(options.value), *in_same_file])
     grid, *others = read(reading._replace(chunking=_choose_chunking(options)))
     if is_chunked(grid) and (reason := _needs_memory(options, grid.ndim)):
         require_size(grid.shape, f" for {reason}, which needs it all in memory; try --slice")
@@ -196,12 +196,12 @@ def _read_matching(grid: Grid, file: Path, request: Request, reading: ReadOption
     """Read the part of another file that is at the field's coordinates, not at its indices."""
     select = dict(reading.select)
     for name in select:
-        for own, place in grid.metadata.coords.items():
-            if own.casefold() == name.casefold() and not place.dims:
+        for known, place in grid.metadata.coords.items():
+            if known.casefold() == name.casefold() and not place.dims:
                 is_number = place.values.dtype.kind in "iuf"
                 select[name] = float(place.values) if is_number else place.values[()]
-        for axis, own in enumerate(grid.axes):
-            if own.casefold() == name.casefold() and own_labels(grid, axis) is not None:
+        for axis, known in enumerate(grid.axes):
+            if known.casefold() == name.casefold() and own_labels(grid, axis) is not None:
                 low, high = np.sort(grid.coordinates[axis][[0, -1]])
                 if isinstance(low, float):
                     low, high = low - grid.spacing[axis] / 4, high + grid.spacing[axis] / 4

@@ -89,8 +89,8 @@ def _stored(
     def coordinate(dim: str) -> Coordinate | None:
         if dim not in coords or coords[dim].dims != (dim,):
             return None
-        own = _decoded(coords[dim])
-        return Coordinate((dim,), own.to_numpy(), own.attrs)
+        decoded = _decoded(coords[dim])
+        return Coordinate((dim,), decoded.to_numpy(), decoded.attrs)
 
     def load(slices: tuple[slice, ...], values: np.ndarray | None = None) -> Labelled:
         window = dict(zip(array.dims, slices, strict=True))

@@ -93,16 +93,16 @@ def _selected_lines(
     axis_names = axes or [name for name in table.header or () if axis_rank(name) is not None]
     scalar_coords, wanted = {}, {}
     for name, column in columns_of(table).items():
-        own, labels = table.name(column), table.labels(column)
+        header, labels = table.name(column), table.labels(column)
         present = labels == labels
         distinct = np.unique(labels[present])
         # An index counts an axis's cells. Any other column is asked for a value.
-        by_value = bool(axis_names) and own.casefold() not in map(str.casefold, axis_names)
+        by_value = bool(axis_names) and header.casefold() not in map(str.casefold, axis_names)
         index = choose_slices(
-            own, Coordinate((own,), distinct), len(distinct), select[name], by_value
+            header, Coordinate((header,), distinct), len(distinct), select[name], by_value
         )
         if isinstance(index, int):
-            scalar_coords[own] = Coordinate((), distinct[index : index + 1].reshape(()))
+            scalar_coords[header] = Coordinate((), distinct[index : index + 1].reshape(()))
         parts = (as_categories(piece.columns[column]).entries() for piece in table.pieces)
         spelled = [entry for part in parts for entry in part]
         chosen = present.copy()

@@ -90,8 +90,8 @@ def _coordinates(
         attrs[1] |= {"standard_name": "longitude", "units": "degrees_east"}
     elif crs and crs.is_projected:
         unit = {"metre": "m", "meter": "m"}.get(crs.linear_units, crs.linear_units)
-        for own, letter in zip(attrs, "yx", strict=True):
-            own |= {"standard_name": f"projection_{letter}_coordinate", "units": unit}
+        for axis_attrs, letter in zip(attrs, "yx", strict=True):
+            axis_attrs |= {"standard_name": f"projection_{letter}_coordinate", "units": unit}
     return {"y": Coordinate(("y",), y, attrs[0]), "x": Coordinate(("x",), x, attrs[1])}
 
 
@@ -178,13 +178,13 @@ class _Orientation(NamedTuple):
 
 def _orient(grid: Grid) -> _Orientation:
     require_map(grid)
-    own = grid.metadata.transform
+    stored = grid.metadata.transform
     directions: tuple[slice, ...] = (slice(None),) * 2
-    if own and (own.is_rotated or not {*grid.axes} & grid.metadata.coords.keys()):
-        return _Orientation(own, (0, 1), directions)
+    if stored and (stored.is_rotated or not {*grid.axes} & grid.metadata.coords.keys()):
+        return _Orientation(stored, (0, 1), directions)
     order = map_axes(grid) or (0, 1)
     y, x = (np.asarray(grid.coordinates[axis], float) for axis in order)
-    if map_axes(grid) and not own:
+    if map_axes(grid) and not stored:
         # A map from any other source is turned north up, as GDAL itself does.
         backwards = y[0] < y[-1], x[0] > x[-1]
         directions = tuple(slice(None, None, -1 if back else 1) for back in backwards)
@@ -192,7 +192,7 @@ def _orient(grid: Grid) -> _Orientation:
     if any(len(c) > 2 and np.ptp(np.diff(c)) > 0.005 * abs(c[1] - c[0]) for c in (y, x)):
         message = "the axes are only nearly even, and a GeoTIFF makes them even; NetCDF keeps them"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return _Orientation(transform_through(y, x, own), order, directions)
+    return _Orientation(transform_through(y, x, stored), order, directions)
 
 
 def _is_geographic(grid: Grid) -> bool:
