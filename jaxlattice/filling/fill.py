@@ -21,7 +21,7 @@ from jaxlattice.filling.result import (
     with_fits_in_precision,
 )
 from jaxlattice.filling.transforms import take_transform
-from jaxlattice.inference.result import Fit, own_trend
+from jaxlattice.inference.result import Fit, trend_of_fit
 from jaxlattice.kriging.arguments import DEFAULT_TREND, take_source
 from jaxlattice.kriging.patches.fields import PatchField, PatchPlan
 from jaxlattice.labels.grid import Grid
@@ -87,7 +87,7 @@ def fill(
         )
     scale = take_transform(transform)
     if isinstance(model, Fit):
-        trend = own_trend(model, trend)
+        trend = trend_of_fit(model, trend)
     trend = DEFAULT_TREND if trend is None else trend
     ndim = None if model is None else (model.model if isinstance(model, Fit) else model).ndim
     if isinstance(x, TiledField):

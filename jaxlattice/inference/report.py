@@ -60,16 +60,16 @@ def describe_grid(grid: Grid, model: Model, params: Params) -> list[tuple[str, s
         ]
         if length.is_rotated:
             # Along turned axes a length has a unit only if all the axes agree.
-            text = ", ".join(amounts) * (
-                np.allclose(scales, scales[0], 1e-3) and len({*units}) == 1
-            )
+            if not np.allclose(scales, scales[0], 1e-3) or len({*units}) > 1:
+                continue
+            text = ", ".join(amounts)
         elif np.allclose(converted, converted[0], 1e-3) and len({*units}) == 1:
             text = f"{amounts[0]} along {', '.join(grid.axes[axis] for axis in axes)}"
         else:
             text = ", ".join(
                 f"{a} along {grid.axes[k]}" for a, k in zip(amounts, axes, strict=True)
             )
-        facts += [(f"{length.name} is", text)] * bool(text)
+        facts.append((f"{length.name} is", text))
     return facts
 
 

@@ -241,7 +241,7 @@ def cautions_of(fit: Fit) -> list[Caution]:
     return found + list(fit.notes.cautions)
 
 
-def own_trend(fit: Fit, trend: Any) -> Any:
+def trend_of_fit(fit: Fit, trend: Any) -> Any:
     """Return the `trend=` that repeats a fit's. `trend` is None, or has its covariates again."""
     kind, names = fit.setup.trend, [term.name for term in fit.trend.terms]
     if kind != "covariates":
@@ -269,7 +269,7 @@ def retake_field(
 ) -> tuple[Field, Design]:
     """Check that a field and a trend, by default the fit's own, can be those of this fit."""
     if trend is None or fit.trend.terms:
-        trend = own_trend(fit, trend)
+        trend = trend_of_fit(fit, trend)
     field, design = take_field_and_trend(x, trend, fit.model.ndim, gaps=True, mask=mask)
     if (field.shape, design.names(field.shape)) != (fit.shape, fit.trend.names):
         raise ValueError(

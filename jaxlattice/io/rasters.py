@@ -90,8 +90,8 @@ def _coordinates(
         attrs[1] |= {"standard_name": "longitude", "units": "degrees_east"}
     elif crs and crs.is_projected:
         unit = {"metre": "m", "meter": "m"}.get(crs.linear_units, crs.linear_units)
-        for axis_attrs, letter in zip(attrs, "yx", strict=True):
-            axis_attrs |= {"standard_name": f"projection_{letter}_coordinate", "units": unit}
+        for of_axis, letter in zip(attrs, "yx", strict=True):
+            of_axis |= {"standard_name": f"projection_{letter}_coordinate", "units": unit}
     return {"y": Coordinate(("y",), y, attrs[0]), "x": Coordinate(("x",), x, attrs[1])}
 
 

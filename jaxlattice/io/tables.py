@@ -232,7 +232,7 @@ class Table(Columns):
         # All text is parsed at once, since any date may show whether days or months come first.
         entries = [part.distinct for part in texts.values()]
         joined = as_categories(np.concatenate([np.empty(0, object), *entries]))
-        ends = np.cumsum([len(own) for own in entries], dtype=int)
+        ends = np.cumsum([len(of_column) for of_column in entries], dtype=int)
         codes = dict(zip(texts, np.split(joined.codes, ends), strict=False))
 
         def line(entry: int) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxlattice.inference.result import Fit, own_trend
+from jaxlattice.inference.result import Fit, trend_of_fit
 from jaxlattice.labels.alignment import align
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
@@ -54,7 +54,7 @@ class Source(NamedTuple):
 def take_source(spectrum: Spectrum | Fit, trend: TrendLike) -> Source:
     """Check a spectrum or a fit, together with the `trend=` that was passed beside it."""
     if isinstance(spectrum, Fit):
-        trend = own_trend(spectrum, None if trend is DEFAULT_TREND else trend)
+        trend = trend_of_fit(spectrum, None if trend is DEFAULT_TREND else trend)
         return Source(require_spectrum(spectrum.spectrum), spectrum, trend)
     if trend is DEFAULT_TREND and getattr(spectrum, "had_covariates", False):
         warn(

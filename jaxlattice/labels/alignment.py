@@ -133,12 +133,12 @@ def _align(other: Any, onto: Placed, what: str, stacked: bool) -> Any:
     order = _match_axes(source, target, onto.loose, what, stacked)
     rest = [axis for axis in range(len(source.dims)) if axis not in order]
     values = source.values.transpose([axis for axis in order if axis is not None] + rest)
-    for axis, (own, dim) in enumerate(zip(order, target.dims, strict=True)):
-        if own is None:
+    for axis, (source_axis, dim) in enumerate(zip(order, target.dims, strict=True)):
+        if source_axis is None:
             values = np.expand_dims(values, axis)
             continue
         given = onto.cells[axis] if onto.lines is None else np.arange(onto.grid.shape[axis])
-        index = _match_labels(source, source.dims[own], target, dim, given, what)
+        index = _match_labels(source, source.dims[source_axis], target, dim, given, what)
         values = gather(values, index, axis)
     return np.broadcast_to(values, onto.grid.shape + values.shape[len(order) :])
 
@@ -196,8 +196,8 @@ def _match_axes(
     for axis, dim in enumerate(target.dims):
         same_rank = len(source.dims) == len(target.dims) + stacked
         if order[axis] is None and same_rank and axis not in order:
-            own = source.dims[axis]
-            if is_nameless(source, own, source.loose) or is_nameless(target, dim, loose):
+            source_dim = source.dims[axis]
+            if is_nameless(source, source_dim, source.loose) or is_nameless(target, dim, loose):
                 order[axis] = axis
     if len(source.dims) - sum(axis is not None for axis in order) != stacked:
         wanted = ", and it needs one more for its columns" if stacked else ""
@@ -209,14 +209,14 @@ def _match_axes(
 
 
 def _match_labels(
-    source: Labelled, own: str, target: Labelled, dim: str, given: np.ndarray, what: str
+    source: Labelled, source_dim: str, target: Labelled, dim: str, given: np.ndarray, what: str
 ) -> np.ndarray:
     """Return the source's slice for each cell of an axis. The field has values at `given`."""
-    labels, wanted = source.labels(own), target.labels(dim)
-    size = source.values.shape[source.dims.index(own)]
+    labels, wanted = source.labels(source_dim), target.labels(dim)
+    size = source.values.shape[source.dims.index(source_dim)]
     side = target.values.shape[target.dims.index(dim)]
     if labels is not None and wanted is not None:
-        zones = source.metadata.zones.get(own), target.metadata.zones.get(dim)
+        zones = source.metadata.zones.get(source_dim), target.metadata.zones.get(dim)
         if zones[0] and zones[1] and str(zones[0]) != str(zones[1]):
             labels, wanted = in_utc(labels, zones[0]), in_utc(wanted, zones[1])
         if labels.dtype.kind == wanted.dtype.kind and np.array_equal(labels, wanted[given]):
@@ -224,7 +224,7 @@ def _match_labels(
         attrs = target.metadata.coords[dim].attrs
         index = _locate(wanted, labels, is_longitude(dim, attrs), what, dim)
         # 0, 1, 2, ... is what pandas writes where there are no labels.
-        unlabelled = own in source.loose and (is_counting(labels) or is_counting(wanted))
+        unlabelled = source_dim in source.loose and (is_counting(labels) or is_counting(wanted))
         unlabelled &= size in (len(given), side)
         if (index[given] >= 0).all() or ((index >= 0).any() and not unlabelled):
             return index

@@ -107,11 +107,11 @@ def distinct_values(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     which, found = np.empty(len(points), np.int32), []
     parts = [slice(start, start + 2**18) for start in range(0, len(points), 2**18)]
     for part in parts:
-        which[part], own = pd.factorize(keys[part], size_hint=2**12)
-        found.append(own)
+        which[part], in_part = pd.factorize(keys[part], size_hint=2**12)
+        found.append(in_part)
     distinct = np.unique(np.concatenate(found))
-    for part, own in zip(parts, found, strict=True):
-        which[part] = np.searchsorted(distinct, own).take(which[part])
+    for part, in_part in zip(parts, found, strict=True):
+        which[part] = np.searchsorted(distinct, in_part).take(which[part])
     return distinct.view(points.dtype), which
 
 
@@ -148,15 +148,17 @@ def find_axis(
     def labels() -> tuple[np.ndarray, np.ndarray]:
         # The source's own coordinates are kept, and only absent ones are computed.
         rising = distinct.astype(float) if distinct.dtype.kind in "iuf" else distinct
-        own = written
+        as_written = written
         if size != len(distinct):
             rising = scale.restore(start + step * np.arange(size)).astype(rising.dtype)
             rising[cells] = distinct
             least = -180 if wraps and written.min() < 0 else 0
-            own = (rising - least) % 360 + least if wraps else rising
-            own = (own.round() if written.dtype.kind in "iu" else own).astype(written.dtype)
-            own[cells] = written
-        return (rising[::-1], own[::-1]) if falling else (rising, own)
+            as_written = (rising - least) % 360 + least if wraps else rising
+            as_written = (as_written.round() if written.dtype.kind in "iu" else as_written).astype(
+                written.dtype
+            )
+            as_written[cells] = written
+        return (rising[::-1], as_written[::-1]) if falling else (rising, as_written)
 
     places = (size - 1 - cells if falling else cells).astype(np.int32 if size < 2**31 else np.int64)
     spacing = float(f"{step / scale.per_unit:.12g}")

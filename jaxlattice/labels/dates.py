@@ -125,9 +125,9 @@ def _utc_or_local(universal: np.ndarray, local: Callable[[], np.ndarray]) -> np.
     if len(steps) and steps.min() < np.timedelta64(2, "h"):
         return universal
     dates = local()
-    own = np.unique(np.diff(np.unique(dates)))
-    daily = not (own % np.timedelta64(1, "D")).any()
-    return dates if daily or len(own) < len(np.unique(steps)) else universal
+    local_steps = np.unique(np.diff(np.unique(dates)))
+    daily = not (local_steps % np.timedelta64(1, "D")).any()
+    return dates if daily or len(local_steps) < len(np.unique(steps)) else universal
 
 
 def _share_present(dates: np.ndarray) -> float:
@@ -206,13 +206,13 @@ def _in_months(months: np.ndarray, like: np.ndarray) -> np.ndarray:
     if like.dtype.kind != "M":
         day, pairs = min(like[0].day, 28), (divmod(int(month), 12) for month in months)
         return np.array([like[0].replace(year=y, month=m + 1, day=day) for y, m in pairs])
-    wanted, own, day = months.astype("M8[M]"), like.astype("M8[M]"), np.timedelta64(1, "D")
-    if ((like + day).astype("M8[M]") != own).all():
+    wanted, like_months, day = months.astype("M8[M]"), like.astype("M8[M]"), np.timedelta64(1, "D")
+    if ((like + day).astype("M8[M]") != like_months).all():
         month = np.timedelta64(1, "M")
-        return ((wanted + month) + (like[0] - (own[0] + month))).astype(like.dtype)
+        return ((wanted + month) + (like[0] - (like_months[0] + month))).astype(like.dtype)
     if np.datetime_data(like.dtype)[0] in "YM":
         return wanted.astype(like.dtype)
-    return (wanted + min(like[0] - own[0], 27 * day)).astype(like.dtype)
+    return (wanted + min(like[0] - like_months[0], 27 * day)).astype(like.dtype)
 
 
 def format_label(label: Any) -> str:

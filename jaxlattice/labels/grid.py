@@ -221,8 +221,8 @@ def as_data_array(grid: Grid, layer: Layer) -> "xarray.DataArray":
         mapping = grid_mapping(metadata.crs, metadata.transform, given)
         coords[GRID_MAPPING] = Coordinate((), np.array(0, np.int32), mapping)
     variables = {
-        key: xarray.Variable(dims, labels, dict(own), dict(encoding))
-        for key, (dims, labels, own, encoding) in coords.items()
+        key: xarray.Variable(dims, labels, dict(coord_attrs), dict(encoding))
+        for key, (dims, labels, coord_attrs, encoding) in coords.items()
     }
     array = xarray.DataArray(layer.values, variables, grid.axes, layer.name, dict(layer.attrs))
     if resorted := [key for key in metadata.resorted if key in sizes]:

@@ -280,10 +280,10 @@ def assemble(
         values[cells] = given
     coords, coordinates = dict(metadata.coords), []
     for axis in axes:
-        rising, own = axis.labels()
+        rising, as_written = axis.labels()
         coordinates.append(rising)
         if axis.name in coords:
-            coords[axis.name] = coords[axis.name]._replace(values=own)
+            coords[axis.name] = coords[axis.name]._replace(values=as_written)
         if axis.notice:
             warnings.warn(axis.notice, RuntimeWarning, stacklevel=3)
     units = {axis.name: axis.unit for axis in axes if axis.unit}

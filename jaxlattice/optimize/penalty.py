@@ -49,7 +49,7 @@ def with_penalty(model: Model, penalty: Penalty | None) -> Model:
 
 def describe_penalty(model: Model) -> list[tuple[str, str]]:
     """Return the summary's line, if there is a penalty."""
-    return [("Penalty", "taken as a prior; not in the log-likelihood")] * bool(model.penalty)
+    return [("Penalty", "taken as a prior; not in the log-likelihood")] if model.penalty else []
 
 
 def penalty_at(model: Model, layout: Layout, vector: Array) -> Array:

@@ -77,7 +77,7 @@ def label_axis(drawn: "Axis", grid: Grid, axis: int) -> None:
     """Give matplotlib's axis the name, the unit and the ticks of one of the grid's."""
     ticker = require("matplotlib.ticker", "plot", "plotting")
     name = re.sub(r"^axis(\d+)$", r"axis \1", grid.axes[axis])
-    labels, own = np.asarray(grid.coordinates[axis]), own_labels(grid, axis)
+    labels, written = np.asarray(grid.coordinates[axis]), own_labels(grid, axis)
     # Times that could not be decoded keep their whole unit, such as "months since 2000".
     unit = str(axis_attrs(grid, axis).get("units"))
     if "since" not in unit:
@@ -96,9 +96,9 @@ def label_axis(drawn: "Axis", grid: Grid, axis: int) -> None:
         length = 10 if np.ptp(positions(grid, axis)) > 3 else 16
         drawn.set_major_locator(ticker.MaxNLocator(4))
         drawn.set_major_formatter(lambda days, _: format_label(date(days))[:length])
-    elif own is not None and own.dtype.kind in "OUS":
-        shown = np.unique(np.linspace(0, len(own) - 1, 8).round().astype(int))
-        drawn.set_ticks(shown, [escape_math(str(label)[:12]) for label in own[shown]])
+    elif written is not None and written.dtype.kind in "OUS":
+        shown = np.unique(np.linspace(0, len(written) - 1, 8).round().astype(int))
+        drawn.set_ticks(shown, [escape_math(str(label)[:12]) for label in written[shown]])
     else:
         _number_ticks(drawn, labels, "°" if unit == "degrees" else "")
 

@@ -26,9 +26,9 @@ def _frequency_ticks(axis: "Axis", first: int = 0) -> None:
 def _density(spectrum: Spectrum, freq: tuple[Array | np.ndarray, ...]) -> Array:
     """Return the density, which at a pole is taken a little to the side."""
     moved = list(freq)
-    for axis, own in enumerate(freq):
+    for axis, along in enumerate(freq):
         for place in axis_poles(spectrum.poles, axis):
-            moved[axis] = np.where(np.abs(np.abs(own) - place) < 2e-3, place + 2e-3, moved[axis])
+            moved[axis] = np.where(np.abs(np.abs(along) - place) < 2e-3, place + 2e-3, moved[axis])
     return spectrum.density(tuple(moved))
 
 

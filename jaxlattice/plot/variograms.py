@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxlattice.filling.result import Filled
-from jaxlattice.inference.result import Fit, own_trend
+from jaxlattice.inference.result import Fit, trend_of_fit
 from jaxlattice.labels.alignment import as_grid
 from jaxlattice.labels.grid import Grid, map_axes
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
@@ -36,7 +36,7 @@ def variogram(
     if isinstance(fit, Filled):
         raise TypeError("pass one of the fits that fill made, such as filled.fits[0]")
     if isinstance(fit, Fit):
-        trend = own_trend(fit, trend)
+        trend = trend_of_fit(fit, trend)
         fit = fit.spectrum
     trend = "constant" if trend is None else trend
     sample = np.asarray(sample_variogram(x, max_lag, mask=mask, trend=trend))

@@ -35,14 +35,14 @@ class Distortion(NamedTuple):
     extra: Array
 
 
-def longest_own_lags(model: Model) -> np.ndarray:
+def longest_model_lags(model: Model) -> np.ndarray:
     """Return for each axis the longest lag that the model is known to have, and at least one."""
     return np.abs([(1,) * model.ndim, *model.family.lags()]).max(0)
 
 
 def coarser(model: Model, shape: Shape) -> Shape:
     """Return the shape, or for a large field one whose frequencies can stand for its own."""
-    sides, reach = np.array(shape), longest_own_lags(model)
+    sides, reach = np.array(shape), longest_model_lags(model)
     while sides.prod() > _MOST_FREQUENCIES:
         sides[np.argmax(sides / reach)] //= 2
     return tuple(sides.tolist())
@@ -59,7 +59,7 @@ class QuadraticForms:
     ) -> None:
         self.shape, poles = shape, model.family.poles
         self.half = HalfSpectrum(coarser(model, shape), skip_zero, poles=poles)
-        self.weights, self.reach = self.half.weights(), longest_own_lags(model).tolist()
+        self.weights, self.reach = self.half.weights(), longest_model_lags(model).tolist()
         bound = lambda vector: model.bind(model.layout.unpack(vector))
         density, slopes = value_and_slopes(lambda v: listed_density(bound(v), self.half), vector)
         score = slopes / density[None]
@@ -155,6 +155,6 @@ def is_mild(model: Model, shape: Shape, spread: Array) -> Array:
 
     The edges add less to a variance than the density's spread times the share of cells at an edge.
     """
-    lags = np.minimum(longest_own_lags(model), np.array(shape) // 2)
+    lags = np.minimum(longest_model_lags(model), np.array(shape) // 2)
     lost = 1 / np.prod(1 - lags / shape) - 1
     return (spread * max(lost.item(), 0.02) < 0.25) & (lost < 0.125)

@@ -34,7 +34,7 @@ class Tile(NamedTuple):
     extra: np.ndarray | None
 
     @property
-    def own(self) -> tuple[slice, ...]:
+    def in_core(self) -> tuple[slice, ...]:
         """The slices of the core."""
         return self.core.within(self.window).slices
 
@@ -165,8 +165,8 @@ class TiledField:
         """Return the chunked data as floats, with NaN in the gaps."""
         bare = self.without_trend()
         tiling = bare.tiling()
-        return self.runner.lazily(bare.job("reading", _own_data, tiling.cuts()), tiling, float)
+        return self.runner.lazily(bare.job("reading", _core_data, tiling.cuts()), tiling, float)
 
 
-def _own_data(tile: Tile) -> np.ndarray:
-    return tile.data[tile.own]
+def _core_data(tile: Tile) -> np.ndarray:
+    return tile.data[tile.in_core]

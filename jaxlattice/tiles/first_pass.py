@@ -162,7 +162,7 @@ def _triangle(rows: np.ndarray) -> np.ndarray:
 
 
 def _moments(tile: Tile, terms: tuple[Term, ...], gaps: bool) -> _Moments | None:
-    values, columns = tile.values[tile.own], tile.columns[:, *tile.own]
+    values, columns = tile.values[tile.in_core], tile.columns[:, *tile.in_core]
     observed = ~np.isnan(values)
     if np.isinf(values).any() or not (gaps or observed.all()):
         raise ValueError(describe_bad_cells(values))

@@ -244,7 +244,7 @@ def _thin(tile: Tile, reader: _TileReader) -> _Blocks:
     )
     cells = tuple((index - low) * (numbers >= 0) for index, low in indices)
     masks = data.observed, reader.chosen(tile), wanted
-    counts = (block_counts(mask[tile.own], 2**level).astype(np.int32) for mask in masks)
+    counts = (block_counts(mask[tile.in_core], 2**level).astype(np.int32) for mask in masks)
     return _Blocks(keys, data.values[cells], data.columns[:, *cells], *counts)
 
 
@@ -265,12 +265,12 @@ def _layers(
     tile: Tile, wanted: np.ndarray, mean: np.ndarray | float, variance: np.ndarray | float
 ) -> np.ndarray:
     predictions = (np.where(wanted, layer, np.nan) for layer in (mean, variance))
-    return np.stack([tile.data[tile.own], *predictions])
+    return np.stack([tile.data[tile.in_core], *predictions])
 
 
 def _predict_by_trend(tile: Tile, reader: _TileReader, detrender: Detrender) -> np.ndarray:
-    mean = detrender.surface(tile.columns[:, *tile.own])
-    return _layers(tile, reader.wanted(tile)[tile.own], mean, 0.0)
+    mean = detrender.surface(tile.columns[:, *tile.in_core])
+    return _layers(tile, reader.wanted(tile)[tile.in_core], mean, 0.0)
 
 
 @one_blas_thread()
@@ -280,7 +280,7 @@ def _predict(
     plan_with: Callable[[CovarianceTables], PatchPlan],
     tables: CovarianceTables,
 ) -> np.ndarray:
-    wanted = thinned.reader.wanted(tile)[tile.own]
+    wanted = thinned.reader.wanted(tile)[tile.in_core]
     if not wanted.any():
         return _layers(tile, wanted, np.nan, np.nan)
     # Tables may grow, and other threads have the same.

@@ -228,8 +228,10 @@ def _forms(tile: Tile, kernels: np.ndarray, detrender: Detrender) -> np.ndarray:
     """Return, for each kernel K, this tile's rows of X′KX."""
     inside = ~np.isnan(tile.values)
     regressors = np.concatenate([inside[None], np.nan_to_num(detrender.columns(tile.columns))])
-    in_core = regressors[:, *tile.own].reshape(len(regressors), -1)
-    spread = lambda kernel, row: np.asarray(_spread(kernel, row.astype(working_dtype())))[tile.own]
+    in_core = regressors[:, *tile.in_core].reshape(len(regressors), -1)
+    spread = lambda kernel, row: np.asarray(_spread(kernel, row.astype(working_dtype())))[
+        tile.in_core
+    ]
     return np.array([[in_core @ spread(k, row).ravel() for row in regressors] for k in kernels])
 
 
