@@ -90,12 +90,12 @@ def compile_estimator(
     @local_jit(static_argnames=("options",), runs_long=runs_long)
     @functools.wraps(fn)
     def guarded(*arrays: PyTree, options: Hashable) -> R:
-        return isolate_failure(lambda: inner(*arrays, options=options))
+        return _isolate_failure(lambda: inner(*arrays, options=options))
 
     return guarded
 
 
-def isolate_failure(fit: Callable[[], R], is_ok: Callable[[Array], Array] = is_sound) -> R:
+def _isolate_failure(fit: Callable[[], R]) -> R:
     """Return `fit()`, whose derivatives are NaN if it failed, but only where they are asked for.
 
     The implicit rule does not hold for a failed fit. Multiplying its tangents by NaN would spoil
@@ -109,7 +109,7 @@ def isolate_failure(fit: Callable[[], R], is_ok: Callable[[Array], Array] = is_s
     def rule(arrays: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[R, R]:
         result, linear, moving = linearize_moving(opened, arrays, tangents)
         values = {i: arrays[i] for i in moving}
-        ok = is_ok(result.status)
+        ok = is_sound(result.status)
 
         def spoil(tangent: Array) -> Array:
             solve = lambda _, b: jnp.where(ok | (b == 0), jnp.zeros_like(b), jnp.nan)

@@ -15,11 +15,9 @@ from jaxlattice.gaussian.vecchia import GroupedCells, VecchiaPlan, row_width
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Lag, Shape
-from jaxlattice.lattice.status import Status
 from jaxlattice.models.model import Model
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.tracing import LOOSE, evaluate_now, is_traced, register_with_loose_fields
-from jaxlattice.optimize.derivative import isolate_failure
 from jaxlattice.quasi_likelihood.problem import WhittleProblem
 from jaxlattice.spectral.neighbourhoods import LagMoments, Neighbourhoods
 from jaxlattice.spectral.pairs import (
@@ -113,10 +111,7 @@ class MemoryStatistics(FieldStatistics):
 
 @local_jit()
 def _detrend(field: Field, design: Design) -> Detrended:
-    remove = lambda: detrend(field, design)._replace(mask=None)
-    # A bad lane of a batch would put NaN into the derivative in a covariate that all lanes share.
-    is_ok = lambda status: (status == 0) | (status == Status.CONSTANT_FIELD.value)
-    return isolate_failure(remove, is_ok) if design.covariates else remove()
+    return detrend(field, design)._replace(mask=None)
 
 
 def _pairs(shape: Shape, mask: Array | None, max_lag: Lag) -> Array:

@@ -100,32 +100,41 @@ def _combine(slopes: Array, columns: Array) -> Array:
     return dot(slopes, columns.reshape(len(columns), -1)).reshape(columns.shape[1:])
 
 
+def _finite(array: Array, instead: float = 0) -> Array:
+    return jnp.where(jnp.isfinite(array), array, instead)
+
+
 def _masked(array: Array, mask: Array) -> Array:
     return jnp.where(jnp.broadcast_to(mask, array.shape), array, 0)
 
 
 def detrend(field: Field, design: Design) -> Detrended:
-    """Remove the trend, and judge whether a field worth fitting is left."""
+    """Remove the trend, and judge whether a field worth fitting is left.
+
+    Bad input gets a status, and is kept out of every product. Otherwise one bad lane of a batch
+    would turn its zero cotangent into NaN, and spoil the derivative in whatever the lanes share.
+    """
     values, mask, columns, usable = field.values, field.mask, None, jnp.asarray(True)
     count = jnp.asarray(field.count, values.dtype)
     observed = lambda array: array if mask is None else _masked(array, mask)
     mean, slopes, coefficients = jnp.zeros(()), jnp.zeros(0), jnp.zeros(0)
     weights, log_volume = jnp.zeros((0, 0)), jnp.zeros(())
     if design.has_constant:
-        mean = values.sum() / count
+        regressors, size = standard_regressors(design, field.shape), jnp.maximum(count, 1)
+        values = _finite(values) if regressors else values
+        mean = values.sum() / size
         surface, weights, sums = mean, jnp.ones((1, 1)), mean[None]
-        if regressors := standard_regressors(design, field.shape):
+        if regressors:
             slopes, columns, weights, products, usable = _regress(
-                values - mean, observed, count, *regressors
+                values - mean, observed, size, *regressors
             )
             surface, sums = mean + _combine(slopes, columns), jnp.concatenate([sums, products])
             _, offsets, units = regressors
             varies = columns.reshape(len(units), -1).any(1)
             log_volume = jnp.log(jnp.abs(jnp.where(varies, units, offsets))).sum()
         values = observed(values - surface)
-        # An infinite unit would turn a zero cotangent into NaN, and so spoil a batch's gradient.
-        unit = jnp.where(jnp.isfinite(field.unit), field.unit, 1)
-        coefficients = unit * dot(weights, sums) + field.offset * weights[:, 0]
+        unit, offset = _finite(field.unit), _finite(field.offset)
+        coefficients = unit * dot(weights, sums) + offset * weights[:, 0]
     left = field.values if columns is None else values
     present = left if mask is None else fill_gaps(left, mask)
     if columns is None:
@@ -174,6 +183,9 @@ def _regress(
     offset: Array,
     unit: Array,
 ) -> _Regression:
+    # One cell that is not finite makes its column's unit so.
+    is_finite = jnp.isfinite(unit).all()
+    columns, offset, unit = _finite(columns), _finite(offset), _finite(unit, 1)
     count, target = len(columns), observed(centred).reshape(-1)
     whole = columns.reshape(count, -1)
     # A user's own constant column takes over the intercept, whose coefficient is then zero.
@@ -196,11 +208,12 @@ def _regress(
     slopes = jnp.where(constant[:, None], 0, inverse / unit[:, None])
     slopes = jnp.concatenate([jnp.zeros((count, 1)), slopes], axis=1)
     intercept = jnp.eye(1, count + 1)[0] - dot(offset + unit * means, slopes)
-    share = jnp.where(constant, 1 / jnp.where(constant, offset, 1), 0)
+    share = jnp.where(constant, 1 / offset, 0)
+    is_finite, share = is_finite & jnp.isfinite(share).all(), _finite(share)
     weights = jnp.concatenate(
         [jnp.where(constant.any(), 0, intercept)[None], slopes + jnp.outer(share, intercept)]
     )
-    usable = regular & (constant.sum() <= 1) & jnp.isfinite(weights).all()
+    usable = is_finite & regular & (constant.sum() <= 1) & jnp.isfinite(weights).all()
     return _Regression(fitted, whole.reshape(columns.shape), weights, products, usable)
 
 

@@ -59,14 +59,25 @@ def test_a_bad_field_leaves_the_derivative_in_a_shared_shift_alone(bad):
 
 
 @pytest.mark.extended
-def test_a_bad_field_leaves_the_derivative_in_a_shared_covariate_alone():
-    fields, covariate = np.stack([ref.noise(40), np.full(40, np.nan)]), ref.noise(40, 1, seed=1)
-    sigma = lambda x, z: jl.whittle(jl.models.white_noise(1), x, trend=z).params["sigma"]
-    of_first = jax.grad(lambda z: jax.vmap(sigma, (0, None))(fields, z)[0])
+def test_bad_lanes_leave_the_derivative_in_a_shared_covariate_alone():
+    x, covariate = ref.noise(40), ref.noise(40, 1, seed=1)
+    # After a good lane come a bad field, a bad covariate, a covariate of zeros, and no cells.
+    fields = np.stack([x, np.full(40, np.nan), x, x, x])
+    factors, masks = np.array([1, 1, 1, 0, 1]), np.arange(5)[:, None] + np.zeros(40) < 4
+    shifts = np.array([0, 0, np.inf, 0, 0])
+
+    def fits(z):
+        fit = lambda x, factor, shift, mask: jl.debiased_whittle(
+            jl.models.white_noise(1), x, mask=mask, trend=z * factor + shift, probes=0
+        )
+        found = jax.vmap(fit)(fields, factors, shifts, masks)
+        return found.params["sigma"][0], found.status
 
     def by_least_squares(z):
         design = np.column_stack([np.ones(40), z])
-        return np.sqrt(np.linalg.lstsq(design, fields[0])[1][0] / 39)
+        return np.sqrt(np.linalg.lstsq(design, x)[1][0] / 39)
 
-    expected = ref.slopes(by_least_squares, covariate[:, 0])
-    assert_allclose(jax.jit(of_first)(covariate)[:, 0], expected, atol=1e-8)
+    slopes, statuses = jax.jit(jax.grad(fits, has_aux=True))(covariate)
+    assert_allclose(slopes[:, 0], ref.slopes(by_least_squares, covariate[:, 0]), atol=1e-8)
+    names = [jl.Status(status).name for status in statuses[1:].tolist()]
+    assert names == ["NONFINITE_FIELD", "INVALID_TREND", "INVALID_TREND", "TOO_FEW_CELLS"]
