@@ -5,7 +5,6 @@ import importlib.util
 import os
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
 import pytest
@@ -63,13 +62,3 @@ def _close_figures() -> Iterator[None]:
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code() -> Iterator[None]:
-    """Each compiled kernel is a memory mapping, and at Linux's limit of 65,530 XLA crashes."""
-    yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()

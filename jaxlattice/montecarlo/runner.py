@@ -20,6 +20,7 @@ from jaxlattice.montecarlo.devices import (
     excess_factor,
     round_size,
 )
+from jaxlattice.numerics.program_cache import BoundedJit
 from jaxlattice.numerics.unstable import Program, lean_compilation
 
 
@@ -65,10 +66,10 @@ def _run_batch(
 
 
 @functools.cache
-def run_batch(platform: str | None = None) -> jax.stages.Wrapped:
+def run_batch(platform: str | None = None) -> BoundedJit[list[Array]]:
     """Return `_run_batch` under `jit`. Given a platform, it compiles in the least memory there."""
     options = lean_compilation(platform)
-    return jax.jit(_run_batch, static_argnums=(0, 1, 5), compiler_options=options)
+    return BoundedJit(_run_batch, static_argnums=(0, 1, 5), compiler_options=options)
 
 
 def _batch_size(requested: int, count: int, devices: Devices) -> int:
@@ -130,8 +131,9 @@ class HostRunner:
 
     def _compile(self, requested: int, lanes: int | None = None) -> None:
         self.size, self.lanes = _batch_size(requested, self.count, self.devices), lanes
-        self.batch = run_batch(self.devices.platform if lanes else None)
-        self.compiled = self.batch.lower(*self._arguments(self._numbers(0, self.size))).compile()
+        arguments = self._arguments(self._numbers(0, self.size))
+        self.batch = run_batch(self.devices.platform if lanes else None).for_arguments(*arguments)
+        self.compiled = self.batch.lower(*arguments).compile()
 
     def _arguments(self, numbers: Array | np.ndarray) -> tuple[object, ...]:
         return self.program, self.devices.mesh, *self.inputs, numbers, self.lanes

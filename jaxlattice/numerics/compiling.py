@@ -23,6 +23,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from jaxlattice.numerics.platforms import platform_of
+from jaxlattice.numerics.program_cache import BoundedJit
 from jaxlattice.numerics.tracing import STATIC
 from jaxlattice.numerics.unstable import (
     Program,
@@ -103,13 +104,9 @@ def local_jit(
 
         @functools.cache
         def jitted(platform: str | None) -> Callable[..., T]:
+            names = (*static_argnames, "snapshots")
             return _on_any_mesh(
-                jax.jit(
-                    keyed,
-                    static_argnums=static_argnums,
-                    static_argnames=(*static_argnames, "snapshots"),
-                    compiler_options=lean_compilation(platform),
-                )
+                BoundedJit(keyed, static_argnums, names, lean_compilation(platform))
             )
 
         @functools.wraps(fn)
@@ -132,7 +129,6 @@ def _on_any_mesh(fn: Callable[..., T]) -> Callable[..., T]:
     It must not communicate between devices itself.
     """
 
-    @functools.wraps(fn)
     def wrapped(*args: object, **kwargs: object) -> T:
         leaves, structure = jax.tree.flatten((args, kwargs))
         arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, Array)}

@@ -158,6 +158,22 @@ def trace(fn: Callable[..., object], *examples: object, source: object = None) -
     return Traced(program, list(closed.consts), result)
 
 
+class ProgramSize(NamedTuple):
+    steps: int
+    constant_bytes: int
+
+
+def program_size(traced: jax.stages.Traced) -> ProgramSize:
+    """Count a program's steps at any depth. A body that is called twice counts once."""
+    seen, waiting, steps = set(), [traced.jaxpr.jaxpr], 0
+    while waiting:
+        if id(jaxpr := waiting.pop()) not in seen:
+            seen.add(id(jaxpr))
+            steps += len(jaxpr.eqns)
+            waiting += (body for step in jaxpr.eqns for body in jaxprs_in_params(step.params))
+    return ProgramSize(steps, sum(getattr(array, "nbytes", 0) for array in traced.jaxpr.consts))
+
+
 def _program(
     whole: Jaxpr,
     inputs: Sequence[Var],

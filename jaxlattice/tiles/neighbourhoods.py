@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.options import Lag
+from jaxlattice.numerics.program_cache import BoundedJit
 from jaxlattice.spectral.neighbourhoods import Neighbourhoods, excess_kurtosis
 from jaxlattice.tiles.field import Tile
 from jaxlattice.tiles.first_pass import Detrender, FirstPass
@@ -64,7 +65,7 @@ def _on_tile(
     return jax.tree.map(lambda sums: np.asarray(sums, float), found)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(BoundedJit, static_argnums=(0, 1))
 def _compiled(
     fn: Callable[..., Any], lags: tuple[Lag, ...], values: Array, mask: Array, *arguments: Array
 ) -> Any:

@@ -9,7 +9,6 @@ import itertools
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +16,7 @@ from jax import Array
 from jaxlattice.lattice.boxes import fitting_sides
 from jaxlattice.lattice.options import Lag
 from jaxlattice.lattice.tapers import tukey_window
+from jaxlattice.numerics.program_cache import BoundedJit
 from jaxlattice.spectral.pairs import (
     PairSums,
     complete_pairs,
@@ -100,7 +100,7 @@ def _sums(
     return found
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+@functools.partial(BoundedJit, static_argnums=(0, 2, 3))
 def _core_pairs(
     over_pairs: Callable[..., Array], arrays: tuple[Array, ...], halo: Lag, max_lag: Lag
 ) -> Array:

@@ -21,6 +21,7 @@ from jaxlattice.gaussian.vecchia import (
     run_grams,
 )
 from jaxlattice.lattice.options import Shape
+from jaxlattice.numerics.program_cache import BoundedJit
 from jaxlattice.numerics.tracing import STATIC
 from jaxlattice.tiles.field import Tile
 from jaxlattice.tiles.first_pass import Detrender, FirstPass
@@ -238,7 +239,7 @@ def _batches(fn: Callable[..., Any], size: int, *arrays: np.ndarray) -> Iterator
         yield slice(start, start + count), found
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(BoundedJit, static_argnums=(0, 1))
 def _patterns(
     window: Window, level: int, ranking: Array | None, mask: Array, cells: Array, kinds: Array
 ) -> tuple[Array, Array]:
@@ -246,4 +247,4 @@ def _patterns(
     return found.numbers, found.steps
 
 
-_grams, _rows = jax.jit(run_grams), jax.jit(cell_rows)
+_grams, _rows = BoundedJit(run_grams), BoundedJit(cell_rows)

@@ -41,6 +41,7 @@ from jaxlattice.numerics.chunks import tile_cells
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.precision import working_dtype
+from jaxlattice.numerics.program_cache import BoundedJit
 from jaxlattice.numerics.tracing import STATIC
 from jaxlattice.quasi_likelihood.objective import SampledModel
 from jaxlattice.quasi_likelihood.problem import (
@@ -235,7 +236,7 @@ def _forms(tile: Tile, kernels: np.ndarray, detrender: Detrender) -> np.ndarray:
     return np.array([[in_core @ spread(k, row).ravel() for row in regressors] for k in kernels])
 
 
-@jax.jit
+@BoundedJit
 def _spread(kernel: Array, values: Array) -> Array:
     sides = zip(values.shape, kernel.shape, strict=True)
     torus = tuple(fast_length(side + width // 2) for side, width in sides)
