@@ -167,6 +167,9 @@ def _add_reading(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding")
     group.add_argument("--sheet")
     group.add_argument(
+        "--business-days", action="store_true", help="take Monday to Friday as consecutive cells"
+    )
+    group.add_argument(
         "--slice",
         nargs="+",
         action="extend",

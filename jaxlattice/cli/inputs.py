@@ -134,6 +134,7 @@ def _read_options(options: argparse.Namespace) -> ReadOptions:
         decimal=options.decimal,
         encoding=options.encoding,
         sheet=options.sheet,
+        business_days=options.business_days,
     )
 
 

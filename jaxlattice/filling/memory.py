@@ -19,12 +19,12 @@ from jaxlattice.kriging.patches.fields import MemoryPatchField, PatchPlan
 from jaxlattice.kriging.problem import Options
 from jaxlattice.kriging.result import report_status
 from jaxlattice.kriging.scores import scores_of
-from jaxlattice.labels.grid import Grid, bare_grid
+from jaxlattice.labels.alignment import as_grid
+from jaxlattice.labels.grid import Grid
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field, take_field
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.spectrum import Spectrum
-from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.platforms import one_blas_thread
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.statistics.in_memory import MemoryStatistics
@@ -38,7 +38,7 @@ def take_transformed(
     """Return the data with NaN in the gaps, and the field on the scale that is modelled."""
     take = functools.partial(take_field, ndim=ndim, center=not is_none(trend), gaps=True)
     field = take(x, mask=mask)
-    grid = field.labels.grid if field.labels else bare_grid(as_real_array(x, "the field"))
+    grid = field.labels.grid if field.labels else as_grid(x, ndim)
     observed = True if field.mask is None else field.mask
     data = np.where(observed, np.asarray(grid.values, float), np.nan)
     # An array on a device was scaled there, and in float32 that rounds more than the host does.

@@ -56,7 +56,13 @@ def open_npy(path: Path) -> Iterator[list[StoredArray]]:
 
 def _read_npy(path: Path, slices: tuple[slice, ...]) -> np.ndarray:
     with _refusing_pickles():
-        return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[slices])
+        try:
+            mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+        except ValueError as error:
+            if "file size" not in str(error):
+                raise
+            raise EOFError("cut short: it has fewer values than its header promises") from None
+    return np.array(mapped[slices])
 
 
 @contextlib.contextmanager

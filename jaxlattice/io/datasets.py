@@ -2,19 +2,20 @@
 
 import contextlib
 import functools
+import itertools
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlattice.io import netcdf, stores
 from jaxlattice.io.selection import StoredArray, is_coordinate
 from jaxlattice.labels.grid import GRID_MAPPING, Coordinate, Grid, Layer, as_dataset
-from jaxlattice.labels.labelled import Labelled
+from jaxlattice.labels.labelled import Labelled, declared_codes
 from jaxlattice.labels.sources import from_xarray
-from jaxlattice.lattice.boxes import fitting_sides
 from jaxlattice.numerics.chunks import is_chunked
 from jaxlattice.numerics.extras import require
 from jaxlattice.numerics.files import replacing_file, replacing_folder
@@ -22,14 +23,18 @@ from jaxlattice.numerics.files import replacing_file, replacing_folder
 if TYPE_CHECKING:
     import netCDF4
     import xarray
+    import zarr
 
 ENGINES = {"netcdf4": ("netCDF4", "NetCDF"), "zarr": ("zarr", "Zarr")}
-# The most cells in a chunk of a file that is written.
-_STORED_CELLS = 2**21
+# Values come as they are stored. Indexes would load every coordinate before the size is known.
+_AS_STORED = {
+    "mask_and_scale": False,
+    "decode_times": False,
+    "decode_timedelta": False,
+    "create_default_indexes": False,
+}
 
-
-def is_zarr(path: Path) -> bool:
-    return path.is_dir() and any((path / name).exists() for name in ("zarr.json", ".zgroup"))
+Read = Callable[[tuple[slice, ...]], np.ndarray]
 
 
 def require_engine(engine: str) -> None:
@@ -40,36 +45,130 @@ def require_engine(engine: str) -> None:
 
 
 @contextlib.contextmanager
-def open_dataset(path: Path, engine: str) -> Iterator[list[StoredArray]]:
+def open_netcdf(path: Path) -> Iterator[list[StoredArray]]:
     """Yield the variables of all groups, as they are stored."""
-    require_engine(engine)
+    require_engine("netcdf4")
+    path, netcdf4 = path.resolve(), require("netCDF4", "io", "NetCDF")
+
+    def stored(around: list["xarray.Dataset"], full_name: PurePosixPath) -> StoredArray:
+        variable = around[0].variables[full_name.name]
+        if variable.dtype.kind in "iuf" and variable.dtype.itemsize > 1:
+            # A cell that was never written has the library's default.
+            variable.attrs.setdefault(
+                "_FillValue", netcdf4.default_fillvals[variable.dtype.str[1:]]
+            )
+        array = _stored(around, full_name, lambda slices: variable[slices].to_numpy())
+        return array._replace(read=functools.partial(_read_again, path, full_name))
+
+    with netcdf.exclusive(), contextlib.ExitStack() as stack:
+        with netcdf4.Dataset(path) as root:
+            names = _group_names(root)
+        # `xarray.open_groups` would take the lock again, whatever it is told.
+        groups = {name: stack.enter_context(_open_group(path, name)) for name in names}
+        yield list(itertools.starmap(stored, _variables(groups)))
+
+
+def _group_names(group: "netCDF4.Dataset") -> list[str]:
+    return [group.path, *(name for inner in group.groups.values() for name in _group_names(inner))]
+
+
+def _open_group(path: Path, group: str) -> "xarray.Dataset":
     import xarray
 
-    # Indexes would load every coordinate before the size is known.
-    options = {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
-    options |= {"consolidated": False} if engine == "zarr" else {}
+    with _quietly():
+        return xarray.open_dataset(path, engine="netcdf4", group=group, lock=False, **_AS_STORED)
+
+
+def _read_again(path: Path, full_name: PurePosixPath, slices: tuple[slice, ...]) -> np.ndarray:
+    """Read a part of a variable. A file that stayed open would be closed without the lock."""
+    with netcdf.exclusive(), _open_group(path, str(full_name.parent)) as dataset:
+        return dataset.variables[full_name.name][slices].to_numpy()
+
+
+@contextlib.contextmanager
+def open_zarr(path: Path) -> Iterator[list[StoredArray]]:
+    """Yield the arrays of all groups, or the one array that the folder is."""
+    require_engine("zarr")
+    import xarray
+
+    root = stores.open_node(path := path.resolve())
+    if stores.is_array(root):
+        yield [_lone_array(path, root)]
+        return
+    try:
+        with _quietly():
+            groups = xarray.open_groups(path, engine="zarr", consolidated=False, **_AS_STORED)
+    except KeyError:
+        # xarray opens no store in which some array has no names for its axes.
+        yield _unnamed_arrays(path, PurePosixPath("/"))
+    else:
+        array_at = lambda name: stores.open_node(path / name.relative_to("/"))
+        yield [_of_zarr(around, name, array_at(name)) for around, name in _variables(groups)]
+
+
+def _lone_array(path: Path, array: "zarr.Array") -> StoredArray:
+    """Return an array with the coordinates beside it, if it lies in a group."""
+    name = path.name.removesuffix(".zarr")
+    arrays = stores.arrays_in(path.parent) if stores.is_zarr(path.parent) else {}
+    dataset = stores.describe_array(arrays | {name: array}, name)
+    return _of_zarr([dataset], PurePosixPath("/", name), array)
+
+
+def _unnamed_arrays(path: Path, group: PurePosixPath) -> list[StoredArray]:
+    arrays = stores.arrays_in(path)
+    datasets = {name: stores.describe_array(arrays, name) for name in arrays}
+    coords = {key for dataset in datasets.values() for key in dataset.coords}
+    found = [
+        _of_zarr([datasets[name]], group / name, arrays[name])
+        for name in arrays
+        if name not in coords and name in datasets[name].data_vars
+    ]
+    for inner in sorted(filter(stores.is_zarr, path.iterdir())):
+        found += [] if inner.name in arrays else _unnamed_arrays(inner, group / inner.name)
+    return found
+
+
+def _of_zarr(
+    around: list["xarray.Dataset"], full_name: PurePosixPath, array: "zarr.Array"
+) -> StoredArray:
+    variable = around[0].variables[full_name.name]
+    # xarray makes text of an array of characters, which then has an axis less.
+    values = array if variable.shape == array.shape else variable
+    stored = _stored(around, full_name, functools.partial(stores.read_part, values))
+
+    def load(*arguments: Any) -> Labelled:
+        stores.warn_of_absent_chunks(array, declared_codes(variable.attrs))
+        return stored.load(*arguments)
+
+    return stored._replace(load=load)
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    import xarray
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xarray.SerializationWarning)
-        groups = xarray.open_groups(path.resolve(), engine=engine, mask_and_scale=False, **options)
-    try:
-        yield [
-            _stored(groups, PurePosixPath("/", group), str(name), engine)
-            for group, dataset in groups.items()
-            for name in dataset.data_vars
-            if not str(name).endswith(("bnds", "bounds"))
-        ]
-    finally:
-        for dataset in groups.values():
-            dataset.close()
+        yield
 
 
-def _stored(
-    groups: dict[str, "xarray.Dataset"], group: PurePosixPath, name: str, engine: str
-) -> StoredArray:
+def _variables(
+    groups: dict[str, "xarray.Dataset"],
+) -> Iterator[tuple[list["xarray.Dataset"], PurePosixPath]]:
+    """Yield the groups around each variable, from the inside out, and its full name."""
+    for key, dataset in groups.items():
+        group = PurePosixPath("/", key)
+        around = [groups[str(name)] for name in (group, *group.parents) if str(name) in groups]
+        for name in map(str, dataset.data_vars):
+            if not name.endswith(("bnds", "bounds")):
+                yield around, group / name
+
+
+def _stored(around: list["xarray.Dataset"], full_name: PurePosixPath, read: Read) -> StoredArray:
+    """Return a variable of the first of these groups. It sees the coordinates of all."""
     import xarray
 
-    # A variable sees those of the groups around it.
-    around = [groups[str(key)] for key in (group, *group.parents) if str(key) in groups]
+    name = full_name.name
     array = around[0][name]
     find = lambda key: next((d.variables[key] for d in around if key in d.variables), None)
     coords = {key: coordinate.variable for key, coordinate in array.coords.items()}
@@ -81,22 +180,18 @@ def _stored(
     gdal_crs = attrs.pop("_CRS", None)
     if isinstance(gdal_crs, dict) and "wkt" in gdal_crs and "grid_mapping" not in attrs:
         coords[GRID_MAPPING] = xarray.Variable((), 0, {"crs_wkt": gdal_crs["wkt"]})
-    if engine == "netcdf4" and array.dtype.kind in "iuf" and array.dtype.itemsize > 1:
-        # A cell that was never written has the library's default.
-        defaults = require("netCDF4", "io", "NetCDF").default_fillvals
-        attrs.setdefault("_FillValue", defaults[array.dtype.str[1:]])
 
     def coordinate(dim: str) -> Coordinate | None:
         if dim not in coords or coords[dim].dims != (dim,):
             return None
-        decoded = _decoded(coords[dim])
+        decoded = decode_coordinate(coords[dim])
         return Coordinate((dim,), decoded.to_numpy(), decoded.attrs)
 
     def load(slices: tuple[slice, ...], values: np.ndarray | None = None) -> Labelled:
         window = dict(zip(array.dims, slices, strict=True))
         part = lambda variable: variable.isel(window, missing_dims="ignore")
-        labels = {key: _decoded(part(variable)) for key, variable in coords.items()}
-        values = _read(array.variable, slices) if values is None else values
+        labels = {key: decode_coordinate(part(variable)) for key, variable in coords.items()}
+        values = read(slices) if values is None else values
         found = from_xarray(xarray.DataArray(values, labels, array.dims, name, attrs))
         if (transform := found.metadata.transform) and len(slices) > 1:
             rows, cols = (range(array.shape[axis])[slices[axis]] for axis in (-2, -1))
@@ -104,27 +199,21 @@ def _stored(
             found = found._replace(metadata=metadata)
         return found
 
-    full_name = str(group / name).lstrip("/")
-    stored = StoredArray(full_name, tuple(map(str, array.dims)), array.shape, coordinate, load)
+    dims = tuple(map(str, array.dims))
+    stored = StoredArray(str(full_name).lstrip("/"), dims, array.shape, coordinate, load)
     return stored._replace(
         is_auxiliary=lambda: is_coordinate(stored),
-        read=functools.partial(_read, array.variable),
+        read=read,
         stored_chunks=array.encoding.get("chunksizes") or array.encoding.get("chunks"),
     )
 
 
-def _read(variable: "xarray.Variable", slices: tuple[slice, ...]) -> np.ndarray:
-    # xarray opens the file again if it must, and locks what is not safe among threads.
-    return variable[slices].to_numpy()
-
-
-def _decoded(variable: "xarray.Variable") -> "xarray.Variable":
+def decode_coordinate(variable: "xarray.Variable") -> "xarray.Variable":
     """Return a coordinate unpacked, and as dates unless its units, such as months, have none."""
     import xarray
 
     dataset = xarray.Dataset({"coordinate of the field": variable.to_base_variable()})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xarray.SerializationWarning)
+    with _quietly():
         try:
             dataset = xarray.decode_cf(dataset, decode_timedelta=False).load()
         except (ValueError, OverflowError):
@@ -132,14 +221,16 @@ def _decoded(variable: "xarray.Variable") -> "xarray.Variable":
     return next(iter(dataset.variables.values()))
 
 
-def write_dataset(path: Path, grid: Grid, layers: list[Layer], engine: str) -> None:
-    import xarray
+def legal_name(name: str) -> str:
+    return re.sub(r"^\W|[/\x00-\x1f]", "_", name.strip())
 
+
+def write_dataset(path: Path, grid: Grid, layers: list[Layer], engine: str) -> None:
     dataset = as_dataset(grid, layers)
-    legal = lambda name: re.sub(r"^\W|[/\x00-\x1f]", "_", name.strip())
     names = {*dataset.variables, *dataset.dims}
-    dataset = dataset.rename({name: legal(name) for name in names if legal(name) != name})
-    dataset.attrs["Conventions"] = "CF-1.8"
+    dataset = dataset.rename({name: legal_name(name) for name in names if legal_name(name) != name})
+    # This is the first version with 64-bit and unsigned integers, which coordinates may be.
+    dataset.attrs["Conventions"] = "CF-1.9"
     for name, variable in dataset.variables.items():
         variable.attrs = {k: v for k, v in variable.attrs.items() if _is_storable(v)}
         if name in dataset.coords:
@@ -149,76 +240,17 @@ def write_dataset(path: Path, grid: Grid, layers: list[Layer], engine: str) -> N
             if engine == "zarr" and grid.crs:
                 # GDAL looks for a Zarr array's projection here alone.
                 variable.attrs["_CRS"] = {"wkt": grid.crs}
-    with warnings.catch_warnings():
+    chunked = [name for name, variable in dataset.variables.items() if is_chunked(variable)]
+    with _quietly():
         # xarray says so when a skipped time needs a finer unit or type, and then chooses one.
         warnings.filterwarnings("ignore", "Times can't be serialized|Variable .* has datetime type")
-        warnings.simplefilter("ignore", xarray.SerializationWarning)
-        chunked = [name for name, variable in dataset.variables.items() if is_chunked(variable)]
         if engine == "zarr":
+            stores.require_replaceable(path, list(dataset.variables))
             with replacing_folder(path) as folder:
-                _write_zarr(folder, dataset, chunked)
+                stores.write_store(folder, dataset, chunked)
         else:
             with replacing_file(path) as file:
-                dataset.drop_vars(chunked).to_netcdf(file, engine=engine)
-                if chunked:
-                    _add_to_netcdf(file, dataset, chunked)
-
-
-def _write_zarr(folder: Path, dataset: "xarray.Dataset", chunked: list[str]) -> None:
-    """Write a store from this process alone, so a worker that dies or lingers spoils nothing."""
-    arrays = [dataset[name].data for name in chunked]
-    for name, array in zip(chunked, arrays, strict=True):
-        dataset[name].encoding["chunks"] = fitting_sides(array.chunksize, _STORED_CELLS)
-    options = {"compute": False, "safe_chunks": False} if chunked else {}
-    dataset.to_zarr(folder, mode="w", zarr_format=2, consolidated=True, **options)
-    if chunked:
-        from jaxlattice.tiles.schedulers import stream
-
-        group = require("zarr", "io", "Zarr").open_group(folder, mode="r+")
-        targets = [group[name] for name in chunked]
-        write = lambda number, slices, values: targets[number].__setitem__(slices, values)
-        stream(arrays, write, "writing")
-
-
-def _add_to_netcdf(file: Path, dataset: "xarray.Dataset", chunked: list[str]) -> None:
-    from jaxlattice.tiles.schedulers import stream
-
-    # HDF5 is not safe among threads, and Dask's may be reading another file under this lock.
-    lock = require("xarray.backends.netCDF4_", "io", "NetCDF").NETCDF4_PYTHON_LOCK
-    others = [name for name in dataset.coords if name not in (*dataset.dims, GRID_MAPPING)]
-    with lock:
-        store = require("netCDF4", "io", "NetCDF").Dataset(file, "a")
-
-    def create(name: str) -> "netCDF4.Variable":
-        variable, is_layer = dataset.variables[name], name in dataset.data_vars
-        for dim in variable.sizes.keys() - store.dimensions.keys():
-            store.createDimension(dim, variable.sizes[dim])
-        sides = fitting_sides(variable.data.chunksize, _STORED_CELLS)
-        blank = np.nan if is_layer else None
-        target = store.createVariable(
-            name, variable.dtype, variable.dims, fill_value=blank, chunksizes=sides
-        )
-        target.set_auto_maskandscale(False)
-        links = {
-            "coordinates": " ".join(others),
-            "grid_mapping": variable.encoding.get("grid_mapping"),
-        }
-        target.setncatts(variable.attrs | {k: v for k, v in links.items() if v and is_layer})
-        return target
-
-    def write(number: int, slices: tuple[slice, ...], values: np.ndarray) -> None:
-        with lock:
-            targets[number][slices] = values
-
-    try:
-        with lock:
-            targets = list(map(create, chunked))
-            if "coordinates" in store.ncattrs():
-                store.delncattr("coordinates")
-        stream([dataset[name].data for name in chunked], write, "writing")
-    finally:
-        with lock:
-            store.close()
+                netcdf.write_netcdf(file, dataset, chunked)
 
 
 def _is_storable(value: Any) -> bool:

@@ -6,14 +6,14 @@ import functools
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 from xml.etree.ElementTree import ParseError
 
 from jaxlattice.io.arrays import open_npy, open_npz
 from jaxlattice.io.blocks import Block, text_blocks
-from jaxlattice.io.datasets import is_zarr, open_dataset
+from jaxlattice.io.datasets import open_netcdf, open_zarr
 from jaxlattice.io.layouts import LAYOUTS, Request, table_grids
 from jaxlattice.io.rasters import open_raster
 from jaxlattice.io.rows import find_delimiter, split_rows, workbook_rows
@@ -24,13 +24,19 @@ from jaxlattice.io.selection import (
     read_selected,
     take_chunks,
 )
+from jaxlattice.io.stores import is_zarr
 from jaxlattice.io.tables import RowFilter, Table
+from jaxlattice.io.truncation import MOST_LINES, require_whole, warn_if_last_number_is_cut
 from jaxlattice.io.values import Missing, unpack
+from jaxlattice.labels.business_days import on_business_days
 from jaxlattice.labels.grid import Grid
 from jaxlattice.labels.labelled import place
 from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.chunks import each_block, is_chunked
 from jaxlattice.tiles.intake import dask_runner
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def read_grid(
@@ -45,6 +51,7 @@ def read_grid(
     encoding: str | None = None,
     sheet: str | None = None,
     chunks: Literal["auto"] | int | Sequence[int | str] | Mapping[str, int | str] | None = None,
+    business_days: "bool | pd.offsets.BusinessDay" = False,
 ) -> Grid:
     """Read a field with its coordinates. The format is known by the file's content.
 
@@ -71,6 +78,8 @@ def read_grid(
         chunks: gives `values` as a Dask array with chunks of these sides: one for all axes, or one
             for each in a tuple or by name. `"auto"` follows the file's own. NetCDF, Zarr, GeoTIFF
             and `.npy` are then read only as needed, and may have any size.
+        business_days: True takes Monday to Friday as consecutive cells, where weekends would
+            otherwise be gaps. A pandas `CustomBusinessDay` gives other days, or holidays.
     """
     if layout not in (None, *LAYOUTS):
         raise ValueError(f"layout must be None or one of {', '.join(LAYOUTS)}, not {layout!r}")
@@ -87,6 +96,7 @@ def read_grid(
         encoding=encoding,
         sheet=sheet,
         chunking=take_chunks(chunks),
+        business_days=business_days,
     )
     grid = read_grids(Path(path), [Request(None if value is None else str(value))], options)[0]
     if options.chunking is None or is_chunked(grid):
@@ -107,6 +117,7 @@ class ReadOptions(NamedTuple):
     sheet: str | None = None
     lenient: bool = False
     chunking: Chunking | None = None
+    business_days: "bool | pd.offsets.BusinessDay" = False
 
 
 def read_grids(file: Path, requests: Sequence[Request], options: ReadOptions) -> list[Grid]:
@@ -115,12 +126,12 @@ def read_grids(file: Path, requests: Sequence[Request], options: ReadOptions) ->
         kind = _format(file)
         if options.sheet is not None and kind != "workbook":
             raise ValueError("sheet= is for a workbook")
-        if kind in ("workbook", "text"):
-            return _read_table(file, kind, requests, options)
-        table_options = options.axes, options.layout, options.decimal, options.encoding
-        if any(option is not None for option in table_options):
-            raise ValueError("axes=, layout=, decimal= and encoding= are for tables")
-        return _read_arrays(file, kind, requests, options)
+        read = _read_table if kind in ("workbook", "text") else _read_arrays
+        field, *others = read(file, kind, requests, options)
+        if options.business_days is not False:
+            # The others are aligned with the field by their dates.
+            field = on_business_days(field, options.business_days)
+        return [field, *others]
     except (zipfile.BadZipFile, zlib.error, EOFError, ParseError) as error:
         raise ValueError(f"{file}: it is damaged ({error})") from None
     except (ValueError, TypeError) as error:
@@ -146,19 +157,33 @@ def _text_table(file: Path, options: ReadOptions, keep: RowFilter | None) -> Tab
             head = next(blocks, Block(1, "")).text
             delimiter = find_delimiter(head, options.decimal)
             rows = split_rows(head, delimiter)
-            return Table(rows, blocks, delimiter, options.decimal, options.missing, keep)
+            rest = _checked_at_end(head, blocks, delimiter)
+            return Table(rows, rest, delimiter, options.decimal, options.missing, keep)
     except UnicodeError:
         raise ValueError(
             f"this is not a table of text in {options.encoding}, nor a format that is known"
         ) from None
 
 
+def _checked_at_end(head: str, blocks: Iterator[Block], delimiter: str) -> Iterator[Block]:
+    before, last = "", head
+    for block in blocks:
+        before, last = last, block.text
+        yield block
+    if not last.endswith("\n"):
+        warn_if_last_number_is_cut((before + last).rsplit("\n", MOST_LINES)[1:], delimiter)
+
+
 def _read_arrays(
     file: Path, kind: str, requests: Sequence[Request], options: ReadOptions
 ) -> list[Grid]:
+    table_options = options.axes, options.layout, options.decimal, options.encoding
+    if any(option is not None for option in table_options):
+        raise ValueError("axes=, layout=, decimal= and encoding= are for tables")
     noun, opener = _OPENERS[kind]
     if kind == "npy" and any(request.name for request in requests):
         raise ValueError("a .npy file holds one array with no name; leave value= out")
+    require_whole(file)
     grids = []
     with opener(file) as arrays:
         others = [choose_array(arrays, request.name, noun) for request in requests[1:]]
@@ -185,8 +210,8 @@ _OPENERS: dict[
 ] = {
     "npy": ("array", open_npy),
     "npz": ("array", open_npz),
-    "netcdf": ("variable", functools.partial(open_dataset, engine="netcdf4")),
-    "zarr": ("variable", functools.partial(open_dataset, engine="zarr")),
+    "netcdf": ("variable", open_netcdf),
+    "zarr": ("variable", open_zarr),
     "geotiff": ("band", functools.partial(open_raster, driver="GTiff")),
     "ascii": ("band", functools.partial(open_raster, driver="AAIGrid")),
 }

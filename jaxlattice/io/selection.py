@@ -94,9 +94,12 @@ def choose_array(
     arrays: Sequence[StoredArray], value: str | None, kind: str, taken: Collection[int] = ()
 ) -> int:
     """Return the place of the array asked for, or of the only field that is not `taken`."""
-    names = [array.name for array in arrays]
+    names, bands = [array.name for array in arrays], sum(len(a.shape) == 2 for a in arrays)
     if value is None:
         free = [k for k in range(len(arrays)) if k not in taken]
+        if kind == "band" and any(len(arrays[k].shape) == 2 for k in taken):
+            # A band that is a covariate is no slice of a cube.
+            free = [k for k in free if len(arrays[k].shape) == 2]
         most = max((len(arrays[k].shape) for k in free), default=0)
         fields = [k for k in free if len(arrays[k].shape) == most]
         if len(fields) > 1:
@@ -108,7 +111,7 @@ def choose_array(
                 f"it holds {len(fields)} fields ({listed}); name one with value={by_number}"
             )
         found = fields[0]
-    elif kind == "band" and value.isdigit() and 1 <= int(value) <= len(arrays):
+    elif kind == "band" and value.isdigit() and 1 <= int(value) <= bands:
         found = int(value) - 1
     elif kind == "band" and names.count(value) > 1:
         raise ValueError(f"there are {names.count(value)} bands named {value!r}; give its number")

@@ -1,14 +1,16 @@
 """`write_grid`: choosing the writer for a file, and writing tables."""
 
+import csv
 import functools
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlattice.io import datasets, rasters
+from jaxlattice.io import datasets, raster_writer, stores
 from jaxlattice.io.arrays import write_npz
 from jaxlattice.kriging.result import Prediction, filled_layers
 from jaxlattice.labels.alignment import as_grid
@@ -27,6 +29,8 @@ _ENGINES = {".nc": "netcdf4", ".nc4": "netcdf4", ".zarr": "zarr"}
 _RASTERS = (".tif", ".tiff")
 STREAMED = (*_RASTERS, *_ENGINES)
 SUFFIXES = (".csv", ".tsv", ".npz", *STREAMED)
+# Some reader ends a line or a cell at each of these, and pandas would not quote them.
+_BREAK = re.compile(r"[\x00-\x1f\x85\u2028\u2029;]")
 
 
 def write_grid(path: str | os.PathLike[str], grid_or_result: FieldLike | Prediction) -> None:
@@ -35,8 +39,12 @@ def write_grid(path: str | os.PathLike[str], grid_or_result: FieldLike | Predict
     GeoTIFF (`.tif`), NetCDF (`.nc`) and Zarr (`.zarr`) keep the projection, the transform, the
     coordinates, the units and the calendar, as far as each can hold them. `.csv` and `.tsv` are in
     long form, and `.npz` has a vector for each axis. A prediction is written as `name` and
-    `name_std`, which are bands 1 and 2 of a GeoTIFF. The file appears whole or not at all.
-    A chunked field or result is written chunk by chunk to NetCDF, Zarr or a tiled GeoTIFF.
+    `name_std`, which are bands 1 and 2 of a GeoTIFF. A cube has a band for each date, and then one
+    for each date's standard deviation. A chunked field or result is written chunk by chunk to
+    NetCDF, Zarr or a tiled GeoTIFF.
+
+    The file appears whole or not at all, and a symbolic link is written through. A Zarr store that
+    holds other variables or groups is refused, since they would be erased.
 
     >>> import tempfile, pandas as pd, jaxlattice as jl
     >>> rain = pd.Series([1.5, 2, 4], pd.to_datetime(["2024-02-28", "2024-02-29", "2024-03-02"]))
@@ -54,7 +62,7 @@ def write_grid(path: str | os.PathLike[str], grid_or_result: FieldLike | Predict
     file = Path(path)
     suffix = require_writable(file)
     if suffix in _RASTERS:
-        rasters.write_raster(file, grid, layers)
+        raster_writer.write_raster(file, grid, layers)
     elif suffix in _ENGINES:
         datasets.write_dataset(file, grid, layers, _ENGINES[suffix])
     elif is_chunked(layers[0].values) and layers[0].values.size > MOST_LOADED:
@@ -64,10 +72,12 @@ def write_grid(path: str | os.PathLike[str], grid_or_result: FieldLike | Predict
         )
     else:
         _write_table_or_npz(file, grid, layers)
+    if suffix in STREAMED:
+        raster_writer.remove_side_files(file)
 
 
 def require_writable(path: Path, grid: Grid | None = None) -> str:
-    """Return the suffix, or refuse before any work what could not be written."""
+    """Return the suffix. Refuse before any work what could not be written, as a filled `grid`."""
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES:
         raise ValueError(f"cannot write {path}: its name must end in {', '.join(SUFFIXES)}")
@@ -76,9 +86,10 @@ def require_writable(path: Path, grid: Grid | None = None) -> str:
     if suffix in _RASTERS:
         require("rasterio", "io", "GeoTIFF")
         if grid is not None:
-            rasters.require_map(grid)
-    if suffix == ".zarr" and path.exists() and not datasets.is_zarr(path):
-        raise ValueError(f"cannot write {path}: it exists and is no Zarr store")
+            raster_writer.choose_layout(grid, layers=2)
+    if suffix == ".zarr" and grid is not None:
+        names = grid.name, f"{grid.name}_", f"{grid.name}_std", *grid.metadata.coords
+        stores.require_replaceable(path, list(map(datasets.legal_name, names)))
     if (suffix != ".zarr" and path.is_dir()) or not path.resolve().parent.is_dir():
         raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
     return suffix
@@ -120,7 +131,13 @@ def _write_table_or_npz(path: Path, grid: Grid, layers: list[Layer]) -> None:
 def write_table(path: Path, table: "pd.DataFrame") -> None:
     """Write a `.csv` or a `.tsv` file, without the table's index."""
     separator = "\t" if path.suffix.lower() == ".tsv" else ","
-    write_atomically(path, lambda file: table.to_csv(file, sep=separator, index=False))
+    labels = table.select_dtypes(exclude=["number", "datetime"])
+    texts = [table.columns, *(column.unique() for _, column in labels.items())]
+    breaks = any(_BREAK.search(text) for part in texts for text in part if isinstance(text, str))
+    quoting = csv.QUOTE_NONNUMERIC if breaks else csv.QUOTE_MINIMAL
+    write_atomically(
+        path, lambda file: table.to_csv(file, sep=separator, index=False, quoting=quoting)
+    )
 
 
 def _plain_labels(grid: Grid, axis: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from jaxlattice.inference.result import Fit, trend_of_fit
 from jaxlattice.labels.alignment import align
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
-from jaxlattice.lattice.field import Field, require_same_shape, take_field
+from jaxlattice.lattice.field import Field, take_field, with_shape
 from jaxlattice.lattice.options import Shape
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.alerts import warn
@@ -95,8 +95,7 @@ def take_design(field: Field, trend: TrendLike, fills_gaps: bool = True) -> tupl
 def take_cells(cells: MaskLike, labels: Placed | None, shape: Shape, name: str) -> np.ndarray:
     """Check an argument that is True at some of a field's cells. Cells that it lacks are False."""
     flags = np.asanyarray(align(cells, labels, name))
-    require_same_shape(flags.shape, shape, name)
-    return as_flags(name, flags)
+    return as_flags(name, with_shape(flags, shape, name))
 
 
 def as_flags(name: str, cells: np.ndarray) -> np.ndarray:

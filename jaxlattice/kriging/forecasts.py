@@ -8,6 +8,7 @@ from jaxlattice.kriging.continuation import Horizon, extend, take_horizon
 from jaxlattice.kriging.methods import krige_cells
 from jaxlattice.kriging.problem import Options
 from jaxlattice.kriging.result import Prediction, report_prediction
+from jaxlattice.labels.business_days import describe_days_off
 from jaxlattice.labels.grid import time_axes
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field, take_field
@@ -69,6 +70,8 @@ def forecast(
             f"the forecast runs along {grid.axes[0]!r}; for one in time pass "
             f"axis={grid.axes[times[0]]!r}, or else say axis=0"
         )
+    if past.labels and (notice := describe_days_off(past.labels.grid, horizon.axis)):
+        warn(notice)
     design = _take_design(field, source.trend, horizon)
     source.require_same_terms(design, field.shape)
     wanted = np.zeros(field.shape, bool)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.labels.attributes import STD_OF
 from jaxlattice.labels.grid import Grid, Layer, as_dataset, bare_grid
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import normal_quantile
@@ -171,5 +172,5 @@ def filled_layers(prediction: Prediction) -> tuple[Grid, list[Layer]]:
         mean = np.where(~np.isnan(grid.values) & (std == 0), grid.values, mean)
     attrs = grid.metadata.attrs
     std_attrs = {key: attrs[key] for key in ("units", "scale_factor") if key in attrs}
-    std_attrs["long_name"] = f"standard deviation of the prediction of {grid.name}"
+    std_attrs["long_name"] = f"{STD_OF} {grid.name}"
     return grid, [Layer(grid.name, mean, attrs), Layer(f"{grid.name}_std", std, std_attrs)]

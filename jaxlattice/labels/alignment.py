@@ -15,7 +15,14 @@ from jaxlattice.labels.labelled import Labelled, Placed, from_grid, place, witho
 from jaxlattice.labels.long_form import pivot_frame, pivot_series
 from jaxlattice.labels.projections import same_projection
 from jaxlattice.labels.sources import from_pandas, from_xarray
-from jaxlattice.numerics.arrays import as_real_array, gather, inverse, pandas_values
+from jaxlattice.numerics.arrays import (
+    as_real_array,
+    gather,
+    inverse,
+    pandas_values,
+    surplus_axes,
+    without_surplus,
+)
 from jaxlattice.numerics.chunks import is_chunked, load
 
 if TYPE_CHECKING:
@@ -79,7 +86,8 @@ def take_labels(x: object, ndim: int | None = None, lazy: bool = False) -> Place
     if source is None:
         return None
     values = real(source.grid.values)
-    return dataclasses.replace(source, grid=dataclasses.replace(source.grid, values=values))
+    source = dataclasses.replace(source, grid=dataclasses.replace(source.grid, values=values))
+    return source.without_surplus(ndim)
 
 
 def field_array(values: object) -> Any:
@@ -87,14 +95,14 @@ def field_array(values: object) -> Any:
     return as_real_array(load(values), "the field")
 
 
-def as_grid(x: Any, lazy: bool = False) -> Grid:
+def as_grid(x: Any, ndim: int | None = None, lazy: bool = False) -> Grid:
     """Return any field as a grid, for showing or writing it."""
     if (labels := take_labels(x, lazy=lazy)) is not None:
-        return labels.grid
+        return labels.without_surplus(ndim).grid
     values = x if lazy and is_chunked(x) else np.asarray(field_array(x))
     if not values.ndim or not values.size:
         raise ValueError(f"an array of shape {values.shape} is no field")
-    return bare_grid(values)
+    return bare_grid(without_surplus(values, ndim))
 
 
 def align(other: Any, onto: Placed | None, what: str, stacked: bool = False) -> Any:
@@ -133,6 +141,9 @@ def _align(other: Any, onto: Placed, what: str, stacked: bool) -> Any:
     order = _match_axes(source, target, onto.loose, what, stacked)
     rest = [axis for axis in range(len(source.dims)) if axis not in order]
     values = source.values.transpose([axis for axis in order if axis is not None] + rest)
+    matched = values.ndim - len(rest)
+    if surplus := surplus_axes(values.shape[matched:], stacked):
+        values = values.squeeze(tuple(matched + axis for axis in surplus))
     for axis, (source_axis, dim) in enumerate(zip(order, target.dims, strict=True)):
         if source_axis is None:
             values = np.expand_dims(values, axis)
@@ -146,6 +157,7 @@ def _align(other: Any, onto: Placed, what: str, stacked: bool) -> Any:
 def _by_position(other: Any, onto: Placed, stacked: bool) -> Any:
     """Move an array of the source's shape as the source was moved."""
     other = other if isinstance(other, jax.Array) or is_chunked(other) else np.asanyarray(other)
+    other = without_surplus(other, onto.grid.ndim + stacked)
     if other.shape[: other.ndim - stacked] != onto.source_shape:
         return other
     if np.ma.isMaskedArray(other):
@@ -199,7 +211,8 @@ def _match_axes(
             source_dim = source.dims[axis]
             if is_nameless(source, source_dim, source.loose) or is_nameless(target, dim, loose):
                 order[axis] = axis
-    if len(source.dims) - sum(axis is not None for axis in order) != stacked:
+    unmatched = tuple(side for axis, side in enumerate(source.values.shape) if axis not in order)
+    if len(unmatched) - len(surplus_axes(unmatched, stacked)) != stacked:
         wanted = ", and it needs one more for its columns" if stacked else ""
         raise ValueError(
             f"{what} has the dimensions ({', '.join(source.dims)}) and the field has "

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxlattice.labels.attributes import true_attributes
 from jaxlattice.labels.axes import TIME, Attrs, axis_rank, direction, in_degrees, is_counting
 from jaxlattice.labels.dates import format_label, is_dates
 from jaxlattice.labels.projections import Transform, grid_mapping
@@ -117,6 +118,28 @@ def bare_grid(values: np.ndarray, name: str = "value") -> Grid:
     return Grid(values, axes, tuple(map(np.arange, values.shape)), (1.0,) * values.ndim, name)
 
 
+def first_slice(grid: Grid, axis: int) -> Grid:
+    """Return the grid at the first cell of an axis, which it then lacks."""
+    name = grid.axes[axis]
+    others = lambda items: (*items[:axis], *items[axis + 1 :])
+    first = lambda values, axis: values[(slice(None),) * axis + (0, ...)]
+    coords = dict(grid.metadata.coords)
+    for key, (dims, values, *rest) in grid.metadata.coords.items():
+        if name in dims:
+            left = tuple(dim for dim in dims if dim != name)
+            coords[key] = Coordinate(left, first(values, dims.index(name)), *rest)
+    # A transform describes the last two axes.
+    transform = grid.metadata.transform if axis < grid.ndim - 2 else None
+    return Grid(
+        first(grid.values, axis),
+        others(grid.axes),
+        others(grid.coordinates),
+        others(grid.spacing),
+        grid.name,
+        metadata=grid.metadata._replace(coords=coords, transform=transform),
+    )
+
+
 def axis_attrs(grid: Grid, axis: int) -> Attrs:
     coordinate = grid.metadata.coords.get(grid.axes[axis])
     return {} if coordinate is None else coordinate.attrs
@@ -192,7 +215,10 @@ def as_dataset(grid: Grid, layers: list[Layer]) -> "xarray.Dataset":
     arrays = [as_data_array(grid, layer) for layer in layers]
     taken = {*grid.axes, *arrays[0].coords}
     variables = {f"{a.name}_" if a.name in taken else a.name: a for a in arrays}
-    return require("xarray", "io", "to_xarray").Dataset(variables)
+    dataset = require("xarray", "io", "to_xarray").Dataset(variables)
+    for variable in dataset.variables.values():
+        variable.attrs = true_attributes(variable.attrs, variable.data, dataset.variables)
+    return dataset
 
 
 def as_data_array(grid: Grid, layer: Layer) -> "xarray.DataArray":

@@ -25,9 +25,17 @@ from jaxlattice.labels.axes import (
     in_degrees,
 )
 from jaxlattice.labels.dates import is_dates
-from jaxlattice.labels.grid import Coordinate, Grid, Metadata, map_axes, own_labels, require_size
+from jaxlattice.labels.grid import (
+    Coordinate,
+    Grid,
+    Metadata,
+    first_slice,
+    map_axes,
+    own_labels,
+    require_size,
+)
 from jaxlattice.labels.projections import Transform, transform_through
-from jaxlattice.numerics.arrays import as_real_array, gather, inverse
+from jaxlattice.numerics.arrays import as_real_array, gather, inverse, surplus_axes
 from jaxlattice.numerics.chunks import each_block, is_chunked
 
 if TYPE_CHECKING:
@@ -95,6 +103,14 @@ class Placed:
     def skipped(self) -> int:
         """The number of cells that the source does not have."""
         return self.grid.values.size - math.prod(self.source_shape)
+
+    def without_surplus(self, ndim: int | None) -> "Placed":
+        """Drop the axes of one cell that the grid has beyond `ndim`."""
+        grid, cells = self.grid, list(self.cells)
+        for axis in reversed(surplus_axes(grid.shape, ndim)):
+            grid = first_slice(grid, axis)
+            del cells[axis]
+        return dataclasses.replace(self, grid=grid, cells=tuple(cells))
 
 
 def with_axes(

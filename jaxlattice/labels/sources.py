@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxlattice.labels.attributes import without_packed_range
 from jaxlattice.labels.dates import DATE, is_dates, parse_dates, without_zone
 from jaxlattice.labels.grid import GRID_MAPPING, Coordinate, Metadata
 from jaxlattice.labels.labelled import Labelled, with_axes
@@ -102,6 +103,7 @@ def from_xarray(x: "xarray.DataArray") -> Labelled:
         encoding = {k: v for k, v in coordinate.encoding.items() if k in kept}
         coords[name] = Coordinate(tuple(map(str, coordinate.dims)), values, attrs, encoding)
     attrs = {k: v for k, v in x.attrs.items() if k not in ("grid_mapping", "coordinates")}
+    attrs = without_packed_range(attrs, x.encoding)
     indexes = {str(dim): x.indexes[dim] for dim in x.dims if dim in x.xindexes}
     metadata = Metadata(
         attrs, coords, crs, transform, zones=_zones(indexes), calendars=_calendars(indexes)

@@ -17,7 +17,7 @@ from jaxlattice.labels.alignment import align, field_array, take_labels
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.aliases import AnyArray, MaskLike
 from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.arrays import as_real_array
+from jaxlattice.numerics.arrays import as_real_array, without_surplus
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import LOOSE, is_traced, register_with_loose_fields
@@ -94,7 +94,7 @@ def take_field(
 ) -> Field:
     """Check a field and bring it to unit size. Bad cells raise unless they are traced."""
     labels = take_labels(x, ndim)
-    array = field_array(x) if labels is None else labels.grid.values
+    array = without_surplus(field_array(x), ndim) if labels is None else labels.grid.values
     if array.size == 0:
         raise ValueError(f"the field is empty: its shape is {array.shape}")
     if array.ndim == 0:
@@ -131,9 +131,11 @@ def require_ndim(shape: Shape, ndim: int | None) -> None:
         )
 
 
-def require_same_shape(given: Shape, shape: Shape, what: str) -> None:
-    if given != shape:
-        raise ValueError(f"{what} has shape {given}, but the field has shape {shape}")
+def with_shape(array: Any, shape: Shape, what: str) -> Any:
+    """Return an array that must have the field's shape, but for surplus axes of one cell."""
+    if (found := without_surplus(array, len(shape))).shape != shape:
+        raise ValueError(f"{what} has shape {array.shape}, but the field has shape {shape}")
+    return found
 
 
 def _aligned_mask(mask: MaskLike | None, labels: Placed | None) -> Any:
@@ -174,7 +176,7 @@ def fill_gaps(array: AnyArray, mask: AnyArray) -> AnyArray:
 def take_mask(mask: MaskLike, shape: Shape) -> Any:
     """Check a `mask=` argument, which is True where a cell is observed."""
     mask = jnp.asarray(mask) if is_traced(mask) else np.asarray(mask)
-    require_same_shape(mask.shape, shape, "mask")
+    mask = with_shape(mask, shape, "mask")
     if mask.dtype != bool and (is_traced(mask) or not np.isin(mask, (0, 1)).all()):
         raise TypeError(
             f"mask must be True where a cell is observed and else False, not {mask.dtype}"

@@ -14,7 +14,7 @@ from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.aliases import AnyArray, TaperLike
 from jaxlattice.lattice.options import Shape, as_number
 from jaxlattice.lattice.status import Status, failed_if
-from jaxlattice.numerics.arrays import as_real_array
+from jaxlattice.numerics.arrays import as_real_array, without_surplus
 from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import is_traced
 
@@ -43,7 +43,7 @@ def take_taper(taper: TaperLike | None, shape: Shape, labels: Placed | None = No
         windows = [tukey_window(side, _fraction(taper)).astype(working_dtype()) for side in shape]
         return tuple(np.meshgrid(*windows, indexing="ij", sparse=True))
     window = as_real_array(align(taper, labels, "taper"), "taper")
-    if window.shape != shape:
+    if (window := without_surplus(window, len(shape))).shape != shape:
         raise ValueError(f"taper has shape {window.shape}, not {shape}; it must be {_CHOICES}")
     if not is_traced(window):
         window = np.asarray(window)

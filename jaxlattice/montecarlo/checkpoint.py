@@ -1,5 +1,6 @@
 """Resuming a study, and refusing to resume another."""
 
+import contextlib
 import json
 import math
 import os
@@ -57,6 +58,9 @@ class Checkpoint:
     Code cannot be compared across releases, so an estimator is recognised by what it does: by the
     structure of its results, and by their values in the first replications. If only the errors or
     the statuses of its fits differ, the study goes on in a new `Edition`.
+
+    The folder is locked only once there is something to write, and until `close`. So a finished
+    study may be read-only, and one that is refused leaves no trace.
     """
 
     def __init__(self, path: Folder, key: Array, result: PyTree, description: Description) -> None:
@@ -72,6 +76,10 @@ class Checkpoint:
         self.manifest = self.stored = _make_manifest(key, result, description, self.edition)
         self.saved = 0
         self.began = self.last_save = 0.0
+        # The files that were in the folder when it was read.
+        self.chunks: list[storage.Chunk] = []
+        self.lock = contextlib.ExitStack()
+        self.is_locked = False
 
     def resume(self, leaves: list[np.ndarray], rerun: Rerun) -> int:
         """Fill `leaves` with the saved replications, check them, and return their number."""
@@ -79,8 +87,25 @@ class Checkpoint:
         self.editions = np.zeros(len(leaves[0]) if leaves else 0, np.int32)
         self.saved = _on_first_process(lambda: self._read(leaves))
         self.editions = self.editions[: self.saved]
-        if not self.saved:
-            return 0
+        if self.saved:
+            self._check(leaves, rerun)
+        if not leaves or self.saved < len(leaves[0]):
+            _on_first_process(self._lock)
+        return self.saved
+
+    def close(self) -> None:
+        self.lock.close()
+
+    def _lock(self) -> int:
+        """Become the only writer, unless another has written since the folder was read."""
+        if not self.is_locked:
+            self.lock.enter_context(storage.locked(self.folder))
+            self.is_locked = True
+            if storage.list_chunks(self.folder) != self.chunks:
+                raise storage.in_use(self.folder)
+        return 0
+
+    def _check(self, leaves: list[np.ndarray], rerun: Rerun) -> None:
         if jax.process_count() > 1:
             for leaf in (*leaves, self.editions):
                 leaf[: self.saved] = from_first_process(leaf[: self.saved])
@@ -88,7 +113,6 @@ class Checkpoint:
         saved, fresh = [leaf[numbers] for leaf in leaves], rerun(numbers)
         number = _on_first_process(lambda: self._compare(numbers, saved, fresh))
         self.edition = self.edition._replace(number=number)
-        return self.saved
 
     @property
     def notice(self) -> str | None:
@@ -111,9 +135,12 @@ class Checkpoint:
     def _read(self, leaves: list[np.ndarray]) -> int:
         stored = storage.read_manifest(self.folder)
         if stored is None:
+            self._lock()
+            if storage.read_manifest(self.folder) is not None:
+                raise storage.in_use(self.folder)
             storage.write_manifest(self.folder, self.manifest)
             return 0
-        self.stored = stored
+        self.stored, self.chunks = stored, storage.list_chunks(self.folder)
         if differences := self._differences("design"):
             raise self._refusal("another design", differences)
         if differences := self._differences("results", "result "):
@@ -127,7 +154,7 @@ class Checkpoint:
     def _read_chunks(self, leaves: list[np.ndarray]) -> int:
         """Fill `leaves` with saved replications, as far as they run without a gap."""
         done, count, editions = 0, len(leaves[0]), []
-        for chunk in storage.list_chunks(self.folder):
+        for chunk in self.chunks:
             if chunk.start <= done < min(chunk.stop, count):
                 for leaf, saved in zip(leaves, chunk.read(leaves), strict=True):
                     leaf[done : chunk.stop] = saved[done - chunk.start : count - chunk.start]
@@ -201,8 +228,7 @@ class Checkpoint:
         return any(there[name] != here[name] for name in there.keys() & here.keys())
 
     def _next_number(self) -> int:
-        chunks = storage.list_chunks(self.folder)
-        return 1 + max(chunk.edition(self.stored).number for chunk in chunks)
+        return 1 + max(chunk.edition(self.stored).number for chunk in self.chunks)
 
     def _refusal(self, what: str, differences: list[str]) -> ValueError:
         return ValueError(

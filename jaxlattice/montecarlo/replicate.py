@@ -18,6 +18,7 @@ from jaxlattice.montecarlo.checkpoint import Checkpoint, Description, kriges_den
 from jaxlattice.montecarlo.devices import take_devices
 from jaxlattice.montecarlo.runner import HostRunner, is_key, loop_in_trace
 from jaxlattice.numerics.alerts import warn
+from jaxlattice.numerics.progress import progress_bar
 from jaxlattice.numerics.unstable import in_plain_call, trace
 from jaxlattice.simulation.innovations import take_key
 
@@ -109,7 +110,8 @@ def run_replications(
                 program, arrays, result = trace(fn, key)
             runner = HostRunner(program, devices, key, arrays, count, batch_size)
             store = None if checkpoint is None else Checkpoint(checkpoint, key, result, description)
-            leaves = _loop_on_host(runner, count, progress, store)
+            with contextlib.closing(store) if store else contextlib.nullcontext():
+                leaves = _loop_on_host(runner, count, progress, store)
         if notice := store.notice if store else None:
             warn(f"in {checkpoint}, {notice}")
     shapes, structure = jax.tree.flatten(result)
@@ -161,9 +163,9 @@ def _progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int],
         if bar is not None:
             bar.update(done - bar.n)
         elif wanted and time.monotonic() >= due:
-            from tqdm import tqdm
-
-            bar = tqdm(total=total, initial=done, unit=" replications", leave=bool(progress))
+            bar = progress_bar(
+                total=total, initial=done, unit=" replications", leave=bool(progress)
+            )
 
     try:
         yield show

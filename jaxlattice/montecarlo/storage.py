@@ -22,6 +22,7 @@ FORMAT = "jaxlattice-checkpoint"
 VERSION = 1
 
 MANIFEST = "study.json"
+LOCK = "study.lock"
 # The JSON that it holds.
 Manifest = dict[str, Any]
 _CHUNK = re.compile(r"(\d{10})-(\d{10})\.npz")
@@ -33,8 +34,9 @@ def read_manifest(folder: Path) -> Manifest | None:
         return None
     if not folder.is_dir():
         raise ValueError(f"checkpoint={folder} is a file; a checkpoint is a folder")
-    if not (folder / MANIFEST).exists():
-        if all(entry.suffix == UNFINISHED for entry in folder.iterdir()):
+    entries = list(folder.iterdir())
+    if folder / MANIFEST not in entries:
+        if all(entry.suffix == UNFINISHED or entry.name == LOCK for entry in entries):
             return None
         raise ValueError(f"checkpoint={folder} holds other files; name a new or empty folder")
     try:
@@ -54,9 +56,32 @@ def read_manifest(folder: Path) -> Manifest | None:
     return manifest
 
 
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Be the folder's only writer. The system releases the lock of a process that is killed."""
+    import filelock
+
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / LOCK, blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise in_use(folder) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def in_use(folder: Path) -> ValueError:
+    return ValueError(
+        f"another run is writing to the checkpoint {folder}; wait for it to end, or name another "
+        "folder for this study"
+    )
+
+
 def write_manifest(folder: Path, description: Manifest) -> None:
     text = json.dumps({"format": FORMAT, "version": VERSION} | description, indent=2) + "\n"
-    folder.mkdir(parents=True, exist_ok=True)
     _write(folder / MANIFEST, lambda file: file.write(text.encode()))
 
 

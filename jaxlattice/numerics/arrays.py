@@ -58,6 +58,19 @@ def _is_real(cell: object) -> bool:
     return hasattr(cell, "__float__") and not np.iscomplexobj(np.asarray(cell))
 
 
+def surplus_axes(shape: tuple[int, ...], ndim: int | None) -> tuple[int, ...]:
+    """Return the first axes of one cell, if without them an array would have `ndim` axes."""
+    single = tuple(axis for axis, side in enumerate(shape) if side == 1)
+    count = 0 if ndim is None else len(shape) - ndim
+    return single[:count] if 0 < count <= len(single) else ()
+
+
+def without_surplus(array: Any, ndim: int | None) -> Any:
+    """Drop the axes of one cell, such as a raster's only band, that an array has beyond `ndim`."""
+    axes = surplus_axes(array.shape, ndim)
+    return array.squeeze(axes) if axes else array
+
+
 def inverse(cells: np.ndarray, side: int) -> np.ndarray:
     """Invert a placement: slice i went to `cells[i]`. Return each cell's slice, or −1 for none."""
     index = np.full(side, -1)

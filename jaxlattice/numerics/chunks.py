@@ -16,6 +16,8 @@ else:
 MOST_LOADED = 2**24
 # A field of more cells than this is large, and a tile's core has no more.
 TILE_CELLS = 2**22
+# The most cells in a chunk of a file that is written.
+STORED_CELLS = 2**21
 
 
 def is_chunked(x: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Writing a file so that it appears whole or not at all. A symbolic link is written through."""
 
 import contextlib
 import os
@@ -14,14 +14,23 @@ UNFINISHED = ".unfinished"
 
 def write_atomically(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
     """Let `fill` write a new file beside `path`, and then move it there."""
-    with replacing_file(path) as unfinished, unfinished.open("wb") as file:
+    destination = contextlib.nullcontext(path) if _is_stream(path) else replacing_file(path)
+    with destination as unfinished, unfinished.open("wb") as file:
         fill(file)
+
+
+def _is_stream(path: Path) -> bool:
+    """Return whether this is a pipe or a device, which must never be replaced."""
+    return path.exists() and not (path.is_file() or path.is_dir())
 
 
 @contextlib.contextmanager
 def replacing_file(path: Path) -> Iterator[Path]:
     """Yield an empty file beside `path`, which takes its place if all goes well."""
-    unfinished = _temporary_beside(path)
+    if _is_stream(path):
+        raise ValueError(f"cannot write {path}: this format needs a file, not a pipe or a device")
+    target = path.resolve()
+    unfinished = _temporary_beside(target)
     try:
         with unfinished.open("xb") as file:
             # A file that replaces a read-only one must be written first.
@@ -29,7 +38,7 @@ def replacing_file(path: Path) -> Iterator[Path]:
             yield unfinished
             os.fsync(file.fileno())
         _inherit_access(path, unfinished)
-        unfinished.replace(path)
+        unfinished.replace(target)
     except OSError as error:
         raise _under_own_name(error, path) from error
     finally:
@@ -39,20 +48,21 @@ def replacing_file(path: Path) -> Iterator[Path]:
 @contextlib.contextmanager
 def replacing_folder(path: Path) -> Iterator[Path]:
     """Yield the name for a new folder, which takes the place of `path` if all goes well."""
-    private = _temporary_beside(path)
+    target = path.resolve()
+    private = _temporary_beside(target)
     new, old = private / "new", private / "old"
     try:
         private.mkdir(0o700)
         yield new
         _inherit_access(path, new)
-        if path.exists():
-            path.rename(old)
-        new.rename(path)
+        if target.exists():
+            target.rename(old)
+        new.rename(target)
     except OSError as error:
         raise _under_own_name(error, path) from error
     finally:
-        if os.path.lexists(old) and not path.exists():
-            old.rename(path)
+        if os.path.lexists(old) and not target.exists():
+            old.rename(target)
         shutil.rmtree(private, ignore_errors=True)
 
 

@@ -1,13 +1,53 @@
 """Progress messages for long computations."""
 
 import contextlib
+import select
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 T = TypeVar("T")
 Announce = Callable[[str], None]
+
+
+class _ErrorStream:
+    """The error stream, which drops what it cannot take at once.
+
+    No work should wait for a pipe that nobody reads, or fail because its log is on a full disk.
+    """
+
+    def __init__(self) -> None:
+        self.stream = sys.stderr
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
+
+    def write(self, text: str) -> None:
+        with contextlib.suppress(OSError, ValueError):
+            if self.stream is not None and self._has_room():
+                self.stream.write(text)
+                self.stream.flush()
+
+    def flush(self) -> None:
+        """Do nothing, since every write is flushed."""
+
+    def _has_room(self) -> bool:
+        try:
+            return bool(select.select([], [self.stream], [], 0)[1])
+        except (OSError, ValueError, TypeError):
+            # The stream is no file, or this is Windows.
+            return True
+
+
+def progress_bar(items: Iterable[T] | None = None, **options: Any) -> "tqdm":
+    """Return a bar on the error stream, with tqdm's options."""
+    from tqdm import tqdm
+
+    return tqdm(items, file=_ErrorStream(), dynamic_ncols=_is_interactive(), **options)
 
 
 @contextlib.contextmanager
@@ -24,9 +64,7 @@ def stages(title: str, delay: float | None) -> Iterator[Announce]:
     def tick() -> None:
         if finished.wait(delay):
             return
-        from tqdm import tqdm
-
-        with tqdm(bar_format="{desc} [{elapsed}]", desc=title, leave=False) as line:
+        with progress_bar(bar_format="{desc} [{elapsed}]", desc=title, leave=False) as line:
             line.start_t -= delay
             while True:
                 text = f"{title}, step {len(names)}: {''.join(names[-1:])}"
@@ -44,14 +82,15 @@ def stages(title: str, delay: float | None) -> Iterator[Announce]:
     finally:
         finished.set()
         if delay is not None:
-            clock.join()
+            # An interrupted bar may have left tqdm's lock taken.
+            clock.join(timeout=2)
 
 
 def with_progress_bar(items: Sequence[T], title: str, unit: str) -> Iterable[T]:
     """Return the items, with a bar on a terminal or in a notebook once they take five seconds."""
-    from tqdm import tqdm
-
-    return tqdm(items, title, unit=unit, delay=5, leave=False, disable=not _is_interactive())
+    return progress_bar(
+        items, desc=title, unit=unit, delay=5, leave=False, disable=not _is_interactive()
+    )
 
 
 @contextlib.contextmanager
@@ -60,13 +99,15 @@ def tile_progress(title: str, total: int) -> Iterator[Callable[[], object]]:
 
     If the error stream goes to a log, the bar is written only twice a minute.
     """
-    from tqdm import tqdm
-
     pause = 0.2 if _is_interactive() else 30.0
     options = {"delay": max(pause, 2), "mininterval": pause, "maxinterval": pause, "miniters": 1}
-    with tqdm(desc=title, total=total, unit="tile", leave=False, **options) as bar:
+    with progress_bar(desc=title, total=total, unit="tile", leave=False, **options) as bar:
         yield bar.update
 
 
 def _is_interactive() -> bool:
-    return sys.stderr.isatty() or "ipykernel" in sys.modules
+    try:
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    except (AttributeError, ValueError):
+        # The stream is absent or closed.
+        return False

@@ -12,6 +12,7 @@ from jaxlattice.labels.grid import Grid, map_axes
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.options import PerAxis
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
+from jaxlattice.numerics.arrays import surplus_axes
 from jaxlattice.plot.canvas import AxesLike, escape_math, panels, set_title
 from jaxlattice.plot.fields import describe_values
 from jaxlattice.statistics.covariances import variogram as sample_variogram
@@ -39,6 +40,8 @@ def variogram(
         trend = trend_of_fit(fit, trend)
         fit = fit.spectrum
     trend = "constant" if trend is None else trend
+    if fit is not None and surplus_axes(np.shape(x), require_spectrum(fit).ndim):
+        x = as_grid(x, fit.ndim)
     sample = np.asarray(sample_variogram(x, max_lag, mask=mask, trend=trend))
     grid, centre, expected = as_grid(x), np.array(sample.shape) // 2, None
     if fit is not None:

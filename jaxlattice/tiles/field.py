@@ -12,7 +12,7 @@ from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.boxes import Box
 from jaxlattice.lattice.field import take_mask, without_lacking
 from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.arrays import as_real_array
+from jaxlattice.numerics.arrays import as_real_array, without_surplus
 from jaxlattice.numerics.chunks import DaskArray, tile_cells
 from jaxlattice.tiles.tiling import Cut, Job, Runner, Tiling, choose_tiling
 from jaxlattice.trends.covariates import Term, term_columns
@@ -132,6 +132,12 @@ class TiledField:
         return dataclasses.replace(
             self, arrays=arrays, recipe=self.recipe._replace(shape=arrays[0].shape)
         )
+
+    def without_surplus(self, ndim: int | None) -> "TiledField":
+        """Drop the axes of one cell that the field has beyond `ndim`."""
+        arrays = tuple(without_surplus(array, ndim) for array in self.arrays)
+        labels = self.labels and self.labels.without_surplus(ndim)
+        return TiledField(self.runner, arrays, self.recipe._replace(shape=arrays[0].shape), labels)
 
     def without_trend(self) -> "TiledField":
         recipe = self.recipe._replace(kind="none", terms=())

@@ -58,10 +58,11 @@ class TiledGaps:
         recipe = x.recipe._replace(forward=scale.forward, x64=x.recipe.x64 or ndim is None)
         self.tiled = tiled = take_tiled(dataclasses.replace(x, recipe=recipe), trend, ndim, mask)
         self.scale, data = scale, tiled.data()
-        self.grid = dataclasses.replace(x.labels.grid, values=data) if x.labels else bare_grid(data)
+        labels = tiled.labels
+        self.grid = dataclasses.replace(labels.grid, values=data) if labels else bare_grid(data)
         chosen = None
         if where is not None:
-            chosen = choose_gaps(self.grid, where, x.labels, TiledMasks(x.runner))
+            chosen = choose_gaps(self.grid, where, labels, TiledMasks(x.runner))
         if ndim is None:
             tiled, chosen = tiled.squeezed(), None if chosen is None else chosen.squeeze()
         self.statistics = usable_statistics(tiled)

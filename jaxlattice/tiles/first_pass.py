@@ -23,7 +23,7 @@ from jaxlattice.lattice.field import (
     describe_bad_cells,
     is_representable,
     require_ndim,
-    require_same_shape,
+    with_shape,
 )
 from jaxlattice.numerics.chunks import DaskArray, tile_cells
 from jaxlattice.numerics.precision import working_dtype
@@ -38,7 +38,7 @@ from jaxlattice.trends.covariates import (
     seen_levels,
     take_values,
 )
-from jaxlattice.trends.design import Design, named_design, require_stacked, take_field_and_trend
+from jaxlattice.trends.design import Design, named_design, take_field_and_trend, take_stacked
 from jaxlattice.trends.least_squares import Detrended, Sample, detrend
 
 _MOST_LEVELS = 64
@@ -95,11 +95,11 @@ def take_tiled(
     field: TiledField, trend: TrendLike | None, ndim: int | None, mask: MaskLike | None
 ) -> TiledField:
     """Give a tiled field its mask and its trend. Only a factor's levels are read yet."""
+    field = field.without_surplus(ndim)
     require_ndim(field.shape, ndim)
     runner, labels, shape = field.runner, field.labels, field.shape
     if mask is not None:
-        observed = runner.chunked(align(mask, labels, "mask"))
-        require_same_shape(observed.shape, shape, "mask")
+        observed = with_shape(runner.chunked(align(mask, labels, "mask")), shape, "mask")
         recipe = field.recipe._replace(has_mask=True)
         field = dataclasses.replace(field, arrays=(*field.arrays, observed), recipe=recipe)
     if trend is None or isinstance(trend, str):
@@ -107,7 +107,7 @@ def take_tiled(
         return dataclasses.replace(field, recipe=recipe)
     if (named := as_named(trend, labels)) is None:
         stacked = runner.chunked(align(trend, labels, "trend", True))
-        require_stacked(stacked.shape, shape)
+        stacked = take_stacked(stacked, shape)
         arrays = [stacked[..., k] for k in range(stacked.shape[-1])]
         kind, terms = "covariates", [Term(f"x{k}") for k in range(len(arrays))]
     else:

@@ -12,7 +12,7 @@ from jaxlattice.kriging.arguments import as_flags
 from jaxlattice.labels.alignment import align
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.aliases import MaskLike
-from jaxlattice.lattice.field import require_same_shape
+from jaxlattice.lattice.field import with_shape
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.chunks import each_block, tile_cells
 from jaxlattice.tiles.tiling import Cut, Job, Runner, Tiling, choose_tiling
@@ -27,8 +27,7 @@ class TiledMasks(NamedTuple):
     runner: Runner
 
     def take(self, cells: MaskLike, labels: Placed | None, shape: Shape, name: str) -> "da.Array":
-        flags = self.runner.chunked(align(cells, labels, name))
-        require_same_shape(flags.shape, shape, name)
+        flags = with_shape(self.runner.chunked(align(cells, labels, name)), shape, name)
         # A map that is repeated for all times comes in chunks that span them.
         flags = flags.rechunk(choose_tiling(shape, tile_cells(), grain=flags.chunksize).sides)
         return each_block(functools.partial(as_flags, name), flags, bool)

@@ -65,7 +65,8 @@ def krige_tiles(
             "draws= and tolerance= solve for all cells at once, and this chunked field is too "
             "large for that; leave them out"
         )
-    statistics = usable_statistics(take_tiled(field, source.trend, source.spectrum.ndim, mask))
+    field = take_tiled(field, source.trend, source.spectrum.ndim, mask)
+    statistics = usable_statistics(field)
     source.require_same_terms(statistics.design, statistics.shape)
     patch_field = TiledPatchField(statistics, everywhere=not options.include_nugget)
     plan, status = plan_kriging(source.spectrum, patch_field, options)

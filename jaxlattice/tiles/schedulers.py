@@ -1,7 +1,10 @@
 """Handing a graph to the user's Dask client, or else to Dask's threads."""
 
+import collections
+import contextlib
+import itertools
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dask
@@ -10,8 +13,10 @@ import dask.callbacks
 import dask.threaded
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
+from jaxlattice.numerics.alerts import on_dask_worker
 from jaxlattice.numerics.chunks import DaskArray
 from jaxlattice.numerics.progress import tile_progress
 from jaxlattice.tiles.windows import Graph, Key
@@ -62,18 +67,28 @@ def stream(
             write(*places[key], values)
             count()
 
-        _consume(graph, sorted(places), take)
+        _consume(graph, sorted(places), take, per_thread=2 * len(arrays))
 
 
 def _nothing(result: object) -> None:
     pass
 
 
-def _consume(graph: Graph, keys: Sequence[Key], take: Callable[[Key, Any], object]) -> None:
-    """Pass each key and its result to `take` as it is ready, after which Dask may drop it."""
+def _consume(
+    graph: Graph,
+    keys: Sequence[Key],
+    take: Callable[[Key, Any], object],
+    per_thread: int | None = None,
+) -> None:
+    """Pass each key and its result to `take` as it is ready, after which Dask may drop it.
+
+    Dask's threads wait for `take`. A cluster does not, so if the results are large it is asked for
+    only `per_thread` of them at a time, for each thread that it has.
+    """
     get = dask.base.get_scheduler() or dask.threaded.get
     if hasattr(client := getattr(get, "__self__", None), "cancel"):
-        _consume_from_client(client, graph, keys, take)
+        with _leaving_the_pool():
+            _consume_from_client(client, graph, keys, take, per_thread)
         return
     waiting, name = set(keys), new_name("taken")
 
@@ -89,16 +104,77 @@ def _consume(graph: Graph, keys: Sequence[Key], take: Callable[[Key, Any], objec
         raise ValueError("this Dask scheduler takes no callbacks; use one of Dask's own")
 
 
+@contextlib.contextmanager
+def _leaving_the_pool() -> Iterator[None]:
+    """Inside a task, free the worker's thread for the tasks that this one will wait for."""
+    import distributed
+
+    with distributed.worker_client() if on_dask_worker() else contextlib.nullcontext():
+        yield
+
+
 def _consume_from_client(
-    client: Any, graph: Graph, keys: Sequence[Key], take: Callable[[Key, Any], object]
+    client: Any,
+    graph: Graph,
+    keys: Sequence[Key],
+    take: Callable[[Key, Any], object],
+    per_thread: int | None,
 ) -> None:
     import distributed
 
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
-        futures = dict(zip(keys, client.get(graph, keys, sync=False), strict=True))
+    sender = _Sender(client, graph, keys)
+    ready = distributed.as_completed(loop=client.loop)
+    batch_size = 0
     try:
-        for future in distributed.as_completed(futures.values(), loop=client.loop):
+        for _ in keys:
+            # The next batch runs while this one is taken.
+            if sender.unsent and len(sender.running) <= batch_size:
+                threads = max(sum(client.nthreads().values()), 1)
+                batch_size = len(keys) if per_thread is None else per_thread * threads
+                ready.update(sender.send(batch_size))
+            future = next(ready)
             take(future.key, future.result())
-            futures.pop(future.key).release()
+            sender.release(future.key)
     finally:
-        client.cancel(list(futures.values()))
+        sender.cancel()
+
+
+class _Sender:
+    """Sends a graph to a cluster in parts. A task that later parts need too is run once."""
+
+    def __init__(self, client: Any, graph: Graph, keys: Sequence[Key]) -> None:
+        self.client, self.unsent = client, list(keys)
+        self.graph, self.needs = cull(graph, list(keys))
+        self.unsent_readers = collections.Counter(itertools.chain(*self.needs.values()))
+        # The futures that later parts will read.
+        self.kept: dict[Key, Any] = {}
+        # The future of each key that was asked for, and those that its part reads.
+        self.running: dict[Key, tuple[Any, list[Any]]] = {}
+
+    def send(self, count: int) -> list[Any]:
+        """Start the tasks that the next keys need, and return those keys' futures."""
+        keys, self.unsent = self.unsent[:count], self.unsent[count:]
+        part, waiting = {}, list(keys)
+        while waiting:
+            if (key := waiting.pop()) in part:
+                continue
+            part[key] = self.kept[key] if key in self.kept else self.graph[key]
+            if key not in self.kept:
+                waiting += self.needs[key]
+                self.unsent_readers.subtract(self.needs[key])
+        inputs = [self.kept.pop(key) for key in part if key in self.kept]
+        later = [key for key in part if self.unsent_readers[key]]
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+            futures, kept = self.client.get(part, [keys, later], sync=False)
+        self.kept.update(zip(later, kept, strict=True))
+        self.running.update((future.key, (future, inputs)) for future in futures)
+        return futures
+
+    def release(self, key: Key) -> None:
+        self.running.pop(key)[0].release()
+
+    def cancel(self) -> None:
+        # What is kept may be a user's persisted chunk, so it is only let go.
+        self.client.cancel([future for future, _ in self.running.values()])
+        self.running.clear()
+        self.kept.clear()

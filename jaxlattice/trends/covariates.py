@@ -12,7 +12,7 @@ from jaxlattice.labels.alignment import align, is_pandas
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.aliases import AnyArray, Numbers
 from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.arrays import as_real_array
+from jaxlattice.numerics.arrays import as_real_array, without_surplus
 from jaxlattice.numerics.chunks import bare_chunks, is_chunked
 from jaxlattice.numerics.tracing import is_traced
 
@@ -105,7 +105,7 @@ def take_values(name: str, given: Any, shape: Shape, labels: Placed | None) -> G
         values = bare_chunks(values)
     elif not isinstance(values, jax.Array | np.ndarray):
         values = np.asarray(values, object)
-    if values.shape != shape:
+    if (values := without_surplus(values, len(shape))).shape != shape:
         raise ValueError(f"{what} has shape {values.shape}, and the field {shape}")
     return Given(values, is_factor or order is not None or _is_text(values), order)
 

@@ -21,7 +21,7 @@ from jaxlattice.lattice.field import (
 )
 from jaxlattice.lattice.frequencies import along_axes
 from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.arrays import as_real_array
+from jaxlattice.numerics.arrays import as_real_array, without_surplus
 from jaxlattice.numerics.tracing import STATIC, is_traced
 from jaxlattice.trends.covariates import Term, as_named, take_named
 
@@ -93,7 +93,7 @@ def take_trend(trend: TrendLike | None, field: Field, elsewhere: bool = False) -
                 (),
                 as_real_array(align(trend, field.labels, "trend", True), "trend"),
             )
-        require_stacked(covariates.shape, shape)
+        covariates = take_stacked(covariates, shape)
         columns = covariates.transpose(len(shape), *range(len(shape)))
         known = None
         if elsewhere:
@@ -114,9 +114,12 @@ def named_design(trend: str | None) -> Design:
     return Design(str(trend))
 
 
-def require_stacked(given: Shape, shape: Shape) -> None:
-    if given[:-1] != shape or 0 in given:
+def take_stacked(covariates: Any, shape: Shape) -> Any:
+    """Check covariates that lie along a last axis."""
+    given, covariates = covariates.shape, without_surplus(covariates, len(shape) + 1)
+    if covariates.shape[:-1] != shape or 0 in given:
         raise ValueError(f"trend has shape {given} and the field {shape}; it must be {_CHOICES}")
+    return covariates
 
 
 def _monomials(kind: str, shape: Shape) -> list[tuple[int, ...]]:
