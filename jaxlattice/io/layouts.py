@@ -154,7 +154,7 @@ def _is_sequence(axis: Axis | None) -> bool:
     if axis is None or len(axis.cells) < 2:
         return False
     one_way = abs(np.sign(np.diff(axis.cells)).sum()) == len(axis.cells) - 1
-    return one_way and axis.size <= 1.25 * len(axis.cells)
+    return bool(one_way and axis.size <= 1.25 * len(axis.cells))
 
 
 def _from_matrix(table: Table, labelled: bool, layout_given: bool) -> Labelled:

@@ -117,7 +117,7 @@ def write_raster(path: Path, grid: Grid, layers: list[Layer]) -> None:
     order = [*across, *(on_plane[axis] for axis in turned)]
 
     def as_bands(values: np.ndarray) -> np.ndarray:
-        values = np.transpose(values, order)[..., *directions]
+        values = np.transpose(values, order)[..., directions[0], directions[1]]
         return values.reshape(-1, *values.shape[-2:])
 
     cubes, names = [as_bands(layer.values) for layer in layers], [layer.name for layer in layers]

@@ -1,12 +1,13 @@
 """`read_grid`: choosing the reader for a file."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
 from xml.etree.ElementTree import ParseError
@@ -152,26 +153,26 @@ def _read_table(
 
 
 def _text_table(file: Path, options: ReadOptions, keep: RowFilter | None) -> Table:
+    last_blocks = collections.deque[str](maxlen=2)
+
+    def remembered(block: Block) -> Block:
+        last_blocks.append(block.text)
+        return block
+
     try:
-        with contextlib.closing(text_blocks(file, options.encoding)) as blocks:
+        with contextlib.closing(text_blocks(file, options.encoding)) as source:
+            blocks = map(remembered, source)
             head = next(blocks, Block(1, "")).text
             delimiter = find_delimiter(head, options.decimal)
             rows = split_rows(head, delimiter)
-            rest = _checked_at_end(head, blocks, delimiter)
-            return Table(rows, rest, delimiter, options.decimal, options.missing, keep)
+            table = Table(rows, blocks, delimiter, options.decimal, options.missing, keep)
     except UnicodeError:
         raise ValueError(
             f"this is not a table of text in {options.encoding}, nor a format that is known"
         ) from None
-
-
-def _checked_at_end(head: str, blocks: Iterator[Block], delimiter: str) -> Iterator[Block]:
-    before, last = "", head
-    for block in blocks:
-        before, last = last, block.text
-        yield block
-    if not last.endswith("\n"):
-        warn_if_last_number_is_cut((before + last).rsplit("\n", MOST_LINES)[1:], delimiter)
+    if not last_blocks[-1].endswith("\n"):
+        warn_if_last_number_is_cut("".join(last_blocks).rsplit("\n", MOST_LINES)[1:], delimiter)
+    return table
 
 
 def _read_arrays(

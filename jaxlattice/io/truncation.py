@@ -16,6 +16,8 @@ from typing import IO, Literal, NamedTuple
 _NETCDF_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
 _TIFF_BYTES = dict(enumerate((1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8, 4, 0, 0, 8, 8, 8), 1))
 _LAST_NUMBER = re.compile(r"\d(?:([.,])(\d*))?\s*$")
+# The usual codes for a missing value have no decimals, and end so.
+_CODES = "-99", "999", "-32767", "-32768"
 # How many of the lines above it a last number is compared with.
 _FEWEST_LINES, MOST_LINES = 15, 200
 
@@ -112,7 +114,7 @@ def warn_if_last_number_is_cut(lines: Sequence[str], delimiter: str) -> None:
 
     Text does not say how long it is, so that is all there is to go by.
     """
-    if not lines or not lines[-1][-1:].strip():
+    if not lines or not lines[-1][-1:].strip() or lines[-1].endswith(_CODES):
         return
     *above, last = (_LAST_NUMBER.search(line[-40:]) for line in lines[-MOST_LINES:])
     numbers = list(filter(None, above))

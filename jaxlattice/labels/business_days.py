@@ -57,7 +57,7 @@ def describe_days_off(grid: Grid, axis: int) -> str | None:
     is_mostly_observed = observed.sum() >= 0.7 * present[~is_off].sum()
     if not (present.all() and is_off.any() and is_mostly_observed):
         return None
-    names = " or ".join(calendar.day_name[day] for day in np.flatnonzero(is_off))
+    names = " or ".join(calendar.day_name[day] for day in np.flatnonzero(is_off).tolist())
     return (
         f"{grid.axes[axis]!r} never has a value on a {names}. Such days are taken as gaps, so the "
         "forecast runs through weekends too. To count business days alone, declare them with "

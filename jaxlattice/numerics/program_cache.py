@@ -80,7 +80,7 @@ class BoundedJit(Generic[T]):
 
     def _key(self, arguments: tuple[object, ...], keywords: dict[str, object]) -> Hashable:
         """Return what tells programs apart. Rarer differences are left to the `jax.jit` itself."""
-        traced: dict[int | str, object] = {**dict(enumerate(arguments)), **keywords}
+        traced = dict[object, object]([*enumerate(arguments), *keywords.items()])
         static = tuple(traced.pop(place, None) for place in (*self.numbers, *self.names))
         leaves, structure = jax.tree.flatten(list(traced.values()))
         return self, static, structure, tuple(map(np.shape, leaves))

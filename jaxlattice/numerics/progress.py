@@ -43,7 +43,7 @@ class _ErrorStream:
             return True
 
 
-def progress_bar(items: Iterable[T] | None = None, **options: Any) -> "tqdm":
+def progress_bar(items: Iterable[object] | None = None, /, **options: Any) -> "tqdm":
     """Return a bar on the error stream, with tqdm's options."""
     from tqdm import tqdm
 

@@ -40,7 +40,7 @@ def variogram(
         trend = trend_of_fit(fit, trend)
         fit = fit.spectrum
     trend = "constant" if trend is None else trend
-    if fit is not None and surplus_axes(np.shape(x), require_spectrum(fit).ndim):
+    if fit is not None and surplus_axes(getattr(x, "shape", ()), require_spectrum(fit).ndim):
         x = as_grid(x, fit.ndim)
     sample = np.asarray(sample_variogram(x, max_lag, mask=mask, trend=trend))
     grid, centre, expected = as_grid(x), np.array(sample.shape) // 2, None

@@ -120,17 +120,16 @@ def test_refusals_and_failures_leave_what_was_there(monkeypatch):
     os.mkdir("mine.zarr")
     for name, x, message in [
         ("a.png", VALUES, "must end in"),
-        ("a.tif", ref.noise(2, 3, 4), "holds one map"),
+        ("a.tif", ref.noise(2, 3, 4, 2), "holds one map"),
         ("mine.zarr", VALUES, "is no Zarr store"),
     ]:
         with pytest.raises(ValueError, match=message):
             jl.write_grid(name, x)
 
-    def fail(self, path, **_):
-        path.touch()
+    def fail(*_, **__):
         raise OSError(28, "No space left on device")
 
-    for name, method in ("a.zarr", "to_zarr"), ("a.nc", "to_netcdf"):
+    for name, method in ("a.zarr", "to_zarr"), ("a.nc", "dump_to_store"):
         jl.write_grid(name, 0 * VALUES)
         jl.write_grid(name, VALUES)
         monkeypatch.setattr(xr.Dataset, method, fail)

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import signal
+import time
 from unittest import mock
 
 import dask.array as da
@@ -17,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlattice as jl
 from jaxlattice.cli.main import main
-from jaxlattice.tiles import runner
+from jaxlattice.tiles import runner, schedulers
 
 pytestmark = pytest.mark.extended
 
@@ -117,3 +118,40 @@ def test_a_worker_keeps_to_its_cpu_unless_it_is_told_its_share_of_a_gpu(client):
 
     assert client.gather(client.map(device, [False, True])) == ["cpu", None]
     assert device(False) is None
+
+
+def test_calls_inside_tasks_do_not_wait_for_their_own_threads(client, tmp_path):
+    def scene(number):
+        field = da.from_array(X + number, 60)
+        jl.write_grid(tmp_path / f"{number}.nc", field)
+        return np.asarray(jl.read_grid(tmp_path / f"{number}.nc", chunks=60))
+
+    futures = client.map(scene, range(3))
+    for number, future in enumerate(futures):
+        assert_array_equal(future.result(timeout=120), X + number)
+
+
+def test_writing_asks_for_few_chunks_and_does_shared_work_once(client, tmp_path):
+    def counted(block, name):
+        with (tmp_path / name).open("a") as file:
+            file.write(".")
+        return block
+
+    count = lambda array, name: array.map_blocks(counted, name, meta=X[:0, :0])
+    persisted = da.from_array(X, 20).persist()
+    row = count(da.ones((1, 181), chunks=20), "shared")
+    field, written, ahead = count(persisted + row, "chunks"), np.zeros(X.shape), []
+
+    def write(number, slices, values):
+        written[slices] = values
+        ahead.append((tmp_path / "chunks").stat().st_size - len(ahead))
+        time.sleep(0.02)
+
+    schedulers.stream([field], write, "writing")
+    assert_array_equal(written, X + 1)
+    # Two workers of one thread are asked for at most two batches of four.
+    assert max(ahead) <= 8 < field.npartitions / 10
+    assert (tmp_path / "shared").stat().st_size == row.npartitions
+    with pytest.raises(ZeroDivisionError):
+        schedulers.stream([persisted], lambda *_: 1 / 0, "writing")
+    assert_array_equal(persisted, X)
