@@ -9,13 +9,13 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from types import FrameType
-from typing import TextIO
 
 import jax
 
 from jaxlattice.cli import cache
 from jaxlattice.cli.arguments import parse
 from jaxlattice.numerics.extras import require
+from jaxlattice.numerics.progress import ErrorStream
 
 # The library's messages name its keywords, and these are their flags.
 _KEYWORD = re.compile(
@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _print_message("interrupted")
         return 130
     except BrokenPipeError:
-        _discard(sys.stdout)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
         _print_message(
@@ -57,25 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         known = isinstance(error, ValueError | TypeError | ImportError)
         _print_message(f"error: {error}" if known else f"error: {type(error).__name__}: {error}")
         return 1
-    finally:
-        _write_to_log("")
     return 0
-
-
-def _discard(stream: TextIO) -> None:
-    """Send a broken stream nowhere, or else Python would fail when it flushes it at the end."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-
-
-def _write_to_log(text: str) -> None:
-    """Write to the error stream. The work goes on if that is full or closed."""
-    if sys.stderr is None:
-        return
-    try:
-        sys.stderr.write(text)
-        sys.stderr.flush()
-    except OSError:
-        _discard(sys.stderr)
 
 
 def _print_message(message: str) -> None:
@@ -89,7 +71,7 @@ def _print_message(message: str) -> None:
         value = given.strip("'")
         return f"--{name}='{value}'"
 
-    _write_to_log(f"jaxlattice: {_KEYWORD.sub(flag, ' '.join(message.split()))}\n")
+    ErrorStream().write(f"jaxlattice: {_KEYWORD.sub(flag, ' '.join(message.split()))}\n")
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, OrderLike, PyTree, TrendLike
 from jaxlattice.lattice.half_planes import Box, HalfPlane, require_lags, take_half_plane, take_order
-from jaxlattice.lattice.options import Lag, Shape, as_flag, as_integer
+from jaxlattice.lattice.options import Lag, Shape, as_flag, as_integer, per_long_axis
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.numerics.text import Text, align
 from jaxlattice.numerics.tracing import STATIC, is_traced
@@ -60,10 +60,10 @@ def ar_spectrum(
     """
     if order is not None:
         data = take_statistics(x, trend, gaps=True, mask=mask)
-        plane, box = (
-            take_half_plane(half_plane, len(data.shape)),
-            take_order(order, len(data.shape)),
-        )
+        if isinstance(order, int | np.integer):
+            order = per_long_axis(order, data.shape, "order")
+        plane = take_half_plane(half_plane, len(data.shape))
+        box = take_order(order, len(data.shape))
     elif is_traced((x, mask, [*trend.values()] if isinstance(trend, Mapping) else trend)):
         raise ValueError("under jit, vmap or grad the order cannot come from the data; give order=")
     else:

@@ -65,7 +65,7 @@ def _from_dates(texts: Sequence[str]) -> Coordinate | None:
 
 def _from_tags(axis: str, texts: Sequence[str], of_file: Tags) -> Coordinate:
     labels = np.array(texts)
-    for kind in float, np.int64:
+    for kind in () if f"{axis}#text" in of_file else (float, np.int64):
         with contextlib.suppress(ValueError, OverflowError):
             labels = np.array(texts).astype(kind)
     keys = [key for key in ("units", "calendar") if f"{axis}#{key}" in of_file]
@@ -93,9 +93,12 @@ def label_bands(grid: Grid, axis: int, names: list[str]) -> BandLabels:
         dim, labels, None if is_dates(labels) else dict(axis_attrs(grid, axis))
     )
     stored = xarray.coders.CFTimedeltaCoder().encode(xarray.coders.CFDatetimeCoder().encode(stored))
-    prefix = lambda name: f"{name} " if len(names) > 1 else ""
+    prefix = lambda name: f"{name} " if len(names) > 1 or len(labels) == 1 else ""
+    of_file = {key: stored.attrs[key] for key in ("units", "calendar") if key in stored.attrs}
+    if stored.dtype.kind in "OUT":
+        of_file["text"] = "true"
     return BandLabels(
         [prefix(name) + format_label(label) for name in names for label in labels],
         [{_VARIABLE: name, _AXIS + dim: str(n)} for name in names for n in stored.to_numpy()],
-        {f"{dim}#{key}": stored.attrs[key] for key in ("units", "calendar") if key in stored.attrs},
+        {f"{dim}#{key}": value for key, value in of_file.items()},
     )

@@ -48,41 +48,30 @@ def require_engine(engine: str) -> None:
 def open_netcdf(path: Path) -> Iterator[list[StoredArray]]:
     """Yield the variables of all groups, as they are stored."""
     require_engine("netcdf4")
-    path, netcdf4 = path.resolve(), require("netCDF4", "io", "NetCDF")
+    import netCDF4
+    import xarray
 
     def stored(around: list["xarray.Dataset"], full_name: PurePosixPath) -> StoredArray:
         variable = around[0].variables[full_name.name]
-        if variable.dtype.kind in "iuf" and variable.dtype.itemsize > 1:
+        is_numeric = variable.dtype.kind in "iuf"
+        if is_numeric and variable.dtype.itemsize > 1:
             # A cell that was never written has the library's default.
-            variable.attrs.setdefault(
-                "_FillValue", netcdf4.default_fillvals[variable.dtype.str[1:]]
-            )
+            blank = netCDF4.default_fillvals[variable.dtype.str[1:]]
+            variable.attrs.setdefault("_FillValue", blank)
         array = _stored(around, full_name, lambda slices: variable[slices].to_numpy())
-        return array._replace(read=functools.partial(_read_again, path, full_name))
+        reader = netcdf.part_reader(path, root[str(full_name)], full_name) if is_numeric else None
+        return array._replace(read=reader)
 
-    with netcdf.exclusive(), contextlib.ExitStack() as stack:
-        with netcdf4.Dataset(path) as root:
-            names = _group_names(root)
-        # `xarray.open_groups` would take the lock again, whatever it is told.
-        groups = {name: stack.enter_context(_open_group(path, name)) for name in names}
+    def dataset(group: "netCDF4.Dataset") -> "xarray.Dataset":
+        # With a file's own manager, xarray would take the lock that is held already.
+        manager = xarray.backends.DummyFileManager(root)
+        store = xarray.backends.NetCDF4DataStore(manager, group.path, lock=False)
+        with _quietly():
+            return xarray.open_dataset(store, **_AS_STORED)
+
+    with netcdf.opened(path := path.resolve()) as root:
+        groups = {group.path: dataset(group) for group in netcdf.all_groups(root)}
         yield list(itertools.starmap(stored, _variables(groups)))
-
-
-def _group_names(group: "netCDF4.Dataset") -> list[str]:
-    return [group.path, *(name for inner in group.groups.values() for name in _group_names(inner))]
-
-
-def _open_group(path: Path, group: str) -> "xarray.Dataset":
-    import xarray
-
-    with _quietly():
-        return xarray.open_dataset(path, engine="netcdf4", group=group, lock=False, **_AS_STORED)
-
-
-def _read_again(path: Path, full_name: PurePosixPath, slices: tuple[slice, ...]) -> np.ndarray:
-    """Read a part of a variable. A file that stayed open would be closed without the lock."""
-    with netcdf.exclusive(), _open_group(path, str(full_name.parent)) as dataset:
-        return dataset.variables[full_name.name][slices].to_numpy()
 
 
 @contextlib.contextmanager
@@ -100,6 +89,7 @@ def open_zarr(path: Path) -> Iterator[list[StoredArray]]:
             groups = xarray.open_groups(path, engine="zarr", consolidated=False, **_AS_STORED)
     except KeyError:
         # xarray opens no store in which some array has no names for its axes.
+        stores.require_attributes(path)
         yield _unnamed_arrays(path, PurePosixPath("/"))
     else:
         array_at = lambda name: stores.open_node(path / name.relative_to("/"))
@@ -109,6 +99,7 @@ def open_zarr(path: Path) -> Iterator[list[StoredArray]]:
 def _lone_array(path: Path, array: "zarr.Array") -> StoredArray:
     """Return an array with the coordinates beside it, if it lies in a group."""
     name = path.name.removesuffix(".zarr")
+    stores.require_attributes(path.parent)
     arrays = stores.arrays_in(path.parent) if stores.is_zarr(path.parent) else {}
     dataset = stores.describe_array(arrays | {name: array}, name)
     return _of_zarr([dataset], PurePosixPath("/", name), array)

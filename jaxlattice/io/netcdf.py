@@ -1,13 +1,16 @@
 """What NetCDF needs beyond xarray: one thread at a time, and writing chunk by chunk."""
 
 import contextlib
+import functools
+import mmap
 import threading
 from collections.abc import Callable, Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxlattice.io.selection import changed_since_opened
 from jaxlattice.labels.grid import GRID_MAPPING
 from jaxlattice.lattice.boxes import fitting_sides
 from jaxlattice.numerics.chunks import STORED_CELLS
@@ -37,6 +40,56 @@ def exclusive() -> Iterator[None]:
             yield
         finally:
             _THIS_THREAD.has_lock = False
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator["netCDF4.Dataset"]:
+    """Open a file for reading, and hold the lock meanwhile.
+
+    HDF5 shares a file among all who have it open. If one of them reads strings and closes it, the
+    next to open it crashes. So a file with strings is mapped, which HDF5 takes for another file.
+    """
+    netcdf4 = require("netCDF4", "io", "NetCDF")
+    with exclusive():
+        with netcdf4.Dataset(path) as root:
+            variables = (v for group in all_groups(root) for v in group.variables.values())
+            if not any(variable.dtype is str for variable in variables):
+                yield root
+                return
+        with path.open("rb") as file:
+            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        with netcdf4.Dataset(path, memory=mapped) as root:
+            yield root
+
+
+def all_groups(group: "netCDF4.Dataset") -> list["netCDF4.Dataset"]:
+    return [group, *(found for inner in group.groups.values() for found in all_groups(inner))]
+
+
+def part_reader(
+    path: Path, variable: "netCDF4.Variable", name: PurePosixPath
+) -> Callable[[tuple[slice, ...]], np.ndarray]:
+    """Return a function that reads parts of a numeric variable, in any process and at any time."""
+    return functools.partial(_read_part, path, name, _storage(variable))
+
+
+def _storage(variable: "netCDF4.Variable") -> str:
+    """Return what gives the stored numbers their meaning. More records may have come since."""
+    keys = "scale_factor", "add_offset", "_FillValue", "missing_value"
+    return str([variable.dtype, variable.shape[1:], *(getattr(variable, k, None) for k in keys)])
+
+
+def _read_part(
+    path: Path, name: PurePosixPath, storage: str, slices: tuple[slice, ...]
+) -> np.ndarray:
+    # A file that stayed open would be closed by the collector, without the lock.
+    with exclusive(), require("netCDF4", "io", "NetCDF").Dataset(path) as root:
+        variable = root[str(name)]
+        if _storage(variable) != storage:
+            raise changed_since_opened(path)
+        variable.set_auto_maskandscale(False)
+        values = np.asarray(variable[slices])
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
 
 
 def write_netcdf(file: Path, dataset: "xarray.Dataset", chunked: list[str]) -> None:

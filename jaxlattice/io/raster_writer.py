@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxlattice.io.bands import BandLabels, label_bands
 from jaxlattice.io.rasters import using_rasterio
+from jaxlattice.labels.axes import Attrs
 from jaxlattice.labels.dates import is_dates
 from jaxlattice.labels.grid import (
     Grid,
@@ -122,8 +123,11 @@ def write_raster(path: Path, grid: Grid, layers: list[Layer]) -> None:
 
     cubes, names = [as_bands(layer.values) for layer in layers], [layer.name for layer in layers]
     depth, height, width = cubes[0].shape
-    labels = label_bands(grid, across[0], names) if depth > 1 else BandLabels(names, [], {})
-    describe = functools.partial(_describe_bands, labels, [x for x in layers for _ in range(depth)])
+    is_dated = bool(across) and is_dates(grid.coordinates[across[0]])
+    labels = (
+        label_bands(grid, across[0], names) if depth > 1 or is_dated else BandLabels(names, [], {})
+    )
+    describe = functools.partial(_describe_bands, labels, layers)
     crs = grid.crs or ("EPSG:4326" if _is_geographic(plane) else None)
     # With no side file, what cannot be stored in the GeoTIFF is seen to be lost.
     with using_rasterio(GDAL_PAM_ENABLED="NO", GDAL_CACHEMAX=2**28) as rasterio:
@@ -155,14 +159,22 @@ def write_raster(path: Path, grid: Grid, layers: list[Layer]) -> None:
 
 
 def _describe_bands(labels: BandLabels, layers: list[Layer], raster: "DatasetWriter") -> None:
-    """Label the bands. `layers` has the layer that each belongs to."""
+    depth = raster.count // len(layers)
+
+    def packing(attrs: Attrs, key: str, of_each: str, default: float) -> list[float]:
+        # If the bands are packed in different ways, rioxarray gives a number for each.
+        numbers = np.asarray(attrs.get(of_each, ()))
+        if key not in attrs and numbers.shape == (depth,) and numbers.dtype.kind == "f":
+            return numbers.tolist()
+        return [float(attrs.get(key, default))] * depth
+
     raster.descriptions = labels.descriptions
     raster.update_tags(**labels.of_file)
     for band, tags in enumerate(labels.tags, 1):
         raster.update_tags(band, **tags)
-    raster.units = [str(layer.attrs.get("units", "")) for layer in layers]
-    raster.scales = [float(layer.attrs.get("scale_factor", 1)) for layer in layers]
-    raster.offsets = [float(layer.attrs.get("add_offset", 0)) for layer in layers]
+    raster.units = [str(layer.attrs.get("units", "")) for layer in layers for _ in range(depth)]
+    raster.scales = [n for x in layers for n in packing(x.attrs, "scale_factor", "scales", 1)]
+    raster.offsets = [n for x in layers for n in packing(x.attrs, "add_offset", "offsets", 0)]
 
 
 def _write_window(

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import functools
-import itertools
 import threading
 import warnings
 from collections.abc import Iterator
@@ -14,9 +13,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxlattice.io.bands import find_stacks
-from jaxlattice.io.selection import StoredArray
+from jaxlattice.io.selection import StoredArray, changed_since_opened
 from jaxlattice.io.truncation import MOST_LINES, warn_if_last_number_is_cut
-from jaxlattice.io.values import is_number
+from jaxlattice.io.values import PACKING_OF_SLICES, is_number
 from jaxlattice.labels.grid import (
     Coordinate,
     Metadata,
@@ -59,6 +58,7 @@ def open_raster(path: Path, driver: str) -> Iterator[list[StoredArray]]:
         dims = ("row", "col") if transform.is_rotated else ("y", "x")
         alphas = [k for k, use in enumerate(raster.colorinterp, 1) if use.name == "alpha"]
         rows, cols = map(range, raster.shape)
+        reopen = functools.partial(_read_again, path.resolve(), _storage(raster))
         coordinate = lambda dim: _coordinates(raster.crs, transform, rows, cols).get(dim)
 
         def stored(
@@ -73,14 +73,14 @@ def open_raster(path: Path, driver: str) -> Iterator[list[StoredArray]]:
                 coordinate=lambda dim: first if dim in lead else coordinate(dim),
                 load=functools.partial(_load, raster, source, name, (*lead, *dims), first),
                 is_auxiliary=lambda: bands in alphas,
-                read=functools.partial(_read_again, path.resolve(), source) if is_tiff else None,
+                read=functools.partial(reopen, source) if is_tiff else None,
                 stored_chunks=(*(1 for _ in lead), *raster.block_shapes[0]),
             )
 
         names = raster.descriptions
         stacks = find_stacks(names, list(map(raster.tags, raster.indexes)), raster.tags())
         maps = [stored(name or f"band{band}", band) for band, name in enumerate(names, 1)]
-        yield [*maps, *itertools.starmap(stored, stacks)]
+        yield [*maps, *(stored(*stack) for stack in stacks if stack.name not in names)]
 
 
 def _coordinates(
@@ -106,25 +106,23 @@ class _Source(NamedTuple):
     bands: int | list[int]
     alphas: list[int]
 
-    def packing(self, raster: "DatasetReader") -> tuple[np.ndarray, np.ndarray]:
-        """Return the scale and the offset of each band."""
-        index = np.atleast_1d(self.bands) - 1
-        return np.take(raster.scales, index), np.take(raster.offsets, index)
 
-    def is_packed_alike(self, raster: "DatasetReader") -> bool:
-        return not any(map(np.ptp, self.packing(raster)))
+def _storage(raster: "DatasetReader") -> str:
+    """Return what gives the stored numbers their meaning."""
+    return str([raster.shape, raster.dtypes, raster.scales, raster.offsets, raster.nodatavals])
 
 
-def _read_again(path: Path, source: _Source, slices: tuple[slice, ...]) -> np.ndarray:
+def _read_again(path: Path, storage: str, source: _Source, slices: tuple[slice, ...]) -> np.ndarray:
     # The filters of warnings are the whole process's.
     with _OPENING, using_rasterio() as rasterio:
         raster = rasterio.open(path, driver="GTiff")
     with raster:
+        if _storage(raster) != storage:
+            raise changed_since_opened(path)
         return _read_values(raster, source, slices)
 
 
 def _read_values(raster: "DatasetReader", source: _Source, slices: tuple[slice, ...]) -> np.ndarray:
-    """Return the values as they are stored, unless the bands are packed in different ways."""
     rows, cols = (range(side)[part] for side, part in zip(raster.shape, slices[-2:], strict=True))
     window = (rows.start, rows.stop), (cols.start, cols.stop)
     steps = ..., slice(None, None, rows.step), slice(None, None, cols.step)
@@ -140,10 +138,7 @@ def _read_values(raster: "DatasetReader", source: _Source, slices: tuple[slice, 
     for alpha in source.alphas:
         if alpha != bands:
             values = np.ma.masked_where(np.broadcast_to(read(alpha) == 0, values.shape), values)
-    if source.is_packed_alike(raster):
-        return values
-    scales, offsets = (numbers[slices[0], None, None] for numbers in source.packing(raster))
-    return values * scales + offsets
+    return values
 
 
 def _load(
@@ -157,18 +152,22 @@ def _load(
 ) -> Labelled:
     rows, cols = (range(side)[part] for side, part in zip(raster.shape, slices[-2:], strict=True))
     values = _read_values(raster, source, slices) if values is None else values
-    band, attrs = int(np.ravel(source.bands)[0]), {}
-    if source.is_packed_alike(raster):
-        attrs["nodata"] = raster.nodatavals[band - 1]
-        if (raster.scales[band - 1], raster.offsets[band - 1]) != (1, 0):
-            attrs["scale_factor"] = np.float64(raster.scales[band - 1])
-            attrs["add_offset"] = np.float64(raster.offsets[band - 1])
+    bands = np.ravel(source.bands)
+    band = int(bands[0])
+    attrs: dict[str, object] = {"nodata": raster.nodatavals[band - 1]}
+    scales, offsets = (np.take(numbers, bands - 1) for numbers in (raster.scales, raster.offsets))
+    is_packed_alike = not (np.ptp(scales) or np.ptp(offsets))
+    if is_packed_alike and (scales[0], offsets[0]) != (1, 0):
+        attrs |= {"scale_factor": scales[0], "add_offset": offsets[0]}
     if unit := raster.units[band - 1] or raster.tags(band).get("units"):
         attrs["units"] = unit
     transform, crs = Transform(*raster.transform[:6]), raster.crs
     coords = _coordinates(crs, transform, rows, cols)
     if first is not None:
         coords[dims[0]] = first._replace(values=first.values[slices[0]])
+    if not is_packed_alike:
+        for key, numbers in zip(PACKING_OF_SLICES, (scales, offsets), strict=True):
+            coords[key] = Coordinate(dims[:1], numbers[slices[0]])
     metadata = Metadata(attrs, coords, crs.to_wkt() if crs else None, transform.window(rows, cols))
     return Labelled(values, dims, name, metadata)
 

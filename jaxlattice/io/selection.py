@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -53,6 +54,10 @@ class StoredArray(NamedTuple):
     stored_chunks: Shape | None = None
 
 
+def changed_since_opened(path: Path) -> ValueError:
+    return ValueError(f"{path} has changed since it was opened in chunks; read it again")
+
+
 class Chunking(NamedTuple):
     """A checked `chunks=`, which holds for arrays of more cells than `above`."""
 
@@ -97,8 +102,7 @@ def choose_array(
     names, bands = [array.name for array in arrays], sum(len(a.shape) == 2 for a in arrays)
     if value is None:
         free = [k for k in range(len(arrays)) if k not in taken]
-        if kind == "band" and any(len(arrays[k].shape) == 2 for k in taken):
-            # A band that is a covariate is no slice of a cube.
+        if kind == "band" and not _are_all_in_cubes(arrays, taken):
             free = [k for k in free if len(arrays[k].shape) == 2]
         most = max((len(arrays[k].shape) for k in free), default=0)
         fields = [k for k in free if len(arrays[k].shape) == most]
@@ -123,6 +127,13 @@ def choose_array(
     if not arrays[found].shape or not math.prod(arrays[found].shape):
         raise ValueError(f"{names[found]} has shape {arrays[found].shape}, and is no field")
     return found
+
+
+def _are_all_in_cubes(arrays: Sequence[StoredArray], taken: Collection[int]) -> bool:
+    """Return whether a raster's cubes hold all its bands, and no band is taken by itself."""
+    bands = [k for k, a in enumerate(arrays) if len(a.shape) == 2 and not a.is_auxiliary()]
+    stacked = sum(array.shape[0] for array in arrays if len(array.shape) == 3)
+    return stacked == len(bands) and not {*bands} & {*taken}
 
 
 def is_coordinate(array: StoredArray) -> bool:

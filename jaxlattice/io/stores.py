@@ -1,6 +1,10 @@
 """What Zarr needs beyond xarray: arrays with unnamed axes, absent chunks, and careful writing."""
 
+import base64
+import json
 import math
+import re
+import struct
 import warnings
 from collections.abc import Collection
 from pathlib import Path
@@ -60,9 +64,12 @@ def warn_of_absent_chunks(array: "zarr.Array", missing_codes: Collection[float])
     blank = array.fill_value or 0
     if array.dtype.kind not in "iuf" or math.isnan(blank) or blank in missing_codes:
         return
-    if (absent := array.nchunks - array.nchunks_initialized) > 0:
+    # Zarr counts all the chunks of a shard that is there, even those beyond the array's edge.
+    files = zip(array.shape, array.shards or array.chunks, array.chunks, strict=True)
+    total = math.prod(-(-side // file) * (file // chunk) for side, file, chunk in files)
+    if (absent := total - array.nchunks_initialized) > 0:
         warnings.warn(
-            f"{absent:,} of the array's {array.nchunks:,} chunks are not in the store, and are "
+            f"{absent:,} of the array's {total:,} chunks are not in the store, and are "
             f"read as {blank:g}. Zarr leaves out chunks that hold only that; if the copy was cut "
             "short instead, those cells are wrong",
             RuntimeWarning,
@@ -83,6 +90,9 @@ def describe_array(arrays: dict[str, "zarr.Array"], name: str) -> "xarray.Datase
         if "_ARRAY_DIMENSIONS" in array.attrs and array.fill_value is not None:
             # xarray, which wrote those names, keeps its mark for a gap here.
             attrs["_FillValue"] = array.fill_value
+        elif isinstance(attrs.get("_FillValue"), str) and array.dtype.kind == "f":
+            # In format 3 it writes a float so, since JSON has no NaN.
+            (attrs["_FillValue"],) = struct.unpack("<d", base64.b64decode(attrs["_FillValue"]))
         return xarray.Variable(dims, values, attrs, {"chunks": array.chunks})
 
     array = arrays[name]
@@ -108,24 +118,35 @@ def _runs_one_way(vector: "zarr.Array") -> bool:
     return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
 
 
+def require_attributes(path: Path) -> None:
+    """Refuse a store of format 2 that has lost an array's attributes, and so perhaps its scale."""
+    if (path / ".zmetadata").exists():
+        for name, entry in json.loads((path / ".zmetadata").read_bytes())["metadata"].items():
+            file = path / name
+            if entry and file.name == ".zattrs" and is_zarr(file.parent) and not file.exists():
+                raise EOFError(f"{name} is lost")
+
+
 def require_replaceable(path: Path, names: Collection[str]) -> None:
-    """Refuse a store that holds more than these variables, and what belongs to them."""
+    """Refuse a store that holds more than these variables, with their axes and their errors."""
     if not path.exists():
         return
     if not is_zarr(path):
         raise ValueError(f"cannot write {path}: it exists and is no Zarr store")
-    if is_array(group := open_node(path.resolve())):
-        return
     entries = sorted(entry.name for entry in path.iterdir() if entry.name not in _DESCRIPTIONS)
     arrays = arrays_in(path.resolve())
-    replaced = set(str(group.attrs.get("coordinates", "")).split())
-    for name in arrays.keys() & names:
-        links = (str(arrays[name].attrs.get(key, "")) for key in ("coordinates", "grid_mapping"))
-        replaced |= {name, *(axis_names(arrays[name]) or ()), *" ".join(links).split()}
-        std = arrays.get(f"{name}_std")
+    replaced = arrays.keys() & names
+    for name in [*replaced]:
+        array, std = arrays[name], arrays.get(f"{name}_std")
+        linked = f"{array.attrs.get('coordinates')} {array.attrs.get('grid_mapping')}".split()
+        # A coordinate of one value only says where the old variable was.
+        replaced |= {key for key in arrays.keys() & linked if not arrays[key].ndim}
+        replaced |= arrays.keys() & (axis_names(array) or ())
         if std is not None and str(std.attrs.get("long_name")).startswith(STD_OF):
             replaced.add(f"{name}_std")
-    if others := [name for name in entries if name not in replaced & arrays.keys()]:
+    if is_array(open_node(path.resolve())):
+        replaced = {name for name in entries if re.fullmatch(r"c|(c\.)?\d+(\.\d+)*", name)}
+    if others := [name for name in entries if name not in replaced]:
         listed = ", ".join(others[:5]) + (", ..." if len(others) > 5 else "")
         raise ValueError(
             f"cannot write {path}: that would erase what else the store holds ({listed}); name a "

@@ -24,6 +24,8 @@ MISSING_WORDS = {
 _USUAL_CODES = (-999, -999.9, -999.99, -9999, -99999, -32768, -32767, 9999, 99999)
 _HUGE_CODES = (1e20, -1e20, 1e30, -1e30, 1e36, 9.969209968386869e36, 3.4e38, -3.4e38)
 _PACKING = ("scale_factor", "add_offset", "_Unsigned", "valid_range", "valid_min", "valid_max")
+# The coordinates that hold the scale and the offset of each slice, if those differ.
+PACKING_OF_SLICES = "scale of the slice", "offset of the slice"
 
 # Thousands are separated by a point, a comma, an apostrophe or some kind of space.
 _SPACERS = "'’ \u00a0\u202f\u2009"
@@ -161,7 +163,14 @@ def unpack(array: Labelled, missing: Missing) -> Labelled:
     else:
         values = _unpack(values, attrs, missing, array.name, is_whole=True)
     rest = {k: v for k, v in attrs.items() if k not in (*_PACKING, *FILL_VALUES, "actual_range")}
-    return array._replace(values=values, metadata=array.metadata._replace(attrs=rest))
+    coords = dict(array.metadata.coords)
+    if PACKING_OF_SLICES[0] in coords:
+        along_first = -1, *[1] * (values.ndim - 1)
+        scales, offsets = (coords.pop(key).values.reshape(along_first) for key in PACKING_OF_SLICES)
+        values = values * scales + offsets
+    return array._replace(
+        values=values, metadata=array.metadata._replace(attrs=rest, coords=coords)
+    )
 
 
 def _unpack_chunk(

@@ -88,7 +88,7 @@ def require_writable(path: Path, grid: Grid | None = None) -> str:
         if grid is not None:
             raster_writer.choose_layout(grid, layers=2)
     if suffix == ".zarr" and grid is not None:
-        names = grid.name, f"{grid.name}_", f"{grid.name}_std", *grid.metadata.coords
+        names = grid.name, f"{grid.name}_", f"{grid.name}_std", *grid.metadata.coords, "yc", "xc"
         stores.require_replaceable(path, list(map(datasets.legal_name, names)))
     if (suffix != ".zarr" and path.is_dir()) or not path.resolve().parent.is_dir():
         raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")

@@ -171,6 +171,6 @@ def filled_layers(prediction: Prediction) -> tuple[Grid, list[Layer]]:
         # The data keep their own digits, whatever the precision.
         mean = np.where(~np.isnan(grid.values) & (std == 0), grid.values, mean)
     attrs = grid.metadata.attrs
-    std_attrs = {key: attrs[key] for key in ("units", "scale_factor") if key in attrs}
+    std_attrs = {key: attrs[key] for key in ("units", "scale_factor", "scales") if key in attrs}
     std_attrs["long_name"] = f"{STD_OF} {grid.name}"
     return grid, [Layer(grid.name, mean, attrs), Layer(f"{grid.name}_std", std, std_attrs)]

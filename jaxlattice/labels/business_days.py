@@ -49,13 +49,14 @@ def describe_days_off(grid: Grid, axis: int) -> str | None:
         return None
     days = dates.astype("M8[D]").astype(np.int64)
     # Day zero was a Thursday.
-    weekday = lambda days: (np.unique(days) + calendar.THURSDAY) % 7
-    present = np.bincount(weekday(days), minlength=7)
-    observed = np.bincount(weekday(days[_has_values(grid.values, axis)]), minlength=7)
-    is_off = (observed == 0) & (present >= 2)
-    # Gaps that fall at random may miss a day of the week too, if they are many.
-    is_mostly_observed = observed.sum() >= 0.7 * present[~is_off].sum()
-    if not (present.all() and is_off.any() and is_mostly_observed):
+    by_weekday = lambda days: np.bincount((np.unique(days) + calendar.THURSDAY) % 7, minlength=7)
+    present, observed = by_weekday(days), by_weekday(days[_has_values(grid.values, axis)])
+    is_off = observed == 0
+    if not (present.all() and is_off.any()) or present[is_off].min() < 2:
+        return None
+    # Gaps that fall at random may miss some days of the week too, with about this chance.
+    share = observed.sum() / present[~is_off].sum()
+    if (1 - share) ** present[is_off].sum() > 1e-3:
         return None
     names = " or ".join(calendar.day_name[day] for day in np.flatnonzero(is_off).tolist())
     return (

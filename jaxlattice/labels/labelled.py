@@ -155,10 +155,12 @@ def declared_codes(attrs: Attrs) -> list[float]:
 
 
 def without_fill_values(source: Labelled) -> Labelled:
-    attrs, values = source.metadata.attrs, source.values
+    attrs, values, stored_type = source.metadata.attrs, source.values, source.values.dtype
     codes = declared_codes(attrs) if values.dtype.kind in "iuf" else []
     if codes and (is_chunked(values) or equals_any(values, codes).any()):
         values = each_block(functools.partial(_without_codes, codes=codes), values)
+    if stored_type.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
+        values = np.mod(values.astype(float), 2.0 ** (8 * stored_type.itemsize))
     rest = {key: value for key, value in attrs.items() if key not in FILL_VALUES}
     return source._replace(values=values, metadata=source.metadata._replace(attrs=rest))
 

@@ -134,6 +134,8 @@ def choose_columns(
     rest = [k for k in free if k not in chosen and _is_data(table, k)]
     # A year beside the dates only repeats them, and is not the value.
     rest = [k for k in rest if axis_rank(table.name(k)) != TIME or not table.is_dense(k)] or rest
+    # Nor is the number of a raster's only band.
+    rest = [k for k in rest if table.name(k) != "band" or np.ptp(table.numbers(k))] or rest
     if len(rest) != 1:
         found, used = (", ".join(map(table.name, columns)) or "none" for columns in (rest, chosen))
         raise ValueError(

@@ -62,6 +62,14 @@ def per_axis(value: Any, ndim: int, name: str, minimum: int = 0) -> tuple[int, .
     return tuple(as_integer(entry, name, minimum) for entry in value)
 
 
+def per_long_axis(value: Any, shape: Shape, name: str) -> tuple[int, ...]:
+    """Return a reach along each axis of a field. One integer does not apply to axes of one cell."""
+    reaches = per_axis(value, len(shape), name)
+    if is_sequence(value) or max(shape) == 1:
+        return reaches
+    return tuple(reach if side > 1 else 0 for reach, side in zip(reaches, shape, strict=True))
+
+
 def per_axis_numbers(value: Any, ndim: int, name: str) -> tuple[float, ...]:
     """Return one positive number for each axis, from one number or a sequence of them."""
     entries = np.asarray(value).tolist() if is_sequence(value) else [value] * ndim
@@ -87,7 +95,7 @@ def as_shape(shape: Any, ndim: int | None = None) -> Shape:
 
 def as_max_lag(max_lag: PerAxis, shape: Shape) -> Lag:
     """Return the largest lag on each axis, which some pair of cells must span."""
-    lags = per_axis(max_lag, len(shape), "max_lag")
+    lags = per_long_axis(max_lag, shape, "max_lag")
     if any(lag >= side for lag, side in zip(lags, shape, strict=True)):
         limit = tuple(side - 1 for side in shape)
         raise ValueError(f"max_lag={lags} is too large for shape {shape}; the most is {limit}")

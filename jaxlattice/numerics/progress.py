@@ -1,11 +1,12 @@
-"""Progress messages for long computations."""
+"""Progress messages for long computations, and the stream that they go to."""
 
 import contextlib
+import os
 import select
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -14,7 +15,7 @@ T = TypeVar("T")
 Announce = Callable[[str], None]
 
 
-class _ErrorStream:
+class ErrorStream:
     """The error stream, which drops what it cannot take at once.
 
     No work should wait for a pipe that nobody reads, or fail because its log is on a full disk.
@@ -28,26 +29,31 @@ class _ErrorStream:
 
     def write(self, text: str) -> None:
         with contextlib.suppress(OSError, ValueError):
-            if self.stream is not None and self._has_room():
+            if self.stream is sys.__stderr__ is not None and os.name == "posix":
+                # What stayed in Python's buffer would make the process fail as it ends.
+                if _has_room(self.stream):
+                    os.write(self.stream.fileno(), text.encode(self.stream.encoding, "replace"))
+            elif self.stream is not None and _has_room(self.stream):
                 self.stream.write(text)
                 self.stream.flush()
 
     def flush(self) -> None:
         """Do nothing, since every write is flushed."""
 
-    def _has_room(self) -> bool:
-        try:
-            return bool(select.select([], [self.stream], [], 0)[1])
-        except (OSError, ValueError, TypeError):
-            # The stream is no file, or this is Windows.
-            return True
+
+def _has_room(stream: TextIO) -> bool:
+    try:
+        return bool(select.select([], [stream], [], 0)[1])
+    except (OSError, ValueError, TypeError):
+        # The stream is no file, or this is Windows.
+        return True
 
 
 def progress_bar(items: Iterable[object] | None = None, /, **options: Any) -> "tqdm":
     """Return a bar on the error stream, with tqdm's options."""
     from tqdm import tqdm
 
-    return tqdm(items, file=_ErrorStream(), dynamic_ncols=_is_interactive(), **options)
+    return tqdm(items, file=ErrorStream(), dynamic_ncols=_is_interactive(), **options)
 
 
 @contextlib.contextmanager

@@ -12,7 +12,14 @@ from jaxlattice.lattice.aliases import FieldLike, FrequenciesLike, TaperLike, Tr
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import Frequencies, along_axes, half_frequencies, whole_spectrum
 from jaxlattice.lattice.lags import grid_density, lag_sum, longest_lags, resize_lags
-from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_number, normal_quantile, per_axis
+from jaxlattice.lattice.options import (
+    Lag,
+    PerAxis,
+    Shape,
+    as_number,
+    normal_quantile,
+    per_long_axis,
+)
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
 from jaxlattice.lattice.tapers import (
     Taper,
@@ -153,7 +160,7 @@ def smoothed_periodogram(
     window = take_taper(taper, field.shape, field.labels)
     if half_width is None:
         half_width = _choose_half_width(field, design, window)
-    reach = per_axis(half_width, len(field.shape), "half_width")
+    reach = per_long_axis(half_width, field.shape, "half_width")
     most = tuple((side - 1) // 2 for side in field.shape)
     if any(width > limit for width, limit in zip(reach, most, strict=True)):
         raise ValueError(

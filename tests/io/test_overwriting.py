@@ -166,3 +166,33 @@ def test_a_label_stays_one_cell_of_text(suffix, separator, labels, name):
     cells = [header[1], *(row[0] for row in rows)]
     assert [cell.removeprefix("'") for cell in cells] == [name, *labels]
     assert not any(cell.lstrip().startswith(("=", "+", "@")) for cell in cells)
+
+
+def test_a_coordinate_that_would_be_lost_and_a_note_beside_a_lone_array_are_kept():
+    RAIN.to_dataset().assign_coords(height=("station", [3.0, 4])).to_zarr("a.zarr", zarr_format=2)
+    with pytest.raises(ValueError, match=r"\(height\)"):
+        jl.write_grid("a.zarr", RAIN)
+    da.from_array(VALUES, 3).to_zarr("b.zarr")
+    jl.write_grid("b.zarr", RAIN)
+    da.from_array(VALUES, 3).to_zarr("c.zarr")
+    Path("c.zarr/README").write_text("mine")
+    with pytest.raises(ValueError, match=r"\(README\)"):
+        jl.write_grid("c.zarr", RAIN)
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.tif"])
+def test_chunks_are_not_read_from_a_file_that_is_now_packed_otherwise(name):
+    jl.write_grid(name, xr.DataArray(VALUES, attrs={"scale_factor": 0.5}))
+    lazy = jl.read_grid(name, chunks=3)
+    jl.write_grid(name, lazy)
+    assert_array_equal(jl.read_grid(name).values, VALUES / 2)
+    with pytest.raises(ValueError, match="has changed since it was opened"):
+        lazy.values.compute()
+
+
+def test_unsigned_bytes_keep_their_values():
+    stored = np.uint8([[200, 3], [255, 128]]).view(np.int8)
+    jl.write_grid(
+        "a.nc", xr.DataArray(stored, attrs={"_Unsigned": "true", "_FillValue": np.int8(-1)})
+    )
+    assert_array_equal(jl.read_grid("a.nc").values, [[200, 3], [np.nan, 128]])

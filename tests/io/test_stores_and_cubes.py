@@ -1,5 +1,7 @@
 """Zarr with no names for its axes, and cubes in a GeoTIFF."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,7 +86,7 @@ def test_a_cube_has_a_band_for_each_date(order, chunks):
         pd.date_range("2024-01-01", periods=3, freq="90min"),
         pd.to_timedelta([0, 6, 12], "h"),
         [0.5, 1.0, 1.5],
-        ["red", "green", "blue"],
+        ["01", "02", "10"],
     ],
 )
 def test_the_bands_of_a_prediction_read_back_with_their_labels(labels):
@@ -143,3 +145,39 @@ def test_what_rioxarray_opens_is_written_as_it_was(place, count):
     with rasterio.open("b.tif") as raster:
         assert_allclose(raster.transform, place)
         assert_array_equal(raster.read(), COUNTS[:count])
+
+
+def test_format_3_keeps_its_mark_for_a_gap_in_a_lone_array():
+    stored = CUBE.where(CUBE > 0)
+    stored.to_zarr(
+        "a.zarr", zarr_format=3, consolidated=False, encoding={"rain": {"_FillValue": -1.0}}
+    )
+    assert_array_equal(jl.read_grid("a.zarr/rain").values, stored)
+
+
+def test_codes_are_found_before_bands_are_scaled_each_in_its_way():
+    scales = np.array([1, 0.5, 4])
+    name = stack(DAYS.strftime("%F"), scales)
+    expected = np.where(COUNTS < 5, COUNTS, np.nan) * scales[:, None, None]
+    assert_array_equal(jl.read_grid(name, missing=[5]).values, expected)
+    part = jl.read_grid(name, missing=[5], select={"time": 2}, chunks=2)
+    assert_array_equal(part.values, expected[2])
+    with warnings.catch_warnings(action="ignore"), rioxarray.open_rasterio(name) as source:
+        jl.write_grid("b.tif", source)
+    assert_array_equal(jl.read_grid("b.tif", 3, missing=[5]).values, expected[2])
+
+
+def test_a_band_goes_before_a_cube_and_no_band_is_left_out_unasked():
+    name = stack(["NDVI", "NDVI_2020_01_01", "NDVI_2020_01_02"])
+    assert jl.read_grid(name, "NDVI").shape == (5, 4)
+    with pytest.raises(ValueError, match="holds 3 fields"):
+        jl.read_grid(stack(["T_2020-01-01_06h", "T_2020-01-02_06h", "T_2020-01-02_18h"]))
+
+
+def test_a_single_date_or_band_reads_back_as_a_map():
+    jl.write_grid("a.tif", CUBE[:1])
+    with rasterio.open("a.tif") as raster:
+        assert raster.descriptions == ("rain 2024-02-28",)
+    jl.write_grid("a.csv", CUBE[0].drop_vars("time").sortby("lat").expand_dims(band=[1]))
+    assert_array_equal(jl.read_grid("a.tif").values, CUBE[0])
+    assert_allclose(jl.read_grid("a.csv").values, CUBE[0, ::-1])

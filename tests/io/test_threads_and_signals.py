@@ -1,5 +1,6 @@
-"""NetCDF under threads and signals. A fault would crash or hang, so each test has a process."""
+"""Threads, signals and full streams. A fault would crash or hang, so each test has a process."""
 
+import os
 import subprocess
 import sys
 
@@ -14,7 +15,8 @@ x = np.arange(600.0).reshape(30, 20)
 
 def run(program, folder):
     command = [sys.executable, "-c", START + program]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
+    env = os.environ | {"PYTHONUNBUFFERED": ""}
+    done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     return done.stdout.split()
 
@@ -59,3 +61,28 @@ for turn in itertools.count(1):
 print(turn > 2, signal.getsignal(signal.SIGINT) is signal.default_int_handler)
 """
     assert run(program, tmp_path) == ["True", "True"]
+
+
+def test_a_file_with_strings_may_be_open_elsewhere(tmp_path):
+    program = """
+xr.DataArray(x, {"run": ("a", ["one"] * 30)}, ("a", "b"), "v").to_netcdf("a.nc")
+theirs = xr.open_dataset("a.nc")
+for chunks in None, 10, None, 10:
+    print((np.asarray(jl.read_grid("a.nc", chunks=chunks)) == x).all())
+print(xr.open_dataset("a.nc")["run"].values[0])
+"""
+    assert run(program, tmp_path) == ["True"] * 4 + ["one"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs /dev/full")
+def test_a_command_ends_well_if_its_warning_and_progress_cannot_be_written(tmp_path):
+    program = """
+import jax
+from jaxlattice.cli.main import main
+os.dup2(os.open("/dev/full", os.O_WRONLY), 2)
+os.environ["JAXLATTICE_CACHE"] = ""
+jl.replicate(jax.random.key(0), lambda key: 1, 3, progress=True)
+open("a.csv", "w").write("t,v\\n" + "".join(f"{t + t**2 / 999},{t % 3}\\n" for t in range(20)))
+print(main(["fill", "a.csv", "-o", "b.csv"]))
+"""
+    assert run(program, tmp_path)[-2:] == ["b.csv.", "0"]

@@ -130,3 +130,20 @@ def test_text_that_ends_within_a_number(head, separator, mark):
         Path("a.txt").write_text(text[:-lost])
         with pytest.warns(RuntimeWarning, match="If it was cut short"):
             jl.read_grid("a.txt")
+
+
+def test_an_absent_shard_is_named():
+    zarr.create_array("a.zarr", data=VALUES, chunks=(2, 2), shards=(16, 6))
+    assert_array_equal(jl.read_grid("a.zarr").values, VALUES)
+    os.remove("a.zarr/c/0/0")
+    with pytest.warns(RuntimeWarning, match="24 of the array's"):
+        jl.read_grid("a.zarr")
+
+
+def test_a_store_that_lost_its_scale_is_refused():
+    packing = {"v": {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -1}}
+    xr.DataArray(VALUES / 2, name="v").to_zarr("a.zarr", zarr_format=2, encoding=packing)
+    os.remove("a.zarr/v/.zattrs")
+    for name in "a.zarr", "a.zarr/v":
+        with pytest.raises(ValueError, match="v/.zattrs is lost"):
+            jl.read_grid(name)

@@ -33,6 +33,8 @@ def test_undeclared_weekends_are_gaps_and_the_forecast_says_so():
     for x in PRICES, jl.read_grid("a.csv"):
         with pytest.warns(RuntimeWarning, match="Saturday or Sunday.*business_days=True"):
             assert dates_ahead(x) == ["Fri 12", "Sat 13", "Sun 14"]
+    with pytest.warns(RuntimeWarning, match="Saturday or Sunday"):
+        dates_ahead(PRICES.drop(DAYS[5:18]))
     with pytest.warns(RuntimeWarning, match="on a Friday or Saturday"):
         dates_ahead(PRICES.shift(-1, "D"))
 

@@ -69,3 +69,10 @@ def test_a_longer_axis_is_still_refused():
         jl.krige(SPECTRUM, np.stack([X, X]))
     with pytest.raises(ValueError, match=r"mask has the dimensions \(band, y, x\)"):
         jl.krige(SPECTRUM, labelled(X), mask=labelled(SEEN).isel(band=[0, 0]))
+
+
+def test_with_no_model_one_reach_is_for_the_other_axes():
+    assert_allclose(jl.autocovariance(labelled(X), 2)[0], jl.autocovariance(X, 2), atol=1e-12)
+    assert jl.smoothed_periodogram(labelled(X), half_width=2).half_width == (0, 2, 2)
+    found, expected = (jl.ar_spectrum(x, order=1).coefficients for x in (labelled(X), X))
+    assert_allclose(found, expected)

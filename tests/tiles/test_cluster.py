@@ -28,7 +28,9 @@ X = with_holes(ref.dependent_field(230, 181))
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "threads_per_worker": 1}
+    # Even with no dashboard the scheduler takes a port, and two of these may run at once.
+    options |= {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with (
         distributed.LocalCluster(n_workers=2, silence_logs=50, **options) as cluster,
         distributed.Client(cluster) as client,
@@ -139,8 +141,9 @@ def test_writing_asks_for_few_chunks_and_does_shared_work_once(client, tmp_path)
 
     count = lambda array, name: array.map_blocks(counted, name, meta=X[:0, :0])
     persisted = da.from_array(X, 20).persist()
-    row = count(da.ones((1, 181), chunks=20), "shared")
-    field, written, ahead = count(persisted + row, "chunks"), np.zeros(X.shape), []
+    # Dask would copy this into each task that reads it, but for the change of chunks.
+    row = count(da.ones((1, 181), chunks=50), "shared")
+    field, written, ahead = count(persisted + row.rechunk(20), "chunks"), np.zeros(X.shape), []
 
     def write(number, slices, values):
         written[slices] = values
