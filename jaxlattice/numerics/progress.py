@@ -28,12 +28,16 @@ class ErrorStream:
         return getattr(self.stream, name)
 
     def write(self, text: str) -> None:
+        is_process_stream = self.stream is sys.__stderr__
+        if self.stream is None or not _has_room(self.stream):
+            return
         with contextlib.suppress(OSError, ValueError):
-            if self.stream is sys.__stderr__ is not None and os.name == "posix":
+            if is_process_stream and os.name == "posix":
                 # What stayed in Python's buffer would make the process fail as it ends.
-                if _has_room(self.stream):
-                    os.write(self.stream.fileno(), text.encode(self.stream.encoding, "replace"))
-            elif self.stream is not None and _has_room(self.stream):
+                os.write(
+                    self.stream.fileno(), text.encode(self.stream.encoding, "backslashreplace")
+                )
+            else:
                 self.stream.write(text)
                 self.stream.flush()
 
