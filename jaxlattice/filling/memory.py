@@ -38,7 +38,7 @@ def take_transformed(
     """Return the data with NaN in the gaps, and the field on the scale that is modelled."""
     take = functools.partial(take_field, ndim=ndim, center=not is_none(trend), gaps=True)
     field = take(x, mask=mask)
-    grid = field.labels.grid if field.labels else as_grid(x, ndim)
+    grid = field.labels.grid if field.labels else as_grid(x)
     observed = True if field.mask is None else field.mask
     data = np.where(observed, np.asarray(grid.values, float), np.nan)
     # An array on a device was scaled there, and in float32 that rounds more than the host does.

@@ -102,7 +102,7 @@ def as_grid(x: Any, ndim: int | None = None, lazy: bool = False) -> Grid:
     values = x if lazy and is_chunked(x) else np.asarray(field_array(x))
     if not values.ndim or not values.size:
         raise ValueError(f"an array of shape {values.shape} is no field")
-    return bare_grid(without_surplus(values, ndim))
+    return bare_grid(values)
 
 
 def align(other: Any, onto: Placed | None, what: str, stacked: bool = False) -> Any:

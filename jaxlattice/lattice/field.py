@@ -17,7 +17,7 @@ from jaxlattice.labels.alignment import align, field_array, take_labels
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.aliases import AnyArray, MaskLike
 from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.arrays import as_real_array, without_surplus
+from jaxlattice.numerics.arrays import as_real_array, surplus_axes, without_surplus
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import LOOSE, is_traced, register_with_loose_fields
@@ -94,7 +94,7 @@ def take_field(
 ) -> Field:
     """Check a field and bring it to unit size. Bad cells raise unless they are traced."""
     labels = take_labels(x, ndim)
-    array = without_surplus(field_array(x), ndim) if labels is None else labels.grid.values
+    array = field_array(x) if labels is None else labels.grid.values
     if array.size == 0:
         raise ValueError(f"the field is empty: its shape is {array.shape}")
     if array.ndim == 0:
@@ -125,6 +125,8 @@ def take_field(
 def require_ndim(shape: Shape, ndim: int | None) -> None:
     if ndim is not None and len(shape) != ndim:
         advice = "use jax.vmap for a batch of fields, or " if len(shape) > ndim else ""
+        if axes := surplus_axes(shape, ndim):
+            advice = f"drop the axes of one cell with .squeeze({axes}), {advice}"
         raise ValueError(
             f"the field has {len(shape)} dimensions (shape {shape}) but the model has "
             f"ndim={ndim}; {advice}build the model with ndim={len(shape)}"

@@ -47,7 +47,7 @@ def diagnostics(
         raise TypeError(f"expected a Fit, not {type(fit).__name__}")
     field, design = retake_field(fit, x, mask, trend)
     power, expected = jax.device_get(_ordinates(fit, field, design))
-    grid = field.labels.grid if field.labels else as_grid(x, fit.model.ndim)
+    grid = field.labels.grid if field.labels else as_grid(x)
     axes, ratio = panels(ax, 2, 2), power / expected
     observed = grid.values if field.mask is None else np.where(field.mask, grid.values, np.nan)
     draw(axes[0], grid, observed, describe_values(grid) or "field")

@@ -134,9 +134,11 @@ class TiledField:
         )
 
     def without_surplus(self, ndim: int | None) -> "TiledField":
-        """Drop the axes of one cell that the field has beyond `ndim`."""
+        """Drop the axes of one cell that a labelled field has beyond `ndim`."""
+        if self.labels is None:
+            return self
         arrays = tuple(without_surplus(array, ndim) for array in self.arrays)
-        labels = self.labels and self.labels.without_surplus(ndim)
+        labels = self.labels.without_surplus(ndim)
         return TiledField(self.runner, arrays, self.recipe._replace(shape=arrays[0].shape), labels)
 
     def without_trend(self) -> "TiledField":

@@ -1,4 +1,4 @@
-"""An axis of one cell beyond the model's, as rioxarray and rasterio give for a band."""
+"""An axis of one cell beyond the model's, as rioxarray gives for a band."""
 
 import dask.array as da
 import jax
@@ -38,7 +38,7 @@ CALLS = {
 def test_it_changes_no_result(name):
     expected = jax.tree.leaves(CALLS[name](X, SEEN, HEIGHT))
     for form in FORMS:
-        for x in form(X), X, labelled(X)[0]:
+        for x in labelled(X), X, labelled(X)[0]:
             found = CALLS[name](x, form(SEEN), form(HEIGHT))
             assert_allclose(jax.tree.leaves(found), expected, 1e-9)
 
@@ -64,9 +64,11 @@ def test_in_tiles():
         assert jl.fill(banded, SPECTRUM).to_xarray()["value"].dims == ("y", "x")
 
 
-def test_a_longer_axis_is_still_refused():
+def test_a_longer_axis_or_a_bare_batch_is_still_refused():
     with pytest.raises(ValueError, match="3 dimensions"):
-        jl.krige(SPECTRUM, np.stack([X, X]))
+        jl.krige(SPECTRUM, xr.DataArray(np.stack([X, X])))
+    with pytest.raises(ValueError, match=r"squeeze\(\(0,\)\), use jax.vmap"):
+        jl.krige(SPECTRUM, X[None])
     with pytest.raises(ValueError, match=r"mask has the dimensions \(band, y, x\)"):
         jl.krige(SPECTRUM, labelled(X), mask=labelled(SEEN).isel(band=[0, 0]))
 
