@@ -109,11 +109,6 @@ SHORT_CUTS = {
         lambda: one_fit(jl.fit, matern(2) + white_noise(2), 20, 25),
         {"numerics.compiling.lean_compilation": nothing},
     ),
-    "transform": ShortCut(
-        "`modified_whittle`, 4096 x 4096",
-        lambda: one_fit(jl.modified_whittle, RING, 4096, 4096),
-        {"quasi_likelihood.problem._shared_transform": nothing},
-    ),
     "narrow": ShortCut(
         "`truncated_periodogram` with 4 lags, 200 x 160 x 160",
         lambda: on_noise(lambda x: jl.truncated_periodogram(x, 4), 200, 160, 160),

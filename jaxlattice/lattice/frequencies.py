@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 from jax import Array, lax
 
-from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_shape
+from jaxlattice.lattice.options import PerAxis, Shape, as_shape
 from jaxlattice.numerics.precision import working_dtype
 
 
@@ -225,30 +225,6 @@ class Quadrant(HalfSpectrum):
 
     def axes(self) -> Frequencies:
         return along_axes([2 * np.pi * np.fft.rfftfreq(side) for side in self.shape])
-
-    def lags_of(self, entries: Array, max_lag: Lag) -> Array:
-        """Return the inverse FFT of a list at these lags, with lag zero at the centre."""
-        array = _cosine_transform(entries.reshape(self.extent), self.shape, max_lag, "backward")
-        return jnp.pad(array, [(lag, 0) for lag in max_lag], "reflect")
-
-    def density_of(self, centred: Array) -> Array:
-        """Return the list of `grid_density`, for lags of less than half a side."""
-        for axis, side in enumerate(centred.shape):
-            part = functools.partial(lax.slice_in_dim, centred, axis=axis)
-            centred = (part(side // 2, side) + jnp.flip(part(0, side // 2 + 1), axis)) / 2
-        last = tuple(kept - 1 for kept in self.extent)
-        scaled = centred / (2 * np.pi) ** centred.ndim
-        return self.flatten(_cosine_transform(scaled, self.shape, last, "forward"))
-
-
-def _cosine_transform(array: Array, shape: Shape, last: Lag, norm: str) -> Array:
-    """Transform an array that is even on each axis, from and to places that are not negative."""
-    # The last axis needs no transpose, so it goes when the array is at its largest.
-    grows = last[-1] >= array.shape[-1]
-    for axis in sorted(range(len(shape)), reverse=not grows):
-        array = jnp.fft.irfft(array, shape[axis], axis, norm)
-        array = lax.slice_in_dim(array, 0, last[axis] + 1, axis=axis)
-    return array
 
 
 def _images(side: int) -> np.ndarray:

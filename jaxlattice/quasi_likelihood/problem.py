@@ -3,7 +3,6 @@
 import math
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.frequencies import Frequencies, HalfSpectrum, Quadrant
@@ -39,11 +38,10 @@ from jaxlattice.spectral.expectation import (
     window_correlation,
 )
 from jaxlattice.spectral.matrices import suits_matrices, truncated_by_matrices
-from jaxlattice.spectral.pairs import has_thin_seams, lagged_products, torus_products
+from jaxlattice.spectral.pairs import lagged_products
 from jaxlattice.spectral.periodograms import (
     half_periodogram,
     half_truncated_periodogram,
-    sample_covariances,
 )
 from jaxlattice.trends.design import Design
 from jaxlattice.trends.least_squares import Detrended
@@ -53,11 +51,6 @@ _MOST_ROUNDING = 0.03
 _HUGE = 2**22
 # The fraction in the ramps of the taper that checks an estimate from the lagged products.
 CHECK_FRACTION = 0.4
-
-
-def _shared_transform(data: Detrended) -> Array | None:
-    """Return `rfftn` of a huge field's residuals, which then serves both periodograms."""
-    return jnp.fft.rfftn(data.values) if data.values.size >= _HUGE and data.mask is None else None
 
 
 def _frequency_list(model: Model, shape: Shape, design: Design) -> HalfSpectrum:
@@ -83,7 +76,6 @@ class WhittleProblem:
         self.has_covariates = bool(design.covariates)
         self.half = half or _frequency_list(model, data.shape, design)
         self.shape, self.count, self.skip_zero = data.shape, self.half.count, self.half.skip_zero
-        self._transform = _shared_transform(data)
         self.sampled = SampledModel(model, *self._expectation(), self.half.weights(), self.unit)
         self.profile = self.sampled.concentrated()
 
@@ -93,30 +85,13 @@ class WhittleProblem:
         return lambda spectrum, _: listed_density(spectrum, self.half), None
 
     def periodogram(self, taper: Taper = ()) -> Array:
-        transform = None if taper else self._transform
-        return self.half.flatten(half_periodogram(apply_taper(self.data.values, taper), transform))
+        return self.half.flatten(half_periodogram(apply_taper(self.data.values, taper)))
 
     def truncated_periodogram(self, max_lag: Lag) -> Array:
-        values, on_torus = self.data.values, self._products_on_torus(max_lag)
+        values = self.data.values
         if isinstance(self.half, Quadrant) and suits_matrices(self.shape, max_lag):
             return self.half.flatten(truncated_by_matrices(values, max_lag, folded=True))
-        if isinstance(self.half, Quadrant) and on_torus is not None:
-            return self.half.density_of(sample_covariances(values, max_lag, True, on_torus))
-        return self.half.flatten(half_truncated_periodogram(values, max_lag, on_torus))
-
-    def _products_on_torus(self, max_lag: Lag) -> Array | None:
-        """Return a huge field's lagged products from the periodogram's own transform."""
-        if self._transform is None or not has_thin_seams(self.shape, max_lag):
-            return None
-        if not self.half.is_whole:
-            return torus_products(self._transform, self.shape, max_lag)
-        # The list is half the size of the transform. Its first entry may only be a stand-in.
-        power, volume = self.periodogram(), (2 * np.pi) ** len(self.shape)
-        if isinstance(self.half, Quadrant):
-            sums = self.half.lags_of(power, max_lag)
-        else:
-            sums = torus_products(power.reshape(self._transform.shape), self.shape, max_lag)
-        return volume * (self.sample.size * sums - self.skip_zero * power[0])
+        return self.half.flatten(half_truncated_periodogram(values, max_lag))
 
     def checking_taper(self) -> Taper:
         return take_taper(("tukey", CHECK_FRACTION), self.shape)

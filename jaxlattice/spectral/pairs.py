@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlattice.lattice.frequencies import along_axes, fast_length
 from jaxlattice.lattice.lags import central_lags
@@ -20,53 +20,21 @@ class PairSums(NamedTuple):
     pairs: Array
 
 
-def lagged_products(values: Array, max_lag: Lag, on_torus: Array | None = None) -> Array:
-    """Return Σ_t x_t x_{t+j} for |j| ≤ max_lag, with lag zero at the centre.
-
-    The same sums on the field's own torus, if a caller has them, save an FFT of a padded copy.
-    """
-    if on_torus is None:
-        padded = padded_shape(values.shape, max_lag)
-        return torus_products(jnp.fft.rfftn(values, padded), padded, max_lag)
-    wrapped = sum(_across_seam(values, max_lag, axis) for axis, lag in enumerate(max_lag) if lag)
-    return on_torus - wrapped
-
-
-def has_thin_seams(shape: Shape, max_lag: Lag) -> bool:
-    """Return whether it is quicker to take off the products that wrap than to pad."""
-    return sum(lag / side for side, lag in zip(shape, max_lag, strict=True)) <= 1 / 8
+def lagged_products(values: Array, max_lag: Lag) -> Array:
+    """Return Σ_t x_t x_{t+j} for |j| ≤ max_lag, with lag zero at the centre."""
+    padded = padded_shape(values.shape, max_lag)
+    power = squared_modulus(jnp.fft.rfftn(values, padded))
+    if not is_narrow(padded, max_lag):
+        return central_lags(jnp.fft.irfftn(power, padded), max_lag)
+    # Transform the first axis alone, and the others only at the few lags that are wanted on it.
+    ahead = jnp.conj(jnp.fft.rfft(power, axis=0)[: max_lag[0] + 1]) / padded[0]
+    rows = jnp.concatenate([ahead, jnp.conj(ahead[:0:-1])])
+    return central_lags(jnp.fft.irfftn(rows, padded[1:], range(1, len(padded))), max_lag)
 
 
 def padded_shape(shape: Shape, max_lag: Lag) -> Shape:
     """Return a torus on which these lags do not wrap."""
     return tuple(fast_length(side + lag) for side, lag in zip(shape, max_lag, strict=True))
-
-
-def _across_seam(values: Array, max_lag: Lag, axis: int) -> Array:
-    """Return the products on the field's torus that wrap around this axis and no earlier one."""
-    lag, side = max_lag[axis], values.shape[axis]
-    earlier = padded_shape(values.shape, max_lag)[:axis]
-    torus = (*earlier, fast_length(2 * lag), *values.shape[axis + 1 :])
-    tail, head = (
-        jnp.fft.rfftn(lax.slice_in_dim(values, first, first + lag, axis=axis), torus)
-        for first in (side - lag, 0)
-    )
-    products = central_lags(jnp.fft.irfftn(tail.conj() * head, torus), max_lag)
-    # The head lies `lag` cells beyond the tail, so lags from 1 − lag to 0 there are from 1 to lag.
-    ahead = lax.slice_in_dim(products, 1, lag + 1, axis=axis)
-    zero = jnp.zeros_like(lax.slice_in_dim(ahead, 0, 1, axis=axis))
-    return jnp.concatenate([jnp.flip(ahead), zero, ahead], axis)
-
-
-def torus_products(transform: Array, padded: Shape, max_lag: Lag) -> Array:
-    """Return the lagged products on a torus from `rfftn`, or from its squared modulus."""
-    squares = squared_modulus if jnp.iscomplexobj(transform) else lambda real: real
-    if not is_narrow(padded, max_lag):
-        return central_lags(jnp.fft.irfftn(squares(transform), padded), max_lag)
-    # Transform the first axis alone, and the others only at the few lags that are wanted on it.
-    ahead = jnp.conj(jnp.fft.rfft(squares(transform), axis=0)[: max_lag[0] + 1]) / padded[0]
-    rows = jnp.concatenate([ahead, jnp.conj(ahead[:0:-1])])
-    return central_lags(jnp.fft.irfftn(rows, padded[1:], range(1, len(padded))), max_lag)
 
 
 def is_narrow(shape: Shape, max_lag: Lag) -> bool:

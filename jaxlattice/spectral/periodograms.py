@@ -71,17 +71,14 @@ def _truncated(field: Field, design: Design, max_lag: Lag) -> tuple[Array, Array
     return whole_spectrum(power, field.shape), data.status
 
 
-def half_periodogram(values: Array, transform: Array | None = None) -> Array:
-    """Return the periodogram at the frequencies of `rfftn`, whose result may be given."""
-    transform = jnp.fft.rfftn(values) if transform is None else transform
-    return squared_modulus(transform) / (values.size * (2 * np.pi) ** values.ndim)
+def half_periodogram(values: Array) -> Array:
+    """Return the periodogram at the frequencies of `rfftn`."""
+    return squared_modulus(jnp.fft.rfftn(values)) / (values.size * (2 * np.pi) ** values.ndim)
 
 
-def sample_covariances(
-    values: Array, max_lag: Lag, unbiased: bool, on_torus: Array | None = None
-) -> Array:
+def sample_covariances(values: Array, max_lag: Lag, unbiased: bool) -> Array:
     """Return c* or c of a field whose trend is gone."""
-    products = lagged_products(values, max_lag, on_torus)
+    products = lagged_products(values, max_lag)
     if not unbiased:
         return products / values.size
     sides = zip(values.shape, max_lag, strict=True)
@@ -89,11 +86,11 @@ def sample_covariances(
     return products * math.prod(shares)
 
 
-def half_truncated_periodogram(values: Array, max_lag: Lag, on_torus: Array | None = None) -> Array:
+def half_truncated_periodogram(values: Array, max_lag: Lag) -> Array:
     """Return I_g at the frequencies of `rfftn`."""
     if suits_matrices(values.shape, max_lag):
         return truncated_by_matrices(values, max_lag)
-    covariances, shape = sample_covariances(values, max_lag, True, on_torus), values.shape
+    covariances, shape = sample_covariances(values, max_lag, True), values.shape
     if not is_narrow(shape, max_lag):
         return grid_density(covariances, shape)
     rows = jax.vmap(lambda row: jnp.fft.rfftn(fold_lags(row, shape[1:])))(covariances[max_lag[0] :])

@@ -1,4 +1,4 @@
-"""A huge field shares one transform. Here the threshold is lowered, so that small fields do."""
+"""A huge field's sums run over a quadrant. A lower threshold makes a small field's do so."""
 
 import dataclasses
 import functools
@@ -14,7 +14,6 @@ from scipy import ndimage
 import jaxlattice as jl
 from jaxlattice.lattice.frequencies import Quadrant
 from jaxlattice.quasi_likelihood import problem as whittle_problem
-from jaxlattice.spectral.pairs import lagged_products, torus_products
 from jaxlattice.statistics.intake import take_statistics
 from jaxlattice.trends.design import take_field_and_trend
 from jaxlattice.trends.least_squares import detrend
@@ -30,17 +29,6 @@ def shrink(patch):
 
 def unmirrored(model):
     return dataclasses.replace(model, family=dataclasses.replace(model.family, mirrored=False))
-
-
-@pytest.mark.parametrize(
-    ("shape", "max_lag"),
-    [((41,), (5,)), ((67, 50), (3, 4)), ((9, 33), (0, 4)), ((26, 25, 49), (1, 1, 2))],
-)
-def test_lagged_products_from_a_transform_without_padding(shape, max_lag):
-    x = ref.dependent_field(*shape)
-    on_torus = lambda x: torus_products(jnp.fft.rfftn(x), shape, max_lag)
-    found = jax.jit(lambda x: lagged_products(x, max_lag, on_torus(x)))(x)
-    assert_allclose(found / x.size, ref.covariances(x, max_lag, unbiased=False), atol=1e-12)
 
 
 RANGES = {"rho": jl.Interval(-1, 1), "sigma": jl.Positive()}
@@ -60,19 +48,15 @@ def zero_at_zero(freq, rho, sigma):
         pytest.param(zero_at_zero, "linear", marks=pytest.mark.slow),
     ],
 )
-def test_a_fit_from_a_shared_transform_is_the_usual_fit(model, trend, monkeypatch):
+def test_a_huge_fields_fit_is_the_usual_fit(model, trend, monkeypatch):
     # Dependence this strong makes the fit take the branch that corrects its errors.
     truth = jl.models.symmetric_ma(2)(rho=0.2, sigma=3)
     x = jl.simulate(ref.KEY, truth, (71, 66)) + 50 * (trend != "none")
     fit = lambda: jl.modified_whittle(model, x, max_lag=4, trend=trend)
     expected = jax.jit(lambda: fit())()
     shrink(monkeypatch)
-    calls, original = [], whittle_problem.has_thin_seams
-    spy = lambda *given: calls.append(original(*given)) or calls[-1]
-    monkeypatch.setattr(whittle_problem, "has_thin_seams", spy)
     with another_trace():
         found = jax.jit(lambda: fit())()
-    assert any(calls)
     for this, that in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_allclose(this, that, 1e-8, 1e-16)
 
@@ -87,7 +71,7 @@ def test_a_fit_from_a_shared_transform_is_the_usual_fit(model, trend, monkeypatc
         (jl.models.fractional(2), "constant"),
     ],
 )
-def test_shared_lags_give_the_truncated_periodogram(model, trend, monkeypatch):
+def test_a_huge_fields_list_has_the_truncated_periodogram(model, trend, monkeypatch):
     shrink(monkeypatch)
     # No huge field is short enough for the matrices.
     monkeypatch.setattr(whittle_problem, "suits_matrices", lambda *_: False)
@@ -97,7 +81,6 @@ def test_shared_lags_give_the_truncated_periodogram(model, trend, monkeypatch):
     def both():
         data = take_statistics(x, trend)
         problem = whittle_problem.WhittleProblem(model, data.detrended, data.design)
-        assert problem._products_on_torus(lags) is not None
         assert isinstance(problem.half, Quadrant) == model.family.mirrored
         plain = jl.truncated_periodogram(x, lags, trend=trend)[..., :26] / problem.unit**2
         return problem.truncated_periodogram(lags), problem.half.flatten(plain)
@@ -115,7 +98,7 @@ def test_a_huge_fields_gradient_never_meets_the_density_at_zero(monkeypatch):
     assert_allclose(np.sum(jax.jit(jax.grad(rho))(x) * direction), expected, 1e-5)
 
 
-def test_one_wild_cell_costs_the_shared_transform_no_digits_in_float32(monkeypatch):
+def test_one_wild_cell_costs_the_periodogram_no_digits_in_float32(monkeypatch):
     monkeypatch.setattr(whittle_problem, "_HUGE", 0)
     x = ref.noise(305, 301)
     x[7, 9] = 1e5
