@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.boxes import Box
@@ -147,8 +148,8 @@ class TiledField:
 
     def tiling(
         self,
-        before: int | Sequence[int] = 0,
-        after: int | Sequence[int] = 0,
+        before: ArrayLike = 0,
+        after: ArrayLike = 0,
         *,
         align: int = 1,
         layers: int = 1,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxlattice.lattice.aliases import Numbers
 from jaxlattice.lattice.boxes import Box
@@ -50,8 +50,8 @@ class Tiling(NamedTuple):
 def choose_tiling(
     shape: Shape,
     cells: int,
-    before: int | Sequence[int] = 0,
-    after: int | Sequence[int] = 0,
+    before: ArrayLike = 0,
+    after: ArrayLike = 0,
     *,
     align: int = 1,
     grain: Shape | None = None,
