@@ -1,4 +1,4 @@
-"""The exact Gaussian likelihood: by a dense inverse, or for a series by Levinson's recursion."""
+"""The exact Gaussian likelihood: by dense inverses, or for a series by Levinson's recursion."""
 
 import dataclasses
 import math
@@ -16,6 +16,7 @@ from jaxlattice.lattice.toeplitz import toeplitz
 from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.models.raw_spectrum import field_covariances
 from jaxlattice.models.torus import wrap_status
+from jaxlattice.numerics.centrosymmetric import CentrosymmetricInverse, invert_centrosymmetric
 from jaxlattice.numerics.levinson import ToeplitzInverse, invert_toeplitz
 from jaxlattice.numerics.linalg import dot, inverse_and_log_determinant
 from jaxlattice.numerics.precision import by_precision
@@ -38,11 +39,25 @@ def series_gaps(shape: Shape, mask: Array | None, work: float = 2.0**36) -> np.n
     return gaps if affordable and (length > 512 or not len(gaps)) else None
 
 
+def listed_gaps(shape: Shape, mask: Array | None) -> np.ndarray | None:
+    """Return the gaps if they are so few that the complete lattice's structure pays, else None.
+
+    Beyond one dimension the list is padded with the number of cells, to one length for all masks.
+    """
+    if len(shape) == 1:
+        return series_gaps(shape, mask)
+    if mask is None:
+        return np.zeros(0, int)
+    size = math.prod(shape)
+    if is_traced(mask) or len(gaps := np.flatnonzero(~mask)) > size // 8:
+        return None
+    return np.pad(gaps, (0, size // 8 - len(gaps)), constant_values=size)
+
+
 def take_gaps(data: Detrended) -> np.ndarray | None:
-    """Return `series_gaps`, or refuse a field whose exact likelihood is out of reach."""
-    gaps = series_gaps(data.shape, data.mask)
+    """Return `listed_gaps`, or refuse a field whose exact likelihood is out of reach."""
     cells = data.values.size
-    if gaps is None and cells > MAX_CELLS:
+    if cells > MAX_CELLS and series_gaps(data.shape, data.mask) is None:
         exception = (
             "a series, unless its gaps are many or traced" if len(data.shape) == 1 else "a series"
         )
@@ -51,7 +66,7 @@ def take_gaps(data: Detrended) -> np.ndarray | None:
             f"time grows with their cube, and the field has {cells:,}. The limit does not "
             f"hold for {exception}. Use fit or vecchia, or the less precise debiased_whittle"
         )
-    return gaps
+    return listed_gaps(data.shape, data.mask)
 
 
 class _Dense(NamedTuple):
@@ -61,10 +76,10 @@ class _Dense(NamedTuple):
         return dot(rows, self.inverse)
 
 
-class _Series(NamedTuple):
-    """The precision of the observed cells is a Schur complement in that of the whole series."""
+class _Complement(NamedTuple):
+    """The precision of the observed cells is a Schur complement in that of the whole lattice."""
 
-    whole: ToeplitzInverse
+    whole: ToeplitzInverse | CentrosymmetricInverse
     gaps: Array
     among_gaps: Array
 
@@ -72,8 +87,9 @@ class _Series(NamedTuple):
         solved = self.whole.times(rows)
         if not len(self.gaps):
             return solved
-        filled = dot(solved[:, self.gaps], self.among_gaps)
-        return solved - self.whole.times(jnp.zeros_like(rows).at[:, self.gaps].set(filled))
+        filled = dot(solved.at[:, self.gaps].get(mode="fill", fill_value=0), self.among_gaps)
+        spread = jnp.zeros_like(rows).at[:, self.gaps].set(filled, mode="drop")
+        return solved - self.whole.times(spread)
 
 
 def _places(shape: Shape, mask: Array | None) -> Array:
@@ -86,12 +102,17 @@ def _places(shape: Shape, mask: Array | None) -> Array:
     return places if mask is None else jnp.where(mask[:, None] & mask[None], places, places + count)
 
 
+def _look_up(table: Array, places: Array | None) -> Array:
+    return table.reshape(-1).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class ExactGaussian(Gaussian):
     """`rows` are the flat field and its regressors, with zero in the gaps.
 
-    A series may have its `gaps` listed, for Levinson's recursion. Else there are `places`.
+    If the `gaps` are listed, the whole lattice's matrix is inverted and then corrected for them. A
+    series takes Levinson's recursion for that, and so needs no `places`.
     """
 
     rows: Array
@@ -107,7 +128,9 @@ class ExactGaussian(Gaussian):
         rows = jnp.concatenate([data.values[None], data.observed(data.regressors)])
         mask = None if data.mask is None else data.mask.reshape(-1)
         shape = data.values.shape
-        places = _places(shape, mask) if gaps is None else None
+        places = None
+        if gaps is None or len(shape) > 1:
+            places = _places(shape, mask if gaps is None else None)
         return cls(rows.reshape(len(rows), -1), mask, gaps, places, data.nobs, shape, torus)
 
     def covariances(self, spectrum: ParametricSpectrum) -> Array:
@@ -116,19 +139,25 @@ class ExactGaussian(Gaussian):
     def range_status(self, spectrum: ParametricSpectrum) -> Array:
         return wrap_status(spectrum, self.shape, self.torus, by_precision(1e-3, 1e-5))
 
-    def invert(self, covariances: Array) -> tuple[Array, _Dense | _Series]:
+    def invert(self, covariances: Array) -> tuple[Array, _Dense | _Complement]:
         """Return the log-determinant and the precision."""
-        if self.gaps is not None:
+        if self.gaps is None:
+            white = jnp.arange(covariances.size) == covariances.size // 2
+            matrix = _look_up(jnp.append(covariances, white), self.places)
+            inverse, log_determinant = inverse_and_log_determinant(matrix)
+            return log_determinant, _Dense(inverse)
+        whole: ToeplitzInverse | CentrosymmetricInverse
+        if self.places is None:
             whole = invert_toeplitz(covariances[self.shape[0] - 1 :])
-            among_gaps, extra = jnp.zeros((0, 0)), jnp.zeros(())
-            if len(self.gaps):
-                among_gaps, extra = inverse_and_log_determinant(whole.block(self.gaps))
-            return whole.log_determinant + extra, _Series(whole, self.gaps, among_gaps)
-        white = jnp.arange(covariances.size) == covariances.size // 2
-        table = jnp.append(covariances, white)
-        matrix = table.at[self.places].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        inverse, log_determinant = inverse_and_log_determinant(matrix)
-        return log_determinant, _Dense(inverse)
+        else:
+            # Reversing every axis reverses the order of the cells, and changes no covariance.
+            top = self.places[: (len(self.places) + 1) // 2]
+            halves = (_look_up(covariances, side[:, : len(top)]) for side in (top, top[:, ::-1]))
+            whole = invert_centrosymmetric(*halves, len(self.places))
+        among_gaps, extra = jnp.zeros((0, 0)), jnp.zeros(())
+        if len(self.gaps):
+            among_gaps, extra = inverse_and_log_determinant(whole.block(self.gaps))
+        return whole.log_determinant + extra, _Complement(whole, self.gaps, among_gaps)
 
     def _observed(self, rows: Array) -> Array:
         return rows if self.mask is None else jnp.where(self.mask[None], rows, 0)

@@ -14,7 +14,12 @@ from jaxlattice.lattice.options import as_flag
 from jaxlattice.lattice.status import Status, first_failure
 from jaxlattice.models.model import Model, ParametricSpectrum
 from jaxlattice.models.ranges import Params
-from jaxlattice.numerics.linalg import dot, invert_positive, least_pivot
+from jaxlattice.numerics.linalg import (
+    dot,
+    inverse_and_log_determinant,
+    invert_positive,
+    least_pivot,
+)
 from jaxlattice.numerics.tracing import hoist_invariants
 from jaxlattice.optimize.derivative import solve
 from jaxlattice.optimize.estimate import RawEstimate
@@ -26,6 +31,9 @@ from jaxlattice.quasi_likelihood.covariance import interior_cumulant
 from jaxlattice.quasi_likelihood.objective import value_and_slopes
 from jaxlattice.trends.design import Design
 from jaxlattice.trends.least_squares import Detrended, Sample
+
+# Beyond so many terms of a trend, LAPACK inverts their moments far faster than a compiled loop.
+_MANY_TERMS = 128
 
 
 def take_restricted(restricted: bool | None, design: Design) -> bool:
@@ -63,18 +71,26 @@ class Regression(NamedTuple):
 def regress(terms: Terms, count: Array, restricted: bool) -> Regression:
     log_determinant, products = terms
     moments = products[1:, 1:]
-    cov = invert_positive(moments)[0]
+    # A user's own constant leaves a regressor that is zero.
+    real = jnp.diagonal(moments) > 0
+    if len(moments) > _MANY_TERMS:
+        cov, log_volume = inverse_and_log_determinant(moments + jnp.diag(~real).astype(float))
+        cov = jnp.where(real[:, None] & real[None], cov, 0)
+    else:
+        cov = invert_positive(moments)[0]
+        log_volume = _log_determinant(moments, real) if restricted and len(moments) else 0.0
+    if restricted:
+        log_determinant, count = log_determinant + log_volume, count - real.sum()
     shift = dot(cov, products[0, 1:])
-    if restricted and len(moments):
-        # A user's own constant leaves a regressor that is zero.
-        real = jnp.diagonal(moments) > 0
-        scale = lax.rsqrt(jnp.where(real, jnp.diagonal(moments), 1))
-        factor = whiteners((moments * jnp.outer(scale, scale))[..., None])[..., 0]
-        log_determinant -= 2 * jnp.log(jnp.where(real, jnp.diagonal(factor) * scale, 1)).sum()
-        count -= real.sum()
     return Regression(
         log_determinant, products[0, 0] - dot(shift, products[0, 1:]), count, shift, cov
     )
+
+
+def _log_determinant(moments: Array, real: Array) -> Array:
+    scale = lax.rsqrt(jnp.where(real, jnp.diagonal(moments), 1))
+    factor = whiteners((moments * jnp.outer(scale, scale))[..., None])[..., 0]
+    return -2 * jnp.log(jnp.where(real, jnp.diagonal(factor) * scale, 1)).sum()
 
 
 class Expansion(NamedTuple):
@@ -197,11 +213,12 @@ class GaussianProblem:
     ) -> RawEstimate:
         """Return the maximum, with the trend's generalised coefficients."""
         profile, unit = self.profile, self.profile.unit
+        nuggets = tuple(label in self.model.family.nuggets() for label in profile.layout.labels)
         vector, status = solve(
             self.objective,
             profile,
             starts,
-            search._replace(repairs_start=True),
+            search._replace(repairs_start=True, nuggets=nuggets),
             self.gaussian.count,
             self.value,
         )

@@ -77,6 +77,10 @@ class Cascade(Composite):
     def has_covariance(self) -> bool:
         return self.recursion_fn is not None
 
+    @property
+    def takes_traced_lags(self) -> bool:
+        return False
+
     def as_simulated(self) -> Family:
         return dataclasses.replace(self, recursion_fn=None)
 

@@ -72,6 +72,14 @@ class Composite(Family):
         return all(part.family.has_covariance for part in self.parts)
 
     @property
+    def takes_traced_lags(self) -> bool:
+        return self.has_covariance and all(part.family.takes_traced_lags for part in self.parts)
+
+    @property
+    def starts_from_field(self) -> bool:
+        return any(part.family.starts_from_field for part in self.parts)
+
+    @property
     def has_constraints(self) -> bool:
         return any(part.family.has_constraints for part in self.parts)
 
@@ -130,6 +138,15 @@ class Sum(Composite):
         if not all(part.family.scales() for part in self.parts):
             return ()
         return tuple(part.outer_name(name) for part in self.parts for name in part.family.scales())
+
+    def nuggets(self) -> tuple[str, ...]:
+        white = [part for part in self.parts if part.family.is_white]
+        # Where a likelihood has several maxima, long steps of the nugget end at a lower one too
+        # often. A step along a constraint does not keep a variance positive.
+        has_guesses = any(part.family.guesses for part in self.parts)
+        if len(self.parts) - len(white) > 1 or has_guesses or self.has_constraints:
+            return ()
+        return tuple(part.outer_name(name) for part in white for name in part.family.scales())
 
     def lags(self) -> tuple[Lag, ...]:
         return tuple(lag for part in self.parts for lag in part.family.lags())

@@ -141,6 +141,15 @@ class Family:
         return self.covariance_fn is not None or self.recursion_fn is not None
 
     @property
+    def takes_traced_lags(self) -> bool:
+        """Whether the covariance is a formula. A recursion or an FFT must know its longest lag."""
+        return self.covariance_fn is not None and self.recursion_fn is None
+
+    @property
+    def starts_from_field(self) -> bool:
+        return self.start is not None or self.guesses is not None
+
+    @property
     def has_constraints(self) -> bool:
         """Whether a search that stays within the ranges can still violate `valid`.
 
@@ -158,6 +167,10 @@ class Family:
         """Return parameters that together multiply the field by any number, if such are known."""
         is_free = self.scale and self.layout.ranges[self.scale] == Positive()
         return (str(self.scale),) if is_free else ()
+
+    def nuggets(self) -> tuple[str, ...]:
+        """Return the standard deviations of white noise whose search should follow the variance."""
+        return ()
 
     def lags(self) -> tuple[Lag, ...]:
         """Return the lags that the model is known to have coefficients for."""

@@ -27,8 +27,10 @@ from jaxlattice.optimize.scoring import (
     MANY,
     REACH,
     LocalQuadratic,
+    Nuggets,
     Objective,
     fisher_scoring,
+    on_log_scale,
     scoring_with_reach,
     takes_curvature,
 )
@@ -48,6 +50,7 @@ class Search(NamedTuple):
         stops_early: a run stops once it has nothing left to gain, because it is on its way to the
             end of a range, or to the minimum of an earlier start.
         follows_constraints: a run that the edge of the allowed region blocks goes on along it.
+        nuggets: the entries in which Fisher scoring steps along a variance.
     """
 
     optimizer: Optimizer | None = None
@@ -56,6 +59,7 @@ class Search(NamedTuple):
     repairs_start: bool = False
     stops_early: bool = False
     follows_constraints: bool = False
+    nuggets: Nuggets = ()
     # What a user's optimiser and `start` compute now, so that a change in them compiles anew.
     snapshot: Hashable = ()
 
@@ -122,12 +126,15 @@ def propose(
     free: Array,
     local: LocalQuadratic,
     value: Callable[[Array], Array],
+    nuggets: Nuggets = (),
 ) -> tuple[Array, optax.OptState]:
     """Return an optimiser's next step and state. `value` is the objective, for a line search."""
     extra: dict[str, object] = {"value": local.value, "grad": local.gradient, "value_fn": value}
     if takes_curvature(state):
         # optax's line searches refuse an extra argument that `value_fn` does not take.
         extra |= {"curvature": local.curvature, "value_fn": lambda free, curvature: value(free)}
+    if any(nuggets):
+        extra["nuggets"] = nuggets
     return optax.with_extra_args_support(optimizer).update(local.gradient, state, free, **extra)
 
 
@@ -148,6 +155,7 @@ class Descent:
         self.value = value or (lambda vector: objective(vector).value)
         self.scoring = search.optimizer is None
         self.stops_early = search.stops_early and self.scoring
+        self.nuggets = search.nuggets if self.scoring else ()
         self.optimizer = search.optimizer or scoring_with_reach(search.reach)
         self.has_curvature = self.scoring or takes_curvature(
             jax.eval_shape(self.optimizer.init, jnp.zeros(layout.size))
@@ -223,13 +231,15 @@ class Descent:
             valid = jnp.isfinite(value + gradient.sum())
         else:
             local, valid = self._expand(free)
-        step, state = propose(self.optimizer, last.state, free, local, self._value_or_infinity)
+        step, state = propose(
+            self.optimizer, last.state, free, local, self._value_or_infinity, self.nuggets
+        )
         point = _Point(
             free,
             value=local.value,
             noise=jnp.asarray(local.noise, free.dtype),
             decrement=last.decrement if self.gradients_only else local.decrement,
-            gain=jnp.abs(local.gradient * step).sum(),
+            gain=jnp.abs(local.gradient * on_log_scale(step, self.nuggets)).sum(),
             step=step,
             state=state,
             local=local._replace(noise=jnp.zeros(())),
@@ -238,7 +248,7 @@ class Descent:
 
     def _advance(self, loop: _Loop, earlier: Endpoint | None) -> _Loop:
         last, record = loop.point, loop.record
-        free = optax.apply_updates(last.free, loop.shrink * last.step)
+        free = optax.apply_updates(last.free, on_log_scale(loop.shrink * last.step, self.nuggets))
         begun = jnp.isfinite(last.value)
         if self.search.repairs_start:
             free = jnp.where(begun, free, _repaired_start(self.layout, free, loop.iteration))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -16,6 +17,11 @@ from jaxlattice.numerics.linalg import dot, invert_positive
 REACH = 2.0
 # With more parameters than this, work for each of them is what takes the time and the memory.
 MANY = 32
+# The longest step down of a nugget. It leaves a fiftieth of the variance, as one of `REACH` does.
+_NUGGET_REACH = 0.49
+
+# For each entry of a vector, whether it is the logarithm of a nugget's standard deviation.
+Nuggets = tuple[bool, ...]
 
 
 class LocalQuadratic(NamedTuple):
@@ -98,6 +104,7 @@ def _scale_by_curvature(reach: float) -> optax.GradientTransformationExtraArgs:
         params: optax.Params = None,
         *,
         curvature: Array | None = None,
+        nuggets: Nuggets = (),
         **_: object,
     ) -> tuple[optax.Updates, ScoringState]:
         if params is None or curvature is None or jnp.shape(curvature) != state.correction.shape:
@@ -106,28 +113,63 @@ def _scale_by_curvature(reach: float) -> optax.GradientTransformationExtraArgs:
                 f"with a matrix of shape {state.correction.shape} as the information"
             )
         gradient, unravel = ravel_pytree(updates)
-        step, state = _precondition(gradient, state, ravel_pytree(params)[0], curvature, reach)
+        vector = ravel_pytree(params)[0]
+        step, state = _precondition(gradient, state, vector, curvature, reach, nuggets)
         return unravel(step), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@jax.jit(static_argnames="reach")
+def on_log_scale(step: Array, nuggets: Nuggets) -> Array:
+    """Return the update for a step whose `nuggets` are half the relative change of a variance.
+
+    A covariance is linear in a nugget's variance. So the valley in which a nugget trades off with
+    other parameters is straight in that variance. On the log scale it bends, and a search creeps.
+    """
+    if not any(nuggets):
+        return step
+    return jnp.where(np.array(nuggets), jnp.log1p(2 * step) / 2, step)
+
+
+@jax.jit(static_argnames=("reach", "nuggets"))
 def _precondition(
-    gradient: Array, state: ScoringState, params: Array, curvature: Array, reach: float
+    gradient: Array,
+    state: ScoringState,
+    params: Array,
+    curvature: Array,
+    reach: float,
+    nuggets: Nuggets,
 ) -> tuple[Array, ScoringState]:
     moved, turned = params - state.params, gradient - state.gradient
+    flags, reaches = np.array(nuggets), jnp.asarray(reach)
+    if any(nuggets):
+        # Measure the last step, and the gradient before it, relative to the present variance.
+        growth = jnp.exp(2 * moved)
+        moved = jnp.where(flags, (1 - 1 / growth) / 2, moved)
+        turned = jnp.where(flags, gradient - state.gradient * growth, turned)
+        reaches = jnp.where(flags & (gradient > 0), _NUGGET_REACH, reach)
     guess = curvature + state.correction
     pushed = dot(guess, moved)
     expected, found = dot(moved, pushed), dot(moved, turned)
     secant = guess - jnp.outer(pushed, pushed) / expected + jnp.outer(turned, turned) / found
-    damping = jnp.diag(jnp.abs(gradient) / reach)
+    damping = jnp.diag(jnp.abs(gradient) / reaches)
     corrected, is_positive = invert_positive(secant + damping)
     # A secant says little about this point after a long step, and nothing after a null one.
     trusted = is_positive & (found > 0) & (expected > 0) & (dot(moved, curvature, moved) < 0.1)
     inverse = jnp.where(trusted, corrected, invert_positive(curvature + damping)[0])
     correction = jnp.where(trusted, secant - curvature, 0)
-    return dot(inverse, gradient), ScoringState(params, gradient, correction)
+    step = dot(inverse, gradient)
+    if any(nuggets):
+        step = _keeping_positive(step, inverse, flags)
+    return step, ScoringState(params, gradient, correction)
+
+
+def _keeping_positive(step: Array, inverse: Array, flags: np.ndarray) -> Array:
+    """Cut short the fall of a nugget that would pass zero, and let the other parameters follow."""
+    excess = jnp.where(flags, step - _NUGGET_REACH, 0)
+    worst = jnp.argmax(excess)
+    step -= inverse[worst] * jnp.where(excess[worst] > 0, excess[worst] / inverse[worst, worst], 0)
+    return jnp.where(flags, jnp.minimum(step, _NUGGET_REACH), step)
 
 
 def _clip_largest_entry(most: float) -> optax.GradientTransformation:
