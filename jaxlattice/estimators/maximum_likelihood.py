@@ -1,5 +1,6 @@
 """The exact Gaussian likelihood, for small lattices and long series."""
 
+import functools
 from typing import NamedTuple
 
 from jax import Array
@@ -26,6 +27,8 @@ from jaxlattice.statistics.interface import FieldStatistics
 
 _PADDING = {1: 8192, 2: 100, 3: 24}
 _MOST_STARTS = 6
+# Up to this length, a recursion fits a series in some hundredths of a second.
+_SHORT_SERIES = 1024
 
 
 def maximum_likelihood(
@@ -73,7 +76,14 @@ class Options(NamedTuple):
     search: Search
 
 
-@compile_estimator
+def _is_brief(
+    model: Model, data: FieldStatistics, gaps: Array | None, *_: object, **__: object
+) -> bool:
+    is_recursive = model.family.recursion_fn is not None and gaps is not None
+    return is_recursive and data.size <= _SHORT_SERIES
+
+
+@functools.partial(compile_estimator, is_brief=_is_brief)
 def maximize(
     model: Model,
     data: FieldStatistics,

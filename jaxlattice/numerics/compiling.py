@@ -86,6 +86,7 @@ def local_jit(
     static_argnums: int | tuple[int, ...] = (),
     static_argnames: tuple[str, ...] = (),
     runs_long: Callable[..., bool] | None = None,
+    is_brief: Callable[..., bool] | None = None,
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Return `jax.jit` for a function that users reach, or that takes a model or a spectrum.
 
@@ -93,7 +94,7 @@ def local_jit(
 
     A plain call is compiled with the options that need the least memory, which may slow large
     kernels down. `runs_long` takes the arguments of a call, and returns True if the speed of that
-    call matters more.
+    call matters more. `is_brief` returns True if the call takes no time beside its compilation.
     """
 
     def decorate(fn: Callable[..., T]) -> Callable[..., T]:
@@ -103,10 +104,10 @@ def local_jit(
         keyed.__name__ = fn.__name__
 
         @functools.cache
-        def jitted(platform: str | None) -> Callable[..., T]:
+        def jitted(platform: str | None, brief: bool) -> Callable[..., T]:
             names = (*static_argnames, "snapshots")
             return _on_any_mesh(
-                BoundedJit(keyed, static_argnums, names, lean_compilation(platform))
+                BoundedJit(keyed, static_argnums, names, lean_compilation(platform, brief))
             )
 
         @functools.wraps(fn)
@@ -115,7 +116,8 @@ def local_jit(
             nodes = jax.tree.leaves((arguments, keywords), has_code)
             snapshots = tuple(node.snapshot() for node in nodes if has_code(node))
             is_lean = in_plain_call() and not (runs_long and runs_long(*arguments, **keywords))
-            compiled = jitted(platform_of(nodes) if is_lean else None)
+            brief = is_lean and is_brief is not None and is_brief(*arguments, **keywords)
+            compiled = jitted(platform_of(nodes) if is_lean else None, brief)
             return compiled(*arguments, snapshots=snapshots, **keywords)
 
         return call

@@ -48,7 +48,7 @@ class BoundedJit(Generic[T]):
         fn: Callable[..., T],
         static_argnums: int | tuple[int, ...] = (),
         static_argnames: tuple[str, ...] = (),
-        compiler_options: dict[str, bool] | None = None,
+        compiler_options: dict[str, int] | None = None,
     ) -> None:
         self.fn, self.compiler_options = fn, compiler_options
         self.numbers = (static_argnums,) if isinstance(static_argnums, int) else static_argnums

@@ -45,14 +45,20 @@ def in_plain_call() -> bool:
     return get_opaque_trace_state() == outside
 
 
-def lean_compilation(platform: str | None) -> dict[str, bool] | None:
+def lean_compilation(platform: str | None, is_brief: bool = False) -> dict[str, int] | None:
     """Return the options that compile many small kernels in the least memory.
 
     In jaxlib 0.10 the CPU's older code generator needs a third as much, though large kernels may
     run at half the speed. Later releases have no such choice. Only an outer `jit` takes options.
+
+    If the work `is_brief`, its machine code is not optimised, which halves the time to compile it.
     """
-    has_older_generator = platform == "cpu" and jax.__version_info__[:2] == (0, 10)
-    return {"xla_cpu_use_fusion_emitters": False} if has_older_generator else None
+    options: dict[str, int] = {}
+    if platform == "cpu" and jax.__version_info__[:2] == (0, 10):
+        options["xla_cpu_use_fusion_emitters"] = False
+    if platform == "cpu" and is_brief:
+        options["xla_backend_optimization_level"] = 0
+    return options or None
 
 
 class Program:

@@ -81,13 +81,15 @@ def solve(
 
 
 def compile_estimator(
-    fn: Callable[..., R], runs_long: Callable[..., bool] | None = None
+    fn: Callable[..., R],
+    runs_long: Callable[..., bool] | None = None,
+    is_brief: Callable[..., bool] | None = None,
 ) -> Callable[..., R]:
     """Compile `fn(*arrays, options)`, whose last argument is static, and guard its derivatives."""
     # A transformation of the inner function is traced once, and its constants stay inside it.
     inner = local_jit(static_argnames=("options",))(fn)
 
-    @local_jit(static_argnames=("options",), runs_long=runs_long)
+    @local_jit(static_argnames=("options",), runs_long=runs_long, is_brief=is_brief)
     @functools.wraps(fn)
     def guarded(*arrays: PyTree, options: Hashable) -> R:
         return _isolate_failure(lambda: inner(*arrays, options=options))

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlattice.labels.alignment import align
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
@@ -158,4 +158,8 @@ def standard_regressors(design: Design, shape: Shape) -> tuple[Array, ...]:
     if design.covariates:
         return design.covariates
     terms = list(polynomial_terms(design.kind, shape).values())
-    return standardize(jnp.stack(terms), True, tuple(range(1, len(shape) + 1))) if terms else ()
+    if not terms:
+        return ()
+    # Otherwise the compiler would evaluate all that follows from them, a cell at a time.
+    columns = lax.optimization_barrier(jnp.stack(terms))
+    return standardize(columns, True, tuple(range(1, len(shape) + 1)))
