@@ -9,7 +9,7 @@ from jaxlattice.estimators import maximum_likelihood as exact
 from jaxlattice.estimators import vecchia
 from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.estimators.vecchia import default_neighbours, is_heavy, plan_neighbours
-from jaxlattice.gaussian.exact import MAX_CELLS, series_gaps
+from jaxlattice.gaussian.exact import MAX_CELLS, listed_gaps, series_gaps
 from jaxlattice.gaussian.problem import (
     GaussianProblem,
     take_restricted,
@@ -28,7 +28,7 @@ from jaxlattice.numerics.linalg import (
     dot,
     invert_positive,
 )
-from jaxlattice.numerics.progress import Announce
+from jaxlattice.numerics.progress import Announce, part_of
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.penalty import Penalty, with_penalty
@@ -134,9 +134,9 @@ def _exact(
     search: Search,
     announce: Announce,
 ) -> Fit:
-    announce("maximising the exact likelihood")
-    gaps = series_gaps(data.shape, data.detrended.mask)
-    if gaps is None and data.size > 600:
+    announce("maximising the exact likelihood", 0)
+    gaps = listed_gaps(data.shape, data.detrended.mask)
+    if data.size > 600 and series_gaps(data.shape, data.detrended.mask) is None:
         # Each step of a large dense fit is expensive, so one good start replaces three rough ones.
         given = pilot_fit(model, data, given)
     options = exact.Options(torus, restricted, search)
@@ -153,26 +153,30 @@ def _checked_vecchia(
     search: Search,
     announce: Announce,
 ) -> Fit:
-    announce("a pilot fit")
+    announce("a pilot fit", 0)
     start = pilot = pilot_fit(model, data, given)
     count = first = default_neighbours(data.shape)
-    plan = vecchia.plan_fit(model, data, pilot, count, torus, announce)
+    fitting = part_of(announce, 0.1, 0.7)
+    plan = vecchia.plan_fit(model, data, pilot, count, torus, fitting)
     while True:
         options = vecchia.Options(restricted, search)
-        result = vecchia.maximize(model, data, plan, start, options, announce)
+        result = vecchia.maximize(model, data, plan, start, options, fitting)
         if _known(is_sound(result.status)) is False:
             move, check = jnp.zeros(()), "none, since the status is not OK"
             break
-        announce(f"checking against {2 * count} neighbours")
+        announce(f"checking against {2 * count} neighbours", 0.7)
         most = _CHECK_WORK // (2 * count + 1) ** 3
         wider = plan_neighbours(model, data, pilot, 2 * count, torus, most)
         check = f"against {2 * count} neighbours"
         if wider.sampled:
             check += ", on a sample of cells"
-        move = _move(*lax.stop_gradient((model, data, wider, result.params)), count, restricted)
+        arrays = lax.stop_gradient((model, vecchia.data_for(wider, data), wider, result.params))
+        move = _move(*arrays, count, restricted, wider.sampled)
         if (_known(move) or 0) <= _NOTABLE or count == 4 * first:
             break
-        plan = vecchia.plan_fit(model, data, pilot, 2 * count, torus, announce)
+        # A fit with twice the neighbours takes several times as long as all before it.
+        fitting = part_of(announce, 0.2, 0.7)
+        plan = vecchia.plan_fit(model, data, pilot, 2 * count, torus, fitting)
         if not _affordable(plan):
             break
         count, start = 2 * count, lax.stop_gradient(flat(result.params))
@@ -189,7 +193,7 @@ def _checked_vecchia(
 
 def _affordable(plan: VecchiaPlan) -> bool:
     """Return whether a refit is worth its time, and would use all the cells."""
-    work = int((plan.sizes > 0).sum()) * (plan.window.neighbours + 1) ** 3
+    work = int((plan.sizes > 0).sum()) * (plan.neighbours + 1) ** 3
     return work <= _REFIT_WORK and not plan.sampled
 
 
@@ -201,19 +205,22 @@ def _move(
     params: Params,
     count: int,
     restricted: bool,
+    is_sample: Array | bool,
 ) -> Array:
     """Return the most that a scoring step on `wider` moves a parameter, in standard errors."""
     gaussian = wider.prepare(data.detrended)
 
-    def score(neighbours: Array | int) -> tuple[Array, Array]:
+    def score(neighbours: Array) -> tuple[Array, Array]:
         narrowed = gaussian.with_neighbours(neighbours)
         return GaussianProblem(model, narrowed, data.unit, restricted).score(params)
 
-    if wider.sampled:
-        # A sample's score is not zero even with the fit's own neighbours, so that is taken off.
-        scores, informations = lax.map(score, jnp.array([count, wider.window.neighbours]))
-        pull, information = scores[1] - scores[0], informations[1]
-    else:
-        pull, information = score(wider.window.neighbours)
+    def add(turn: Array, before: tuple[Array, Array]) -> tuple[Array, Array]:
+        gradient, information = score(jnp.where(turn == 0, count, wider.neighbours))
+        return gradient - before[0], information
+
+    # A sample's score is not zero even with the fit's own neighbours, so that is taken off.
+    size = model.layout.size
+    zeros = jnp.zeros(size), jnp.zeros((size, size))
+    pull, information = lax.fori_loop(jnp.where(is_sample, 0, 1), 2, add, zeros)
     cov = invert_positive(information)[0]
     return (jnp.abs(dot(cov, pull)) * lax.rsqrt(jnp.diagonal(cov))).max()

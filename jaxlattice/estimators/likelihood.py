@@ -84,7 +84,9 @@ def likelihood(
         pilot: Params = {}
         if needs_pilot(model, data.shape):
             pilot = pilot_fit(model, data, {})
-        plan = plan_neighbours(model, data, pilot, default_neighbours(data.shape), torus)
+        count = default_neighbours(data.shape)
+        # The padding would slow down every evaluation.
+        plan = plan_neighbours(model, data, pilot, count, torus, may_pad=False)
         if plan.sampled:
             warn(
                 f"the gaps make so many patterns that this is the likelihood of a sample of "

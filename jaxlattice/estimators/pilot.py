@@ -27,6 +27,8 @@ def pilot_fit(model: Model, data: FieldStatistics, initial: Params) -> Params:
     products = data.lagged_products(_short_lags(model, data.shape)) if is_open else None
     search = take_search(model, data.sample.values.shape, None, 25)
     search = search._replace(follows_constraints=model.family.has_constraints)
+    if data.can_flatten and not model.family.starts_from_field:
+        data = data.flattened()
     return _pilot_fit(*lax.stop_gradient((model, data, initial, products)), search)
 
 

@@ -1,6 +1,7 @@
 """The likelihood of Vecchia (1988), in the order of Guinness (2018), for any number of cells."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlattice.estimators.pilot import pilot_fit
-from jaxlattice.gaussian.ordering import Window, choose_window, is_series
+from jaxlattice.gaussian.ordering import choose_window, is_series
 from jaxlattice.gaussian.patterns import rank_by_correlation
 from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
+from jaxlattice.gaussian.tables import WindowTables, window_tables
 from jaxlattice.gaussian.vecchia import VecchiaPlan, listed_covariances
 from jaxlattice.inference.report import report
 from jaxlattice.inference.result import Estimator, Fit, of_a_sample
@@ -23,7 +25,7 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import likelihood_tori
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.progress import Announce, stages
+from jaxlattice.numerics.progress import Announce, is_interactive, part_of, stages
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.numerics.unstable import in_plain_call
 from jaxlattice.optimize.derivative import compile_estimator
@@ -96,10 +98,10 @@ def vecchia(
     torus = next(likelihood_tori(model.family, data.shape, False, padding))
     given = take_initial(model, initial)
     with progress("vecchia", data.size) as announce:
-        announce("a pilot fit")
-        pilot = pilot_fit(model, data, given)
-        plan = plan_fit(model, data, pilot, count, torus, announce)
-        result = maximize(model, data, plan, pilot, options, announce)
+        announce("a pilot fit", 0)
+        pilot, rest = pilot_fit(model, data, given), part_of(announce, 0.15, 1)
+        plan = plan_fit(model, data, pilot, count, torus, rest)
+        result = maximize(model, data, plan, pilot, options, rest)
     return report(result, data)
 
 
@@ -109,8 +111,8 @@ class Options(NamedTuple):
 
 
 def progress(title: str, cells: int) -> contextlib.AbstractContextManager[Announce]:
-    # A small fit spends its first seconds compiling, which is no news.
-    delay = 2.0 if cells >= 100_000 else 30.0
+    # A small field spends its first seconds compiling, which is not worth a line in a log.
+    delay = 2.0 if cells >= 10_000 or is_interactive() else 30.0
     return stages(title, delay if in_plain_call() else None)
 
 
@@ -122,7 +124,7 @@ def plan_fit(
     torus: Shape,
     announce: Announce,
 ) -> VecchiaPlan:
-    announce(f"finding {count} neighbours of each cell")
+    announce(f"finding {count} neighbours of each cell", 0)
     return plan_neighbours(model, data, pilot, count, torus, MOST_WEIGHTS // max(count + 1, 31))
 
 
@@ -132,10 +134,13 @@ def maximize(
     plan: VecchiaPlan,
     start: Params,
     options: Options,
-    announce: Announce,
+    announce: Announce | None = None,
 ) -> Fit:
-    announce(f"maximising the likelihood with {plan.window.neighbours} neighbours")
-    result = _fit(model, data, plan, start, options=options)
+    if announce:
+        announce(f"maximising the likelihood with {plan.neighbours} neighbours", 0.15)
+    result = _fit(model, data_for(plan, data), plan, start, options=options)
+    trend = dataclasses.replace(result.trend, names=data.design.names(data.shape))
+    result = dataclasses.replace(result, shape=data.shape, trend=trend)
     if in_plain_call():
         result.status.block_until_ready()
     if not plan.sampled:
@@ -144,11 +149,15 @@ def maximize(
     return of_a_sample(result, f"{cells:,} cells, since the gaps make too many patterns")
 
 
+def data_for(plan: VecchiaPlan, data: FieldStatistics) -> FieldStatistics:
+    return data.flattened() if plan.is_padded else data
+
+
 def is_heavy(
     model: Model, data: FieldStatistics, plan: VecchiaPlan, *_: object, **__: object
 ) -> bool:
     """Return whether a call's factorisations take longer than compiling them."""
-    return len(plan.sizes) * (plan.window.neighbours + 1) ** 3 > 2.4e8
+    return len(plan.sizes) * (plan.neighbours + 1) ** 3 > 2.4e8
 
 
 @functools.partial(compile_estimator, runs_long=is_heavy)
@@ -163,7 +172,7 @@ def _fit(
     estimate = estimate._replace(
         status=first_failure(estimate.status, gaussian.season_status(spectrum))
     )
-    count, restricted = plan.window.neighbours, options.restricted
+    count, restricted = plan.neighbours, options.restricted
     details = [("Neighbours", str(count)), describe_likelihood_errors(model, data.size)]
     return make_fit(
         Estimator.VECCHIA, details, model, data, estimate, restricted=restricted, neighbours=count
@@ -191,20 +200,25 @@ def plan_neighbours(
     count: int,
     torus: Shape,
     most_patterns: float = math.inf,
+    may_pad: bool = True,
 ) -> VecchiaPlan:
     """Rank the candidates by the pilot fit, and group the cells as far as the mask is known."""
-    shape = data.shape
+    shape, family = data.shape, model.family
+    # A filter's residuals, whose kurtosis enters the errors, need the cells in their places.
+    padded = may_pad and data.can_flatten and family.takes_traced_lags and not family.transfer_fn
+    if padded:
+        torus = (1,) * len(shape)
     share = 1.0 if is_traced(data.count) else float(data.count) / data.size
     window = choose_window(shape, count, share, model.family.lags(), bool(model.family.poles))
     ranking = None
     if needs_pilot(model, shape):
-        ranking = _rank(*lax.stop_gradient((model, pilot)), window, torus)
-    return data.vecchia_plan(window, ranking, torus, most_patterns)
+        ranking = _rank(*lax.stop_gradient((model, pilot)), window_tables(window, padded), torus)
+    return data.vecchia_plan(window, ranking, torus, most_patterns, padded)
 
 
-@local_jit(static_argnums=(2, 3))
-def _rank(model: Model, pilot: Params, window: Window, torus: Shape) -> Array:
+@local_jit(static_argnums=3)
+def _rank(model: Model, pilot: Params, window: WindowTables, torus: Shape) -> Array:
     profile = Profile(model, jnp.ones(()))
     spectrum = profile.spectrum(profile.profile_layout.pack(pilot))
-    covariances = listed_covariances(spectrum, window.candidates.lags, torus)
+    covariances = listed_covariances(spectrum, window.lags, torus)
     return rank_by_correlation(window, covariances / covariances[0])

@@ -2,9 +2,9 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,7 +20,9 @@ from jaxlattice.models.define import from_covariance
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Magnitude, Positive
 from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.numerics.platforms import default_device
 from jaxlattice.numerics.progress import Announce
+from jaxlattice.numerics.threads import count_cores, on_threads
 from jaxlattice.optimize.loop import Search
 from jaxlattice.statistics.covariances import variogram
 from jaxlattice.statistics.interface import FieldStatistics
@@ -163,9 +165,11 @@ def _period(series: np.ndarray) -> float | None:
 
 def fit_candidates(
     listed: list[Candidate], field: FieldStatistics, announce: Announce
-) -> Iterator[Fit]:
+) -> list[Fit]:
     """Maximise Vecchia's likelihood of each, on the cells of the commonest patterns."""
     ndim, options = len(field.shape), vecchia.Options(take_restricted(None, field.design), _SEARCH)
+
+    announce("fitting candidates", 0)
 
     def plan_for(model: Model, start: dict[str, Array]) -> VecchiaPlan:
         for most in _PATTERNS, 4 * _PATTERNS:
@@ -176,22 +180,30 @@ def fit_candidates(
         return plan
 
     # Above one dimension the nearest cells serve all candidates, which saves compiling a ranking.
-    shared = plan_for(white_noise(ndim), {}) if ndim > 1 else None
-    for candidate in listed:
-        announce(f"fitting the candidate '{candidate.name}'")
+    shared = plan_for(exponential(ndim), {}) if ndim > 1 else None
+    is_double, device = jax.enable_x64.value, default_device()
+
+    def prepare(candidate: Candidate) -> tuple[Candidate, dict[str, Array], VecchiaPlan]:
         start = candidate.model.layout.take(candidate.start)
         plan = shared or plan_for(candidate.model, start)
-        if candidate.coarse:
-            plan = plan.coarse()
-        result = vecchia.maximize(candidate.model, field, plan, start, options, _silent)
+        return candidate, start, plan.coarse() if candidate.coarse else plan
+
+    def fit(job: tuple[Candidate, dict[str, Array], VecchiaPlan]) -> Fit:
+        candidate, start, plan = job
+        with jax.enable_x64(is_double), jax.default_device(device):
+            result = vecchia.maximize(candidate.model, field, plan, start, options)
         if plan.sampled or candidate.coarse:
             kind = "every second cell's lattice" if candidate.coarse else "the whole lattice"
             result = of_a_sample(result, f"{int(plan.sizes.sum()):,} cells of {kind}")
-        yield result
+        return result
 
-
-def _silent(stage: str) -> None:
-    pass
+    # Long fits start early, each beside one of another formula, so that both compile at once.
+    order = sorted(range(len(listed)), key=lambda k: min(2 * (len(listed) - 1 - k), 2 * k + 1))
+    jobs, fits = (prepare(listed[k]) for k in order), {}
+    for k, result in zip(order, on_threads(fit, jobs, count_cores(len(listed))), strict=True):
+        fits[k] = result
+        announce("fitting candidates", len(fits) / len(listed))
+    return [fits[k] for k in range(len(listed))]
 
 
 def stretched_copies(fit: Fit) -> dict[str, Spectrum]:

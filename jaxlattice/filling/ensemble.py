@@ -1,6 +1,5 @@
 """`fill` with no model: fit the candidates, test them on hidden cells, and pool them."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +14,17 @@ from jaxlattice.filling.candidates import (
 )
 from jaxlattice.filling.holdout import hidden_patches, holdout_windows
 from jaxlattice.filling.pooling import (
-    CandidatePredictions,
     choose_weights,
-    needed_candidates,
     pool,
     predict_by_each,
 )
+from jaxlattice.filling.race import run_race
 from jaxlattice.filling.result import CandidateScore, FillReport
 from jaxlattice.inference.result import Fit
 from jaxlattice.kriging.patches.covariances import CovarianceTables
-from jaxlattice.kriging.patches.equations import HostField, Moments
+from jaxlattice.kriging.patches.equations import HostField, Moments, PatchEquations
 from jaxlattice.kriging.patches.fields import Excerpt, PatchField, PatchPlan
-from jaxlattice.kriging.patches.layout import Patch, thinned_level
+from jaxlattice.kriging.patches.layout import thinned_level
 from jaxlattice.kriging.patches.solver import choose_sizes
 from jaxlattice.kriging.scores import Scores
 from jaxlattice.kriging.trend import TrendEstimate
@@ -34,9 +32,11 @@ from jaxlattice.lattice.status import FIRST_ERROR, Status
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.chunks import is_large
 from jaxlattice.numerics.platforms import one_blas_thread
-from jaxlattice.numerics.progress import Announce
+from jaxlattice.numerics.progress import Announce, part_of
 from jaxlattice.statistics.interface import FieldStatistics
 
+# The fits' share of the time that learning takes.
+_FITTING_SHARE = 0.7
 _NOT_CALIBRATED = (
     "The trend has many terms, and was fitted to the hidden cells too. So the scores flatter, and "
     "the variances are the models' own."
@@ -59,8 +59,8 @@ class PooledKriging(NamedTuple):
     log_weights: np.ndarray
     calibration: Calibration
 
-    def predict(self, data: HostField, tables: CovarianceTables, patch: Patch) -> Moments:
-        pooled = pool(predict_by_each(data, tables, self.trends, patch), self.log_weights)
+    def predict(self, equations: PatchEquations) -> Moments:
+        pooled = pool(predict_by_each(equations, self.trends), self.log_weights)
         return Moments(pooled.mean, self.calibration.variance(pooled.components))
 
 
@@ -82,27 +82,17 @@ def fit_ensemble(
     windows = holdout_windows(patch_field)
     if not windows:
         raise ValueError("the data are too far apart to try candidates on them; pass a model")
-    members = _fit_members(field, windows, time_axis, announce)
+    members = _fit_members(field, windows, time_axis, part_of(announce, 0, _FITTING_SHARE))
     spectra = [member.spectrum for member in members]
     tables = CovarianceTables(spectra, field.shape, lean=patch_field.lean_tables)
     trends = [_slopes(member.fit, windows[0].data) for member in members]
     sizes = choose_sizes(tables).sizes
+    patches = list(hidden_patches(windows, sizes, field.shape))
+    race = run_race(tables, trends, patches, int(field.count), part_of(announce, _FITTING_SHARE, 1))
+    kept, (predictions, truth, effective_size) = race.kept, race.trial
 
-    announce("cross-validation")
-    by_patch, truths = [], []
-    for data, patch in hidden_patches(windows, sizes):
-        by_patch.append(predict_by_each(data, tables, trends, patch))
-        truths.append(data.values[*patch.targets])
-    predictions, truth = CandidatePredictions.joined(by_patch), np.concatenate(truths)
-    # The errors in one patch count as one, and so do those of ten cells, or ten by ten.
-    effective_size = min(len(by_patch), int(field.count) / 10 ** min(len(field.shape), 2))
-
-    kept = list(range(len(members)))
-    if is_large(field.shape):
-        # Every member costs as much as a kriging of the field.
-        kept = needed_candidates(predictions, truth, effective_size)
-    log_weights = choose_weights(predictions.only(kept), truth, effective_size)
-    pooled = pool(predictions.only(kept), log_weights)
+    log_weights = choose_weights(predictions, truth, effective_size)
+    pooled = pool(predictions, log_weights)
     errors = truth - pooled.mean
     if has_many_terms(field):
         calibration, remark = AS_MODELLED, _NOT_CALIBRATED
@@ -111,8 +101,12 @@ def fit_ensemble(
 
     mean_weights = np.zeros(len(members))
     mean_weights[kept] = pooled.weights.mean(1)
+    entries = tuple(
+        CandidateScore(member.name, weight, scores, None if member.is_copy else member.fit)
+        for member, weight, scores in zip(members, mean_weights.tolist(), race.scores, strict=True)
+    )
     report = FillReport(
-        _candidate_scores(members, predictions, truth, mean_weights),
+        entries,
         Scores.of(errors, np.sqrt(calibration.variance(pooled.components))),
         is_pooled=True,
         remark=remark,
@@ -130,10 +124,9 @@ def _fit_members(
     time_axis: int | None,
     announce: Announce,
 ) -> list[_Member]:
-    announce("choosing candidates")
     with_gaps = [np.where(data.observed, data.values, np.nan) for data, _ in windows]
     listed = candidates(field, with_gaps, time_axis)
-    fits = list(fit_candidates(listed, field, announce))
+    fits = fit_candidates(listed, field, announce)
     # A fit on the boundary, as with no nugget, predicts as well as any. The hidden cells judge.
     members = [
         _Member(candidate.name, fit.spectrum, fit)
@@ -153,24 +146,6 @@ def _slopes(fit: Fit, data: HostField) -> TrendEstimate[np.ndarray]:
     coefficients = np.asarray(fit.trend.coefficients, float)
     cov = np.asarray(fit.trend.cov, float)
     return TrendEstimate(coefficients * units, cov * np.outer(units, units))
-
-
-def _candidate_scores(
-    members: Sequence[_Member],
-    predictions: CandidatePredictions,
-    truth: np.ndarray,
-    weights: np.ndarray,
-) -> tuple[CandidateScore, ...]:
-    columns = zip(members, weights.tolist(), predictions.means, predictions.variances, strict=True)
-    return tuple(
-        CandidateScore(
-            member.name,
-            weight,
-            Scores.of(truth - mean, np.sqrt(variance)),
-            None if member.is_copy else member.fit,
-        )
-        for member, weight, mean, variance in columns
-    )
 
 
 def _farthest_gap(field: PatchField, windows: list[Excerpt]) -> float:

@@ -31,7 +31,7 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.chunks import is_chunked, is_large
 from jaxlattice.numerics.precision import working_dtype
-from jaxlattice.numerics.progress import Announce
+from jaxlattice.numerics.progress import Announce, part_of
 from jaxlattice.numerics.tracing import require_plain_call
 from jaxlattice.statistics.interface import FieldStatistics
 from jaxlattice.tiles.field import TiledField
@@ -41,6 +41,8 @@ from jaxlattice.trends.design import Design
 
 # A model whose 95% intervals cover less than this of a few hundred hidden cells gets a warning.
 _POOR_COVERAGE, _ENOUGH_CELLS = 0.8, 300
+# So many cells are filled in the time that it takes to fit and test the candidates.
+_LEARNING_CELLS = 60_000
 
 
 @functools.partial(accepts_tiles, narrowed=with_fits_in_precision)
@@ -188,8 +190,12 @@ def _by_candidates(gaps: Gaps[Predictions]) -> Outcome[Predictions]:
     if time_axis is not None:
         time_axis -= gaps.grid.shape[:time_axis].count(1)
     with progress("fill", gaps.statistics.size) as announce:
-        ensemble = fit_ensemble(gaps.statistics, gaps.patch_field, time_axis, announce)
-        return Outcome(gaps.by_patches(ensemble.plan, announce), ensemble.report, "patches")
+        # Learning takes about as long for any field. Tiles are filled later, with their own bar.
+        filled = gaps.wanted_count if gaps.statistics.is_in_memory else 0
+        share = _LEARNING_CELLS / (_LEARNING_CELLS + filled)
+        learning, filling = part_of(announce, 0, share), part_of(announce, share, 1)
+        ensemble = fit_ensemble(gaps.statistics, gaps.patch_field, time_axis, learning)
+        return Outcome(gaps.by_patches(ensemble.plan, filling), ensemble.report, "patches")
 
 
 def _by_one_model(

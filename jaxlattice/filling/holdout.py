@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlattice.kriging.cross_validation import folds_like_gaps
 from jaxlattice.kriging.patches.equations import HostField
-from jaxlattice.kriging.patches.fields import Excerpt, PatchField
+from jaxlattice.kriging.patches.fields import Excerpt, PatchField, PatchPlan, solve_patches
 from jaxlattice.kriging.patches.layout import (
     Patch,
     PatchLayout,
@@ -15,12 +15,16 @@ from jaxlattice.kriging.patches.layout import (
     block_counts,
     thinned_level,
 )
+from jaxlattice.kriging.scores import Scores
 from jaxlattice.lattice.boxes import Box, fitting_sides, middle_box
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.chunks import is_large, tile_cells
+from jaxlattice.numerics.platforms import one_blas_thread
 
-# Patches are taken until there are this many, a third at most from one set of holes.
-_PATCHES, _MOST_FOLDS = 480, 12
+# Patches are taken until there are this many. Beside filling a large field, more cost little.
+_PATCHES, _PATCHES_IF_LARGE = 192, 480
+# The sets of holes in a whole field, or in each window of a large one.
+_FEWEST_FOLDS, _FEWEST_IF_LARGE, _MOST_FOLDS = 6, 3, 12
 _WINDOWS = 8
 # A window of a sparse field is enlarged until this share of a usual one's cells are observed.
 _LEAST_SHARE = 1 / 64
@@ -71,19 +75,35 @@ def _window_boxes(wanted: np.ndarray, observed: np.ndarray, shape: Shape) -> lis
 
 
 def hidden_patches(
-    windows: Sequence[Excerpt], sizes: PatchSizes
+    windows: Sequence[Excerpt], sizes: PatchSizes, shape: Shape
 ) -> Iterator[tuple[HostField, Patch]]:
     """Yield patches of observed cells, hidden like the gaps, each with the data that it is from."""
     rng = np.random.default_rng(0)
+    most, folds = (
+        (_PATCHES_IF_LARGE, _FEWEST_IF_LARGE) if is_large(shape) else (_PATCHES, _FEWEST_FOLDS)
+    )
     # A long season makes for large patches, of which fewer will do.
-    most = _PATCHES // max(sizes.neighbours // 320, 1) // max(len(windows), 1)
+    most = most // max(sizes.neighbours // 320, 1) // max(len(windows), 1)
     for data, gaps in windows:
         left = most
         for hidden, rest in folds_like_gaps(gaps, data.observed, _MOST_FOLDS):
             layout = PatchLayout(rest, hidden, sizes._replace(overlap=0))
             boxes = layout.boxes()
-            for number in rng.permutation(len(boxes))[: min(max(most // 3, 1), left)]:
+            for number in rng.permutation(len(boxes))[: min(max(most // folds, 1), left)]:
                 yield data, layout.patch(boxes[number])
                 left -= 1
             if not left:
                 break
+
+
+@one_blas_thread()
+def score_plan(plan: PatchPlan, field: PatchField) -> Scores | None:
+    """Return how a plan predicts hidden cells, or None if none can be hidden."""
+    sizes = plan.sizes._replace(neighbours=plan.neighbours)
+    patches = list(hidden_patches(holdout_windows(field), sizes, field.shape))
+    if not patches:
+        return None
+    found = [moments for _, moments in solve_patches(plan.predictor.predict, plan.tables, patches)]
+    mean, variance = np.concatenate(found, 1)
+    truth = np.concatenate([data.values[*patch.targets] for data, patch in patches])
+    return Scores.of(truth - mean, np.sqrt(variance))

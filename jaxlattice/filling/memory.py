@@ -1,5 +1,6 @@
 """The gaps of a field in memory, as `fill` sees them."""
 
+import contextlib
 import dataclasses
 import functools
 
@@ -7,24 +8,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlattice.filling.holdout import score_plan
 from jaxlattice.filling.holes import Where, choose_gaps
 from jaxlattice.filling.outliers import WildCells, wild_cells
 from jaxlattice.filling.result import Filled, FillReport, NormalPredictions, Outcome
 from jaxlattice.filling.transforms import Transform, lognormal_cautions
+from jaxlattice.gaussian.exact import MAX_CELLS
 from jaxlattice.kriging.arguments import take_design
 from jaxlattice.kriging.cross_validation import validate_like_gaps
 from jaxlattice.kriging.methods import krige_cells
 from jaxlattice.kriging.patches.equations import HostField, Moments
 from jaxlattice.kriging.patches.fields import MemoryPatchField, PatchPlan
+from jaxlattice.kriging.patches.solver import plan_kriging
+from jaxlattice.kriging.patches.trend_sample import CollinearError
 from jaxlattice.kriging.problem import Options
 from jaxlattice.kriging.result import report_status
-from jaxlattice.kriging.scores import scores_of
+from jaxlattice.kriging.scores import Scores, scores_of
 from jaxlattice.labels.alignment import as_grid
 from jaxlattice.labels.grid import Grid
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field, take_field
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.spectrum import Spectrum
+from jaxlattice.models.torus import TooFarError
 from jaxlattice.numerics.platforms import one_blas_thread
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.statistics.in_memory import MemoryStatistics
@@ -106,14 +112,20 @@ class MemoryGaps:
         found = krige_cells(spectrum, field.about_zero(), design, Options(), self.wanted)
         status = Status(int(found.status))
         report_status(status)
-        scores = None
-        if field.count > 1 and (
-            checked := validate_like_gaps(spectrum, field, design, self.wanted)
-        ):
-            scores = scores_of(checked)
+        scores = self._scores(spectrum) if field.count > 1 else None
         mean = np.asarray(found.mean, float) + float(field.offset)
         predictions = Moments(mean, np.asarray(found.variance, float))
         return Outcome(predictions, FillReport(scores=scores), found.method, status)
+
+    def _scores(self, spectrum: Spectrum) -> Scores | None:
+        """Score a spectrum on some patches, which costs far less than kriging the field again."""
+        if self.field.size > MAX_CELLS:
+            with contextlib.suppress(CollinearError, TooFarError):
+                plan, status = plan_kriging(spectrum, self.patch_field, Options())
+                if status == Status.OK:
+                    return score_plan(plan, self.patch_field)
+        checked = validate_like_gaps(spectrum, self.field, self.design, self.wanted)
+        return None if checked is None else scores_of(checked)
 
     def assemble(self, outcome: Outcome[Moments]) -> Filled:
         grid, scale, report = self.grid, self.scale, outcome.report

@@ -11,9 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxlattice.kriging.patches.covariances import CovarianceTables
-from jaxlattice.kriging.patches.equations import HostField, PatchEquations
-from jaxlattice.kriging.patches.layout import Patch
+from jaxlattice.kriging.patches.equations import PatchEquations
 from jaxlattice.kriging.trend import TrendEstimate
 
 # Real cells are not as independent as a model says, so those nearby count as only so many.
@@ -56,15 +54,12 @@ class CandidatePredictions(NamedTuple):
 
 
 def predict_by_each(
-    data: HostField,
-    tables: CovarianceTables,
-    trends: Sequence[TrendEstimate[np.ndarray]],
-    patch: Patch,
+    equations: PatchEquations, trends: Sequence[TrendEstimate[np.ndarray]]
 ) -> CandidatePredictions:
     """Krige a patch by every candidate, each with its own local level."""
-    equations = PatchEquations.of(data, tables, patch)
+    patch = equations.patch
     solutions = [
-        equations.solve(number, trend, local_mean=data.has_constant)
+        equations.solve(number, trend, local_mean=equations.has_constant)
         for number, trend in enumerate(trends)
     ]
     means, variances, innovations, log_variances = map(np.array, zip(*solutions, strict=True))
@@ -128,6 +123,14 @@ def choose_weights(
         return value, effective_size * slopes + 2 * _PENALTY * log_weights
 
     return scipy.optimize.minimize(loss, np.zeros(len(errors)), jac=True, method="L-BFGS-B").x
+
+
+def weighty_candidates(
+    predictions: CandidatePredictions, truth: np.ndarray, effective_size: float, least: float
+) -> list[int]:
+    """Return the numbers of the candidates whose mean weight in the pool is at least `least`."""
+    pooled = pool(predictions, choose_weights(predictions, truth, effective_size))
+    return np.flatnonzero(pooled.weights.mean(1) >= least).tolist()
 
 
 def needed_candidates(

@@ -22,7 +22,10 @@ Predictions = TypeVar("Predictions")
 
 
 class CandidateScore(NamedTuple):
-    """A candidate, its mean weight at the hidden cells, and its scores there."""
+    """A candidate, its mean weight at the hidden cells, and its scores there.
+
+    A candidate that was dropped early was scored on fewer cells, as its scores say.
+    """
 
     name: str
     weight: float
@@ -115,7 +118,15 @@ class Filled(Prediction):
             heading += f", and left {report.left:,}"
         lines = [f"{heading}.", *_wrap(report.remark)]
         if report.scores:
-            rows = [(entry.name, f"{entry.weight:.2f}", entry.scores) for entry in report.entries]
+            is_early = lambda scores: scores and scores.cells < report.scores.cells
+            rows = [
+                (
+                    entry.name,
+                    "dropped" if is_early(entry.scores) else f"{entry.weight:.2f}",
+                    entry.scores,
+                )
+                for entry in report.entries
+            ]
             if report.is_pooled:
                 rows.append(("pooled", "", report.scores))
             table = [[name, weight, *scores.texts()] for name, weight, scores in rows if scores]
@@ -123,6 +134,8 @@ class Filled(Prediction):
                 f"Scores on {report.scores.cells:,} cells, hidden in the shapes of the gaps:",
                 *align([["candidate", "weight", *SCORE_NAMES], *table]),
             ]
+            if early := [scores.cells for _, _, scores in rows if scores and is_early(scores)]:
+                lines.append(f"Those dropped were scored on {early[0]:,} of these cells.")
         for entry in report.entries:
             if entry.fit is not None:
                 values = describe_params(entry.fit.model.fixed | entry.fit.params)

@@ -43,6 +43,14 @@ class Groups:
     distinct: bool = dataclasses.field(metadata=STATIC)
 
 
+class Room(NamedTuple):
+    """The least lengths of the arrays in `Groups`, which more fields share the longer they are."""
+
+    cells: int = 0
+    groups: int = 64
+    common: int = 0
+
+
 def capacity(count: int, least: int = 64) -> int:
     """Return the first power of two that holds `count`."""
     return max(least, 1 << (count - 1).bit_length())
@@ -91,6 +99,7 @@ def group_cells(
     width: int,
     most: float = math.inf,
     any_ranking: bool = False,
+    least: Room | None = None,
 ) -> Groups:
     """Group the observed cells by their patterns.
 
@@ -99,7 +108,7 @@ def group_cells(
         most: the most groups. Beyond it the rarest are left out, at the finest levels first.
         any_ranking: group only cells whose whole windows look alike, as a traced ranking needs.
     """
-    mask = np.ones(window.shape, bool) if mask is None else mask
+    mask, least = np.ones(window.shape, bool) if mask is None else mask, least or Room()
     kinds = []
     for kind in reversed(range(len(window.candidates.levels))):
         _, sizes, cells = group_kind(window, ranking, mask, kind, any_ranking=any_ranking)
@@ -118,17 +127,17 @@ def group_cells(
     is_loose = np.repeat(numbers >= common, sizes)
     loose_groups = np.repeat(numbers, np.where(numbers >= common, sizes, 0))
 
-    slots = capacity(common, 16) if common else 0
+    slots = max(capacity(common, 16) if common else 0, min(least.common, room // 16))
     lengths = -(-sizes[order[:common]] // RUN)
-    runs: Any = np.full((_run_capacity(mask.size, slots), RUN), -1, np.int32)
+    runs: Any = np.full((_run_capacity(max(mask.size, least.cells), slots), RUN), -1, np.int32)
     for group, run in zip(order[:common], np.cumsum(lengths) - lengths, strict=True):
         runs[run:].reshape(-1)[: sizes[group]] = cells[firsts[group] :][: sizes[group]]
 
     def padded(values: np.ndarray, length: int, blank: int) -> Any:
         return np.pad(values.astype(np.int32), (0, length - len(values)), constant_values=blank)
 
-    groups = capacity(len(sizes))
-    loose = capacity(len(loose_groups), 2 * groups if common else 64)
+    groups = capacity(len(sizes), least.groups)
+    loose = capacity(len(loose_groups), max(2 * groups if common else 64, least.cells))
     return Groups(
         padded(cells[firsts[order]], groups, 0),
         padded(sizes[order], groups, 0),

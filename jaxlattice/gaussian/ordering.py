@@ -10,17 +10,15 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlattice.lattice.lags import strides
 from jaxlattice.lattice.options import Lag, Shape
 
 # The window holds this many cells for each neighbour, so gaps seldom leave too few.
-_CELLS_PER_NEIGHBOUR = 16
+CELLS_PER_NEIGHBOUR = 16
 # Seasons up to this length are within the window of a series.
 _SERIES_WINDOW = 1024
 
@@ -82,14 +80,6 @@ class Window(NamedTuple):
     def candidates(self) -> Candidates:
         return _candidates(self)
 
-    def kinds(self, places: tuple[Array, ...]) -> Array:
-        """Return the kinds of the cells with these indices."""
-        top, classes = int(self.candidates.levels[-1]), 2 ** len(self.shape) - 1
-        bits: Any = functools.reduce(jnp.bitwise_or, places) | (1 << top)
-        level = jnp.bitwise_count((bits & -bits) - 1).astype(bits.dtype)
-        parity = sum(((index >> level) & 1) << axis for axis, index in enumerate(places[::-1]))
-        return level * classes + jnp.where(level == top, 0, parity - 1)
-
 
 def choose_window(
     shape: Shape,
@@ -99,7 +89,7 @@ def choose_window(
     long_memory: bool = False,
 ) -> Window:
     """Return a window that holds `count` earlier observed cells, if the gaps are scattered."""
-    doublings = np.clip(math.ceil(math.log2(2 / _CELLS_PER_NEIGHBOUR / observed_share)), 0, 5)
+    doublings = np.clip(math.ceil(math.log2(2 / CELLS_PER_NEIGHBOUR / observed_share)), 0, 5)
     seasons = tuple(sorted({lag for lag in lags if max(map(abs, lag)) > 3}))
     return Window(
         shape, min(count, math.prod(shape) - 1), 2 ** int(doublings), seasons, long_memory
@@ -124,7 +114,7 @@ def _with_seasons(
 @functools.lru_cache(maxsize=32)
 def _candidates(window: Window) -> Candidates:
     shape, ndim = window.shape, len(window.shape)
-    size = _CELLS_PER_NEIGHBOUR * window.neighbours * window.spread
+    size = CELLS_PER_NEIGHBOUR * window.neighbours * window.spread
     # A series has one level: in its natural order an autoregression is exact. But that order
     # forgets a long memory, and the trend's errors would be far too small.
     in_order = is_series(shape) and not window.long_memory

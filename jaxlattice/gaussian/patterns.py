@@ -1,5 +1,6 @@
 """Each cell's neighbours: the first observed ones in a ranking of its kind's candidates."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -7,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.gaussian.ordering import Window
-from jaxlattice.lattice.lags import strides
+from jaxlattice.gaussian.tables import WindowTables
 from jaxlattice.numerics.linalg import dot, least_pivot
 from jaxlattice.numerics.platforms import materialize
 
@@ -18,15 +18,15 @@ ABSENT = 2**29
 _ALWAYS = 12
 
 
-def rank_by_correlation(window: Window, correlations: Array) -> Array:
+def rank_by_correlation(window: WindowTables, correlations: Array) -> Array:
     """Return each kind's candidates in order, led by those that predict the cell best.
 
     Each pick lowers the conditional variance most, given the picks before it. Correlation alone
     would pick a whole line along the stronger axis, where two cells say it all. The field is given
     a little noise, so that a cell that could stand in for a missing one counts for something.
     """
-    candidates = window.candidates
-    index = np.arange(candidates.real.shape[1])
+    index = np.arange(window.real.shape[1])
+    preference = 1 - jnp.asarray(index, float) / window.width / 10
 
     def rank(numbers: Array, real: Array, start: Array) -> Array:
         with_all = lambda number: correlations[start + jnp.abs(numbers - number)]
@@ -37,9 +37,7 @@ def rank_by_correlation(window: Window, correlations: Array) -> Array:
             factor, cross, variances, places = state
             gains = cross**2 / variances
             # Among equal gains, and gains that are only rounding, the nearer cell wins.
-            gains = jnp.fmax(gains, 1e-6 * noise) * (
-                1 - jnp.asarray(index / len(index) / 10, float)
-            )
+            gains = jnp.fmax(gains, 1e-6 * noise) * preference
             open_ = real & (places >= window.neighbours)
             best = jnp.where(step < _ALWAYS, step, jnp.argmax(jnp.where(open_, gains, -1)))
             root = lax.rsqrt(variances[best])
@@ -60,9 +58,7 @@ def rank_by_correlation(window: Window, correlations: Array) -> Array:
         )
         return jnp.argsort(lax.fori_loop(0, window.neighbours, pick, state)[-1]).astype(jnp.int32)
 
-    return jax.vmap(rank)(
-        *map(jnp.asarray, (candidates.numbers, candidates.real, candidates.starts))
-    )
+    return jax.vmap(rank)(*map(jnp.asarray, (window.numbers, window.real, window.starts)))
 
 
 class Patterns(NamedTuple):
@@ -83,7 +79,7 @@ class Patterns(NamedTuple):
 
 
 def find_patterns(
-    window: Window,
+    window: WindowTables,
     ranking: Array | None,
     mask: Array | None,
     cells: Array,
@@ -94,23 +90,25 @@ def find_patterns(
 
     If their `kinds` are given, `mask` may be a tile of the lattice thinned by 2**`thinning`.
     """
-    shape, candidates = window.shape if mask is None else mask.shape, window.candidates
-    along_axes = np.moveaxis(candidates.offsets >> thinning, -1, 0)
-    tables = [candidates.real, candidates.numbers, *along_axes]
-    tables = list(map(jnp.asarray, tables))
+    sides = list(window.sides if kinds is None or mask is None else np.int32(mask.shape))
+    strides = [math.prod(sides[axis + 1 :]) for axis in range(len(sides))]
+    along_axes = jnp.moveaxis(window.offsets >> thinning, -1, 0)
+    tables = list(map(jnp.asarray, [window.real, window.numbers, *along_axes]))
     if ranking is not None:
         tables = materialize([jnp.take_along_axis(table, ranking, 1) for table in tables])
     real, numbers, *offsets = tables
-    steps: Any = sum(
-        offset * np.int32(stride) for offset, stride in zip(offsets, strides(shape), strict=True)
-    )
+    steps: Any = sum(offset * stride for offset, stride in zip(offsets, strides, strict=True))
 
     def one(item: tuple[Array, Array | None]) -> Patterns:
         cell, kind = item
-        places = jnp.unravel_index(cell, shape)
+        # No index is negative, and without their signs these take far fewer steps to compile.
+        places = [
+            lax.rem(lax.div(cell, jnp.asarray(stride, cell.dtype)), jnp.asarray(side, cell.dtype))
+            for stride, side in zip(strides, sides, strict=True)
+        ]
         kind = window.kinds(places) if kind is None else kind
         usable = real[kind]
-        for place, offset, side in zip(places, offsets, shape, strict=True):
+        for place, offset, side in zip(places, offsets, sides, strict=True):
             usable &= (place + offset[kind] >= 0) & (place + offset[kind] < side)
         if mask is not None:
             usable &= mask.reshape(-1).at[cell + steps[kind]].get(mode="clip")
@@ -118,7 +116,7 @@ def find_patterns(
         take = lambda table, blank: jnp.append(
             table.at[kind, chosen].get(mode="fill", fill_value=blank), np.int32(0)
         )
-        return Patterns(take(numbers, ABSENT), take(steps, 0), jnp.asarray(candidates.starts)[kind])
+        return Patterns(take(numbers, ABSENT), take(steps, 0), jnp.asarray(window.starts)[kind])
 
     return lax.map(one, (cells, kinds), batch_size=np.gcd(len(cells), 256).item())
 

@@ -7,6 +7,7 @@ evaluation costs a small factorisation for each pattern, however many cells ther
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -21,16 +22,17 @@ from jaxlattice.gaussian.groups import Groups, coarse_groups
 from jaxlattice.gaussian.ordering import Window
 from jaxlattice.gaussian.patterns import ABSENT, Patterns, find_patterns, merge_equal
 from jaxlattice.gaussian.problem import Expansion, Gaussian, Terms, bordered, regress
+from jaxlattice.gaussian.tables import WindowTables
 from jaxlattice.lattice.aliases import PyTree
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.models.torus import perturbed_shifts
 from jaxlattice.numerics.lanes import any_lane
-from jaxlattice.numerics.levinson import invert_toeplitz
+from jaxlattice.numerics.levinson import prediction_filter
 from jaxlattice.numerics.linalg import dot, least_pivot
 from jaxlattice.numerics.platforms import with_size
-from jaxlattice.numerics.tracing import STATIC
+from jaxlattice.numerics.tracing import LOOSE, STATIC, register_with_loose_fields
 from jaxlattice.trends.least_squares import Detrended
 
 # The runs that are summed at once.
@@ -73,21 +75,29 @@ class VecchiaGaussian(Gaussian):
     loose: Array
     loose_patterns: Array
     count: Array
+    tables: WindowTables
     has_constant: bool = dataclasses.field(metadata=STATIC)
-    window: Window = dataclasses.field(metadata=STATIC)
     torus: Shape = dataclasses.field(metadata=STATIC)
     sums_eps: float = dataclasses.field(default=0.0, metadata=STATIC)
 
     @classmethod
     def of(
-        cls, data: Detrended, ranking: Array | None, groups: Groups, window: Window, torus: Shape
+        cls,
+        data: Detrended,
+        ranking: Array | None,
+        groups: Groups,
+        tables: WindowTables,
+        torus: Shape,
     ) -> "VecchiaGaussian":
         """Find the patterns, and make the one pass over the data."""
         columns = data.values[None]
         if data.columns is not None:
             columns = jnp.concatenate([columns, data.columns])
         columns = columns.reshape(len(columns), -1)
-        patterns = find_patterns(window, ranking, data.mask, groups.members)
+        find = functools.partial(find_patterns, tables, ranking, data.mask)
+        in_chunks = lambda chunk: _in_used_chunks(find, groups.members, groups.sizes > 0, chunk)
+        count = len(groups.sizes)
+        patterns = with_size(in_chunks, cpu=math.gcd(256, count), default=math.gcd(4096, count))
         places, sizes = jnp.arange(len(groups.sizes)), groups.sizes
         if not groups.distinct:
             patterns, places = merge_equal(patterns, sizes > 0)
@@ -102,27 +112,28 @@ class VecchiaGaussian(Gaussian):
             groups.loose,
             places[groups.loose_groups],
             sizes.sum().astype(float),
+            tables,
             len(data.weights) > 0,
-            window,
             torus,
         )
 
     def with_neighbours(self, count: Array | int) -> "VecchiaGaussian":
         """Return the likelihood of the same cells, given only their first `count` neighbours."""
-        index = np.arange(self.window.neighbours + 1)
-        kept = (index < count) | (index == self.window.neighbours)
+        index = np.arange(self.tables.neighbours + 1)
+        kept = (index < count) | (index == self.tables.neighbours)
         numbers = jnp.where(kept[None], self.patterns.numbers, ABSENT)
         return dataclasses.replace(self, patterns=self.patterns._replace(numbers=numbers))
 
     def covariances(self, spectrum: ParametricSpectrum) -> Array:
-        return listed_covariances(spectrum, self.window.candidates.lags, self.torus)
+        return listed_covariances(spectrum, self.tables.lags, self.torus)
 
     def range_status(self, spectrum: ParametricSpectrum) -> Array:
         if spectrum.has_covariance:
             return jnp.int32(0)
         # As in `wrap_errors`, the change that a shift makes measures the wrap-around.
-        lags = self.window.candidates.lags
-        lags = lags[:, (self.window.shape > np.abs(lags).T).all(1)]
+        lags, window = self.tables.lags, self.tables.window
+        assert window is not None
+        lags = lags[:, (window.shape > np.abs(lags).T).all(1)]
         found, *turned = (
             spectrum.family.listed_covariances(lags, self.torus, shifts, spectrum.flat_params)
             for shifts in [(0.5,) * len(lags), *perturbed_shifts(len(lags), 0.5)]
@@ -132,18 +143,17 @@ class VecchiaGaussian(Gaussian):
 
     def season_status(self, spectrum: ParametricSpectrum) -> Array:
         """Return whether, along some axis, a cell leans on one too far away to be a neighbour."""
-        shape, candidates = self.window.shape, self.window.candidates
-        reaches = np.abs(candidates.offsets[candidates.levels == 0]).max((0, 1))
-        largest = jnp.zeros(())
-        for axis, reach in enumerate(reaches.tolist()):
-            length = min(shape[axis], max(400, 3 * reach))
-            if length > reach + 1 and not spectrum.family.isotropic:
-                lags = np.outer(np.arange(len(shape)) == axis, np.arange(length))
-                line = listed_covariances(spectrum, lags, self.torus)
-                # Without a little noise, a smooth field has large weights at every lag.
-                weights = invert_toeplitz(line.at[0].multiply(1.01)).column
-                largest = jnp.fmax(largest, jnp.abs(weights[reach + 1 :] / weights[0]).max())
-        return failed_if(largest > 0.2, Status.APPROXIMATE)
+        if spectrum.family.isotropic:
+            return jnp.int32(0)
+        tables, length = self.tables, max(self.tables.lines)
+        steps = [np.minimum(np.arange(length), line - 1) for line in tables.lines]
+        lags = np.hstack(list(map(np.outer, np.eye(len(steps), dtype=int), steps)))
+        lines = listed_covariances(spectrum, lags, self.torus).reshape(len(steps), length)
+        orders = jnp.minimum(tables.sides, np.array(tables.lines)) - 1
+        # Without a little noise, a smooth field has large weights at every lag.
+        weights = jax.vmap(prediction_filter)(lines.at[:, 0].multiply(1.01), orders)
+        is_beyond = np.arange(length)[None] > tables.reaches[:, None]
+        return failed_if((is_beyond & (jnp.abs(weights) > 0.2)).any(), Status.APPROXIMATE)
 
     def terms(self, covariances: Array) -> Terms:
         variance = covariances[0]
@@ -257,6 +267,12 @@ def _over_chunks(work: Callable[..., T], arrays: tuple[PyTree, ...], used: Array
     return lax.map(step, (any_lane(split(used).any(1)), jax.tree.map(split, arrays)))
 
 
+def _in_used_chunks(work: Callable[[Array], T], items: Array, used: Array, chunk: int) -> T:
+    """Return `work(items)`, which has a row for each item."""
+    parts = _over_chunks(work, (items,), used, chunk)
+    return jax.tree.map(lambda part: lax.collapse(part, 0, 2), parts)
+
+
 def cell_rows(columns: Array, cells: Array, steps: Array) -> Array:
     """Return the rows of these cells, and zeros for the padding."""
     values = columns.at[:, cells[..., None] + steps].get(mode="clip")
@@ -281,7 +297,10 @@ def _grams(columns: Array, groups: Groups, steps: Array) -> Array:
     @jax.checkpoint
     def add(total: Array, job: tuple[Array, Array]) -> tuple[Array, None]:
         runs, owners = job
-        return total.at[owners].add(run_grams(columns, runs, steps[owners])), None
+        added = lambda total: total.at[owners].add(run_grams(columns, runs, steps[owners]))
+        # Skipping the padding would make an accelerator wait at every step.
+        if_used = lambda total: lax.cond(runs.max() >= 0, added, lambda total: total, total)
+        return lax.platform_dependent(total, cpu=if_used, default=added), None
 
     # A running sum of a million terms would lose half the digits of float32, so it has two stages.
     jobs = len(groups.runs) // _RUNS
@@ -297,9 +316,18 @@ def _grams(columns: Array, groups: Groups, steps: Array) -> Array:
 class VecchiaPlan(abc.ABC):
     """The cells in groups that share a pattern of neighbours. It is a pytree."""
 
-    window: Window
-    # Whether some observed cells are in no group.
+    tables: WindowTables
+    # Whether some observed cells are in no group. Compiled code does not know.
     sampled: bool
+
+    @property
+    def neighbours(self) -> int:
+        return self.tables.neighbours
+
+    @property
+    def is_padded(self) -> bool:
+        """Whether the plan is for the `flattened` field, and serves fields of many shapes."""
+        return self.tables.window is None
 
     @property
     @abc.abstractmethod
@@ -315,23 +343,25 @@ class VecchiaPlan(abc.ABC):
         """Return the plan for only the cells whose indices are all even."""
 
 
-@jax.tree_util.register_dataclass
+@register_with_loose_fields
 @dataclasses.dataclass(frozen=True)
 class GroupedCells(VecchiaPlan):
     """The plan for a field in memory. Compiled code sums it, so the sums have derivatives."""
 
     ranking: Array | None
     groups: Groups
-    window: Window = dataclasses.field(metadata=STATIC)
+    tables: WindowTables
     torus: Shape = dataclasses.field(metadata=STATIC)
-    sampled: bool = dataclasses.field(metadata=STATIC)
+    sampled: bool = dataclasses.field(default=False, metadata=LOOSE)
 
     @property
     def sizes(self) -> Array:
         return self.groups.sizes
 
     def prepare(self, data: Detrended) -> VecchiaGaussian:
-        return VecchiaGaussian.of(data, self.ranking, self.groups, self.window, self.torus)
+        return VecchiaGaussian.of(data, self.ranking, self.groups, self.tables, self.torus)
 
     def coarse(self) -> "GroupedCells":
-        return dataclasses.replace(self, groups=coarse_groups(self.groups, self.window.shape))
+        return dataclasses.replace(
+            self, groups=coarse_groups(self.groups, tuple(self.tables.sides))
+        )

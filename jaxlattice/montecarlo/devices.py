@@ -1,7 +1,6 @@
 """Which devices run a study, and how many replications each takes at once."""
 
 import math
-import os
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax.sharding import Mesh
 
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.platforms import default_device, platform_of
+from jaxlattice.numerics.threads import count_cores
 from jaxlattice.numerics.unstable import Program, in_plain_call
 
 # The size of a batch's largest array on a CPU, where batches are fastest if they stay in the cache.
@@ -109,5 +109,4 @@ def count_threads(program: Program, devices: Devices) -> int:
     if devices.platform != "cpu" or devices.mesh is not None or operations & _LAPACK:
         return 1
     # XLA runs most of a small batch on one core, so each core gets two of its own.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return 2 * min(cores or 1, 16)
+    return 2 * count_cores(16)

@@ -1,9 +1,7 @@
 """Compiled batches of a traced replication, on any number of devices."""
 
-import collections
 import functools
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +19,7 @@ from jaxlattice.montecarlo.devices import (
     round_size,
 )
 from jaxlattice.numerics.program_cache import BoundedJit
+from jaxlattice.numerics.threads import on_threads
 from jaxlattice.numerics.unstable import Program, lean_compilation
 
 
@@ -165,7 +164,11 @@ class HostRunner:
         """Yield the start, stop and results of each batch, in order."""
         starts = range(first, count, self.size)
         numbers = (self._numbers(start, count) for start in starts)
-        found = self._on_threads(numbers) if self.threads else map(self._run, numbers)
+        found = (
+            on_threads(self._run, numbers, self.threads)
+            if self.threads
+            else map(self._run, numbers)
+        )
         for start, results in zip(starts, found, strict=True):
             stop = min(start + self.size, count)
             yield start, stop, [leaf[: stop - start] for leaf in results]
@@ -180,17 +183,3 @@ class HostRunner:
             # On another thread `jit` would miss the caller's context, and trace again without it.
             return jax.device_get(self.compiled(*self.inputs, numbers))
         return jax.device_get(self.batch(*self._arguments(numbers)))
-
-    def _on_threads(self, batches: Iterator[Array | np.ndarray]) -> Iterator[list[np.ndarray]]:
-        """Yield the batches' results in order, while the next few are already running."""
-        waiting: collections.deque[Future[list[np.ndarray]]] = collections.deque()
-        pool = ThreadPoolExecutor(self.threads)
-        try:
-            for numbers in batches:
-                waiting.append(pool.submit(self._run, numbers))
-                if len(waiting) > 2 * self.threads:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)

@@ -88,6 +88,20 @@ def invert_toeplitz(covariances: Array) -> ToeplitzInverse:
     those are only rounding, no higher order changes anything, and the recursion stops. So a series
     with a short memory costs its length times that memory, and any other the square of its length.
     """
+    predictor = _best_predictor(covariances, len(covariances) - 1)
+    order, forward, _, variance, log_determinant = predictor
+    variance = jnp.where(jnp.isfinite(covariances).all(), variance, jnp.nan)
+    return ToeplitzInverse(
+        forward[0] / variance, log_determinant + (len(covariances) - order) * jnp.log(variance)
+    )
+
+
+def prediction_filter(covariances: Array, order: Array | int) -> Array:
+    """Return the weights of the error in predicting a value from `order` earlier ones."""
+    return _best_predictor(covariances, order).forward[0]
+
+
+def _best_predictor(covariances: Array, most: Array | int) -> _Predictor:
     size = len(covariances)
     lags = jnp.arange(size)
     rounding = 4 * jnp.finfo(covariances.dtype).eps * covariances[0]
@@ -95,7 +109,8 @@ def invert_toeplitz(covariances: Array) -> ToeplitzInverse:
     def unfinished(state: _Predictor) -> Array:
         weights, error_covariances = state.forward
         largest = jnp.where(lags > state.order, jnp.abs(error_covariances), 0).max()
-        return (largest > rounding * jnp.abs(weights).sum()) & (state.variance > 0)
+        is_notable = largest > rounding * jnp.abs(weights).sum()
+        return is_notable & (state.variance > 0) & (state.order < most)
 
     def raise_order(state: _Predictor) -> _Predictor:
         order, forward, backward, variance, log_determinant = state
@@ -111,11 +126,7 @@ def invert_toeplitz(covariances: Array) -> ToeplitzInverse:
 
     first = jnp.stack([(lags == 0).astype(covariances.dtype), covariances])
     state = _Predictor(0, first, first, covariances[0], jnp.zeros(()))
-    order, forward, _, variance, log_determinant = lax.while_loop(unfinished, raise_order, state)
-    variance = jnp.where(jnp.isfinite(covariances).all(), variance, jnp.nan)
-    return ToeplitzInverse(
-        forward[0] / variance, log_determinant + (size - order) * jnp.log(variance)
-    )
+    return lax.while_loop(unfinished, raise_order, state)
 
 
 @invert_toeplitz.defjvp

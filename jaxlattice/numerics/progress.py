@@ -5,14 +5,16 @@ import os
 import select
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TextIO, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TextIO, TypeVar
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
 T = TypeVar("T")
-Announce = Callable[[str], None]
+# Takes the name of the stage that is running, and the share of the whole work that is done.
+Announce = Callable[[str, float], None]
 
 
 class ErrorStream:
@@ -57,30 +59,62 @@ def progress_bar(items: Iterable[object] | None = None, /, **options: Any) -> "t
     """Return a bar on the error stream, with tqdm's options."""
     from tqdm import tqdm
 
-    return tqdm(items, file=ErrorStream(), dynamic_ncols=_is_interactive(), **options)
+    return tqdm(items, file=ErrorStream(), dynamic_ncols=is_interactive(), **options)
+
+
+class _Stage(NamedTuple):
+    """What was announced last, and how many seconds had passed then."""
+
+    name: str
+    share: float
+    elapsed: float
+
+    def describe(self, elapsed: float) -> str:
+        text = f"{self.name}, {self.share:.0%} done"
+        # What is left goes at the pace so far. A stage that overruns leaves no estimate.
+        left = self.elapsed / self.share - elapsed if self.share else 0
+        if left < 1:
+            return text
+        return f"{text}, about {f'{left:.0f} s' if left < 120 else f'{left / 60:.0f} min'} left"
+
+
+def part_of(announce: Announce, start: float, end: float) -> Announce:
+    """Return `announce` for a part of the work, which lies between two shares of the whole."""
+    return lambda name, share: announce(name, start + share * (end - start))
+
+
+def announced(items: Sequence[T], name: str, announce: Announce) -> Iterator[T]:
+    for number, item in enumerate(items):
+        announce(name, number / len(items))
+        yield item
 
 
 @contextlib.contextmanager
 def stages(title: str, delay: float | None) -> Iterator[Announce]:
-    """Show the current stage and the elapsed time on the error stream.
+    """Show the current stage, the share that is done and the time left on the error stream.
 
-    The context yields a function that takes the name of each new stage. The line appears after
-    `delay` seconds, or never if that is None. Compiled code makes no callback, so a separate thread
-    updates the time.
+    The line appears after `delay` seconds, or never if that is None. Compiled code makes no
+    callback, so a separate thread updates the time.
     """
-    names: list[str] = []
-    finished = threading.Event()
+    began, finished = time.monotonic(), threading.Event()
+    stage = _Stage("starting", 0, 0)
+
+    def announce(name: str, share: float) -> None:
+        nonlocal stage
+        stage = _Stage(name, share, time.monotonic() - began)
 
     def tick() -> None:
         if finished.wait(delay):
             return
         with progress_bar(bar_format="{desc} [{elapsed}]", desc=title, leave=False) as line:
             line.start_t -= delay
+            shown = None
             while True:
-                text = f"{title}, step {len(names)}: {''.join(names[-1:])}"
-                # A log keeps every line that a terminal would overwrite.
-                if text != line.desc or _is_interactive():
-                    line.set_description_str(text)
+                # A log keeps every line that a terminal would overwrite, so it gets few.
+                news = stage.name, int(10 * stage.share)
+                if news != shown or is_interactive():
+                    line.set_description_str(f"{title}: {stage.describe(time.monotonic() - began)}")
+                    shown = news
                 if finished.wait(0.5):
                     return
 
@@ -88,7 +122,7 @@ def stages(title: str, delay: float | None) -> Iterator[Announce]:
     if delay is not None:
         clock.start()
     try:
-        yield names.append
+        yield announce
     finally:
         finished.set()
         if delay is not None:
@@ -99,7 +133,7 @@ def stages(title: str, delay: float | None) -> Iterator[Announce]:
 def with_progress_bar(items: Sequence[T], title: str, unit: str) -> Iterable[T]:
     """Return the items, with a bar on a terminal or in a notebook once they take five seconds."""
     return progress_bar(
-        items, desc=title, unit=unit, delay=5, leave=False, disable=not _is_interactive()
+        items, desc=title, unit=unit, delay=5, leave=False, disable=not is_interactive()
     )
 
 
@@ -109,13 +143,13 @@ def tile_progress(title: str, total: int) -> Iterator[Callable[[], object]]:
 
     If the error stream goes to a log, the bar is written only twice a minute.
     """
-    pause = 0.2 if _is_interactive() else 30.0
+    pause = 0.2 if is_interactive() else 30.0
     options = {"delay": max(pause, 2), "mininterval": pause, "maxinterval": pause, "miniters": 1}
     with progress_bar(desc=title, total=total, unit="tile", leave=False, **options) as bar:
         yield bar.update
 
 
-def _is_interactive() -> bool:
+def is_interactive() -> bool:
     try:
         return "ipykernel" in sys.modules or sys.stderr.isatty()
     except (AttributeError, ValueError):

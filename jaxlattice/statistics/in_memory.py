@@ -2,15 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.gaussian.groups import group_cells, single_cells
+from jaxlattice.gaussian.groups import Room, group_cells, single_cells
 from jaxlattice.gaussian.ordering import Window
+from jaxlattice.gaussian.tables import window_tables
 from jaxlattice.gaussian.vecchia import GroupedCells, VecchiaPlan, row_width
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.field import Field
@@ -18,6 +19,7 @@ from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.models.model import Model
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.tracing import LOOSE, evaluate_now, is_traced, register_with_loose_fields
+from jaxlattice.numerics.unstable import in_plain_call
 from jaxlattice.quasi_likelihood.problem import WhittleProblem
 from jaxlattice.spectral.neighbourhoods import LagMoments, Neighbourhoods
 from jaxlattice.spectral.pairs import (
@@ -32,6 +34,12 @@ from jaxlattice.statistics.signatures import Signature, field_signature
 from jaxlattice.trends.design import Design
 from jaxlattice.trends.least_squares import Detrended, Sample, detrend, make_trend
 from jaxlattice.trends.result import Trend
+
+# The length of a flattened field, and the most terms of a trend that are worth padding to it.
+_FLAT_CELLS, _FLAT_TERMS = 2**16, 16
+# The room for patterns: in a complete field, where at most some can occur, and in any other.
+_FEW_PATTERNS, _SOME_PATTERNS, _MANY_PATTERNS = 2**11, 2**12, 2**14
+_COMMON_PATTERNS = 2**8
 
 
 @register_with_loose_fields
@@ -89,21 +97,43 @@ class MemoryStatistics(FieldStatistics):
         count = evaluate_now(lambda: _complete_cells(self.detrended.mask, lags))
         return None if count is None else int(count)
 
+    @property
+    def can_flatten(self) -> bool:
+        return in_plain_call() and self.size <= _FLAT_CELLS and self.terms <= _FLAT_TERMS
+
+    def flattened(self) -> Self:
+        def flat(array: Array | np.ndarray) -> Any:
+            rows = np.reshape(array, (*array.shape[: -len(self.shape)], self.size))
+            return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, _FLAT_CELLS - self.size)])
+
+        data, design = jax.device_get((self.detrended, self.design))
+        detrended = self.detrended._replace(
+            values=flat(data.values),
+            mask=flat(np.ones(self.shape, bool) if data.mask is None else data.mask),
+            columns=None if data.columns is None else flat(data.columns),
+        )
+        covariates = design.covariates and (flat(design.covariates[0]), *design.covariates[1:])
+        return type(self)(detrended, dataclasses.replace(design, covariates=covariates, known=None))
+
     def vecchia_plan(
-        self, window: Window, ranking: Array | None, torus: Shape, most_patterns: float
+        self, window: Window, ranking: Array | None, torus: Shape, most: float, padded: bool
     ) -> VecchiaPlan:
-        mask = self.detrended.mask
+        mask, tables = self.detrended.mask, window_tables(window, padded)
         if mask is not None and is_traced(mask):
-            return GroupedCells(ranking, single_cells(mask), window, torus, sampled=False)
+            return GroupedCells(ranking, single_cells(mask), tables, torus)
+        room = _SOME_PATTERNS if min(self.size, most) <= _SOME_PATTERNS else _MANY_PATTERNS
+        least = Room(_FLAT_CELLS, _FEW_PATTERNS if mask is None else room, _COMMON_PATTERNS)
+        kinds, width = window.candidates.real.shape
         groups = group_cells(
             window,
-            None if ranking is None or is_traced(ranking) else np.asarray(ranking),
+            None if ranking is None or is_traced(ranking) else np.asarray(ranking)[:kinds, :width],
             None if mask is None else np.asarray(mask),
             width=row_width(window, self.terms),
-            most=most_patterns,
+            most=most,
             any_ranking=is_traced(ranking),
+            least=least if padded else None,
         )
-        return GroupedCells(ranking, groups, window, torus, bool(groups.sizes.sum() < self.count))
+        return GroupedCells(ranking, groups, tables, torus, bool(groups.sizes.sum() < self.count))
 
     def whittle_problem(self, max_lag: Lag, is_cut: bool) -> Callable[[Model], WhittleProblem]:
         return jax.tree_util.Partial(WhittleProblem, data=self.detrended, design=self.design)

@@ -112,9 +112,21 @@ class FieldStatistics(abc.ABC):
 
     @abc.abstractmethod
     def vecchia_plan(
-        self, window: Window, ranking: Array | None, torus: Shape, most_patterns: float
+        self, window: Window, ranking: Array | None, torus: Shape, most: float, padded: bool
     ) -> VecchiaPlan:
-        """Group the cells by their patterns of neighbours, for the Gram matrix of each."""
+        """Group the cells by their patterns of neighbours, at `most` so many, for their sums.
+
+        A `padded` plan is for the `flattened` field.
+        """
+
+    @property
+    def can_flatten(self) -> bool:
+        """Whether compiling takes so much longer than the work that `flattened` pays."""
+        return False
+
+    def flattened(self) -> "FieldStatistics":
+        """Return the cells in one row, padded with gaps to a length that many fields share."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def whittle_problem(self, max_lag: Lag, is_cut: bool) -> Callable[[Model], WhittleProblem]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlattice.filling.holdout import hidden_patches, holdout_windows
+from jaxlattice.filling.holdout import score_plan
 from jaxlattice.filling.holes import Where, choose_gaps
 from jaxlattice.filling.outliers import (
     MOST_NAMED,
@@ -23,13 +23,11 @@ from jaxlattice.kriging.patches.fields import PatchPlan
 from jaxlattice.kriging.patches.solver import plan_kriging
 from jaxlattice.kriging.problem import Options
 from jaxlattice.kriging.result import report_status
-from jaxlattice.kriging.scores import Scores
 from jaxlattice.labels.grid import bare_grid
 from jaxlattice.lattice.aliases import MaskLike, TrendLike
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.alerts import warn
-from jaxlattice.numerics.platforms import one_blas_thread
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.tiles.field import Tile, TiledField
 from jaxlattice.tiles.first_pass import take_tiled
@@ -91,20 +89,8 @@ class TiledGaps:
     def by_spectrum(self, spectrum: Spectrum) -> "Outcome[da.Array]":
         plan, status = plan_kriging(spectrum, self.patch_field, Options())
         report_status(status)
-        report = FillReport(scores=self._scores(plan))
+        report = FillReport(scores=score_plan(plan, self.patch_field))
         return Outcome(self.patch_field.predict(plan), report, "patches", status)
-
-    @one_blas_thread()
-    def _scores(self, plan: PatchPlan) -> Scores | None:
-        errors, variances = [], []
-        sizes = plan.sizes._replace(neighbours=plan.neighbours)
-        for data, patch in hidden_patches(holdout_windows(self.patch_field), sizes):
-            found = plan.predictor.predict(data, plan.tables, patch)
-            errors.append(data.values[*patch.targets] - found.mean)
-            variances.append(found.variance)
-        if not errors:
-            return None
-        return Scores.of(np.concatenate(errors), np.sqrt(np.concatenate(variances)))
 
     def assemble(self, outcome: "Outcome[da.Array]") -> Filled:
         layers = outcome.predictions

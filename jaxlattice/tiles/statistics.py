@@ -94,9 +94,9 @@ class TileStatistics(FieldStatistics):
         return TiledNeighbourhoods(self.first_pass, lags).complete_cells()
 
     def vecchia_plan(
-        self, window: Window, ranking: Array | None, torus: Shape, most_patterns: float
+        self, window: Window, ranking: Array | None, torus: Shape, most: float, padded: bool
     ) -> VecchiaPlan:
-        return sum_patterns(self.first_pass, window, ranking, torus, most_patterns)
+        return sum_patterns(self.first_pass, window, ranking, torus, most)
 
     def whittle_problem(self, max_lag: Lag, is_cut: bool) -> Callable[[Model], WhittleProblem]:
         return jax.tree_util.Partial(LagProblem, sums=LagSums.of(self.first_pass, max_lag, is_cut))

@@ -13,6 +13,7 @@ from jax import Array
 from jaxlattice.gaussian.groups import RUN, capacity
 from jaxlattice.gaussian.ordering import Window
 from jaxlattice.gaussian.patterns import ABSENT, Patterns, find_patterns
+from jaxlattice.gaussian.tables import WindowTables, window_tables
 from jaxlattice.gaussian.vecchia import (
     VecchiaGaussian,
     VecchiaPlan,
@@ -50,7 +51,7 @@ class SummedPatterns(VecchiaPlan):
 
     gaussian: VecchiaGaussian
     levels: Array
-    window: Window = dataclasses.field(metadata=STATIC)
+    tables: WindowTables
     sampled: bool = dataclasses.field(metadata=STATIC)
 
     @property
@@ -135,13 +136,13 @@ def sum_patterns(
         padded(np.arange(used, dtype=np.int32) * length + 1, room) - 1,
         padded(loose_patterns, room),
         jnp.asarray(sizes.sum()),
+        window_tables(window),
         terms > 0,
-        window,
         torus,
         float(eps),
     )
     levels = jnp.asarray(window.candidates.levels[kinds_by_pattern])
-    return SummedPatterns(gaussian, levels, window, bool(sizes.sum() < first_pass.cells))
+    return SummedPatterns(gaussian, levels, gaussian.tables, bool(sizes.sum() < first_pass.cells))
 
 
 def _merge(first: _Totals, second: _Totals) -> _Totals:
@@ -243,7 +244,7 @@ def _batches(fn: Callable[..., Any], size: int, *arrays: np.ndarray) -> Iterator
 def _patterns(
     window: Window, level: int, ranking: Array | None, mask: Array, cells: Array, kinds: Array
 ) -> tuple[Array, Array]:
-    found = find_patterns(window, ranking, mask, cells, kinds, level)
+    found = find_patterns(window_tables(window), ranking, mask, cells, kinds, level)
     return found.numbers, found.steps
 
 

@@ -75,9 +75,9 @@ def test_the_check_measures_the_move(always_vecchia, monkeypatch, work):
     monkeypatch.setattr(choice, "_move", lambda *a: moves.append((a, measure(*a))) or np.zeros(()))
     fit = jl.fit(model, x)
     ((arguments, move),) = moves
-    if arguments[2].sampled:
+    if arguments[-1]:
         # With the fit's own neighbours on both sides, the sample's noise has to cancel.
-        assert measure(*arguments[:4], 10, False) == 0 < move
+        assert measure(*arguments[:4], 10, False, True) == 0 < move
     else:
         wider = jl.vecchia(model, x, neighbours=10)
         actual = abs((flat(wider.params) - flat(fit.params)) / flat(wider.stderr)).max()

@@ -11,9 +11,12 @@ from jaxlattice.gaussian.conditionals import last_rows, whiteners
 from jaxlattice.gaussian.groups import group_cells
 from jaxlattice.gaussian.ordering import Window, choose_window
 from jaxlattice.gaussian.patterns import ABSENT, find_patterns, merge_equal, rank_by_correlation
+from jaxlattice.gaussian.tables import window_tables
 from jaxlattice.kriging.iterative.local_kriging import Pyramid
 
-find = jax.jit(find_patterns, static_argnums=0)
+
+def find(window, *arguments):
+    return jax.jit(find_patterns)(window_tables(window), *arguments)
 
 
 def neighbours_of_all(window, mask, ranking=None):
@@ -78,11 +81,13 @@ def test_kriging_has_the_same_order_on_a_complete_lattice():
 def test_neighbours_follow_a_season_and_the_stronger_axis():
     window = Window((2000,), 16)
     lags = window.candidates.lags[0]
-    ranking = rank_by_correlation(window, jnp.where(lags % 365 == 0, 0.8 ** (lags / 365), 0))
+    ranking = rank_by_correlation(
+        window_tables(window), jnp.where(lags % 365 == 0, 0.8 ** (lags / 365), 0)
+    )
     assert -365 in window.candidates.offsets[0, ranking[0, :16], 0]
     window = Window((60, 60), 30)
     down, across = window.candidates.lags
-    ranking = rank_by_correlation(window, jnp.exp(-jnp.hypot(down / 30, across)))
+    ranking = rank_by_correlation(window_tables(window), jnp.exp(-jnp.hypot(down / 30, across)))
     reach = np.abs(window.candidates.offsets[0, ranking[0, :30]]).max(0)
     assert reach[0] >= 2 * reach[1]
 

@@ -13,12 +13,19 @@ from jaxlattice.numerics import progress
 def test_a_stage_is_shown_while_it_runs(capsys):
     seen = ""
     with progress.stages("fit", delay=0) as announce:
-        announce("searching")
+        announce("searching", 0.25)
         for _ in range(600):
             seen += capsys.readouterr().err
-            if "fit, step 1: searching" in seen or threading.Event().wait(0.05):
+            if "fit: searching, 25% done" in seen or threading.Event().wait(0.05):
                 break
-    assert "fit, step 1: searching" in seen
+    assert "fit: searching, 25% done" in seen
+
+
+def test_the_time_left_follows_the_pace_so_far():
+    stage = progress._Stage("filling", share=0.25, elapsed=10)
+    assert stage.describe(12) == "filling, 25% done, about 28 s left"
+    assert stage.describe(50) == "filling, 25% done"
+    assert stage._replace(elapsed=100).describe(100) == "filling, 25% done, about 5 min left"
 
 
 def full_pipe():

@@ -32,6 +32,8 @@ _MOST_ENTRIES = 2**29
 _LONGEST_LINE = 2000
 # A formula is evaluated at so many lags at a time, so that it compiles once.
 _BATCH = 2**12
+# A table of so few entries is computed in those batches, which is quicker than compiling for it.
+_FEW_ENTRIES = 2**18
 
 
 class MatrixLookup(NamedTuple):
@@ -87,15 +89,22 @@ class CovarianceTables:
         self.persists: list[bool] = []
         with jax.enable_x64(True):
             for spectrum in self.spectra:
-                table = np.asarray(
-                    autocovariance_from_density(spectrum, self.reach, 1e-8, self.padding)
-                )
+                table = self._table(spectrum)
                 # A covariance is even, so half of it will do.
                 half = table.ravel()[table.size // 2 :].copy()
                 if not (np.isfinite(half).all() and half[0] > 0):
                     raise ValueError(Status.INVALID_DENSITY.message)
                 self.flat.append(half)
                 self.persists.append(self._persists(np.abs(table) > 1e-7 * half[0]))
+
+    def _table(self, spectrum: Spectrum) -> np.ndarray:
+        sides = tuple(2 * reach + 1 for reach in self.reach)
+        size = math.prod(sides)
+        if size > _FEW_ENTRIES or not _has_formula(spectrum):
+            return np.asarray(autocovariance_from_density(spectrum, self.reach, 1e-8, self.padding))
+        lags = np.unravel_index(np.arange(size // 2, size), sides) - np.c_[list(self.reach)]
+        half = _by_formula(spectrum, lags)
+        return np.r_[half[:0:-1], half].reshape(sides)
 
     def _persists(self, notable: np.ndarray) -> bool:
         """Return whether a covariance is notable in the outer half of the lags, if more exist."""
@@ -165,14 +174,7 @@ def _formula(spectrum: ParametricSpectrum, lags: np.ndarray) -> Array:
 
 
 def _has_formula(spectrum: Spectrum) -> bool:
-    if not isinstance(spectrum, ParametricSpectrum) or not spectrum.has_covariance:
-        return False
-    try:
-        _by_formula(spectrum, np.ones((spectrum.ndim, 1)))
-    except jax.errors.TracerArrayConversionError:
-        # A recursion has to know its longest lag.
-        return False
-    return True
+    return isinstance(spectrum, ParametricSpectrum) and spectrum.family.takes_traced_lags
 
 
 def _by_formula(spectrum: Spectrum, lags: np.ndarray) -> np.ndarray:

@@ -82,6 +82,8 @@ class PatchSolution(NamedTuple):
 class PatchEquations(NamedTuple):
     """The parts of a patch's equations that all the spectra in some tables share."""
 
+    patch: Patch
+    has_constant: bool
     among_neighbours: MatrixLookup
     cross: MatrixLookup
     values: np.ndarray
@@ -91,6 +93,8 @@ class PatchEquations(NamedTuple):
     @classmethod
     def of(cls, data: HostField, tables: CovarianceTables, patch: Patch) -> "PatchEquations":
         return cls(
+            patch,
+            data.has_constant,
             tables.lookup(patch.neighbours, patch.neighbours),
             tables.lookup(patch.targets, patch.neighbours),
             data.values[*patch.neighbours],

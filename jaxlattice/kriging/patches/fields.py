@@ -1,13 +1,13 @@
 """What the work by patches asks of a field, and how a field in memory answers."""
 
 import functools
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from jaxlattice.kriging.patches.covariances import CovarianceTables
-from jaxlattice.kriging.patches.equations import HostField, Moments
+from jaxlattice.kriging.patches.equations import HostField, Moments, PatchEquations
 from jaxlattice.kriging.patches.layout import (
     Patch,
     PatchLayout,
@@ -18,11 +18,29 @@ from jaxlattice.kriging.patches.layout import (
 from jaxlattice.kriging.patches.trend_sample import SAMPLE_SIZE, TrendSample, sample_in_memory
 from jaxlattice.lattice.boxes import Box
 from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.progress import Announce, with_progress_bar
+from jaxlattice.numerics.progress import Announce, announced, with_progress_bar
+from jaxlattice.numerics.threads import count_cores, on_threads
+
+T = TypeVar("T")
+# A third of a patch's time holds Python's lock, so more threads gain nothing.
+_MOST_THREADS = 4
+
+
+def solve_patches(
+    solve: Callable[[PatchEquations], T],
+    tables: CovarianceTables,
+    patches: Iterable[tuple[HostField, Patch]],
+    in_threads: bool = True,
+) -> Iterator[tuple[PatchEquations, T]]:
+    """Yield each patch's equations and their solution, in order."""
+    # Looking up may enlarge the tables, so this thread does it, and always in the same order.
+    listed = (PatchEquations.of(data, tables, patch) for data, patch in patches)
+    work = lambda equations: (equations, solve(equations))
+    return on_threads(work, listed, count_cores(_MOST_THREADS)) if in_threads else map(work, listed)
 
 
 class PatchPredictor(Protocol):
-    def predict(self, data: HostField, tables: CovarianceTables, patch: Patch) -> Moments:
+    def predict(self, equations: PatchEquations) -> Moments:
         """Return the means and the variances of the patch's targets."""
 
 
@@ -48,16 +66,20 @@ class Region(NamedTuple):
     data: HostField
     layout: PatchLayout
 
-    def predict(self, plan: PatchPlan, boxes: Iterable[Box], core: Box) -> Moments:
+    def predict(
+        self, plan: PatchPlan, boxes: Iterable[Box], core: Box, in_threads: bool = False
+    ) -> Moments:
         """Return the weighted average of these boxes' patches, over the `core`.
 
         Only the wanted cells have meaningful values.
         """
         reach = core.widened(plan.sizes.side + 2 * plan.sizes.overlap, self.layout.wanted.shape)
         sums = np.zeros((3, *reach.shape))
-        for box in boxes:
-            patch = self.layout.patch(box, plan.neighbours)
-            found = plan.predictor.predict(self.data, plan.tables, patch)
+        patches = ((self.data, self.layout.patch(box, plan.neighbours)) for box in boxes)
+        for equations, found in solve_patches(
+            plan.predictor.predict, plan.tables, patches, in_threads
+        ):
+            patch = equations.patch
             cells = patch.targets - reach.low[:, None]
             sums[:, *cells] += [patch.blend, patch.blend * found.mean, patch.blend * found.variance]
         np.divide(sums[1:], sums[0], out=sums[1:], where=sums[0] > 0)
@@ -147,13 +169,8 @@ class MemoryPatchField:
         region = self._whole(plan.sizes)
         boxes = region.layout.boxes()
         shown = (
-            _announced(boxes, announce) if announce else with_progress_bar(boxes, "krige", "patch")
+            announced(boxes, "filling", announce)
+            if announce
+            else with_progress_bar(boxes, "krige", "patch")
         )
-        return region.predict(plan, shown, Box.of(self.shape))
-
-
-def _announced(boxes: list[Box], announce: Announce) -> Iterator[Box]:
-    for number, box in enumerate(boxes):
-        if number % 2000 == 0:
-            announce(f"filling, {number / len(boxes):.0%} done")
-        yield box
+        return region.predict(plan, shown, Box.of(self.shape), in_threads=True)

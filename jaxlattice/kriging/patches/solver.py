@@ -11,7 +11,6 @@ from jaxlattice.kriging.patches.equations import HostField, Moments, PatchEquati
 from jaxlattice.kriging.patches.fields import MemoryPatchField, PatchField, PatchPlan
 from jaxlattice.kriging.patches.layout import (
     LONGEST_SEASON,
-    Patch,
     PatchSizes,
     thinned_level,
     usual_sizes,
@@ -40,8 +39,8 @@ class PatchKriging(NamedTuple):
     trend: TrendEstimate[np.ndarray]
     nugget: float
 
-    def predict(self, data: HostField, tables: CovarianceTables, patch: Patch) -> Moments:
-        found = PatchEquations.of(data, tables, patch).solve(0, self.trend, nugget=self.nugget)
+    def predict(self, equations: PatchEquations) -> Moments:
+        found = equations.solve(0, self.trend, nugget=self.nugget)
         return Moments(found.mean, found.variance)
 
 
@@ -119,7 +118,9 @@ class _Check:
         found = []
         for (data, layout), box in zip(self.regions, self.boxes, strict=True):
             patch = layout.patch(box, plan.neighbours)._replace(targets=box.cells(layout.wanted))
-            found.append(plan.predictor.predict(data, plan.tables, patch).variance)
+            found.append(
+                plan.predictor.predict(PatchEquations.of(data, plan.tables, patch)).variance
+            )
         return np.concatenate(found)
 
 
