@@ -38,7 +38,7 @@ notebooks: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet nbclient ipykernel
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/execute.py
 
-bench: $(VENV)/.runtime $(PEERS)/.installed
+bench: $(VENV)/.bench $(PEERS)/.installed
 	$(BIN)/python benchmarks/speed.py --peers $(PEERS)/bin/python
 
 bench-gpu:
@@ -57,6 +57,10 @@ $(BIN)/python:
 $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
+
+$(VENV)/.bench: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
+	@touch $@ $(VENV)/.runtime
 
 $(VENV)/.docs: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[docs]'

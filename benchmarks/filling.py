@@ -7,10 +7,8 @@ folder JAXLATTICE_DATA, and this repository's history.
 """
 
 import argparse
-import io
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 import warnings
@@ -21,6 +19,7 @@ import numpy as np
 from heaton import crps
 from rasterio.fill import fillnodata
 from real_fields import HALVES, hide
+from rows import check_out
 from scipy import stats
 from skimage.restoration import inpaint_biharmonic
 
@@ -32,10 +31,7 @@ RELEASE, DRAWS = "0a12d27", 3
 def released(x: np.ndarray, folder: Path, name: str) -> list[np.ndarray] | None:
     """Return the mean and deviation from the released command, or None if it refuses."""
     if not (folder / "jaxlattice").exists():
-        command = ["git", "archive", RELEASE, "jaxlattice"]
-        archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+        check_out(RELEASE, folder)
     source, target = folder / f"{name}.npy", folder / f"{name}.npz"
     if not source.exists():
         np.save(source, x)

@@ -45,12 +45,12 @@ runpy.run_module("jaxlattice", run_name="__main__")
 TRUTH = {"length": 4.0, "nu": 1.0, "sigma_1": 1.0, "sigma_2": 0.3}
 
 
-def new_process(work: str, code: str, repeats: int = 3) -> Row:
+def new_process(work: str, code: str, repeats: int = 3, most: float = math.inf) -> Row:
     pairs = [
         [seconds(lambda code=code: python(code)) for code in (code, "import jax, optax")]
         for _ in range(repeats)
     ]
-    return Row(f"A new process: {work}", "import jax, optax", *np.median(pairs, axis=0), -math.inf)
+    return Row(f"A new process: {work}", "import jax, optax", *np.median(pairs, axis=0), -most)
 
 
 def start() -> Iterator[Row]:
@@ -65,10 +65,10 @@ def start() -> Iterator[Row]:
         np.save(field, x)
         np.save(series, peer("sunspots", x)[1])
         fit = f"assert np.isfinite(jl.fit(matern, np.load({field!r})).aic)"
-        yield new_process("`fit`, Matérn plus nugget, 20 x 25 with gaps", HEAD + fit)
+        yield new_process("`fit`, Matérn plus nugget, 20 x 25 with gaps", HEAD + fit, most=4)
         cached = HEAD + CACHE.format(cache=f"{cache}-of-jax") + fit
         python(cached)
-        yield new_process("the same, with JAX's persistent cache warm", cached)
+        yield new_process("the same, with JAX's persistent cache warm", cached, most=2.5)
         code = f"{HEAD}assert jl.krige(matern(**{TRUTH}), np.load({field!r})).converged"
         yield new_process("`krige` of that field", code)
         uncached = COMMAND.format(cache="", path=field)
@@ -76,4 +76,6 @@ def start() -> Iterator[Row]:
         command = COMMAND.format(cache=cache, path=field)
         python(command)
         yield new_process("a second `jaxlattice fit` of that field", command)
-        yield new_process("ten ARMA orders on the sunspots", HEAD + ORDERS.format(path=series), 1)
+        yield new_process(
+            "ten ARMA orders on the sunspots", HEAD + ORDERS.format(path=series), most=15
+        )

@@ -1,7 +1,9 @@
 """A row of the table that speed.py prints, and the processes that measure it."""
 
+import io
 import subprocess
 import sys
+import tarfile
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -41,6 +43,14 @@ def python(code: str) -> str:
     return subprocess.run(
         [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
     ).stdout
+
+
+def check_out(commit: str, folder: Path) -> None:
+    """Put the package into `folder`, as it was at a commit."""
+    command = ["git", "archive", commit, "jaxlattice"]
+    archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
 
 
 def duration(seconds: float) -> str:

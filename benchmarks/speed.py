@@ -6,6 +6,7 @@ Each row checks that the two sides agree before it reports a ratio.
 import argparse
 from collections.abc import Iterator
 
+import everyday
 import first_calls
 import jax
 import jax.numpy as jnp
@@ -222,7 +223,8 @@ GROUPS = {
     for group in (
         *(likelihood_speed.gpboost, likelihood_speed.evaluation, likelihood_speed.memory),
         *(likelihood_speed.study, modified, floor, debiased, sandwich, kriging),
-        *(kriging_speed.large_kriging, arma, large, gradient, first_calls.start),
+        *(kriging_speed.large_kriging, arma, large, gradient),
+        *(everyday.small_fits, everyday.second_shape, everyday.six_rasters, first_calls.start),
     )
 }
 

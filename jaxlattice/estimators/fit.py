@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlattice.estimators import low_orders, vecchia
 from jaxlattice.estimators import maximum_likelihood as exact
-from jaxlattice.estimators import vecchia
 from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.estimators.vecchia import default_neighbours, is_heavy, plan_neighbours
 from jaxlattice.gaussian.exact import MAX_CELLS, listed_gaps, series_gaps
@@ -140,7 +140,10 @@ def _exact(
         # Each step of a large dense fit is expensive, so one good start replaces three rough ones.
         given = pilot_fit(model, data, given)
     options = exact.Options(torus, restricted, search)
-    result = exact.maximize(model, data, gaps, given, options=options)
+    if gaps is not None and not given and low_orders.suits(model, data, options):
+        result = low_orders.maximize(model, data, gaps, options)
+    else:
+        result = exact.maximize(model, data, gaps, given, options=options)
     return _explained(result, ("Chosen because", "the exact likelihood is quick at this size"))
 
 

@@ -17,6 +17,7 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import torus_around
 from jaxlattice.optimize.derivative import compile_estimator
+from jaxlattice.optimize.estimate import RawEstimate
 from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.penalty import Penalty, with_penalty
 from jaxlattice.quasi_likelihood.covariance import describe_likelihood_errors
@@ -26,9 +27,9 @@ from jaxlattice.statistics.intake import take_data
 from jaxlattice.statistics.interface import FieldStatistics
 
 _PADDING = {1: 8192, 2: 100, 3: 24}
-_MOST_STARTS = 6
+MOST_STARTS = 6
 # Up to this length, a recursion fits a series in some hundredths of a second.
-_SHORT_SERIES = 1024
+SHORT_SERIES = 1024
 
 
 def maximum_likelihood(
@@ -80,7 +81,7 @@ def _is_brief(
     model: Model, data: FieldStatistics, gaps: Array | None, *_: object, **__: object
 ) -> bool:
     is_recursive = model.family.recursion_fn is not None and gaps is not None
-    return is_recursive and data.size <= _SHORT_SERIES
+    return is_recursive and data.size <= SHORT_SERIES
 
 
 @functools.partial(compile_estimator, is_brief=_is_brief)
@@ -100,13 +101,22 @@ def maximize(
         if options.restricted and data.size < min(10 * data.terms, 600):
             # So large a trend leaves residuals whose periodogram is a poor guide.
             rows = widened(model, problem.profile.layout, rows, initial, 8)
-        if len(rows) <= _MOST_STARTS or model.family.guesses is None:
+        if len(rows) <= MOST_STARTS or model.family.guesses is None:
             return rows
-        # Without a taper, leakage would hide the troughs that tell the valleys apart.
-        taper = take_taper("tukey", data.shape)
-        tapered = DebiasedProblem(model, data.detrended, data.design, taper, debiased.torus)
-        return shortlist(tapered.profile, tapered.periodogram(), rows, _MOST_STARTS)
+        return best_starts(model, data, rows)
 
     estimate = problem.estimate(data.detrended, data.sample, starts, options.search)
+    return pack(model, data, estimate, options.restricted)
+
+
+def best_starts(model: Model, data: FieldStatistics, rows: Array) -> Array:
+    """Return `MOST_STARTS` starts, one in each of the best valleys of Whittle's objective."""
+    # Without a taper, leakage would hide the troughs that tell the valleys apart.
+    taper, torus = take_taper("tukey", data.shape), torus_around(data.shape)
+    tapered = DebiasedProblem(model, data.detrended, data.design, taper, torus)
+    return shortlist(tapered.profile, tapered.periodogram(), rows, MOST_STARTS)
+
+
+def pack(model: Model, data: FieldStatistics, estimate: RawEstimate, restricted: bool) -> Fit:
     details = [describe_likelihood_errors(model, data.size)]
-    return make_fit(Estimator.EXACT, details, model, data, estimate, restricted=options.restricted)
+    return make_fit(Estimator.EXACT, details, model, data, estimate, restricted=restricted)

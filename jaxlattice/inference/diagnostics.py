@@ -71,6 +71,10 @@ def likelihood_cautions(
     return [Caution(text, share > _LOUD_SHARE)]
 
 
+def _is_small(shape: Shape) -> bool:
+    return math.prod(shape) <= 1024
+
+
 def variance_cautions(model: Model, params: Params, data: FieldStatistics) -> list[Caution]:
     with eval_context():
         fitted, observed = map(float, _deviations(model, params, data))
@@ -90,7 +94,7 @@ def variance_cautions(model: Model, params: Params, data: FieldStatistics) -> li
     return [Caution(text)]
 
 
-@local_jit()
+@local_jit(is_brief=lambda model, params, data: _is_small(data.shape))
 def _deviations(model: Model, params: Params, data: FieldStatistics) -> tuple[Array, Array]:
     spectrum = model.bind(params)
     fitted = field_variance(spectrum, data.shape)
@@ -109,6 +113,6 @@ def _whittle_bias(
     return in_errors(forms.periodogram_bias(), cov)
 
 
-@local_jit(static_argnums=(3, 4))
+@local_jit(static_argnums=(3, 4), is_brief=lambda *arguments: _is_small(arguments[-1]))
 def _share(model: Model, params: Params, trend_cov: Array, kind: str, shape: Shape) -> Array:
     return mean_share(model.bind(params), shape, kind, trend_cov)

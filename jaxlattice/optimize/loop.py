@@ -204,6 +204,7 @@ class Descent:
             (loop.shrink > 1e-7)
             & (loop.stalled < (_LONG_PATIENCE if self.gradients_only else _PATIENCE))
             & (loop.iteration <= self.search.max_iterations)
+            & ~jnp.isnan(loop.point.free).any()
             & (loop.point.decrement > self.tolerance + loop.point.noise**2)
         )
 

@@ -14,10 +14,13 @@ from jaxlattice.models.ranges import Layout, Params
 from jaxlattice.numerics.linalg import dot, scattered_points
 from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.optimize.loop import Search, minimize
+from jaxlattice.optimize.penalty import penalized
 from jaxlattice.optimize.scoring import MANY, LocalQuadratic
 from jaxlattice.quasi_likelihood.objective import SampledModel
 
-MOST_FREQUENCIES = 8192
+MOST_FREQUENCIES, MOST_CANDIDATES = 8192, 128
+# A guess that is not allowed is multiplied by each of these in turn, until it is.
+SHRINKAGES = (1, 0.998, 0.99, 0.95, 0.8, 0.5, 0)
 
 
 def take_initial(model: Model, initial: Values | None) -> Params:
@@ -39,7 +42,13 @@ def _is_network(layout: Layout) -> bool:
 def candidates(layout: Layout, given: Params) -> Array:
     """Return vectors scattered over the ranges, with the given values in their places."""
     searched = layout.without(*given)
-    count = min(32 * searched.size, 128) or 1
+    free = jnp.asarray(scattered_starts(searched), working_dtype())
+    return jax.vmap(lambda u: layout.pack(searched.unpack(searched.constrain(u)) | given))(free)
+
+
+def scattered_starts(searched: Layout) -> np.ndarray:
+    """Return at most `MOST_CANDIDATES` points, in unconstrained coordinates."""
+    count = min(32 * searched.size, MOST_CANDIDATES) or 1
     points = scattered_points(count, max(searched.size, 1))[:, : searched.size]
     if _is_network(searched):
         # Those points lie near a line, and begin where all units are alike, which is a saddle.
@@ -47,8 +56,7 @@ def candidates(layout: Layout, given: Params) -> Array:
         points = np.random.default_rng(0).uniform(0.02, 0.98, (count, searched.size))
     # With many parameters only points near the centre are likely to be valid.
     radii = np.resize([1, 1, 0.5, 0.1] if searched.size > 1 else [1], count)[:, None]
-    free = jnp.asarray(radii * np.log(points / (1 - points)), working_dtype())
-    return jax.vmap(lambda u: layout.pack(searched.unpack(searched.constrain(u)) | given))(free)
+    return radii * np.log(points / (1 - points))
 
 
 def least(values: Array) -> Array:
@@ -56,7 +64,7 @@ def least(values: Array) -> Array:
     return jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
 
 
-def _ranked(values: Array) -> Array:
+def ranked(values: Array) -> Array:
     return jnp.argsort(jnp.where(jnp.isfinite(values), values, jnp.inf))
 
 
@@ -78,10 +86,15 @@ def _guesses(profile: SampledModel, field: Array, given: Params) -> Array:
 
     def allowed(guess: Params) -> Array:
         shrunk = lambda share: layout.pack(jax.tree.map(lambda v: share * v, guess) | given)
-        vectors = jax.vmap(shrunk)(jnp.array([1, 0.998, 0.99, 0.95, 0.8, 0.5, 0]))
+        vectors = jax.vmap(shrunk)(jnp.array(SHRINKAGES))
         return vectors[jnp.argmax(jax.vmap(profile.allows)(vectors))]
 
     return jax.vmap(allowed)(jax.tree.map(jnp.nan_to_num, model.family.guesses(field)))
+
+
+def count_scattered(guesses: int) -> int:
+    """Return how many of the scattered candidates become starts, beside a model's own guesses."""
+    return 3 - guesses if guesses <= 3 else 3
 
 
 def whittle_starts(
@@ -106,7 +119,7 @@ def whittle_starts(
             values = _drop_invalid_leaders(sampled, vectors, values)
         if _has_one_valley(sampled.model, given):
             return least(values)[None]
-        return _ranked(values)[: 3 - len(guesses) if len(guesses) <= 3 else 3]
+        return ranked(values)[: count_scattered(len(guesses))]
 
     if sampled.scale is not None:
         starts = vectors[best(logs + jnp.log(ratios))]
@@ -137,10 +150,10 @@ def whittle_starts(
 def shortlist(sampled: SampledModel, power: Array, starts: Array, most: int) -> Array:
     """Return `most` starts for an expensive objective, in the best distinct valleys here."""
     count, search = 2 * len(power), Search(max_iterations=60, stops_early=True)
-    objective = lambda vector: sampled.objective(vector, power)
+    objective = lambda vector: penalized(sampled.objective(vector, power), sampled, vector, count)
     descend = lambda row: minimize(objective, sampled.layout, sampled.allows, row, search, count)
     found = lax.map(descend, starts)
-    order = _ranked(found.value)
+    order = ranked(found.value)
     repeated = jnp.diff(found.value[order], prepend=-jnp.inf) * count < 1e-2
     chosen = order[jnp.argsort(repeated, stable=True)[:most]]
     # A point on the boundary is no place to descend from.

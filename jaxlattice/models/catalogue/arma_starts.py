@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.lattice.aliases import AnyArray
 from jaxlattice.lattice.frequencies import half_frequencies
 from jaxlattice.lattice.lags import middle_block
 from jaxlattice.lattice.options import Lag, Shape
@@ -35,7 +36,7 @@ _DEPTH = 3
 class _Regression:
     """A field's periodogram, and the filter that would whiten it."""
 
-    def __init__(self, values: Array, reach: np.ndarray) -> None:
+    def __init__(self, values: Array, reach: AnyArray) -> None:
         values = middle_block(values, _MOST_CELLS)
         self.shape = values.shape
         tapered = apply_taper(values, take_taper("tukey", values.shape))
@@ -48,10 +49,18 @@ class _Regression:
         freq = jnp.stack(jnp.broadcast_arrays(*half_frequencies(self.shape)))
         return jnp.exp(-1j * dot(jnp.asarray(lags, float), freq.reshape(len(freq), -1)))
 
-    def fit(self, ar: np.ndarray, ma: np.ndarray) -> tuple[Array, Array, Array]:
-        """Regress on past values and innovations; return both parts and the residuals' power."""
+    def fit(
+        self, ar: np.ndarray, ma: np.ndarray, orders: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """Regress on past values and innovations; return both parts and the residuals' power.
+
+        If `orders` are given, only so many lags of each part are used, and the others get zero.
+        """
         past, innovations = self._waves(ar), self._waves(ma)
         rows = jnp.concatenate([past, innovations * self.whitener.reshape(1, -1)])
+        if orders is not None:
+            used = [np.arange(len(lags)) < orders[k] for k, lags in enumerate((ar, ma))]
+            rows = jnp.where(jnp.concatenate(used)[:, None], rows, 0)
         weighted = jnp.conj(rows) * self.power.reshape(1, -1)
         found = dot(invert_positive(dot(weighted, rows.T).real)[0], weighted.real.sum(1))
         ar_part, ma_part = jnp.split(found, [len(ar)])
@@ -60,12 +69,13 @@ class _Regression:
         return ar_part, ma_part, self.power.reshape(-1) * (ar_gain / ma_gain)
 
 
-def _near_past(shape: Shape, reach: np.ndarray) -> np.ndarray:
+def _near_past(shape: Shape, reach: AnyArray) -> AnyArray:
     """Return where, in FFT order, a lag is short and after zero in lexicographic order."""
     lags = np.meshgrid(*(np.fft.fftfreq(side, 1 / side) for side in shape), indexing="ij")
-    near, after = np.ones(shape, bool), np.zeros(shape, bool)
+    near: AnyArray = np.ones(shape, bool)
+    after = np.zeros(shape, bool)
     for lag, side, longest in reversed(list(zip(lags, shape, reach, strict=True))):
-        near &= np.abs(lag) <= min(3 * longest + math.sqrt(side), (side - 1) // 2)
+        near = near & (abs(lag) <= 3 * longest + math.sqrt(side)) & (abs(lag) <= (side - 1) // 2)
         after = (lag > 0) | ((lag == 0) & after)
     return near & after
 
@@ -106,20 +116,35 @@ class MomentGuesses:
         is_usual = consecutive(self.ar) and consecutive(self.ma)
         return min(len(self.ar), len(self.ma)) if is_usual else 0
 
-    def __call__(self, values: Array) -> Params:
+    def __call__(self, values: Array, orders: Array | None = None) -> Params:
+        """Return the guesses as rows.
+
+        For a series, lower `orders` may be given. Then only the first `count_guesses` rows count.
+        """
         ar, ma = (np.reshape(lags, (-1, values.ndim)) for lags in (self.ar, self.ma))
-        regression = _Regression(values, np.abs(np.concatenate([ar, ma])).max(0))
-        rows = [[part[None] for part in regression.fit(ar, ma)[:2]]]
+        reach = np.abs(np.concatenate([ar, ma])).max(0) if orders is None else orders.max()[None]
+        regression = _Regression(values, reach)
+        rows = [[part[None] for part in regression.fit(ar, ma, orders)[:2]]]
         for roots in range(1, min(self.cancelling, 2) + 1):
-            rows.append(_with_pairs(regression, ar[:-roots], ma[:-roots], roots))
+            lower = None if orders is None else orders - roots
+            rows.append(_with_pairs(regression, ar[:-roots], ma[:-roots], lower, roots))
         parts = zip(("ar", "ma"), map(jnp.concatenate, zip(*rows, strict=True)), strict=True)
         return {name: part for name, part in parts if part.size}
 
 
-def _with_pairs(regression: _Regression, ar: np.ndarray, ma: np.ndarray, roots: int) -> list[Array]:
+def count_guesses(ar_order: int, ma_order: int) -> int:
+    """Return how many rows `MomentGuesses` gives for a series with the lags 1, 2, 3, ..."""
+    cancelling = min(ar_order, ma_order)
+    real_roots = 0 if not cancelling else 2 if ar_order == ma_order == 1 else 4
+    return 1 + real_roots + (_COMPLEX_PAIRS if cancelling > 1 else 0)
+
+
+def _with_pairs(
+    regression: _Regression, ar: np.ndarray, ma: np.ndarray, orders: Array | None, roots: int
+) -> list[Array]:
     """Return a lower order's estimate times the best factors with one real or two complex roots."""
     (length,) = regression.shape
-    ar_part, ma_part, residual = regression.fit(ar, ma)
+    ar_part, ma_part, residual = regression.fit(ar, ma, orders)
     # A real root lies at frequency 0 or π.
     ends = np.array([0, len(residual) - 1])
     gains, moduli = _best_pairs(residual, length, ends if roots == 1 else None)
