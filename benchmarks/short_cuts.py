@@ -17,7 +17,7 @@ from unittest import mock
 import jax
 import numpy as np
 from timing import seconds
-from workloads import EXPONENTIAL, RING, clouds
+from workloads import RING
 
 import jaxlattice as jl
 from jaxlattice.lattice.frequencies import HalfSpectrum
@@ -53,12 +53,6 @@ def batch_of_fits() -> Work:
 def one_draw() -> Work:
     truth = RING(rho=0.05, sigma=1.0)
     return lambda: jl.simulate(jax.random.key(0), truth, (2048, 2048))
-
-
-def one_scene() -> Work:
-    x = jl.simulate(jax.random.key(0), EXPONENTIAL(length=10, sigma=1), (160, 160))
-    mask = clouds(x.shape)
-    return lambda: jl.fill(x, mask=mask).mean
 
 
 class ShortCut(NamedTuple):
@@ -119,14 +113,6 @@ SHORT_CUTS = {
         "`fit` of Matérn plus nugget, 20 x 25",
         lambda: one_fit(jl.fit, matern(2) + white_noise(2), 20, 25),
         {"estimators.fit.listed_gaps": nothing},
-    ),
-    "cores": ShortCut(
-        "`fill` of 160 x 160 under clouds",
-        one_scene,
-        {
-            f"{own}.count_cores": lambda _: 1
-            for own in ("filling.candidates", "kriging.patches.fields")
-        },
     ),
     "narrow": ShortCut(
         "`truncated_periodogram` with 4 lags, 200 x 160 x 160",

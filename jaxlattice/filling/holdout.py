@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlattice.kriging.cross_validation import folds_like_gaps
 from jaxlattice.kriging.patches.equations import HostField
-from jaxlattice.kriging.patches.fields import Excerpt, PatchField, PatchPlan, solve_patches
+from jaxlattice.kriging.patches.fields import Excerpt, PatchField, PatchPlan
 from jaxlattice.kriging.patches.layout import (
     Patch,
     PatchLayout,
@@ -22,7 +22,7 @@ from jaxlattice.numerics.chunks import is_large, tile_cells
 from jaxlattice.numerics.platforms import one_blas_thread
 
 # Patches are taken until there are this many. Beside filling a large field, more cost little.
-_PATCHES, _PATCHES_IF_LARGE = 192, 480
+_PATCHES, _PATCHES_IF_LARGE = 160, 480
 # The sets of holes in a whole field, or in each window of a large one.
 _FEWEST_FOLDS, _FEWEST_IF_LARGE, _MOST_FOLDS = 6, 3, 12
 _WINDOWS = 8
@@ -103,7 +103,6 @@ def score_plan(plan: PatchPlan, field: PatchField) -> Scores | None:
     patches = list(hidden_patches(holdout_windows(field), sizes, field.shape))
     if not patches:
         return None
-    found = [moments for _, moments in solve_patches(plan.predictor.predict, plan.tables, patches)]
-    mean, variance = np.concatenate(found, 1)
+    mean, variance = np.concatenate([plan.predict(data, patch) for data, patch in patches], 1)
     truth = np.concatenate([data.values[*patch.targets] for data, patch in patches])
     return Scores.of(truth - mean, np.sqrt(variance))

@@ -13,10 +13,9 @@ from jaxlattice.filling.holes import Where, choose_gaps
 from jaxlattice.filling.outliers import WildCells, wild_cells
 from jaxlattice.filling.result import Filled, FillReport, NormalPredictions, Outcome
 from jaxlattice.filling.transforms import Transform, lognormal_cautions
-from jaxlattice.gaussian.exact import MAX_CELLS
 from jaxlattice.kriging.arguments import take_design
 from jaxlattice.kriging.cross_validation import validate_like_gaps
-from jaxlattice.kriging.methods import krige_cells
+from jaxlattice.kriging.methods import MOST_DIRECT, krige_cells
 from jaxlattice.kriging.patches.equations import HostField, Moments
 from jaxlattice.kriging.patches.fields import MemoryPatchField, PatchPlan
 from jaxlattice.kriging.patches.solver import plan_kriging
@@ -119,7 +118,7 @@ class MemoryGaps:
 
     def _scores(self, spectrum: Spectrum) -> Scores | None:
         """Score a spectrum on some patches, which costs far less than kriging the field again."""
-        if self.field.size > MAX_CELLS:
+        if self.field.size > MOST_DIRECT:
             with contextlib.suppress(CollinearError, TooFarError):
                 plan, status = plan_kriging(spectrum, self.patch_field, Options())
                 if status == Status.OK:

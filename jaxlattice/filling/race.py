@@ -1,6 +1,5 @@
 """Testing the candidates on hidden cells, and dropping the hopeless ones early."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,8 +12,7 @@ from jaxlattice.filling.pooling import (
     weighty_candidates,
 )
 from jaxlattice.kriging.patches.covariances import CovarianceTables
-from jaxlattice.kriging.patches.equations import HostField
-from jaxlattice.kriging.patches.fields import solve_patches
+from jaxlattice.kriging.patches.equations import HostField, PatchEquations
 from jaxlattice.kriging.patches.layout import Patch
 from jaxlattice.kriging.scores import Scores
 from jaxlattice.kriging.trend import TrendEstimate
@@ -24,7 +22,7 @@ from jaxlattice.numerics.progress import Announce, announced, part_of
 # All candidates are tried on at least so many patches, and on at least a quarter of them.
 _FIRST_PATCHES = 48
 # The least mean weights with which a candidate stays after those, and after all.
-_HOPELESS, _NEGLIGIBLE = 0.005, 0.02
+_HOPELESS, _NEGLIGIBLE = 0.005, 0.03
 
 
 class Trial(NamedTuple):
@@ -65,10 +63,11 @@ def run_race(
     first = min(max(_FIRST_PATCHES, len(patches) // 4), len(patches))
 
     def predict(kept: list[int], start: int, stop: int) -> list[CandidatePredictions]:
-        solve = functools.partial(predict_by_each, trends=[trends[k] for k in kept])
+        own_tables, own_trends = tables.only(kept), [trends[k] for k in kept]
         shares = start / len(patches), stop / len(patches)
         some = announced(patches[start:stop], "cross-validation", part_of(announce, *shares))
-        return [found for _, found in solve_patches(solve, tables.only(kept), some)]
+        listed = (PatchEquations.of(data, own_tables, patch) for data, patch in some)
+        return [predict_by_each(equations, own_trends) for equations in listed]
 
     def trial_of(parts: list[CandidatePredictions], count: int) -> Trial:
         truth = np.concatenate([data.values[*patch.targets] for data, patch in patches[:count]])

@@ -22,7 +22,7 @@ from jaxlattice.numerics.unstable import in_plain_call
 from jaxlattice.trends.design import Design
 
 # Up to this many cells, a factor takes no longer than the iterations and their simulated fields.
-_MOST_DIRECT = 1024
+MOST_DIRECT = 1024
 # The most cells that are iterated on before patches are tried: for gaps, and for a forecast.
 _MOST_ITERATED, _MOST_ITERATED_AHEAD = 2**17, 2**20
 # For a forecast: the longest series for Levinson's recursion, and the most new cells that each
@@ -62,7 +62,7 @@ def choose_method(field: Field, options: Options) -> Choice:
         return Choice("iterative")
     if field.size > _MOST_ITERATED and in_plain_call():
         return Choice("patches", has_fallback=not is_large(field.shape))
-    if field.size <= _MOST_DIRECT and options.max_iterations == DEFAULT_ITERATIONS and is_allowed():
+    if field.size <= MOST_DIRECT and options.max_iterations == DEFAULT_ITERATIONS and is_allowed():
         return Choice("direct", has_fallback=True)
     return Choice("iterative")
 

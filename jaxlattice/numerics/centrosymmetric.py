@@ -7,8 +7,9 @@ So it splits into two matrices of half the side, which take a quarter of the wor
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlattice.numerics.linalg import dot, inverse_and_log_determinant
 
@@ -17,10 +18,18 @@ class _Half(NamedTuple):
     matrix: Array
     inverse: Array
 
-    def solve(self, rows: Array) -> Array:
-        """Multiply rows by the inverse. The derivative then takes no product of whole matrices."""
-        solve = lambda _, rows: dot(rows, lax.stop_gradient(self.inverse))
-        return lax.custom_linear_solve(lambda x: dot(x, self.matrix), rows, solve, symmetric=True)
+
+@jax.custom_jvp
+def _block_of_inverse(half: _Half, index: Array) -> Array:
+    return half.inverse[index][:, index]
+
+
+@_block_of_inverse.defjvp
+def _(primals: tuple[_Half, Array], tangents: tuple[_Half, Array]) -> tuple[Array, Array]:
+    # The derivative of the whole inverse would take two products of whole matrices.
+    half, index = primals
+    rows = half.inverse[index]
+    return _block_of_inverse(half, index), -dot(rows, tangents[0].matrix, rows.T)
 
 
 class CentrosymmetricInverse(NamedTuple):
@@ -34,18 +43,24 @@ class CentrosymmetricInverse(NamedTuple):
     def size(self) -> int:
         return len(self.even.matrix) + len(self.odd.matrix)
 
+    @jax.jit
     def times(self, rows: Array) -> Array:
         """Multiply each row by the inverse."""
-        even = self.even.solve((rows + rows[:, ::-1])[:, : len(self.even.matrix)])
-        odd = self.odd.solve((rows - rows[:, ::-1])[:, : len(self.odd.matrix)])
+        even = dot((rows + rows[:, ::-1])[:, : len(self.even.matrix)], self.even.inverse)
+        odd = dot((rows - rows[:, ::-1])[:, : len(self.odd.matrix)], self.odd.inverse)
         even, odd = (jnp.pad(x, [(0, 0), (0, self.size - x.shape[1])]) for x in (even, odd))
         return (even + odd + (even - odd)[:, ::-1]) / 2
 
     def block(self, index: Array) -> Array:
         """Return the rows and columns `index` of the inverse; of the identity beyond its end."""
-        units = (index[:, None] == jnp.arange(self.size)[None]).astype(self.even.matrix.dtype)
-        found = self.times(units).at[:, index].get(mode="fill", fill_value=0)
-        return (found + found.T) / 2 + jnp.diag(index >= self.size).astype(found.dtype)
+        mirrored, dtype = self.size - 1 - index, self.even.matrix.dtype
+        is_inside, sides = mirrored >= 0, jnp.sign(mirrored - index).astype(dtype)
+        found = jnp.diag(~is_inside).astype(dtype)
+        for half, weights in (self.even, 2 - jnp.abs(sides)), (self.odd, sides):
+            places = jnp.clip(jnp.minimum(index, mirrored), 0, len(half.matrix) - 1)
+            weights = jnp.where(is_inside, weights, 0)
+            found += jnp.outer(weights, weights) / 2 * _block_of_inverse(half, places)
+        return (found + found.T) / 2
 
 
 def invert_centrosymmetric(left: Array, right: Array, size: int) -> CentrosymmetricInverse:

@@ -80,7 +80,7 @@ def test_a_plain_call_and_a_compiled_one_say_which_ran(monkeypatch):
     compiled = lambda **options: jax.eval_shape(jax.jit(functools.partial(krige, **options)), X)
     assert krige(X).method == compiled().method == "direct"
     assert compiled(draws=0).method == "iterative"
-    monkeypatch.setattr(methods, "_MOST_DIRECT", 0)
+    monkeypatch.setattr(methods, "MOST_DIRECT", 0)
     monkeypatch.setattr(methods, "_MOST_ITERATED", 0)
     assert (krige(X).method, compiled().method) == ("patches", "iterative")
     assert compiled(method="direct").method == "direct"

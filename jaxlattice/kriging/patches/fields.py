@@ -1,8 +1,8 @@
 """What the work by patches asks of a field, and how a field in memory answers."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,24 +19,6 @@ from jaxlattice.kriging.patches.trend_sample import SAMPLE_SIZE, TrendSample, sa
 from jaxlattice.lattice.boxes import Box
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.progress import Announce, announced, with_progress_bar
-from jaxlattice.numerics.threads import count_cores, on_threads
-
-T = TypeVar("T")
-# A third of a patch's time holds Python's lock, so more threads gain nothing.
-_MOST_THREADS = 4
-
-
-def solve_patches(
-    solve: Callable[[PatchEquations], T],
-    tables: CovarianceTables,
-    patches: Iterable[tuple[HostField, Patch]],
-    in_threads: bool = True,
-) -> Iterator[tuple[PatchEquations, T]]:
-    """Yield each patch's equations and their solution, in order."""
-    # Looking up may enlarge the tables, so this thread does it, and always in the same order.
-    listed = (PatchEquations.of(data, tables, patch) for data, patch in patches)
-    work = lambda equations: (equations, solve(equations))
-    return on_threads(work, listed, count_cores(_MOST_THREADS)) if in_threads else map(work, listed)
 
 
 class PatchPredictor(Protocol):
@@ -59,6 +41,9 @@ class PatchPlan(NamedTuple):
     neighbours: int
     extremes: tuple[float, float] | None = None
 
+    def predict(self, data: HostField, patch: Patch) -> Moments:
+        return self.predictor.predict(PatchEquations.of(data, self.tables, patch))
+
 
 class Region(NamedTuple):
     """A field, or a window on it, with the layout of its patches. Indices are the whole field's."""
@@ -66,20 +51,16 @@ class Region(NamedTuple):
     data: HostField
     layout: PatchLayout
 
-    def predict(
-        self, plan: PatchPlan, boxes: Iterable[Box], core: Box, in_threads: bool = False
-    ) -> Moments:
+    def predict(self, plan: PatchPlan, boxes: Iterable[Box], core: Box) -> Moments:
         """Return the weighted average of these boxes' patches, over the `core`.
 
         Only the wanted cells have meaningful values.
         """
         reach = core.widened(plan.sizes.side + 2 * plan.sizes.overlap, self.layout.wanted.shape)
         sums = np.zeros((3, *reach.shape))
-        patches = ((self.data, self.layout.patch(box, plan.neighbours)) for box in boxes)
-        for equations, found in solve_patches(
-            plan.predictor.predict, plan.tables, patches, in_threads
-        ):
-            patch = equations.patch
+        for box in boxes:
+            patch = self.layout.patch(box, plan.neighbours)
+            found = plan.predict(self.data, patch)
             cells = patch.targets - reach.low[:, None]
             sums[:, *cells] += [patch.blend, patch.blend * found.mean, patch.blend * found.variance]
         np.divide(sums[1:], sums[0], out=sums[1:], where=sums[0] > 0)
@@ -173,4 +154,4 @@ class MemoryPatchField:
             if announce
             else with_progress_bar(boxes, "krige", "patch")
         )
-        return region.predict(plan, shown, Box.of(self.shape), in_threads=True)
+        return region.predict(plan, shown, Box.of(self.shape))

@@ -118,9 +118,7 @@ class _Check:
         found = []
         for (data, layout), box in zip(self.regions, self.boxes, strict=True):
             patch = layout.patch(box, plan.neighbours)._replace(targets=box.cells(layout.wanted))
-            found.append(
-                plan.predictor.predict(PatchEquations.of(data, plan.tables, patch)).variance
-            )
+            found.append(plan.predict(data, patch).variance)
         return np.concatenate(found)
 
 
