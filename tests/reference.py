@@ -1,5 +1,6 @@
 """Slow, direct NumPy versions of the definitions, and shared test data."""
 
+import contextlib
 import itertools
 import os
 from pathlib import Path
@@ -166,3 +167,19 @@ def dense_kriging(matrix, x, design, nugget=0):
     right = np.r_[signal[seen], design.T]
     weights = np.linalg.solve(system, right)
     return weights[: seen.sum()].T @ x.ravel()[seen], signal - weights.T @ right
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yield the names of the functions that XLA compiles meanwhile."""
+    names = []
+
+    def listen(event, _, **about):
+        if event.endswith("backend_compile_duration"):
+            names.append(about["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

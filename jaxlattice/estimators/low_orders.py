@@ -151,7 +151,7 @@ def _search(
 
     def starts() -> Array:
         debiased = DebiasedProblem(model, data.detrended, data.design, (), torus_around(data.shape))
-        scattered = jax.vmap(debiased.profile.layout.constrain)(order.scattered)
+        scattered = jax.vmap(debiased.profile.layout.constrain)(jnp.asarray(order.scattered))
         logs, ratios = debiased.profile.levels(scattered, debiased.periodogram())
         best = scattered[ranked(logs + jnp.log(ratios))[:3]]
         rows = jnp.concatenate([_guesses(data.sample.values, orders), best])

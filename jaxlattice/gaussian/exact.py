@@ -152,8 +152,10 @@ class ExactGaussian(Gaussian):
         else:
             # Reversing every axis reverses the order of the cells, and changes no covariance.
             top = self.places[: (len(self.places) + 1) // 2]
-            halves = (_look_up(covariances, side[:, : len(top)]) for side in (top, top[:, ::-1]))
-            whole = invert_centrosymmetric(*halves, len(self.places))
+            left, right = (
+                _look_up(covariances, side[:, : len(top)]) for side in (top, top[:, ::-1])
+            )
+            whole = invert_centrosymmetric(left, right, len(self.places))
         among_gaps, extra = jnp.zeros((0, 0)), jnp.zeros(())
         if len(self.gaps):
             among_gaps, extra = inverse_and_log_determinant(whole.block(self.gaps))

@@ -90,7 +90,7 @@ def find_patterns(
 
     If their `kinds` are given, `mask` may be a tile of the lattice thinned by 2**`thinning`.
     """
-    sides = list(window.sides if kinds is None or mask is None else np.int32(mask.shape))
+    sides = list(window.sides if kinds is None or mask is None else np.array(mask.shape, np.int32))
     strides = [math.prod(sides[axis + 1 :]) for axis in range(len(sides))]
     along_axes = jnp.moveaxis(window.offsets >> thinning, -1, 0)
     tables = list(map(jnp.asarray, [window.real, window.numbers, *along_axes]))

@@ -78,7 +78,9 @@ def regress(terms: Terms, count: Array, restricted: bool) -> Regression:
         cov = jnp.where(real[:, None] & real[None], cov, 0)
     else:
         cov = invert_positive(moments)[0]
-        log_volume = _log_determinant(moments, real) if restricted and len(moments) else 0.0
+        log_volume = (
+            _log_determinant(moments, real) if restricted and len(moments) else jnp.zeros(())
+        )
     if restricted:
         log_determinant, count = log_determinant + log_volume, count - real.sum()
     shift = dot(cov, products[0, 1:])

@@ -69,8 +69,15 @@ def window_tables(window: Window, padded: bool = False) -> WindowTables:
     reaches = np.abs(offsets[levels == 0]).max((0, 1))
     lines = np.maximum(400, 3 * reaches)
     tables = WindowTables(
-        *(np.asarray(value, np.int32) for value in (window.shape, levels[-1], width, reaches)),
-        *(offsets, real, numbers, starts, None),
+        sides=np.array(window.shape, np.int32),
+        top=np.array(levels[-1], np.int32),
+        width=np.array(width, np.int32),
+        reaches=reaches,
+        offsets=offsets,
+        real=real,
+        numbers=numbers,
+        starts=starts,
+        traced_lags=None,
         neighbours=window.neighbours,
         lines=tuple(np.minimum(lines, window.shape).tolist()),
         window=window,

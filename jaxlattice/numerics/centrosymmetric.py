@@ -1,7 +1,7 @@
 """The inverse of a positive definite matrix that is the same with rows and columns reversed.
 
-Such a matrix maps even vectors to even ones, and odd vectors to odd ones (Cantoni and Butler 1976).
-So it splits into two matrices of half the side, which take a quarter of the work to invert.
+Such a matrix maps even vectors to even ones, and odd vectors to odd ones. So it splits into two
+matrices of half the side, which take a quarter of the work to invert.
 """
 
 import math

@@ -112,6 +112,8 @@ def whittle_starts(
         return jnp.zeros((1, 0))
     vectors, guesses = candidates(sampled.layout, given), _guesses(sampled, field, given)
     coarse, coarse_power = smaller
+    if coarse is sampled and not sampled.layout.without(*given).size:
+        return vectors
     logs, ratios = coarse.levels(vectors, coarse_power)
 
     def best(values: Array) -> Array:

@@ -1,6 +1,5 @@
 """A plain call sees a user's function as it is now, and a decorated model pickles."""
 
-import contextlib
 import dataclasses
 import pickle
 import subprocess
@@ -15,7 +14,7 @@ import optax
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import KEY
+from reference import KEY, compilations
 from scipy import optimize, signal
 
 import jaxlattice as jl
@@ -23,22 +22,6 @@ from jaxlattice.models import arma, white_noise
 
 SERIES = signal.lfilter([1], [1, -0.7], ref.noise(151))
 SIGMA = {"sigma": jl.Positive()}
-
-
-@contextlib.contextmanager
-def compilations():
-    """Yield the names of the functions that XLA compiles meanwhile."""
-    names = []
-
-    def listen(event, _, **about):
-        if event.endswith("backend_compile_duration"):
-            names.append(about["fun_name"])
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_a_ridge_path_is_scipys_and_compiles_once():
