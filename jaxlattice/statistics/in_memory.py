@@ -38,7 +38,7 @@ from jaxlattice.trends.result import Trend
 # The length of a flattened field, and the most terms of a trend that are worth padding to it.
 _FLAT_CELLS, _FLAT_TERMS = 2**16, 16
 # The room for patterns: in a complete field, where at most some can occur, and in any other.
-_FEW_PATTERNS, _SOME_PATTERNS, _MANY_PATTERNS = 2**11, 2**12, 2**14
+_FEW_PATTERNS, _SOME_PATTERNS, _MANY_PATTERNS = 2**10, 2**12, 2**14
 _COMMON_PATTERNS = 2**8
 
 
