@@ -21,8 +21,9 @@ from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.chunks import is_large, tile_cells
 from jaxlattice.numerics.platforms import one_blas_thread
 
-# Patches are taken until there are this many. Beside filling a large field, more cost little.
-_PATCHES, _PATCHES_IF_LARGE = 160, 480
+# A patch is taken for so many cells of the field, within these limits. A larger field has more
+# kinds of gap, and beside filling it the patches cost less.
+_CELLS_PER_PATCH, _FEWEST_PATCHES, _MOST_PATCHES = 160, 160, 480
 # The sets of holes in a whole field, or in each window of a large one.
 _FEWEST_FOLDS, _FEWEST_IF_LARGE, _MOST_FOLDS = 6, 3, 12
 _WINDOWS = 8
@@ -79,9 +80,8 @@ def hidden_patches(
 ) -> Iterator[tuple[HostField, Patch]]:
     """Yield patches of observed cells, hidden like the gaps, each with the data that it is from."""
     rng = np.random.default_rng(0)
-    most, folds = (
-        (_PATCHES_IF_LARGE, _FEWEST_IF_LARGE) if is_large(shape) else (_PATCHES, _FEWEST_FOLDS)
-    )
+    most = min(max(math.prod(shape) // _CELLS_PER_PATCH, _FEWEST_PATCHES), _MOST_PATCHES)
+    folds = _FEWEST_IF_LARGE if is_large(shape) else _FEWEST_FOLDS
     # A long season makes for large patches, of which fewer will do.
     most = most // max(sizes.neighbours // 320, 1) // max(len(windows), 1)
     for data, gaps in windows:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlattice.filling.candidates import has_many_terms
 from jaxlattice.filling.holdout import score_plan
 from jaxlattice.filling.holes import Where, choose_gaps
 from jaxlattice.filling.outliers import WildCells, wild_cells
@@ -118,7 +119,9 @@ class MemoryGaps:
 
     def _scores(self, spectrum: Spectrum) -> Scores | None:
         """Score a spectrum on some patches, which costs far less than kriging the field again."""
-        if self.field.size > MOST_DIRECT:
+        # A plan's trend has seen the hidden cells, which flatters one with many terms.
+        is_flattered = self.design.covariates and has_many_terms(self.statistics)
+        if self.field.size > MOST_DIRECT and not is_flattered:
             with contextlib.suppress(CollinearError, TooFarError):
                 plan, status = plan_kriging(spectrum, self.patch_field, Options())
                 if status == Status.OK:
