@@ -27,7 +27,7 @@ from jaxlattice.models.recursions import from_partials, to_partials
 from jaxlattice.models.torus import torus_around
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot
-from jaxlattice.numerics.precision import working_dtype
+from jaxlattice.numerics.precision import may_change_search, working_dtype
 from jaxlattice.numerics.unstable import in_plain_call
 from jaxlattice.optimize.estimate import RawEstimate
 from jaxlattice.optimize.penalty import with_penalty
@@ -59,7 +59,8 @@ def suits(model: Model, data: FieldStatistics, options: exact.Options) -> bool:
         return False
     is_low = all(part == usual[: len(part)] for part in (family.ar, family.ma))
     is_short = _SHORTEST <= data.size <= exact.SHORT_SERIES
-    return is_low and is_short and options.search.optimizer is None and in_plain_call()
+    is_plain = options.search.optimizer is None and in_plain_call()
+    return is_low and is_short and is_plain and may_change_search()
 
 
 class _Order(NamedTuple):

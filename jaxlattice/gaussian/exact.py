@@ -19,7 +19,7 @@ from jaxlattice.models.torus import wrap_status
 from jaxlattice.numerics.centrosymmetric import CentrosymmetricInverse, invert_centrosymmetric
 from jaxlattice.numerics.levinson import ToeplitzInverse, invert_toeplitz
 from jaxlattice.numerics.linalg import dot, inverse_and_log_determinant
-from jaxlattice.numerics.precision import by_precision
+from jaxlattice.numerics.precision import by_precision, may_change_search
 from jaxlattice.numerics.tracing import STATIC, is_traced
 from jaxlattice.trends.least_squares import Detrended
 
@@ -46,6 +46,8 @@ def listed_gaps(shape: Shape, mask: Array | None) -> np.ndarray | None:
     """
     if len(shape) == 1:
         return series_gaps(shape, mask)
+    if not may_change_search():
+        return None
     if mask is None:
         return np.zeros(0, int)
     size = math.prod(shape)

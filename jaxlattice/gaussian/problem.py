@@ -20,6 +20,7 @@ from jaxlattice.numerics.linalg import (
     invert_positive,
     least_pivot,
 )
+from jaxlattice.numerics.precision import may_change_search
 from jaxlattice.numerics.tracing import hoist_invariants
 from jaxlattice.optimize.derivative import solve
 from jaxlattice.optimize.estimate import RawEstimate
@@ -215,7 +216,8 @@ class GaussianProblem:
     ) -> RawEstimate:
         """Return the maximum, with the trend's generalised coefficients."""
         profile, unit = self.profile, self.profile.unit
-        nuggets = tuple(label in self.model.family.nuggets() for label in profile.layout.labels)
+        names = self.model.family.nuggets() if may_change_search() else ()
+        nuggets = tuple(label in names for label in profile.layout.labels)
         vector, status = solve(
             self.objective,
             profile,

@@ -34,6 +34,15 @@ def working_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def may_change_search() -> bool:
+    """Return whether a quicker route to a likelihood's maximum is sure to give the same estimate.
+
+    In float32, rounding ends a search up to a thirtieth of a standard error from the maximum. On
+    another route it would end elsewhere, and a saved study would be refused as another estimator's.
+    """
+    return working_dtype() == np.float64
+
+
 def by_precision(single: float, double: float) -> float:
     """Return `single` if JAX is set to float32, and `double` if it is set to float64."""
     return double if working_dtype() == np.float64 else single
