@@ -28,7 +28,7 @@ def _small_patches(monkeypatch):
     }
     monkeypatch.setattr(solver, "usual_sizes", lambda shape, season=0: sizes[len(shape)])
     monkeypatch.setattr(solver, "_MOST_NEIGHBOURS", 256)
-    monkeypatch.setattr(holdout, "_PATCHES", 120)
+    monkeypatch.setattr(holdout, "_MOST_PATCHES", 120)
 
 
 def assert_agree(found, expected):
