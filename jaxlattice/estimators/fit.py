@@ -10,11 +10,8 @@ from jaxlattice.estimators import maximum_likelihood as exact
 from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.estimators.vecchia import default_neighbours, is_heavy, plan_neighbours
 from jaxlattice.gaussian.exact import MAX_CELLS, listed_gaps, series_gaps
-from jaxlattice.gaussian.problem import (
-    GaussianProblem,
-    take_restricted,
-)
-from jaxlattice.gaussian.vecchia import VecchiaPlan
+from jaxlattice.gaussian.plans import VecchiaPlan
+from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
 from jaxlattice.inference.report import report
 from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TrendLike, Values
@@ -24,10 +21,7 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params, flat
 from jaxlattice.models.torus import likelihood_tori
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import (
-    dot,
-    invert_positive,
-)
+from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.progress import Announce, part_of
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.optimize.loop import Search, take_search

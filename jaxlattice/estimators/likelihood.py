@@ -12,8 +12,8 @@ from jaxlattice.estimators.fit import exact_is_quick
 from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.estimators.vecchia import default_neighbours, needs_pilot, plan_neighbours
 from jaxlattice.gaussian.exact import ExactGaussian, take_gaps
+from jaxlattice.gaussian.plans import VecchiaPlan
 from jaxlattice.gaussian.problem import Gaussian, regress
-from jaxlattice.gaussian.vecchia import VecchiaPlan
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Value
 from jaxlattice.lattice.frequencies import HalfSpectrum, Poles
 from jaxlattice.lattice.options import Shape

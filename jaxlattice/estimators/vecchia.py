@@ -12,9 +12,10 @@ from jax import Array, lax
 from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.gaussian.ordering import choose_window, is_series
 from jaxlattice.gaussian.patterns import rank_by_correlation
+from jaxlattice.gaussian.plans import VecchiaPlan
 from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
 from jaxlattice.gaussian.tables import WindowTables, window_tables
-from jaxlattice.gaussian.vecchia import VecchiaPlan, listed_covariances
+from jaxlattice.gaussian.vecchia import listed_covariances
 from jaxlattice.inference.report import report
 from jaxlattice.inference.result import Estimator, Fit, of_a_sample
 from jaxlattice.inference.verdict import make_fit

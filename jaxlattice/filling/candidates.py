@@ -12,8 +12,8 @@ from jax import Array
 from jaxlattice.estimators import vecchia
 from jaxlattice.estimators.vecchia import plan_neighbours
 from jaxlattice.filling.outliers import sampled_steps
+from jaxlattice.gaussian.plans import VecchiaPlan
 from jaxlattice.gaussian.problem import take_restricted
-from jaxlattice.gaussian.vecchia import VecchiaPlan
 from jaxlattice.inference.result import Fit, of_a_sample
 from jaxlattice.models import exponential, matern, separable, separable_ar, white_noise
 from jaxlattice.models.define import from_covariance

@@ -5,7 +5,6 @@ standardised innovation. The data of a common pattern enter through one Gram mat
 evaluation costs a small factorisation for each pattern, however many cells there are.
 """
 
-import abc
 import dataclasses
 import functools
 import math
@@ -18,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.gaussian.conditionals import last_row_change, last_rows, whiteners
-from jaxlattice.gaussian.groups import Groups, coarse_groups
+from jaxlattice.gaussian.groups import Groups
 from jaxlattice.gaussian.ordering import Window
 from jaxlattice.gaussian.patterns import ABSENT, Patterns, find_patterns, merge_equal
 from jaxlattice.gaussian.problem import Expansion, Gaussian, Terms, bordered, regress
@@ -32,7 +31,7 @@ from jaxlattice.numerics.lanes import any_lane
 from jaxlattice.numerics.levinson import prediction_filter
 from jaxlattice.numerics.linalg import dot, least_pivot
 from jaxlattice.numerics.platforms import with_size
-from jaxlattice.numerics.tracing import LOOSE, STATIC, register_with_loose_fields
+from jaxlattice.numerics.tracing import STATIC
 from jaxlattice.trends.least_squares import Detrended
 
 # The runs that are summed at once.
@@ -311,57 +310,3 @@ def _grams(columns: Array, groups: Groups, steps: Array) -> Array:
     stage = jax.checkpoint(lambda total, part: (total + lax.scan(add, zeros, part)[0], None))
     parts = runs.reshape(outer, -1, _RUNS, runs.shape[1]), owners.reshape(outer, -1, _RUNS)
     return lax.scan(stage, zeros, parts)[0]
-
-
-class VecchiaPlan(abc.ABC):
-    """The cells in groups that share a pattern of neighbours. It is a pytree."""
-
-    tables: WindowTables
-    # Whether some observed cells are in no group. Compiled code does not know.
-    sampled: bool
-
-    @property
-    def neighbours(self) -> int:
-        return self.tables.neighbours
-
-    @property
-    def is_padded(self) -> bool:
-        """Whether the plan is for the `flattened` field, and serves fields of many shapes."""
-        return self.tables.window is None
-
-    @property
-    @abc.abstractmethod
-    def sizes(self) -> Array:
-        """The number of cells that have each pattern."""
-
-    @abc.abstractmethod
-    def prepare(self, data: Detrended) -> VecchiaGaussian:
-        """Return the likelihood's data, with the Gram matrix of each common pattern."""
-
-    @abc.abstractmethod
-    def coarse(self) -> "VecchiaPlan":
-        """Return the plan for only the cells whose indices are all even."""
-
-
-@register_with_loose_fields
-@dataclasses.dataclass(frozen=True)
-class GroupedCells(VecchiaPlan):
-    """The plan for a field in memory. Compiled code sums it, so the sums have derivatives."""
-
-    ranking: Array | None
-    groups: Groups
-    tables: WindowTables
-    torus: Shape = dataclasses.field(metadata=STATIC)
-    sampled: bool = dataclasses.field(default=False, metadata=LOOSE)
-
-    @property
-    def sizes(self) -> Array:
-        return self.groups.sizes
-
-    def prepare(self, data: Detrended) -> VecchiaGaussian:
-        return VecchiaGaussian.of(data, self.ranking, self.groups, self.tables, self.torus)
-
-    def coarse(self) -> "GroupedCells":
-        return dataclasses.replace(
-            self, groups=coarse_groups(self.groups, tuple(self.tables.sides))
-        )

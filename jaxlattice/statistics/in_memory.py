@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxlattice.gaussian.groups import Room, group_cells, single_cells
 from jaxlattice.gaussian.ordering import Window
+from jaxlattice.gaussian.plans import GroupedCells, VecchiaPlan
 from jaxlattice.gaussian.tables import window_tables
-from jaxlattice.gaussian.vecchia import GroupedCells, VecchiaPlan, row_width
+from jaxlattice.gaussian.vecchia import row_width
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Lag, Shape

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from jaxlattice.gaussian.ordering import Window
-from jaxlattice.gaussian.vecchia import VecchiaPlan
+from jaxlattice.gaussian.plans import VecchiaPlan
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.models.model import Model

@@ -13,10 +13,10 @@ from jax import Array
 from jaxlattice.gaussian.groups import RUN, capacity
 from jaxlattice.gaussian.ordering import Window
 from jaxlattice.gaussian.patterns import ABSENT, Patterns, find_patterns
+from jaxlattice.gaussian.plans import VecchiaPlan
 from jaxlattice.gaussian.tables import WindowTables, window_tables
 from jaxlattice.gaussian.vecchia import (
     VecchiaGaussian,
-    VecchiaPlan,
     cell_rows,
     row_width,
     run_grams,
