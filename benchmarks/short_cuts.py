@@ -21,7 +21,15 @@ from workloads import RING
 
 import jaxlattice as jl
 from jaxlattice.lattice.frequencies import HalfSpectrum
-from jaxlattice.models import arma, matern, sar, symmetric_ma, white_noise
+from jaxlattice.models import (
+    arma,
+    exponential,
+    matern,
+    sar,
+    separable_ar,
+    symmetric_ma,
+    white_noise,
+)
 from jaxlattice.quasi_likelihood import objective as quasi_likelihood
 
 Work = Callable[[], Any]
@@ -55,13 +63,30 @@ def one_draw() -> Work:
     return lambda: jl.simulate(jax.random.key(0), truth, (2048, 2048))
 
 
+def all_of(*works: Work) -> Work:
+    return lambda: [work() for work in works]
+
+
+def series_fit(ar: int, ma: int) -> Work:
+    return one_fit(jl.fit, arma(ar=list(range(1, ar + 1)), ma=list(range(1, ma + 1))), 300)
+
+
+def large_factor() -> Work:
+    lines = np.random.default_rng(1).permutation(1600).reshape(40, 40) % 1000
+    return on_noise(lambda x: jl.fit(separable_ar(2), x, trend={"line": lines.astype(str)}), 40, 40)
+
+
 class ShortCut(NamedTuple):
-    """`off` maps names in the package to what stands in for them without the short cut."""
+    """`off` maps names in the package to what stands in for them without the short cut.
+
+    One that `saves_compiling` is timed on its first call, and the others on later calls.
+    """
 
     call: str
     prepare: Callable[[], Work]
     off: dict[str, Any]
     float64: bool = True
+    saves_compiling: bool = False
 
 
 never, nothing = lambda *_: False, lambda *_: None
@@ -145,6 +170,35 @@ SHORT_CUTS = {
         lambda: one_fit(jl.yule_walker, arma(ma=[(1, 0), (0, 1)]), 1024, 1024),
         {"estimators.moving_average.MovingAverageEquations._coarse": nothing},
     ),
+    "terms": ShortCut(
+        "`fit` with a factor of 1,000 levels, 40 x 40",
+        large_factor,
+        {"gaussian.problem._MANY_TERMS": 2**62},
+    ),
+    "stages": ShortCut(
+        "a first `modified_whittle`, 64 x 64",
+        lambda: one_fit(jl.modified_whittle, RING, 64, 64),
+        {"optimize.derivative.in_plain_call": never},
+        saves_compiling=True,
+    ),
+    "orders": ShortCut(
+        "a first `fit` of four ARMA orders, 300 cells",
+        lambda: all_of(series_fit(1, 0), series_fit(1, 1), series_fit(2, 1), series_fit(2, 2)),
+        {"estimators.low_orders.suits": never},
+        saves_compiling=True,
+    ),
+    "brief": ShortCut(
+        "a first `fit` of an ARMA(4, 1), 300 cells",
+        lambda: series_fit(4, 1),
+        {"estimators.maximum_likelihood.SHORT_SERIES": 0},
+        saves_compiling=True,
+    ),
+    "padding": ShortCut(
+        "a first `fit` of an exponential on three shapes near 60 x 60",
+        lambda: all_of(*(one_fit(jl.fit, exponential(2), 60, side) for side in (55, 60, 65))),
+        {"statistics.in_memory.MemoryStatistics.can_flatten": False},
+        saves_compiling=True,
+    ),
 }
 _WORK: list[Work] = []
 
@@ -153,8 +207,8 @@ def megabytes(name: str) -> float:
     return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
 
 
-def first_call(name: str, is_on: bool) -> float:
-    """Set this process up for one side, and return the memory of its first call."""
+def first_call(name: str, is_on: bool) -> tuple[float, float]:
+    """Set this process up for one side, and return the time and the memory of its first call."""
     warnings.simplefilter("ignore", RuntimeWarning)
     jax.config.update("jax_enable_x64", SHORT_CUTS[name].float64)
     for target, value in ({} if is_on else SHORT_CUTS[name].off).items():
@@ -163,23 +217,28 @@ def first_call(name: str, is_on: bool) -> float:
     # This resets the peak.
     Path("/proc/self/clear_refs").write_text("5")
     before = megabytes("VmRSS")
-    later_call()
-    return megabytes("VmHWM") - before
+    return later_call(), megabytes("VmHWM") - before
 
 
 def later_call() -> float:
     return seconds(_WORK[0])
 
 
-def describe(name: str) -> str:
+def compare(name: str) -> tuple[float, float]:
+    """Return the time and the memory without a short cut, over those with it."""
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context) as on, ProcessPoolExecutor(1, context) as off:
-        firsts = on.submit(first_call, name, True), off.submit(first_call, name, False)
-        memory = [first.result() for first in firsts]
-        times = np.array(
-            [[side.submit(later_call).result() for side in (on, off)] for _ in range(7)]
-        )
-    gains = np.median(times[:, 1] / times[:, 0]), memory[1] / memory[0]
+        firsts = [side.submit(first_call, name, side is on).result() for side in (off, on)]
+        time, memory = np.divide(*firsts)
+        if SHORT_CUTS[name].saves_compiling:
+            return time, memory
+        later = lambda side: side.submit(later_call).result()
+        return np.median([later(off) / later(on) for _ in range(7)]), memory
+
+
+def describe(name: str) -> str:
+    repeats = 3 if SHORT_CUTS[name].saves_compiling else 1
+    gains = np.median([compare(name) for _ in range(repeats)], axis=0)
     return f"| {name} | {SHORT_CUTS[name].call} | {gains[0]:.2f}× | {gains[1]:.2f}× |"
 
 

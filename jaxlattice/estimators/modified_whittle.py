@@ -17,12 +17,15 @@ from jaxlattice.lattice.options import Lag, PerAxis, Shape, as_flag, as_integer,
 from jaxlattice.lattice.status import FIRST_ERROR, Status, failed_if, first_failure
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
+from jaxlattice.numerics.compiling import local_jit
+from jaxlattice.numerics.lanes import where_needed
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.tracing import is_traced, without_gradient
-from jaxlattice.optimize.derivative import compile_estimator
+from jaxlattice.optimize.derivative import compile_in_stages
+from jaxlattice.optimize.estimate import RawEstimate
 from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.quasi_likelihood.covariance import describe_errors
-from jaxlattice.quasi_likelihood.edge_errors import truncated_errors
+from jaxlattice.quasi_likelihood.edge_errors import edges_matter, truncated_errors
 from jaxlattice.quasi_likelihood.grid_search import GridSearch, search_grid, take_grid
 from jaxlattice.quasi_likelihood.objective import SampledModel
 from jaxlattice.quasi_likelihood.problem import WhittleProblem
@@ -136,7 +139,7 @@ def default_steps(shape: Shape, update_information: bool, coarse_start: bool) ->
     return max(2, math.floor(bound + 1e-9))
 
 
-@compile_estimator
+@compile_in_stages
 def _modified_whittle(
     model: Model,
     data: FieldStatistics,
@@ -144,6 +147,20 @@ def _modified_whittle(
     values: Params,
     options: _Options,
 ) -> Fit:
+    estimate, needs_correction = _newton_steps(model, make_problem, values, options)
+    if options.steps:
+        correct = lambda: _errors_at_edges(model, make_problem, estimate, options)
+        usual = estimate.cov, estimate.error_status
+        cov, error_status = where_needed(needs_correction, correct, usual)
+        estimate = estimate._replace(cov=cov, error_status=error_status)
+    return _pack(model, data, estimate, options)
+
+
+@local_jit(static_argnums=3)
+def _newton_steps(
+    model: Model, make_problem: Callable[[Model], WhittleProblem], values: Params, options: _Options
+) -> tuple[RawEstimate, Array]:
+    """Return the estimate with the paper's errors, and whether the edges may spoil those."""
     problem = make_problem(model)
     sampled = problem.sampled
     start, status = _start(problem, values, options)
@@ -172,6 +189,22 @@ def _modified_whittle(
             # The theory has the next step vanish beside the standard error; allow it three.
             failed_if(left * problem.count / 2 > 3**2, Status.NOT_CONVERGED),
         )
+    return problem.estimate(path, moments, status), edges_matter(problem, path[-1], options.max_lag)
+
+
+@local_jit(static_argnums=3)
+def _errors_at_edges(
+    model: Model,
+    make_problem: Callable[[Model], WhittleProblem],
+    estimate: RawEstimate,
+    options: _Options,
+) -> tuple[Array | None, Array | None]:
+    from_whittle = options.start is _Start.WHITTLE
+    return truncated_errors(make_problem(model), estimate, options.max_lag, from_whittle)
+
+
+@local_jit(static_argnums=3)
+def _pack(model: Model, data: FieldStatistics, estimate: RawEstimate, options: _Options) -> Fit:
     recursion = "updating" if options.update_information else "keeping"
     details = (
         ("Max. lag", str(options.max_lag)),
@@ -179,11 +212,6 @@ def _modified_whittle(
         ("Start", options.start.value),
         describe_errors(model),
     )
-    estimate = problem.estimate(path, moments, status)
-    if options.steps:
-        estimate = truncated_errors(
-            problem, estimate, options.max_lag, options.start is _Start.WHITTLE
-        )
     return make_fit(Estimator.MODIFIED_WHITTLE, details, model, data, estimate)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxlattice.lattice.status import Status, failed_if
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout, Real
 from jaxlattice.models.torus import first_padding, torus_around
+from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.lanes import any_lane, where_needed
 from jaxlattice.numerics.linalg import dot, invert
 from jaxlattice.numerics.platforms import materialize
@@ -29,6 +31,23 @@ from jaxlattice.spectral.neighbourhoods import Neighbourhoods
 from jaxlattice.trends.least_squares import Detrended
 
 _SEARCH_CELLS = 2**14
+
+
+class Solution(NamedTuple):
+    """The coefficients and then σ, their covariance, and the cells that the equations sum over."""
+
+    vector: Array
+    cov: Array
+    cells: Array
+    status: Array
+
+
+class _ShortLags(NamedTuple):
+    """Where the search on the short lags ended, and whether the long ones would change nothing."""
+
+    vector: Array
+    is_root: Array
+    suffice: Array
 
 
 def further_lags(lags: tuple[Lag, ...]) -> list[Lag]:
@@ -172,27 +191,21 @@ class MovingAverageEquations:
         no_root = (discriminant <= 0) | (jnp.abs(ma) >= 1)
         return jnp.clip(ma, -0.999, 0.999)[None], failed_if(no_root, Status.NO_ROOT)
 
-    def estimate(self) -> tuple[Array, Array, Array, Array]:
-        """Return the coefficients and σ, their covariance, N* and a status."""
+    def estimate(self) -> tuple[Solution, _ShortLags | None]:
+        """Return the solution, which on a large field is that of the short lags alone."""
         if (coarse := self._coarse()) is None:
             sums = self._whole()
-            vector, cov, status = self._solve(sums, lambda: self._search(sums))
-            return vector, cov, self.count, status
+            return self._solve(sums, lambda: self._search(sums)), None
         root = without_gradient(lambda: self._search(coarse))
-        vector, cov, status = self._solve(coarse, lambda: root)
-        holds = coarse.stand_for(self.wrapped.shape, lax.stop_gradient(vector[:-1])) & (status == 0)
+        found = self._solve(coarse, lambda: root)
+        holds = coarse.stand_for(self.wrapped.shape, lax.stop_gradient(found.vector[:-1]))
+        return found, _ShortLags(*root, suffice=holds & (found.status == 0))
 
-        def on_all_lags() -> tuple[Array, Array, Array]:
-            sums = self._whole()
-            return self._solve(sums, lambda: self._refine(sums, *root))
+    def on_all_lags(self, short: _ShortLags) -> Solution:
+        sums = self._whole()
+        return self._solve(sums, lambda: self._refine(sums, short.vector, short.is_root))
 
-        vector, cov, status = where_needed(~holds, on_all_lags, (vector, cov, status))
-        return vector, cov, self.count, status
-
-    def _solve(
-        self, sums: _Sums, search: Callable[[], tuple[Array, Array]]
-    ) -> tuple[Array, Array, Array]:
-        """Return the coefficients and σ, their covariance and a status, from these sums."""
+    def _solve(self, sums: _Sums, search: Callable[[], tuple[Array, Array]]) -> Solution:
         if self.closed_form:
             ma, status = self._closed_form()
         else:
@@ -217,4 +230,28 @@ class MovingAverageEquations:
         influence = jnp.concatenate([influence, (sigma / 2 * truncated * gain)[None]])
         cumulant = diluted_cumulant(self.data.values, self.data.nobs, jnp.append(ma, 1))
         cov = sandwich(influence, sums.weights, cumulant, self.count)
-        return jnp.append(ma, sigma), cov, status
+        return Solution(jnp.append(ma, sigma), cov, self.count, status)
+
+
+def solve_moving_average(
+    model: Model, data: Detrended, lags: tuple[Lag, ...], closed_form: bool
+) -> Solution:
+    found, short = _estimate(model, data, lags, closed_form)
+    if short is None:
+        return found
+    again = lambda: _on_all_lags(model, data, lags, closed_form, short)
+    return where_needed(~short.suffice, again, found)
+
+
+@local_jit(static_argnums=(2, 3))
+def _estimate(
+    model: Model, data: Detrended, lags: tuple[Lag, ...], closed_form: bool
+) -> tuple[Solution, _ShortLags | None]:
+    return MovingAverageEquations(model, data, lags, closed_form).estimate()
+
+
+@local_jit(static_argnums=(2, 3))
+def _on_all_lags(
+    model: Model, data: Detrended, lags: tuple[Lag, ...], closed_form: bool, short: _ShortLags
+) -> Solution:
+    return MovingAverageEquations(model, data, lags, closed_form).on_all_lags(short)

@@ -4,9 +4,8 @@ from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxlattice.estimators.moving_average import MovingAverageEquations, correlated_lags
+from jaxlattice.estimators.moving_average import Solution, correlated_lags, solve_moving_average
 from jaxlattice.inference.report import report
 from jaxlattice.inference.result import Estimator, Fit
 from jaxlattice.inference.verdict import make_fit
@@ -16,7 +15,8 @@ from jaxlattice.lattice.options import Lag, as_flag
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.catalogue.arma import ArmaFamily
 from jaxlattice.models.model import Model
-from jaxlattice.optimize.derivative import compile_estimator
+from jaxlattice.numerics.compiling import local_jit
+from jaxlattice.optimize.derivative import compile_in_stages
 from jaxlattice.optimize.estimate import RawEstimate
 from jaxlattice.quasi_likelihood.covariance import trend_covariance
 from jaxlattice.quasi_likelihood.reliability import at_actual_size
@@ -102,14 +102,18 @@ def _is_unilateral(lags: tuple[Lag, ...]) -> bool:
     ).success
 
 
-@compile_estimator
+@compile_in_stages
 def _fit(model: Model, data: FieldStatistics, options: _Options) -> Fit:
-    detrended = data.detrended
     if options.part == "ar":
-        vector, cov, count, status = _autoregression(detrended, options.lags)
+        solution = _autoregression(data.detrended, options.lags)
     else:
-        equations = MovingAverageEquations(model, detrended, options.lags, options.closed_form)
-        vector, cov, count, status = equations.estimate()
+        solution = solve_moving_average(model, data.detrended, options.lags, options.closed_form)
+    return _pack(model, data, solution, options)
+
+
+@local_jit(static_argnums=3)
+def _pack(model: Model, data: FieldStatistics, solution: Solution, options: _Options) -> Fit:
+    detrended, (vector, cov, count, status) = data.detrended, solution
     units = jnp.ones(len(vector)).at[-1].set(data.unit)
     vector, cov = vector * units, cov * jnp.outer(units, units)
     status = first_failure(
@@ -139,7 +143,8 @@ def _uses_covariances(data: Detrended) -> bool:
     return data.mask is None and data.values.ndim == 1
 
 
-def _autoregression(data: Detrended, lags: tuple[Lag, ...]) -> tuple[Array, Array, Array, Array]:
+@local_jit(static_argnums=1)
+def _autoregression(data: Detrended, lags: tuple[Lag, ...]) -> Solution:
     cells = Neighbourhoods(data.values, data.mask, lags)
     if _uses_covariances(data):
         steps = np.array([(0,) * data.values.ndim, *lags])
@@ -155,4 +160,5 @@ def _autoregression(data: Detrended, lags: tuple[Lag, ...]) -> tuple[Array, Arra
     ar, inverse, variance, positive = solve_moments(moments)
     spread = (cells.cumulant(ar) + 2) * variance / 4
     cov = jnp.pad(variance * inverse, (0, 1)).at[-1, -1].set(spread) / count
-    return jnp.append(ar, jnp.sqrt(variance)), cov, count, failed_if(~positive, Status.NO_ROOT)
+    status = failed_if(~positive, Status.NO_ROOT)
+    return Solution(jnp.append(ar, jnp.sqrt(variance)), cov, count, status)

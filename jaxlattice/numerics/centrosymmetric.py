@@ -29,7 +29,7 @@ def _(primals: tuple[_Half, Array], tangents: tuple[_Half, Array]) -> tuple[Arra
     # The derivative of the whole inverse would take two products of whole matrices.
     half, index = primals
     rows = half.inverse[index]
-    return _block_of_inverse(half, index), -dot(rows, tangents[0].matrix, rows.T)
+    return _block_of_inverse(half, index), -dot(rows, dot(tangents[0].matrix, rows.T))
 
 
 class CentrosymmetricInverse(NamedTuple):

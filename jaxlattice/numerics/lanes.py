@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlattice.numerics.tracing import Tangent, linearize_moving, open_closure
+from jaxlattice.numerics.unstable import in_plain_call
 
 T = TypeVar("T")
 
@@ -39,8 +40,11 @@ def where_needed(needed: Array, fn: Callable[[], T], otherwise: T) -> T:
     """Return `fn()` if `needed` is true, and `otherwise` if not.
 
     Under `vmap` the lanes that need `fn` are gathered and run together, so that one lane in a
-    hundred does not slow down all the others. Derivatives are computed for the whole batch.
+    hundred does not slow down all the others. Derivatives are computed for the whole batch. In a
+    plain call, `fn` is not even traced unless it is needed.
     """
+    if in_plain_call():
+        return fn() if needed else otherwise
     opened, closed_over = open_closure(jax.jit(fn))
 
     def whole(needed: Array, otherwise: T, arrays: list[Array]) -> T:

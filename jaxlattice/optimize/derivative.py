@@ -13,6 +13,7 @@ from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert
 from jaxlattice.numerics.tracing import linearize_moving, open_closure, without_gradient
+from jaxlattice.numerics.unstable import in_plain_call
 from jaxlattice.optimize.loop import Search, minimize
 from jaxlattice.optimize.parameters import Profile
 from jaxlattice.optimize.scoring import Objective
@@ -95,6 +96,20 @@ def compile_estimator(
         return _isolate_failure(lambda: inner(*arrays, options=options))
 
     return guarded
+
+
+def compile_in_stages(fn: Callable[..., R]) -> Callable[..., R]:
+    """Return `compile_estimator(fn)`, for an `fn` that only calls compiled stages.
+
+    A plain call runs the stages one by one, and so compiles only those that it reaches.
+    """
+    whole = compile_estimator(fn)
+
+    @functools.wraps(fn)
+    def run(*arrays: PyTree, options: Hashable) -> R:
+        return (fn if in_plain_call() else whole)(*arrays, options=options)
+
+    return run
 
 
 def _isolate_failure(fit: Callable[[], R]) -> R:

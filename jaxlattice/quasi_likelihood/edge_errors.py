@@ -10,7 +10,6 @@ from jax import Array
 from jaxlattice.lattice.options import Lag
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.lattice.tapers import Taper, take_taper, variance_inflation
-from jaxlattice.numerics.lanes import where_needed
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.tracing import without_gradient
 from jaxlattice.optimize.estimate import RawEstimate
@@ -24,14 +23,21 @@ from jaxlattice.quasi_likelihood.reliability import (
 )
 
 
+def edges_matter(problem: WhittleProblem, vector: Array, max_lag: Lag) -> Array:
+    """Return whether an estimate from I_g needs `truncated_errors`."""
+    spread = without_gradient(lambda: problem.sampled.spread(vector))
+    # A short truncation biases even a mild field.
+    is_short = any(3 * g < min(side, 48) for g, side in zip(max_lag, problem.shape, strict=True))
+    return ~is_mild(problem.model, problem.shape, spread) | is_short
+
+
 def truncated_errors(
     problem: WhittleProblem, estimate: RawEstimate, max_lag: Lag, from_whittle: bool
-) -> RawEstimate:
-    """Return an estimate from I_g with its errors at the actual size, and a verdict on them."""
+) -> tuple[Array, Array]:
+    """Return the covariance of an estimate from I_g at the actual size, and a verdict on it."""
     model, sampled, vector = problem.model, problem.sampled, estimate.path[-1]
     shape, skip_zero = problem.shape, problem.skip_zero
-    usual = estimate.cov
-    assert usual is not None and estimate.error_status is not None
+    assert estimate.cov is not None and estimate.error_status is not None
 
     def is_surprising(cov: Array) -> Array:
         """Return whether a tapered estimate, or a plain one, is far from where it should be."""
@@ -49,19 +55,9 @@ def truncated_errors(
             in_errors(estimate.path[0] - vector - bias, cov) > 2.5 + in_errors(bias, cov) / 2
         )
 
-    def correct() -> tuple[Array, Array]:
-        cov, error_status = at_actual_size(model, vector, usual, shape, skip_zero, max_lag)
-        return cov, first_failure(
-            error_status, unreliable_if(without_gradient(lambda: is_surprising(cov)))
-        )
-
-    mild = is_mild(model, shape, without_gradient(lambda: sampled.spread(vector)))
-    # A short truncation biases even a mild field.
-    mild &= all(3 * lag >= min(side, 48) for lag, side in zip(max_lag, shape, strict=True))
-    cov, error_status = where_needed(~mild, correct, (usual, jnp.int32(0)))
-    return estimate._replace(
-        cov=cov, error_status=first_failure(estimate.error_status, error_status)
-    )
+    cov, status = at_actual_size(model, vector, estimate.cov, shape, skip_zero, max_lag)
+    surprising = unreliable_if(without_gradient(lambda: is_surprising(cov)))
+    return cov, first_failure(estimate.error_status, status, surprising)
 
 
 def leakage_status(

@@ -82,6 +82,19 @@ def test_a_second_shape_and_mask_share_vecchias_programs(anisotropy):
         assert_allclose(found, expected, rtol=1e-6)
 
 
+def test_a_plain_call_compiles_the_edges_correction_only_when_it_needs_it():
+    model = jl.models.symmetric_ma(2)
+    estimate = lambda x: jl.modified_whittle(model, x)
+    in_one_program = jax.jit(estimate)
+    for rho, is_needed in (0.02, False), (0.16, True):
+        x = jl.simulate(jax.random.key(0), model(rho=rho, sigma=1), (37, 34))
+        with compilations() as names:
+            fit = estimate(x)
+        assert ("jit(_errors_at_edges)" in names) == is_needed
+        for found, expected in zip(*map(jax.tree.leaves, (fit, in_one_program(x))), strict=True):
+            assert_allclose(found, expected, rtol=1e-9)
+
+
 def arma_deviance(x, ar, ma):
     """By the impulse response and a dense factor, with the mean and the scale at their best."""
     impulse = signal.lfilter(np.r_[1, ma], np.r_[1, -ar], np.eye(1, 2000)[0])

@@ -10,7 +10,7 @@ from scipy import linalg, optimize, signal
 
 import jaxlattice as jl
 from jaxlattice.estimators import debiased_errors as probes
-from jaxlattice.estimators.moving_average import MovingAverageEquations
+from jaxlattice.estimators.moving_average import MovingAverageEquations, solve_moving_average
 from jaxlattice.models import arma, exponential
 from jaxlattice.models.raw_spectrum import field_covariances
 from jaxlattice.spectral.expectation import complete_expectation
@@ -94,21 +94,19 @@ def test_yule_walker_on_the_short_lags_is_that_on_all(ma, on_short_lags, monkeyp
     model = jl.models.arma(ma=[(1, 0), (0, 1)])
     x = jl.simulate(jax.random.key(0), model(ma=ma, sigma=2), (301, 280))
 
-    def solve(x):
-        data = detrend(*take_field_and_trend(x, "constant"))
-        equations = MovingAverageEquations(model, data, ((1, 0), (0, 1)), closed_form=False)
-        return equations, equations.estimate()
+    lags, detrended = ((1, 0), (0, 1)), lambda x: detrend(*take_field_and_trend(x, "constant"))
+    equations = lambda x: MovingAverageEquations(model, detrended(x), lags, closed_form=False)
 
-    def outcome():
-        found, slopes = jax.jit(lambda x: jax.jvp(lambda x: solve(x)[1][:2], (x,), (x**3,)))(x)
+    def outcome(solve):
+        found, slopes = jax.jit(lambda x: jax.jvp(lambda x: solve(x)[:2], (x,), (x**3,)))(x)
         return *found, slopes[0]
 
-    def is_short(x):
-        equations = solve(x)[0]
-        return equations._coarse().stand_for(equations.wrapped.shape, jnp.array(ma))
-
-    assert jax.jit(is_short)(x) == on_short_lags
-    ours = outcome()
+    assert jax.jit(lambda x: equations(x).estimate()[1].suffice)(x) == on_short_lags
+    ours = outcome(lambda x: solve_moving_average(model, detrended(x), lags, closed_form=False))
+    with ref.compilations() as names:
+        assert_allclose(jl.yule_walker(model, x).params["ma"], ours[0][:-1], rtol=1e-8)
+    assert ("jit(_on_all_lags)" in names) != on_short_lags
     monkeypatch.setattr(MovingAverageEquations, "_coarse", lambda _: None)
-    for found, expected in zip(ours, outcome(), strict=True):
+    on_all = outcome(lambda x: equations(x).estimate()[0])
+    for found, expected in zip(ours, on_all, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-14)
