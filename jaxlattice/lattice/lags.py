@@ -107,6 +107,9 @@ def shifted_density(covariances: Array, shape: Shape, shifts: tuple[float, ...])
 def lag_sum(covariances: Array, freq: Frequencies) -> Array:
     """Return Σ_j γ_j e^{−ij·λ} / (2π)^d at any frequencies, summing one axis at a time."""
     volume, shape = (2 * np.pi) ** len(freq), jnp.broadcast_shapes(*(axis.shape for axis in freq))
+    # The last axis is summed first, and costs least if it has the fewest frequencies.
+    order = np.argsort([-axis.size for axis in freq], kind="stable").tolist()
+    covariances, freq = covariances.transpose(order), tuple(freq[axis] for axis in order)
     lags = [np.arange(side) - side // 2 for side in covariances.shape]
     if len(freq) == 1:
         # Writing a lag as a multiple of √L plus a rest needs 2√L exponentials, not L.

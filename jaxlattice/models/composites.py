@@ -15,7 +15,7 @@ from jaxlattice.lattice.frequencies import Frequencies, Poles, whole_spectrum
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import first_failure
 from jaxlattice.models.family import Family, Length
-from jaxlattice.models.ranges import Layout, Params, Path, flat
+from jaxlattice.models.ranges import Layout, Nugget, Params, Path, flat
 from jaxlattice.models.raw_spectrum import Shifts
 
 T = TypeVar("T")
@@ -138,6 +138,16 @@ class Sum(Composite):
         if not all(part.family.scales() for part in self.parts):
             return ()
         return tuple(part.outer_name(name) for part in self.parts for name in part.family.scales())
+
+    def terms(self) -> list[Family]:
+        return [term for part in self.parts for term in part.family.terms()]
+
+    def allows(self, params: Params) -> Array:
+        # White noise alone cannot have a standard deviation of zero, and a nugget can.
+        nuggets = {
+            name: jnp.where(params[name] == 0, 1, params[name]) for name in self.layout.nuggets
+        }
+        return super().allows(params | nuggets)
 
     def nuggets(self) -> tuple[str, ...]:
         white = [part for part in self.parts if part.family.is_white]
@@ -372,6 +382,11 @@ def add_families(operands: list[Operand]) -> Operand:
     """Return the sum. A sum of sums is one flat sum."""
     parts, layout, fixed = combine(flattened(operands, Sum, "added"))
     terms = [part.family for part in parts]
+    if not all(term.is_white for term in terms):
+        nuggets = {
+            outer: Nugget() for part in parts if part.family.is_white for _, outer in part.names
+        }
+        layout = Layout(tuple((layout.ranges | nuggets).items()))
     family = Sum(
         " + ".join(term.name for term in terms),
         terms[0].ndim,

@@ -3,23 +3,22 @@
 import dataclasses
 import enum
 import inspect
-import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 
 from jaxlattice.lattice.aliases import Values
 from jaxlattice.lattice.options import as_integer
+from jaxlattice.models.declarations import Ranges, require_call, take_layout
 from jaxlattice.models.family import Family
 from jaxlattice.models.model import Model
-from jaxlattice.models.ranges import Interval, Layout, flat
+from jaxlattice.models.ranges import Layout
 
 Decorator = Callable[[Callable[..., Array]], Model]
 Start = Callable[[Array], Values]
 Valid = Callable[..., Array | bool]
-Ranges = Mapping[str, "Interval | Ranges"]
 
 
 class _Formula(enum.Enum):
@@ -123,8 +122,8 @@ def from_covariance(
 
         f(λ) = Σ_j γ(j) e^{−ij·λ} / (2π)^d.
 
-    A square root of something that depends on a parameter has no derivative at lag zero. So take
-    the distance first, and divide it by the length afterwards.
+    It may take the square root of a scaled distance, although the chain rule fails for that at lag
+    zero. The derivatives there are then those of the limit.
 
     Args:
         ndim: the number of lattice dimensions.
@@ -152,23 +151,17 @@ def _decorator(
     valid: Valid | None,
 ) -> Decorator:
     ndim = as_integer(ndim, "ndim", 1)
-    if not isinstance(params, Mapping):
-        raise TypeError("params must be a dict from each parameter's name to its range")
-    layout = _take_layout(params)
-    if scale is not None and scale not in params:
-        raise ValueError(f"scale={scale!r} is not one of the parameters {list(params)}")
-    if scale is not None and not _is_positive_scalar(params[scale]):
-        raise ValueError(f"the scale {scale!r} must have the range Positive(), not {params[scale]}")
+    layout = take_layout(params, scale)
     if start is not None:
-        _require_call("start", start, ["x"], [])
+        require_call("start", start, ["x"], [])
     if valid is not None:
-        _require_call("valid", valid, [], list(params))
+        require_call("valid", valid, [], list(params))
     nested = lambda fn: _Nested(fn, layout) if fn and layout.is_nested else fn
     takes_lags = formula is _Formula.COVARIANCE
 
     def decorate(fn: Callable[..., Array]) -> Model:
         name = getattr(fn, "__name__", "model")
-        _require_call(name, fn, ["lags" if takes_lags else "freq"], list(params))
+        require_call(name, fn, ["lags" if takes_lags else "freq"], list(params))
         given = {formula.value: nested(fn), "start": start, "valid": nested(valid)}
         functions = {field: _importable(value, fn, field) for field, value in given.items()}
         poles = () if takes_lags else None
@@ -179,12 +172,6 @@ def _decorator(
         )
 
     return decorate
-
-
-def _is_positive_scalar(entry: Interval | Ranges) -> bool:
-    if not isinstance(entry, Interval):
-        return False
-    return (entry.lower, entry.upper, entry.shape) == (0, math.inf, ())
 
 
 def _importable(fn: Any, decorated: Callable[..., Array], field: str) -> Any:
@@ -211,24 +198,6 @@ def _importable(fn: Any, decorated: Callable[..., Array], field: str) -> Any:
     return function
 
 
-def _take_layout(params: Ranges) -> Layout:
-    def check(node: Ranges, above: str) -> None:
-        for name, entry in node.items():
-            group = entry if isinstance(entry, Mapping) else None
-            if not isinstance(name, str) or ("." in name and (above or group)):
-                raise TypeError(f"the key {name!r} in params must be text, without a dot if nested")
-            if group:
-                check(group, f"{above}{name}.")
-            elif not isinstance(entry, Interval):
-                raise TypeError(
-                    f"the range of {above + name!r} must be jl.Real(), jl.Positive() or "
-                    f"jl.Interval(lower, upper), or a dict of those, not {entry!r}"
-                )
-
-    check(params, "")
-    return Layout(tuple(flat(params).items()))
-
-
 @dataclasses.dataclass(frozen=True)
 class _Nested:
     """Calls a user's function with the flat parameters nested again as their ranges were."""
@@ -238,14 +207,3 @@ class _Nested:
 
     def __call__(self, /, *arguments: object, **params: Array) -> Array:
         return self.fn(*arguments, **self.layout.nest(params))
-
-
-def _require_call(name: str, fn: object, positional: list[str], keywords: list[str]) -> None:
-    """Raise unless `fn` can be called with these arguments."""
-    wanted = f"{name} must be a function of ({', '.join(positional + keywords)})"
-    if not callable(fn):
-        raise TypeError(f"{wanted}, not {fn!r}")
-    try:
-        inspect.signature(fn).bind(*positional, **dict.fromkeys(keywords))
-    except TypeError as error:
-        raise TypeError(f"{wanted}: {error}") from None

@@ -16,6 +16,7 @@ from jaxlattice.lattice.lags import ease_out, grid_density, lag_axes, lag_sum
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.stencils import Stencil
+from jaxlattice.models.lag_zero import find_singular, with_derivatives
 from jaxlattice.models.pole_search import find_poles
 from jaxlattice.models.ranges import Layout, Params, Positive
 from jaxlattice.models.raw_spectrum import Shifts, sampled_covariances
@@ -101,7 +102,7 @@ class Family:
         """Return a key that changes when the formula or `valid` would compute something else."""
         if not self.has_user_code:
             return ()
-        formula = self.density if self.has_density else self._at_lags
+        formula = self.density if self.has_density else self.covariance_as_written
         blank = lambda shape: jax.ShapeDtypeStruct(shape, working_dtype())
         points = (blank((_SNAPSHOT_POINTS,)),) * self.ndim
         params = {name: blank(range_.shape) for name, range_ in self.layout.items}
@@ -114,7 +115,7 @@ class Family:
         values = self.start(field) if self.start else {}
         if not isinstance(values, Mapping):
             raise TypeError(f"start must return a dict of values, not {type(values).__name__}")
-        return self.layout.take(values)
+        return self.layout.take_start(values)
 
     def start_snapshot(self, shape: Shape) -> Hashable:
         """Return a key that changes when `start` would compute something else for this shape."""
@@ -168,6 +169,10 @@ class Family:
         is_free = self.scale and self.layout.ranges[self.scale] == Positive()
         return (str(self.scale),) if is_free else ()
 
+    def terms(self) -> list["Family"]:
+        """Return the independent fields of which this one is the sum."""
+        return [self]
+
     def nuggets(self) -> tuple[str, ...]:
         """Return the standard deviations of white noise whose search should follow the variance."""
         return ()
@@ -213,9 +218,13 @@ class Family:
         """Return the variance of the parts that are white noise."""
         return params["sigma"] ** 2 if self.is_white else 0.0
 
-    def _at_lags(self, lags: tuple[Array, ...], params: Params) -> Array:
+    def covariance_as_written(self, lags: tuple[Array, ...], params: Params) -> Array:
         assert self.covariance_fn is not None
         return self._broadcast_result(lags, self.covariance_fn(lags, **params))
+
+    def _at_lags(self, lags: tuple[Array, ...], params: Params) -> Array:
+        singular = _singular(self, self.snapshot(), working_dtype()) if self.has_user_code else ()
+        return with_derivatives(self.covariance_as_written, singular, lags, params)
 
     def _summed_lags(self, shape: Shape | None = None) -> Lag:
         usual = self.lag_factor * summed_lags(self.ndim)
@@ -355,6 +364,12 @@ class Family:
             failed_if(differ(*jnp.split(values, 2)), Status.UNEVEN_DENSITY),
             failed_if(wrong_scale, Status.WRONG_SCALE),
         )
+
+
+@functools.lru_cache(256)
+def _singular(family: Family, snapshot: Hashable, precision: np.dtype) -> tuple[str, ...]:
+    """Test the derivatives at lag zero once. The last two arguments are keys of the cache."""
+    return find_singular(family.covariance_as_written, family.layout, family.ndim)
 
 
 @functools.lru_cache(256)

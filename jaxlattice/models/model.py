@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.lattice.aliases import Value
+from jaxlattice.lattice.aliases import AnyArray, Value, Values
 from jaxlattice.lattice.frequencies import Frequencies, Poles, along_axes
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.cascade import chain_families
 from jaxlattice.models.composites import Operand, add_families, separable_family
+from jaxlattice.models.declarations import Ranges, require_call, take_layout
 from jaxlattice.models.family import Family, summed_lags
 from jaxlattice.models.ranges import Layout, Nested, Params, flat
 from jaxlattice.models.raw_spectrum import Filter, Shifts
+from jaxlattice.models.reparametrized import reparametrized_family
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import MAX_CELLS
 from jaxlattice.numerics.compiling import Closure, HasUserCode, local_jit
@@ -82,6 +84,11 @@ class ParametricSpectrum(Spectrum):
 
     def raw_covariances(self, max_lag: Lag, torus: Shape, shifts: Shifts = None) -> Array:
         return self.family.covariances(max_lag, torus, shifts, self.flat_params)
+
+    def covariances_at(self, lags: AnyArray) -> Array:
+        if not self.family.takes_traced_lags:
+            return super().covariances_at(lags)
+        return _by_formula(self, lags)
 
     def as_simulated(self) -> "ParametricSpectrum":
         return ParametricSpectrum(self.family.as_simulated(), self.params)
@@ -148,6 +155,14 @@ class ParametricSpectrum(Spectrum):
         )
 
 
+@local_jit()
+def _by_formula(spectrum: ParametricSpectrum, lags: np.ndarray) -> Array:
+    # A formula ignores the torus and its shifts.
+    torus, shifts = (1,) * spectrum.ndim, (0.0,) * spectrum.ndim
+    found = spectrum.family.listed_covariances(lags, torus, shifts, spectrum.flat_params)
+    return found * jnp.where(spectrum.check() == 0, 1, jnp.nan)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Model(HasUserCode):
@@ -158,6 +173,7 @@ class Model(HasUserCode):
 
     - `model(**params)` gives the `Spectrum` at those values;
     - `model.fix(**params)` holds some parameters, so that a fit estimates only the others;
+    - `model.reparametrize(fn, params=...)` ties parameters, or expresses them in others;
     - `a + b` is the model of a sum of independent fields, such as a signal and a nugget;
     - `a * b` is the model of two filters in series, such as a seasonal ARMA.
 
@@ -214,6 +230,31 @@ class Model(HasUserCode):
             **params: the values to hold, by name.
         """
         return Model(self.family, self.fixed | self.layout.take(params))
+
+    def reparametrize(
+        self, fn: Callable[..., Values], *, params: Ranges, scale: str | None = None
+    ) -> "Model":
+        """Return the model as a function of new parameters, which may be fewer.
+
+        It keeps the model's filter, covariances and poles, and is valid only where the model is.
+        Values that `fix` holds stay fixed.
+
+        Args:
+            fn: a JAX function that takes the new parameters by name, and returns a dict of the
+                model's free ones. It may leave out those that are among the new ones too.
+            params: each new parameter's range, as in `from_density`.
+            scale: the new `Positive()` parameter that multiplies the field, if there is one.
+
+        >>> import jaxlattice as jl
+        >>> ranges = {"reach": jl.Positive(), "sigma": jl.Positive()}
+        >>> to_length = lambda reach, sigma: {"length": reach / 3}
+        >>> model = jl.models.exponential(1).reparametrize(to_length, params=ranges, scale="sigma")
+        >>> print(f"{model(reach=6, sigma=1).covariance(6):.3f}")
+        0.050
+        """
+        layout = take_layout(params, scale)
+        require_call("fn", fn, [], list(params))
+        return Model(reparametrized_family(self.family, self.fixed, fn, layout, scale), self.fixed)
 
     def __add__(self, other: "Model") -> "Model":
         """Return the model of the sum of two independent fields, whose density is f_a + f_b.

@@ -8,7 +8,7 @@ the check of the torus then reports it.
 
 import fractions
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -20,8 +20,9 @@ from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import evaluate_now
 
-# All evaluations have this many frequencies, so that the density is compiled once.
-_POINTS = 4096
+# A line along one axis has this many frequencies, and a test of one place has `_FEW`. So the
+# density is compiled once for each axis, and once more.
+_POINTS, _FEW = 4096, 8
 # Each round of closing in on a peak evaluates this many frequencies around it.
 _ZOOM = 16
 _TRIALS = 12
@@ -45,28 +46,34 @@ class _Search:
         free = np.random.default_rng(0).uniform(-2.5, 2.5, (_TRIALS // 2, layout.size))
         free = np.r_[free, -free].astype(working_dtype())
 
-        def tabulate(points: Array) -> Array:
-            at = lambda free: density(tuple(points), layout.unpack(layout.constrain(free)))
+        def tabulate(freq: Frequencies) -> Array:
+            at = lambda free: density(freq, layout.unpack(layout.constrain(free)))
             return jax.vmap(at)(free)
 
         self._tabulate, self.ndim = local_jit()(tabulate), ndim
         # An axis that is not being searched is held at a frequency where no pole is likely.
         self.generic = 0.7 + 0.31 * np.sqrt(np.arange(2, ndim + 2)) % 1
 
-    def values(self, points: np.ndarray) -> np.ndarray:
-        """Return the density at these columns, for each trial. NaN counts as infinite."""
-        padded = np.pad(points, [(0, 0), (0, _POINTS - points.shape[1])], "edge")
-        table = evaluate_now(lambda: self._tabulate(padded.astype(working_dtype())))
+    def _table(self, axes: Iterable[np.ndarray], count: int) -> np.ndarray:
+        """Return each trial's density at the first `count` points. NaN counts as infinite."""
+        freq = tuple(axis.astype(working_dtype()) for axis in axes)
+        table = evaluate_now(lambda: self._tabulate(freq))
         if table is None:
             raise _Traced
-        found = np.asarray(table, float)[:, : points.shape[1]]
+        found = np.asarray(table, float)[:, :count]
         return np.where(np.isnan(found), np.inf, found)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Return the density at these few columns, for each trial."""
+        count = points.shape[1]
+        return self._table(np.pad(points, [(0, 0), (0, -count % _FEW)], "edge"), count)
 
     def along(self, axis: int, frequencies: np.ndarray) -> np.ndarray:
         """Return the density along one axis, for each trial."""
-        points = np.repeat(self.generic[:, None], frequencies.size, 1)
-        points[axis] = frequencies.ravel()
-        return self.values(points).reshape(-1, *frequencies.shape)
+        # The other axes have one entry each, which saves most of the work in a sum over lags.
+        axes = list(self.generic[:, None])
+        axes[axis] = np.pad(frequencies.ravel(), (0, _POINTS - frequencies.size), "edge")
+        return self._table(axes, frequencies.size).reshape(-1, *frequencies.shape)
 
     def peaks(self, axis: int) -> Iterator[float]:
         """Yield the frequencies strictly between 0 and π at which some trial has a spike."""

@@ -137,6 +137,19 @@ class Positive(Interval):
         super().__init__(0, math.inf, shape)
 
 
+class Nugget(Positive):
+    """The range of the standard deviation of white noise in a sum, which may be zero too.
+
+    A search never reaches zero, so it reads as `Positive()`.
+    """
+
+    def __repr__(self) -> str:
+        return repr(Positive())
+
+    def contains(self, value: Array | np.ndarray) -> Array | np.bool_:
+        return super().contains(value) | (value == 0)
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Magnitude(Interval):
     """A positive parameter that is searched for by its logarithm, around a `typical` value."""
@@ -191,6 +204,10 @@ class Layout:
             for name, range_ in self.items
             for index in np.ndindex(range_.shape)
         )
+
+    @property
+    def nuggets(self) -> tuple[str, ...]:
+        return tuple(name for name, range_ in self.items if isinstance(range_, Nugget))
 
     @property
     def on_log_scale(self) -> np.ndarray:
@@ -259,6 +276,11 @@ class Layout:
     def unconstrain(self, vector: Array) -> Array:
         parts = self.unpack(vector)
         return self.pack({name: range_.unconstrain(parts[name]) for name, range_ in self.items})
+
+    def take_start(self, values: Mapping[str, object]) -> Params:
+        """Check starting values, which must be strictly inside the ranges."""
+        positive = dict.fromkeys(self.nuggets, Positive())
+        return Layout(tuple((self.ranges | positive).items())).take(values)
 
     def range_of(self, name: str) -> Interval:
         if name not in self.ranges:

@@ -1,15 +1,17 @@
 """What every spectrum offers, whether assumed, fitted or nonparametric."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.aliases import FrequenciesLike
+from jaxlattice.lattice.aliases import AnyArray, FrequenciesLike, Numbers
 from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.lattice.options import PerAxis, per_axis
 from jaxlattice.models.raw_spectrum import RawSpectrum
 from jaxlattice.models.torus import autocovariance_from_density
 from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.compiling import local_jit
+from jaxlattice.numerics.tracing import is_traced
 
 
 class Spectrum(RawSpectrum):
@@ -59,15 +61,52 @@ class Spectrum(RawSpectrum):
         lags = per_axis(max_lag, self.ndim, "max_lag")
         return autocovariance_from_density(self, lags, tolerance, padding)
 
+    def covariance(self, lags: tuple[float | Numbers, ...] | float | Numbers) -> Array:
+        """Return cov(x_t, x_{t+j}) at the given lags, in the shape to which they broadcast.
+
+        A model that is given by its covariance is evaluated at those lags alone, and they may be
+        traced. For any other spectrum they are read from `autocovariance`.
+
+        Args:
+            lags: a tuple of `ndim` arrays of whole cells that broadcast together. In one dimension
+                a bare array will do.
+
+        >>> import jaxlattice as jl
+        >>> print(jl.models.exponential(2)(length=5, sigma=1).covariance(([0, 3], 4)).round(3))
+        [0.449 0.368]
+        """
+        axes = _take_axes(lags, self.ndim, "lags")
+        arrays = jnp if is_traced(axes) else np
+        listed = arrays.stack(arrays.broadcast_arrays(*axes))
+        if not is_traced(listed) and not (np.abs(listed - listed.round()) < 1e-6).all():
+            raise ValueError("lags must be whole numbers of cells")
+        return self.covariances_at(listed.reshape(self.ndim, -1)).reshape(listed.shape[1:])
+
+    def covariances_at(self, lags: AnyArray) -> Array:
+        """Return the covariance at each column of `lags`."""
+        if is_traced(lags):
+            raise TypeError(
+                "the lags are traced, and this spectrum has no formula for its covariances; pass "
+                "NumPy's arrays, or index autocovariance(max_lag)"
+            )
+        whole = np.round(lags).astype(int)
+        reach = np.abs(whole).max(1, initial=0)
+        return self.autocovariance(reach.tolist())[tuple(whole + reach[:, None])]
+
+
+def _take_axes(value: object, ndim: int, name: str) -> list[AnyArray]:
+    """Check an argument that has one array for each axis."""
+    is_list_of_one = isinstance(value, list) and len(value) == 1
+    if ndim == 1 and not isinstance(value, tuple) and not is_list_of_one:
+        value = (value,)
+    if not isinstance(value, tuple | list) or len(value) != ndim:
+        raise ValueError(f"{name} must be a tuple of {ndim} array(s), one for each axis")
+    return [as_real_array(axis, name) for axis in value]
+
 
 def take_frequencies(freq: FrequenciesLike, ndim: int) -> Frequencies:
     """Check a `freq` argument, and give all its arrays one number of axes."""
-    is_list_of_one = isinstance(freq, list) and len(freq) == 1
-    if ndim == 1 and not isinstance(freq, tuple) and not is_list_of_one:
-        freq = (freq,)
-    if not isinstance(freq, tuple | list) or len(freq) != ndim:
-        raise ValueError(f"freq must be a tuple of {ndim} array(s), one for each axis")
-    axes = [jnp.asarray(as_real_array(axis, "freq")) for axis in freq]
+    axes = [jnp.asarray(axis) for axis in _take_axes(freq, ndim, "freq")]
     rank = len(jnp.broadcast_shapes(*(axis.shape for axis in axes)))
     return tuple(axis.reshape((1,) * (rank - axis.ndim) + axis.shape) for axis in axes)
 

@@ -27,7 +27,7 @@ def take_initial(model: Model, initial: Values | None) -> Params:
     """Check an `initial=` argument that gives some or all parameters."""
     if initial is not None and not isinstance(initial, Mapping):
         raise TypeError(f"initial must be a dict of parameter values, not {initial!r}")
-    return model.layout.take(initial or {})
+    return model.layout.take_start(initial or {})
 
 
 def given_values(model: Model, initial: Params, field: Array) -> Params:
