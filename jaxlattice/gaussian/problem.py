@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxlattice.gaussian.conditionals import whiteners
 from jaxlattice.lattice.options import as_flag
-from jaxlattice.lattice.status import Status, first_failure
+from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.model import Model, ParametricSpectrum
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import (
@@ -162,7 +162,9 @@ class GaussianProblem:
 
     def objective(self, vector: Array) -> LocalQuadratic:
         """Return the deviance for each cell, less a constant."""
-        found = self.expand(vector, final=False)
+        return self._quadratic(self.expand(vector, final=False), vector)
+
+    def _quadratic(self, found: Expansion, vector: Array) -> LocalQuadratic:
         log_determinant, quadratic, count, *_ = found.regression
         level, information = quadratic / count, found.information / count
         if self.profile.is_concentrated:
@@ -228,6 +230,7 @@ class GaussianProblem:
         )
         covariances, slopes = value_and_slopes(self._covariances, vector)
         found = self.gaussian.expand(covariances, slopes, self.restricted, final=True)
+        status = first_failure(status, self._still_rises(*lax.stop_gradient((found, vector))))
         regression = found.regression
         level = (
             regression.quadratic / regression.freedom if profile.is_concentrated else jnp.ones(())
@@ -260,6 +263,20 @@ class GaussianProblem:
             self._judge(spectrum, level * covariances, found, status),
             log_likelihood - (data.log_volume if self.restricted else 0),
             coefficients=data.coefficients + dot(reported, regression.shift),
+        )
+
+    def _still_rises(self, found: Expansion, vector: Array) -> Array:
+        """Return a status if Fisher's information puts the maximum a standard error further on.
+
+        The search may use a cheaper estimate of the information. That vanishes if the data repeat
+        exactly, and the search then takes a steep slope for a maximum.
+        """
+        local = self._quadratic(found, vector)
+        step = -dot(invert_positive(local.curvature)[0], local.gradient)
+        rises = -dot(step, local.gradient) > 2 / found.regression.freedom + local.noise**2
+        return first_failure(
+            failed_if(rises & ~self.profile.allows(vector + step), Status.BOUNDARY),
+            failed_if(rises, Status.NOT_CONVERGED),
         )
 
     def _errors_under_long_memory(self, params: Array) -> Array:

@@ -331,8 +331,12 @@ class Descent:
         )
         # The step from a converged point is too short to need a trial, and gains several digits.
         polish = (decrement <= self.tolerance) & (jnp.abs(point.step).max() < 1e-3) & self.scoring
+        if any(self.nuggets):
+            # So is that of a run which stopped early, with its nugget on the way to zero.
+            is_short = local.pinned | (jnp.abs(point.step) < 1e-2)
+            polish |= pinned & (point.gain * count < _NEGLIGIBLE) & is_short.all()
         # A minimum can lie on the boundary, and then that step may cross it.
-        polished = optax.apply_updates(point.free, point.step)
+        polished = optax.apply_updates(point.free, on_log_scale(point.step, self.nuggets))
         polish &= self.allows(layout.constrain(polished))
         vector = layout.constrain(jnp.where(polish, polished, point.free))
         pulls = local.gradient**2 / jnp.diagonal(local.curvature)

@@ -171,3 +171,12 @@ def test_a_bad_lane_leaves_the_others_alone():
     assert np.isnan(fits.params["rho"][1:]).all()
     with pytest.raises(ValueError, match="one finished fit"):
         fits.summary()
+
+
+@pytest.mark.parametrize("double", [True, False])
+@pytest.mark.parametrize(("lag", "pattern"), [(7, [3, 1, 4, 1, 5, 9, 2]), (1, [2, 5])])
+def test_data_that_repeat_exactly_have_no_maximum(lag, pattern, double):
+    """The log-likelihood grows like −log(1 − |φ|), without a bound."""
+    with jax.enable_x64(double), pytest.warns(RuntimeWarning, match="boundary|singular"):
+        fit = jl.fit(jl.models.arma(ar=[lag]), np.tile(pattern, 20))
+    assert not fit.converged
