@@ -136,6 +136,8 @@ def test_physical_spectra_integrate_to_the_variance(model, params, formula, spac
         for i, case in enumerate(SPECTRA)
     ],
 )
+# Lumley and Panofsky's density falls by a factor of 500,000 here, so its errors are flagged.
+@pytest.mark.filterwarnings("ignore:.*lumley_panofsky.*the dependence is too strong")
 def test_physical_spectra_are_recovered(model, params):
     fit = jl.weighted_least_squares(model, jl.simulate(KEY, model(**params), 4000))
     for name, value in params.items():
