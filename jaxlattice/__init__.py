@@ -15,6 +15,7 @@ from jaxlattice.filling.fill import fill
 from jaxlattice.filling.result import Filled
 from jaxlattice.inference.comparison import compare
 from jaxlattice.inference.goodness_of_fit import GoodnessOfFit, goodness_of_fit
+from jaxlattice.inference.residuals import residuals
 from jaxlattice.inference.result import Fit
 from jaxlattice.io.points import grid_points
 from jaxlattice.io.reader import read_grid
@@ -43,7 +44,6 @@ from jaxlattice.spectral.autoregression import Autoregression
 from jaxlattice.spectral.factorization import factorize
 from jaxlattice.spectral.hac import hac_covariance
 from jaxlattice.spectral.periodograms import periodogram, truncated_periodogram
-from jaxlattice.spectral.residuals import residuals
 from jaxlattice.spectral.smoothing import SmoothedPeriodogram, smoothed_periodogram
 from jaxlattice.statistics.covariances import autocovariance, variogram
 from jaxlattice.trends.result import Trend

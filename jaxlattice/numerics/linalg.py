@@ -174,6 +174,25 @@ def _solve_by(factor: Array, matrix: Array, columns: Array) -> Array:
     return lax.custom_linear_solve(lambda x: dot(matrix, x), columns, solve, symmetric=True)
 
 
+@one_by_one_on_cpu
+def _inverse_factor(matrix: Array) -> Array:
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(_cholesky(matrix), identity, left_side=True, lower=True)
+
+
+@jax.custom_jvp
+def inverse_factor(matrix: Array) -> Array:
+    """Return the inverse of the lower Cholesky factor of a large positive definite matrix."""
+    return _inverse_factor(matrix)
+
+
+@inverse_factor.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = inverse_factor(*primals)
+    lower = jnp.tri(len(factor), dtype=factor.dtype) - jnp.eye(len(factor), dtype=factor.dtype) / 2
+    return factor, -dot(lower * dot(factor, tangents[0], factor.T), factor)
+
+
 def squared_modulus(z: Array) -> Array:
     """Return |z|², whose derivatives, unlike those of `abs`, are right at zero."""
     return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2

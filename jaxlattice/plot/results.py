@@ -3,12 +3,16 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import orth
 
+from jaxlattice.gaussian.one_step import box_sides, one_step_errors
 from jaxlattice.inference.result import Fit, retake_field
 from jaxlattice.labels.alignment import as_grid
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
+from jaxlattice.lattice.boxes import middle_box
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import whole_spectrum
+from jaxlattice.lattice.lags import longest_lags, resize_lags
 from jaxlattice.lattice.tapers import apply_taper
 from jaxlattice.models.ranges import flat
 from jaxlattice.models.raw_spectrum import field_covariances
@@ -28,6 +32,9 @@ from jaxlattice.trends.design import Design
 from jaxlattice.trends.least_squares import detrend
 from jaxlattice.trends.result import factors_of
 
+# The residuals of a larger field are those of its middle.
+_MOST_RESIDUALS = 2**17
+
 
 def diagnostics(
     fit: Fit,
@@ -37,11 +44,12 @@ def diagnostics(
     trend: TrendLike | None = None,
     ax: AxesLike | None = None,
 ) -> AxesLike:
-    """Draw four panels: the field, its periodogram against the fit, and two checks of their ratio.
+    """Draw four panels: the field, its periodogram against the fit, their ratios, and residuals.
 
     The periodogram is compared with its expectation, so edges, gaps and covariates are allowed for.
-    Under the right model the ratios are exponential and the residuals are uncorrelated. `trend` is
-    the fit's own, but covariates have to be given again.
+    Under the right model the ratios are exponential. The last panel has the correlations of the
+    standardised one-step errors along each axis, less what estimating the trend puts into them, and
+    those should be zero. `trend` is the fit's own, but covariates have to be given again.
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"expected a Fit, not {type(fit).__name__}")
@@ -67,18 +75,18 @@ def diagnostics(
     axes[2].set(xlabel="exponential quantile", ylabel="periodogram / expected")
     set_title(axes[2], "ratios")
 
-    ratio.flat[0] = 1
-    correlations = np.fft.ifftn(ratio).real / ratio.mean()
-    for axis, side in enumerate(field.shape):
-        lags = np.arange(1, min(side // 2, 20) + 1)
-        along_axis = np.moveaxis(correlations, axis, 0).reshape(side, -1)[lags, 0]
+    whitened, used = jax.device_get(_whitened(fit, field, design))
+    is_regular = np.isfinite(whitened).all()
+    for axis, along_axis in enumerate(_correlations(whitened, used) if is_regular else []):
+        lags = np.arange(1, len(along_axis) + 1)
         axes[3].plot(lags, along_axis, ".-", label=escape_math(grid.axes[axis]))
-    noise = 1.96 / np.sqrt(int(fit.nobs))
+    noise = 1.96 / np.sqrt(max(used.sum(), 1))
     axes[3].axhspan(-noise, noise, color="0.9", zorder=0)
     axes[3].set(xlabel="lag", ylabel="correlation")
-    set_title(axes[3], "residuals")
+    set_title(axes[3], "residuals" if is_regular else "no residuals: the covariance is singular")
     axes[3].locator_params("x", integer=True)
-    axes[3].legend()
+    if is_regular:
+        axes[3].legend()
     return axes.reshape(2, 2)
 
 
@@ -121,6 +129,40 @@ def _ordinates(fit: Fit, field: Field, design: Design) -> tuple[jax.Array, ...]:
         left = expected > 1e-6 * jnp.median(expected)
         power, expected = (jnp.where(left, a, jnp.median(expected)) for a in (power, expected))
     return tuple(whole_spectrum(half, field.shape) for half in (power, expected))
+
+
+@local_jit()
+def _whitened(fit: Fit, field: Field, design: Design) -> tuple[jax.Array, jax.Array]:
+    """Return the one-step errors of the field and of each regressor, and where they exist."""
+    data, box = detrend(field, design), middle_box(field.shape, _MOST_RESIDUALS)
+    columns = jnp.concatenate([data.values[None], data.observed(data.regressors)])
+    mask = None if field.mask is None else field.mask[box.slices]
+    covariances = field_covariances(fit.spectrum, box.shape, torus_around(field.shape))
+    covariances = resize_lags(covariances, longest_lags(box_sides(box.shape))) / field.unit**2
+    whitened = one_step_errors(covariances, columns[(slice(None), *box.slices)], mask)
+    return whitened, jnp.ones(box.shape, bool) if mask is None else mask
+
+
+def _correlations(whitened: np.ndarray, used: np.ndarray) -> list[np.ndarray]:
+    """Return the residuals' correlations along each axis, from lag one."""
+    errors, regressors = np.split(whitened.reshape(len(whitened), -1).astype(float), [1])
+    basis = orth(regressors.T, 1e-6).T if len(regressors) else regressors
+    errors -= errors @ basis.T @ basis
+
+    def along(axis: int, lag: int, stacked: np.ndarray) -> float:
+        lines = np.moveaxis(stacked.reshape(-1, *used.shape), axis + 1, 0)
+        return (lines[lag:] * lines[:-lag]).sum(dtype=float)
+
+    # A lag may have no pair, and a perfect fit has no residuals.
+    with np.errstate(all="ignore"):
+        errors /= np.sqrt((errors**2).sum() / (used.sum() - len(basis)))
+        # Residuals have the covariance I − Q′Q, so the products of the basis Q are added back.
+        stacked = np.concatenate([errors, basis])
+        return [
+            np.array([along(axis, lag, stacked) / along(axis, lag, used) for lag in lags])
+            for axis, side in enumerate(used.shape)
+            for lags in [range(1, min(side // 2, 20) + 1)]
+        ]
 
 
 def study(study: Study, *, ax: AxesLike | None = None) -> AxesLike:

@@ -19,7 +19,7 @@ from jaxlattice.numerics.linalg import dot, gram, invert_positive, weighted_sums
 from jaxlattice.numerics.tracing import hoist_invariants
 from jaxlattice.quasi_likelihood.objective import Moments
 from jaxlattice.spectral.expectation import window_correlation
-from jaxlattice.spectral.residuals import whiten
+from jaxlattice.spectral.whitening import whiten
 from jaxlattice.trends.least_squares import Detrended, Sample
 
 _FEWEST_FOR_KURTOSIS = 100

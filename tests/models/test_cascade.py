@@ -87,4 +87,5 @@ def test_finite_filters_in_series_are_finite():
     ref.assert_covariances(spectrum, (3, 4), ref.covariance_matrix(expected, (3, 4)))
     x, both = ref.noise(30), (arma(ar=[1]) * arma(ar=[4]))(ar_1=0.5, ar_2=0.3, sigma=2)
     expected = np.convolve(x, np.convolve([1, -0.5], [1, 0, 0, 0, -0.3]))[:30] / 2
-    assert_allclose(jl.residuals(both, jnp.array(x), trend="none"), expected)
+    # The first five cells have too little past for the filter.
+    assert_allclose(jl.residuals(both, jnp.array(x), trend="none")[5:], expected[5:])
