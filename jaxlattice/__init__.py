@@ -14,7 +14,9 @@ from jaxlattice.estimators.yule_walker import yule_walker
 from jaxlattice.filling.fill import fill
 from jaxlattice.filling.result import Filled
 from jaxlattice.inference.comparison import compare
+from jaxlattice.inference.delta_method import Estimate
 from jaxlattice.inference.goodness_of_fit import GoodnessOfFit, goodness_of_fit
+from jaxlattice.inference.hypotheses import HypothesisTest, likelihood_ratio_test, wald_test
 from jaxlattice.inference.residuals import residuals
 from jaxlattice.inference.result import Fit
 from jaxlattice.io.points import grid_points
@@ -53,11 +55,13 @@ __version__ = "0.1.0"
 __all__ = [
     "Autoregression",
     "CrossValidation",
+    "Estimate",
     "Filled",
     "Fit",
     "GoodnessOfFit",
     "Grid",
     "GridSearch",
+    "HypothesisTest",
     "Interval",
     "Likelihood",
     "Model",
@@ -91,6 +95,7 @@ __all__ = [
     "hac_covariance",
     "krige",
     "likelihood",
+    "likelihood_ratio_test",
     "maximum_likelihood",
     "models",
     "modified_whittle",
@@ -109,6 +114,7 @@ __all__ = [
     "truncated_periodogram",
     "variogram",
     "vecchia",
+    "wald_test",
     "weighted_least_squares",
     "whittle",
     "write_grid",

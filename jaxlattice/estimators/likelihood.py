@@ -13,7 +13,7 @@ from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.estimators.vecchia import default_neighbours, needs_pilot, plan_neighbours
 from jaxlattice.gaussian.exact import ExactGaussian, take_gaps
 from jaxlattice.gaussian.plans import VecchiaPlan
-from jaxlattice.gaussian.problem import Gaussian, regress
+from jaxlattice.gaussian.problem import Gaussian, regress, take_restricted
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike, Value
 from jaxlattice.lattice.frequencies import HalfSpectrum, Poles
 from jaxlattice.lattice.options import Shape
@@ -46,17 +46,19 @@ def likelihood(
     method: Method | None = None,
     mask: MaskLike | None = None,
     trend: TrendLike = "constant",
+    restricted: bool | None = False,
 ) -> "Likelihood":
     """Prepare the data once, and return their log-likelihood as a function `loglik(**params)`.
 
     It is a pytree, works under `jit`, `vmap` and `grad`, and has its constants. It is what the
-    method's estimator maximises by default, but never REML: the trend is profiled out. Outside the
-    valid region the value is −∞, with a zero gradient. Where the dependence reaches too far for
-    the covariances to be computed, it is NaN.
+    method's estimator maximises, with the trend profiled out. Outside the valid region the value
+    is −∞, with a zero gradient. Where the dependence reaches too far for the covariances to be
+    computed, it is NaN.
 
     Args:
         method: `"exact"`, `"vecchia"`, `"whittle"` or `"debiased_whittle"`. None chooses as `fit`
             does. The last two understate a posterior's spread where the dependence is strong.
+        restricted: True gives REML's likelihood, by the first two methods. None is as in `fit`.
 
     `mask` and `trend` are as in `fit`.
 
@@ -75,6 +77,11 @@ def likelihood(
             "large; 'vecchia' works tile by tile"
         )
     data = take_data(model, x, trend, gaps=method != "whittle", mask=mask)
+    restricted = take_restricted(restricted, data.design)
+    if restricted and method in ("whittle", "debiased_whittle"):
+        raise ValueError(
+            f"method={method!r} has no restricted likelihood; 'exact' and 'vecchia' do"
+        )
     method = method or ("exact" if exact_is_quick(model, data) else "vecchia")
     torus = next(likelihood_tori(model.family, data.shape, method != "vecchia"))
     plan: VecchiaPlan | np.ndarray | None = None
@@ -97,7 +104,8 @@ def likelihood(
     if not is_traced(data.status):
         raise_unless_ok(data.status)
     prepared = _prepare(data.detrended, data.design.has_constant, plan, method, torus, poles)
-    return Likelihood(model, method, prepared, data.unit, data.status)
+    log_volume = data.detrended.log_volume if restricted else None
+    return Likelihood(model, method, prepared, data.unit, data.status, log_volume)
 
 
 @jax.tree_util.register_dataclass
@@ -142,6 +150,8 @@ class Likelihood:
     _data: Gaussian | _Periodogram
     _unit: Array
     _status: Array
+    # What REML's likelihood owes to the units of the covariates, or None for the plain likelihood.
+    _log_volume: Array | None = None
 
     def __repr__(self) -> str:
         return f"Likelihood({self.method}, of {self.model.name})"
@@ -151,7 +161,9 @@ class Likelihood:
         values = self.model.layout.take(params, in_range=False)
         if missing := [name for name in self.model.layout.ranges if name not in values]:
             raise TypeError(f"{self.model.name} needs a value for {', '.join(missing)}")
-        value, fault = _evaluate(self.model, values, self._data, self._unit, self._status)
+        value, fault = _evaluate(
+            self.model, values, self._data, self._unit, self._status, self._log_volume
+        )
         if not is_traced(fault):
             raise_unless_ok(fault)
         return value
@@ -178,7 +190,12 @@ def _prepare(
 
 @local_jit()
 def _evaluate(
-    model: Model, params: Params, data: Gaussian | _Periodogram, unit: Array, status: Array
+    model: Model,
+    params: Params,
+    data: Gaussian | _Periodogram,
+    unit: Array,
+    status: Array,
+    log_volume: Array | None,
 ) -> tuple[Array, Array]:
     """Return the value, and the status of a fault in the data or in the model's definition."""
     frozen = lax.stop_gradient(model.bind(params))
@@ -192,7 +209,8 @@ def _evaluate(
         if isinstance(data, _Periodogram):
             return data.log_likelihood(spectrum, unit)
         terms = data.terms(data.covariances(spectrum) / unit**2)
-        return regress(terms, data.count, restricted=False).log_likelihood(unit)
+        value = regress(terms, data.count, restricted=log_volume is not None).log_likelihood(unit)
+        return value if log_volume is None else value - log_volume
 
     value = finite_or_minus_infinity(evaluate, allowed & (probe == 0), model.bind(params), data)
     exact = (fault == 0) & (~allowed | (data.range_status(frozen) == 0))

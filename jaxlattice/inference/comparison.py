@@ -11,6 +11,7 @@ from jaxlattice.lattice.status import Status
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.text import format_shape
 from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.numerics.unstable import eval_context
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +36,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> "pd.DataFrame":
     named = _take_fits(fits)
     (first, reference), *others = named.items()
     for name, fit in others:
-        if reason := _obstacle(reference, fit):
+        if reason := obstacle(reference, fit):
             raise ValueError(f"{first!r} and {name!r} cannot be compared: {reason}")
     if others and any(fit.notes.field is None for fit in named.values()):
         warn(
@@ -75,12 +76,13 @@ def _take_fits(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:
     names = [f"{name} [{i}]" if names.count(name) > 1 else name for i, name in enumerate(names)]
     named = dict(fits) if isinstance(fits, Mapping) else dict(zip(names, listed, strict=True))
     for name, fit in named.items():
-        if reason := _lack(fit):
+        if reason := why_incomparable(fit):
             raise ValueError(f"{name!r} cannot be compared: {reason}; goodness_of_fit takes it")
     return named
 
 
-def _lack(fit: Fit) -> str | None:
+def why_incomparable(fit: Fit) -> str | None:
+    """Return why this fit has no likelihood that can be compared, or None if it has one."""
     if fit.setup.penalized:
         return "it has a penalty, so the number of its parameters is not what it could fit"
     if fit.setup.sampled:
@@ -90,8 +92,11 @@ def _lack(fit: Fit) -> str | None:
     return None
 
 
-def _obstacle(one: Fit, other: Fit) -> str | None:
-    size = lambda fit: f"{int(fit.nobs):,} cells on {format_shape(fit.shape)}"
+def obstacle(one: Fit, other: Fit) -> str | None:
+    """Return why two likelihoods cannot be compared, as far as a transformation lets that show."""
+    is_hidden = is_traced((one.nobs, other.nobs))
+    cells = lambda fit: "" if is_hidden else f"{int(fit.nobs):,} cells on "
+    size = lambda fit: cells(fit) + format_shape(fit.shape)
     if size(one) != size(other):
         return f"they are of different fields, with {size(one)} and {size(other)}"
     signed = one.notes.field and other.notes.field
@@ -122,4 +127,5 @@ def _obstacle(one: Fit, other: Fit) -> str | None:
 
 def _frequencies(fit: Fit) -> np.ndarray:
     half = HalfSpectrum(fit.shape, bool(fit.trend.names), poles=fit.model.family.poles)
-    return np.asarray(half.unflatten(half.weights())) > 0
+    with eval_context():
+        return np.asarray(half.unflatten(half.weights())) > 0

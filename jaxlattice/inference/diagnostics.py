@@ -7,14 +7,16 @@ is, so neither counts as a failure. Nor does a model that suits the data badly.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlattice.lattice.boxes import fitting_sides
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.model import Model
-from jaxlattice.models.ranges import Params
+from jaxlattice.models.ranges import Nested, Params
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.unstable import eval_context
 from jaxlattice.quasi_likelihood.covariance import field_variance, variance_of_mean
@@ -38,6 +40,23 @@ class Caution(NamedTuple):
 
     text: str
     loud: bool = True
+
+
+ZERO_NUGGET = Caution(
+    "the nugget is estimated as zero, which is on the boundary, so its standard error does not "
+    "hold. Those of the other parameters do"
+)
+
+
+@local_jit()
+def is_only_nugget_at_boundary(model: Model, params: Nested, stderr: Nested) -> Array:
+    """Return whether a nugget is zero, and the others are a tenth of an error from the boundary."""
+    layout = model.layout
+    vector, reach = layout.pack(params), layout.pack(stderr) / 10
+    is_zero = np.isin(layout.labels, layout.nuggets) & (vector < reach)
+    steps = jnp.diag(jnp.where(is_zero, 0, reach))
+    probes = jnp.concatenate([vector[None] + steps, vector[None] - steps])
+    return is_zero.any() & jax.vmap(model.allows)(probes).all()
 
 
 def whittle_cautions(

@@ -2,19 +2,26 @@
 
 import dataclasses
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlattice.inference.diagnostics import Caution, likelihood_cautions, whittle_cautions
+from jaxlattice.inference.delta_method import Estimate, derive
+from jaxlattice.inference.diagnostics import (
+    ZERO_NUGGET,
+    Caution,
+    is_only_nugget_at_boundary,
+    likelihood_cautions,
+    whittle_cautions,
+)
 from jaxlattice.inference.summary import Row, summarize
-from jaxlattice.lattice.aliases import AnyArray, FieldLike, MaskLike, TrendLike
+from jaxlattice.lattice.aliases import AnyArray, FieldLike, MaskLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.options import Shape, as_flag, normal_quantile
-from jaxlattice.lattice.status import Status
+from jaxlattice.lattice.status import Status, is_sound
 from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
 from jaxlattice.models.ranges import Layout, Nested, flat, interval_within_range
 from jaxlattice.numerics.text import Text, format_shape
@@ -130,6 +137,11 @@ class Fit:
         return self.status == Status.OK.value
 
     @property
+    def has_derivatives(self) -> Array:
+        """Whether the estimate is differentiable: its status is sound, or its nugget is zero."""
+        return is_sound(self.status) | _ends_at_zero_nugget(self)
+
+    @property
     def aic(self) -> Array | None:
         """Akaike's criterion, counting the trend's terms. None with a penalty or no likelihood."""
         return self._criterion(2)
@@ -166,6 +178,23 @@ class Fit:
             )
 
         return self.model.layout.nest({name: interval(name) for name in params})
+
+    def derive(self, fn: Callable[..., Values]) -> Estimate:
+        """Return functions of the parameters, with their errors by the delta method.
+
+        Their covariance is G V G′, where V is `cov` and G is the Jacobian of `fn`, from autodiff.
+
+        Args:
+            fn: a JAX function that takes some or all parameters by name, fixed ones too, and
+                returns a dict of numbers or arrays.
+
+        >>> import jaxlattice as jl
+        >>> fit = jl.fit(jl.models.white_noise(1), [1, 7, 1, 7, 1, 7, 1, 7])
+        >>> variance = fit.derive(lambda sigma: {"variance": sigma**2})
+        >>> print(f"{variance.params['variance']:.1f} {variance.stderr['variance']:.1f}")
+        9.0 4.5
+        """
+        return derive(fn, self.model, self.params, self.cov)
 
     def summary(self, level: float = 0.95) -> Text:
         """Return a table of the estimates, with standard errors and intervals."""
@@ -211,6 +240,18 @@ class Fit:
         return [estimates, rows(self.trend.names, values, errors, values - reach, values + reach)]
 
 
+def _ends_at_zero_nugget(fit: Fit) -> Array | bool:
+    """Return whether a nugget of zero is all that gives a fit the status `BOUNDARY`.
+
+    The other parameters then solve the equations of the model without it. Modified Whittle's
+    estimate solves none.
+    """
+    if not fit.model.layout.nuggets or fit.setup.estimator is Estimator.MODIFIED_WHITTLE:
+        return False
+    at_boundary = fit.status == Status.BOUNDARY.value
+    return at_boundary & is_only_nugget_at_boundary(fit.model, fit.params, fit.stderr)
+
+
 def of_a_sample(fit: Fit, description: str) -> Fit:
     """Return a fit whose likelihood is of some cells only, and so cannot be compared."""
     details = (*(line for line in fit.details if line[0] != "Sample"), ("Sample", description))
@@ -223,10 +264,12 @@ def cautions_of(fit: Fit) -> list[Caution]:
     status, found = Status(int(fit.status)), []
     # Inside a transformation too, these are computed at once.
     with eval_context():
-        if status != Status.OK:
-            found = [Caution(status.message)]
-        elif fit.setup.estimator is Estimator.WHITTLE:
-            found = whittle_cautions(
+        if status == Status.BOUNDARY and _ends_at_zero_nugget(fit):
+            found = [ZERO_NUGGET]
+        elif status != Status.OK:
+            return [Caution(status.message), *fit.notes.cautions]
+        if fit.setup.estimator is Estimator.WHITTLE:
+            found += whittle_cautions(
                 fit.model,
                 fit.params,
                 fit.cov,
@@ -237,7 +280,7 @@ def cautions_of(fit: Fit) -> list[Caution]:
             )
         elif fit.setup.estimator in (Estimator.EXACT, Estimator.VECCHIA):
             kind = fit.setup.trend
-            found = likelihood_cautions(fit.model, fit.params, fit.trend, kind, fit.shape)
+            found += likelihood_cautions(fit.model, fit.params, fit.trend, kind, fit.shape)
     return found + list(fit.notes.cautions)
 
 

@@ -47,8 +47,9 @@ def summarize(
     table = [f"{line}  {caption}".rstrip() for line, caption in zip(table, captions, strict=True)]
     width = max(map(len, [header, *table]))
     lines = [title.center(width).rstrip(), "=" * width]
-    lines += [f"{label + ':':<18}{text}" for label, text in facts]
-    lines += ["=" * width, header]
+    if facts:
+        lines += [*(f"{label + ':':<18}{text}" for label, text in facts), "=" * width]
+    lines.append(header)
     for section in filter(None, sections):
         lines += ["-" * width, *table[: len(section)]]
         table = table[len(section) :]

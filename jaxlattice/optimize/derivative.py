@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlattice.lattice.aliases import PyTree
-from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
+from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert
 from jaxlattice.numerics.tracing import linearize_moving, open_closure, without_gradient
@@ -19,12 +19,12 @@ from jaxlattice.optimize.parameters import Profile
 from jaxlattice.optimize.scoring import Objective
 
 
-class HasStatus(Protocol):
+class Result(Protocol):
     @property
-    def status(self) -> Array: ...
+    def has_derivatives(self) -> Array: ...
 
 
-R = TypeVar("R", bound=HasStatus)
+R = TypeVar("R", bound=Result)
 
 
 def solve_implicitly(
@@ -126,7 +126,7 @@ def _isolate_failure(fit: Callable[[], R]) -> R:
     def rule(arrays: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[R, R]:
         result, linear, moving = linearize_moving(opened, arrays, tangents)
         values = {i: arrays[i] for i in moving}
-        ok = is_sound(result.status)
+        ok = result.has_derivatives
 
         def spoil(tangent: Array) -> Array:
             solve = lambda _, b: jnp.where(ok | (b == 0), jnp.zeros_like(b), jnp.nan)
