@@ -26,8 +26,8 @@ name such as `FieldLike` accepts."""
 # The types that functions return. A user calls the constructors of only the other classes.
 RESULTS = (
     *(jl.Model, jl.Spectrum, jl.ParametricSpectrum, jl.Autoregression, jl.SmoothedPeriodogram),
-    *(jl.Fit, jl.Likelihood, jl.Trend, jl.OrderSelection, jl.GoodnessOfFit, jl.Prediction),
-    *(Filled, CrossValidation, jl.Study, SavedStudy, jl.Grid, jl.Status),
+    *(jl.Fit, jl.Likelihood, jl.Trend, jl.OrderSelection, jl.GoodnessOfFit, jl.HypothesisTest),
+    *(jl.Prediction, Filled, CrossValidation, jl.Study, SavedStudy, jl.Grid, jl.Status),
 )
 SECTIONS = {
     "Defining a model": "from_density from_transfer from_covariance Real Positive Interval",
@@ -36,7 +36,8 @@ SECTIONS = {
     "Estimators": "fit vecchia maximum_likelihood whittle modified_whittle GridSearch "
     "debiased_whittle weighted_least_squares yule_walker fisher_scoring",
     "Spectra without a model": "ar_spectrum select_ar_order smoothed_periodogram factorize",
-    "Inference": "likelihood residuals compare goodness_of_fit hac_covariance",
+    "Inference": "likelihood residuals compare goodness_of_fit wald_test likelihood_ratio_test "
+    "Estimate hac_covariance",
     "Prediction and simulation": "fill krige forecast predict cross_validate simulate "
     "simulate_conditional",
     "Monte Carlo": "replicate monte_carlo read_study",
@@ -51,7 +52,8 @@ INTERNAL = {*vars(RawSpectrum), "family", "layout", "scale", "bind", "allows", "
 }
 INTERNAL |= {"details", "plane", "notes", "source", "metadata", "terms", "centres", "freedom"}
 INTERNAL |= {"flat_params", "penalty", "is_forecast", "snapshot"}
-INTERNAL |= {"had_covariates", "normal", "report", "setup"}
+INTERNAL |= {"had_covariates", "normal", "report", "setup", "has_derivatives", "covariances_at"}
+INTERNAL |= {"tree_flatten_with_keys", "tree_unflatten"}
 
 
 def prose(text: str) -> str:
@@ -165,7 +167,7 @@ def describe(name: str) -> Iterator[str]:
     if value not in RESULTS:
         yield signature(f"jl.{name}", value.__init__ if inspect.isclass(value) else value)
     yield from docstring(value)
-    if value in RESULTS:
+    if value in (*RESULTS, jl.Estimate):
         yield from members(value)
 
 
