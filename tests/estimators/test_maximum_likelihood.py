@@ -63,6 +63,8 @@ def test_a_large_field_is_refused_at_once():
 
 
 @pytest.mark.parametrize("gaps", [[], [0, 700, 701, 702, 4999]], ids=["complete", "gaps"])
+# statsmodels calls NumPy in a way that NumPy 2.6 deprecates.
+@pytest.mark.filterwarnings("ignore:Passing several requirements:DeprecationWarning")
 def test_a_long_series_agrees_with_statsmodels(gaps):
     x = 5 + 2 * signal.lfilter([1, -0.5], [1, -0.95], ref.noise(5200))[200:]
     x[gaps] = np.nan
