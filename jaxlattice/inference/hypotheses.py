@@ -97,8 +97,8 @@ def wald_test(fit: Fit, fn: Callable[..., Value]) -> HypothesisTest:
 
     >>> import jax, jaxlattice as jl
     >>> model = jl.models.sar(2)
-    >>> x = jl.simulate(jax.random.key(0), model(rho=[0.3, 0.1], sigma=1), (40, 36))
-    >>> test = wald_test(jl.whittle(model, x), lambda rho: rho[0] - rho[1])
+    >>> x = jl.simulate(jax.random.key(0), model(rho=[0.2, 0], sigma=1), (40, 36))
+    >>> test = wald_test(jl.modified_whittle(model, x), lambda rho: rho[0] - rho[1])
     >>> print(test.df, test.p_value < 0.001)
     1 True
     """
