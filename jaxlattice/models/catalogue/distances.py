@@ -99,8 +99,14 @@ def _matern(squared_distance: Array, nu: Array) -> Array:
     low = jnp.maximum(jnp.log(nu * nearest / 80), jnp.log(nu) - 36 / nu - 9 / jnp.sqrt(nu))
     low, high = lax.stop_gradient((low, jnp.log(nu + 9 * jnp.sqrt(nu) + 36)))
     count = int(by_precision(32, 56))
+    step = (high - low) / (count - 1)
     nodes = low + (high - low) * jnp.linspace(0, 1, count)
     weights = jnp.exp(nu * nodes - jnp.exp(nodes) - lax.lgamma(nu)) * (high - low) / (count - 1)
+    # At a length of thousands of cells the rule is coarse, and its error in the total weight would
+    # act as a nugget. The nodes below `low` then sum as two geometric series, so that is removed.
+    below = 1 / jnp.expm1(nu * step) - jnp.exp(low) / jnp.expm1((nu + 1) * step)
+    whole = weights.sum() + weights[0] * jnp.exp(jnp.exp(low)) * below
+    weights /= jnp.where(low < by_precision(-np.inf, -14), whole, 1)
     rates = nu / 2 * jnp.exp(-nodes)
 
     # The terms are added four at a time, so memory stays proportional to the number of lags.
