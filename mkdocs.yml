@@ -35,7 +35,8 @@ nav:
   - Introduction: index.md
   - Tutorials: [first-study.md, new-spectrum.md, derivatives.md]
   - Models: [models.md, own-models.md, nonparametric.md]
-  - Estimation: [likelihood.md, trends.md, estimators.md, checking.md, hypotheses.md, search.md]
+  - Estimation: [likelihood.md, trends.md, estimators.md, search.md]
+  - Inference: [intervals.md, hypotheses.md, checking.md]
   - Prediction: [filling.md, prediction.md, forecasting.md]
   - Simulation: [simulation.md, monte-carlo.md, devices.md]
   - Data: [labels.md, files.md, command-line.md, large-fields.md]

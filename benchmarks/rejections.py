@@ -1,8 +1,8 @@
 """How often the tests reject a true null at the 5% level.
 
-    python benchmarks/rejections.py [--replications 2000] [--exact-shape 16 14]
+    python benchmarks/rejections.py [--replications 2000] [--exact-shape 40 36]
 
-The likelihood is exact, and is slow on a large field, so it has a shape of its own.
+The exact likelihood takes an hour of one core at this size, so it can be given a smaller field.
 """
 
 import argparse
@@ -17,16 +17,19 @@ from jaxlattice.models import exponential, sar, white_noise
 
 SHAPE, SKEWED = (40, 36), ("chi2", 3)
 PLAIN, STRETCHED = exponential(2), exponential(2, anisotropy="axes")
+NOISY = PLAIN + white_noise(2)
 
 
 def with_dependence(x: jax.Array) -> dict[str, jl.HypothesisTest]:
     plain, stretched = jl.fit(PLAIN, x), jl.fit(STRETCHED, x)
-    noisy = jl.fit(PLAIN + white_noise(2), x)
+    noisy = jl.fit(NOISY, x)
+    by_reml = [jl.fit(model, x, restricted=True) for model in (PLAIN, NOISY)]
     log_ratio = lambda length: jnp.log(length[0] / length[1])
     return {
         "isotropy, `fit`, Wald": jl.wald_test(stretched, log_ratio),
         "isotropy, `fit`, likelihood ratio": jl.likelihood_ratio_test(plain, stretched),
         "no nugget, `fit`, likelihood ratio": jl.likelihood_ratio_test(plain, noisy),
+        "no nugget, `fit` by REML, likelihood ratio": jl.likelihood_ratio_test(*by_reml),
     }
 
 
@@ -59,7 +62,7 @@ def p_values(replications: int, exact_shape: tuple[int, ...]) -> Iterator[tuple[
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=2000)
-    parser.add_argument("--exact-shape", type=int, nargs=2, default=(16, 14))
+    parser.add_argument("--exact-shape", type=int, nargs=2, default=SHAPE)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print("| Null, estimator, test and field | Rejected | No p-value |\n|---|---|---|")

@@ -1,13 +1,15 @@
 """Each estimator from weak dependence to the boundary, for the table in docs/accuracy.md.
 
-A fit *misleads* if its status is OK and its 95% interval misses the truth. A design's figure is
-the share of all its fits that mislead, for the worst parameter. With some hundred designs, chance
-alone would put several above 10%, so one that is above 8% is measured again on more, fresh fields.
+A fit *misleads* if its status is OK and its 95% interval misses the truth. For `fit` that is the
+interval which its summary prints, and for the others `conf_int()`. A design's figure is the share
+of all its fits that mislead, for the worst parameter. With some hundred designs, chance alone would
+put several above 10%, so one that is above 8% is measured again on more, fresh fields.
 """
 
 import argparse
 import functools
 import json
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlattice as jl
+from jaxlattice.inference.result import summary_rows
 
 jax.config.update("jax_enable_x64", True)
 
@@ -97,37 +100,40 @@ def fields(sweep: Sweep, index: int, count: int, seed: int) -> np.ndarray:
     return (noise @ np.linalg.cholesky(table[tuple(lags)]).T).reshape(count, *sweep.shape)
 
 
-def score(fits: jl.Fit, truth: dict[str, Any]) -> dict[str, float]:
-    ok, truth = np.asarray(fits.converged), truth | {"sigma": 1.0}
-    shares = {}
-    for label, within_range in ("plain", False), ("within range", True):
-        intervals = jax.vmap(lambda fit, flag=within_range: fit.conf_int(within_range=flag))(fits)
-        misses = [
-            ~np.asarray(
-                (lower <= np.array(truth[name])) & (np.array(truth[name]) <= upper)
-            ).reshape(len(ok), -1)
-            for name, (lower, upper) in intervals.items()
-        ]
-        shares[label] = float((np.hstack(misses) & ok[:, None]).mean(0).max())
-    return shares | {"flagged": float(1 - ok.mean()), "fields": len(ok)}
+def by_conf_int(fit: jl.Fit) -> tuple[jax.Array, jax.Array]:
+    """Return the status, and a row with the two ends for each parameter."""
+    ends = [jnp.array(pair).reshape(2, -1) for pair in fit.conf_int().values()]
+    return fit.status, jnp.hstack(ends).T
 
 
-def measure(sweep: Sweep, estimator: Callable[..., jl.Fit], counts: tuple[int, int]) -> list[Any]:
+def by_summary(fit: jl.Fit) -> tuple[jax.Array, np.ndarray]:
+    if not fit.converged:
+        return fit.status, np.full((len(fit.names), 2), np.nan)
+    return fit.status, np.array([(row.lower, row.upper) for row in summary_rows(fit, 0.95)[0]])
+
+
+def measure(sweep: Sweep, name: str, counts: tuple[int, int]) -> list[Any]:
     # One field at a time, so that none waits for a lane that runs to the boundary.
-    fit = jax.jit(lambda x: estimator(sweep.model, x), compiler_options=QUICK)
+    estimator = functools.partial(estimators(sweep)[name], sweep.model)
+    compiled = jax.jit(lambda x: by_conf_int(estimator(x)), compiler_options=QUICK)
+    # Only a plain call's summary has the profile.
+    run = (lambda x: by_summary(estimator(x))) if name == "fit" else compiled
     found = []
     for index, truth in enumerate(sweep.truths):
+        values = np.asarray(sweep.model.layout.pack(truth | {"sigma": 1.0}))
         for seed, count in enumerate(counts):
-            fits = []
+            ok, misses = [], []
             for x in fields(sweep, index, count, seed):
-                fits.append(jax.device_get(fit(x)))
+                status, ends = jax.device_get(run(x))
+                ok.append(status == 0)
+                misses.append(ok[-1] & ~((ends[:, 0] <= values) & (values <= ends[:, 1])))
                 # Were a tenth of the fits OK, so many in a row would hardly all be flagged.
-                if len(fits) == 50 and all(done.status for done in fits):
+                if len(ok) == 50 and not any(ok):
                     break
-            scores = score(jax.tree.map(lambda *leaves: np.stack(leaves), *fits), truth)
-            if not 0.08 < scores["plain"] < 0.2:
+            misleads = float(np.mean(misses, 0).max())
+            if not 0.08 < misleads < 0.2:
                 break
-        found.append(scores)
+        found.append({"misleads": misleads, "flagged": float(1 - np.mean(ok)), "fields": len(ok)})
     return found
 
 
@@ -137,7 +143,7 @@ def table(results: dict[str, dict[str, list[Any]]]) -> str:
     lines = ["| Design | " + " | ".join(names) + " |", "|---" * (len(names) + 1) + "|"]
     for design, row in sorted(results.items()):
         cells = [
-            f"{100 * max(s['plain'] for s in row[name]):.0f} "
+            f"{100 * max(s['misleads'] for s in row[name]):.0f} "
             f"({100 * row[name][0]['flagged']:.0f}, {100 * row[name][2]['flagged']:.0f})"
             if name in row
             else ""
@@ -152,15 +158,16 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, help="keeps the results; several runs can share it")
     parser.add_argument("--estimators", nargs="*", help="default: all")
     options = parser.parse_args()
+    warnings.simplefilter("ignore", RuntimeWarning)
     options.folder.mkdir(exist_ok=True)
     results: dict[str, dict[str, list[Any]]] = {}
     for sweep in (sweep for ndim in SHAPES for sweep in sweeps(ndim)):
         design = f"{len(sweep.shape)}-D {sweep.name}"
-        for name, estimator in estimators(sweep).items():
+        for name in estimators(sweep):
             path = options.folder / f"{design} {name}.json"
             if not path.exists() and name in (options.estimators or [name]):
                 path.touch()
-                path.write_text(json.dumps(measure(sweep, estimator, FIELDS[len(sweep.shape)])))
+                path.write_text(json.dumps(measure(sweep, name, FIELDS[len(sweep.shape)])))
                 jax.clear_caches()
             if path.exists() and path.read_text():
                 results.setdefault(design, {})[name] = json.loads(path.read_text())

@@ -27,7 +27,8 @@ name such as `FieldLike` accepts."""
 RESULTS = (
     *(jl.Model, jl.Spectrum, jl.ParametricSpectrum, jl.Autoregression, jl.SmoothedPeriodogram),
     *(jl.Fit, jl.Likelihood, jl.Trend, jl.OrderSelection, jl.GoodnessOfFit, jl.HypothesisTest),
-    *(jl.Prediction, Filled, CrossValidation, jl.Study, SavedStudy, jl.Grid, jl.Status),
+    *(jl.ProfileLikelihood, jl.Prediction, Filled, CrossValidation, jl.Study, SavedStudy),
+    *(jl.Grid, jl.Status),
 )
 SECTIONS = {
     "Defining a model": "from_density from_transfer from_covariance Real Positive Interval",
@@ -36,8 +37,8 @@ SECTIONS = {
     "Estimators": "fit vecchia maximum_likelihood whittle modified_whittle GridSearch "
     "debiased_whittle weighted_least_squares yule_walker fisher_scoring",
     "Spectra without a model": "ar_spectrum select_ar_order smoothed_periodogram factorize",
-    "Inference": "likelihood residuals compare goodness_of_fit wald_test likelihood_ratio_test "
-    "Estimate hac_covariance",
+    "Inference": "profile likelihood residuals compare goodness_of_fit wald_test "
+    "likelihood_ratio_test Estimate efficient_regression hac_covariance",
     "Prediction and simulation": "fill krige forecast predict cross_validate simulate "
     "simulate_conditional",
     "Monte Carlo": "replicate monte_carlo read_study",
@@ -53,7 +54,7 @@ INTERNAL = {*vars(RawSpectrum), "family", "layout", "scale", "bind", "allows", "
 INTERNAL |= {"details", "plane", "notes", "source", "metadata", "terms", "centres", "freedom"}
 INTERNAL |= {"flat_params", "penalty", "is_forecast", "snapshot"}
 INTERNAL |= {"had_covariates", "normal", "report", "setup", "has_derivatives", "covariances_at"}
-INTERNAL |= {"tree_flatten_with_keys", "tree_unflatten"}
+INTERNAL |= {"tree_flatten_with_keys", "tree_unflatten", "curves", "mixture", "profiled", "box"}
 
 
 def prose(text: str) -> str:

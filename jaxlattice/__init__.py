@@ -7,6 +7,7 @@ from jaxlattice.estimators.fit import fit
 from jaxlattice.estimators.likelihood import Likelihood, likelihood
 from jaxlattice.estimators.maximum_likelihood import maximum_likelihood
 from jaxlattice.estimators.modified_whittle import modified_whittle
+from jaxlattice.estimators.profile import profile
 from jaxlattice.estimators.vecchia import vecchia
 from jaxlattice.estimators.weighted_least_squares import weighted_least_squares
 from jaxlattice.estimators.whittle import whittle
@@ -17,6 +18,7 @@ from jaxlattice.inference.comparison import compare
 from jaxlattice.inference.delta_method import Estimate
 from jaxlattice.inference.goodness_of_fit import GoodnessOfFit, goodness_of_fit
 from jaxlattice.inference.hypotheses import HypothesisTest, likelihood_ratio_test, wald_test
+from jaxlattice.inference.profile_likelihood import ProfileLikelihood
 from jaxlattice.inference.residuals import residuals
 from jaxlattice.inference.result import Fit
 from jaxlattice.io.points import grid_points
@@ -26,6 +28,7 @@ from jaxlattice.kriging.cross_validation import cross_validate
 from jaxlattice.kriging.forecasts import forecast
 from jaxlattice.kriging.krige import krige, simulate_conditional
 from jaxlattice.kriging.recursion import predict
+from jaxlattice.kriging.regression import efficient_regression
 from jaxlattice.kriging.result import Prediction
 from jaxlattice.kriging.scores import CrossValidation
 from jaxlattice.labels.grid import Grid
@@ -69,6 +72,7 @@ __all__ = [
     "ParametricSpectrum",
     "Positive",
     "Prediction",
+    "ProfileLikelihood",
     "Real",
     "SavedStudy",
     "SmoothedPeriodogram",
@@ -81,6 +85,7 @@ __all__ = [
     "compare",
     "cross_validate",
     "debiased_whittle",
+    "efficient_regression",
     "factorize",
     "fill",
     "fisher_scoring",
@@ -103,6 +108,7 @@ __all__ = [
     "periodogram",
     "plot",
     "predict",
+    "profile",
     "read_grid",
     "read_study",
     "replicate",

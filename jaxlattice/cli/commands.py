@@ -21,6 +21,7 @@ from jaxlattice.cli.output import (
     write_trend,
 )
 from jaxlattice.filling.transforms import take_transform
+from jaxlattice.inference.result import summary_rows
 from jaxlattice.io.writer import require_writable
 from jaxlattice.labels.grid import Grid, axis_unit
 from jaxlattice.lattice.aliases import TrendLike
@@ -206,13 +207,17 @@ def _fit_record(result: jl.Fit | None, estimator: str) -> Record:
     parts = ["method", "converged", "nobs", "params", "stderr", "names", "cov"]
     parts += ["log_likelihood", "aic", "bic"]
     if result is None:
-        return dict.fromkeys(["model", "estimator", "status", *parts, "trend"])
+        return dict.fromkeys(["model", "estimator", "status", *parts, "intervals", "trend"])
+    ends = lambda rows: {row.name: [row.lower, row.upper] for row in rows}
+    of_params, of_trend = map(ends, summary_rows(result, 0.95))
     return {
         "model": result.model.name,
         "estimator": estimator,
         "status": jl.Status(int(result.status)).name,
         **{part: getattr(result, part) for part in parts},
+        "intervals": of_params,
         "trend": {
-            part: getattr(result.trend, part) for part in ("names", "coefficients", "stderr")
+            **{part: getattr(result.trend, part) for part in ("names", "coefficients", "stderr")},
+            "intervals": of_trend,
         },
     }

@@ -4,7 +4,7 @@ import bisect
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxlattice.numerics.text import Text, align
 from jaxlattice.numerics.tracing import STATIC, is_traced
 from jaxlattice.numerics.unstable import eval_context
 from jaxlattice.spectral.autoregression import Autoregression, moving_average_weights
-from jaxlattice.spectral.neighbourhoods import solve_moments
+from jaxlattice.spectral.neighbourhoods import Neighbourhoods, solve_moments
 from jaxlattice.statistics.intake import take_statistics
 from jaxlattice.statistics.interface import FieldStatistics, compiled_in_memory
 from jaxlattice.tiles.intake import accepts_tiles
@@ -74,6 +74,37 @@ def ar_spectrum(
     estimate, status = _estimate(data, plane, _feasible_lags(plane, box, data.shape))
     _raise_in_plain_call(estimate, status)
     return estimate
+
+
+class PaddedFit(NamedTuple):
+    """An autoregression whose surplus lags have zero coefficients, and their covariance."""
+
+    spectrum: Autoregression
+    cov: Array
+    status: Array
+
+
+def padded_ar_spectrum(data: FieldStatistics, top: int, extra: int) -> PaddedFit:
+    """Fit `extra` orders more than `select_ar_order` chooses, up to `top`, in compiled code.
+
+    The field must be in memory. The innovation variance allows for the degrees of freedom.
+    """
+    plane, (values, mask, _) = take_half_plane(None, len(data.shape)), data.sample
+    lags = _feasible_lags(plane, _cube(top, data.shape), data.shape)
+    order = _compare(data, plane, top, "fpe_covariances", True)[0].order + extra
+    needed = np.abs(lags).max(1) <= order
+    # With a margin of gaps, a low order keeps the cells near the edges.
+    margins = np.transpose([np.abs(lags).max(0)] * 2)
+    observed = jnp.pad(jnp.ones(data.shape, bool) if mask is None else mask, margins)
+    cells = Neighbourhoods(jnp.pad(values, margins), observed, lags, needed)
+    used = jnp.append(True, needed)
+    moments = jnp.where(jnp.outer(used, used), cells.moments(), jnp.eye(len(used)))
+    coefficients, inverse, variance, status = _regress(moments, cells.count + (~needed).sum())
+    variance *= cells.count / (cells.count - needed.sum())
+    cov = jnp.where(jnp.outer(needed, needed), variance * inverse / cells.count, 0)
+    variance *= data.nobs / (data.nobs - data.terms) * data.unit**2
+    weights = moving_average_weights(lags, coefficients)
+    return PaddedFit(Autoregression(lags, plane, coefficients, variance, weights), cov, status)
 
 
 def _cube(order: int, shape: Shape) -> Box:
@@ -218,7 +249,7 @@ def _select(
     common: bool,
 ) -> OrderSelection:
     top = (
-        _default_max_order(data, plane)
+        default_max_order(data, plane)
         if max_order is None
         else as_integer(max_order, "max_order", 1)
     )
@@ -228,8 +259,8 @@ def _select(
     return selection
 
 
-def _default_max_order(data: FieldStatistics, plane: HalfPlane) -> int:
-    most_lags = 10 * math.log10(data.size) if len(data.shape) == 1 else 200
+def default_max_order(data: FieldStatistics, plane: HalfPlane, most_on_map: int = 200) -> int:
+    most_lags = 10 * math.log10(data.size) if len(data.shape) == 1 else most_on_map
     top = 1
     while 0 < len(plane.lags(_cube(top + 1, data.shape))) <= most_lags:
         top += 1

@@ -9,9 +9,10 @@ from jaxlattice.estimators import low_orders, vecchia
 from jaxlattice.estimators import maximum_likelihood as exact
 from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.estimators.vecchia import default_neighbours, is_heavy, plan_neighbours
-from jaxlattice.gaussian.exact import MAX_CELLS, listed_gaps, series_gaps
+from jaxlattice.gaussian.exact import MAX_CELLS, ExactPlan, listed_gaps, series_gaps
 from jaxlattice.gaussian.plans import VecchiaPlan
 from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
+from jaxlattice.inference.profiling import Plan
 from jaxlattice.inference.report import report
 from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, Optimizer, TrendLike, Values
@@ -82,16 +83,23 @@ def fit(
     data = take_data(model, x, trend, gaps=True, mask=mask, signed=True)
     restricted, given = take_restricted(restricted, data.design), take_initial(model, initial)
     model = with_penalty(model, penalty)
-    search = take_search(model, data.sample.values.shape, optimizer, max_iterations)._replace(
-        stops_early=True
-    )
+    search = take_search(model, data.sample.values.shape, optimizer, max_iterations)
+    result, plan = fit_and_plan(model, data, given, restricted, search)
+    return report(result, data, plan=plan)
+
+
+def fit_and_plan(
+    model: Model, data: FieldStatistics, given: Params, restricted: bool, search: Search
+) -> tuple[Fit, Plan]:
+    """Return the fit, not yet reported, and the plan of the likelihood that it maximises."""
+    search = search._replace(stops_early=True)
     method = _exact if exact_is_quick(model, data) else _checked_vecchia
     with vecchia.progress("fit", data.size) as announce:
         for torus in likelihood_tori(model.family, data.shape, method is _exact):
-            result = method(model, data, given, torus, restricted, search, announce)
+            result, plan = method(model, data, given, torus, restricted, search, announce)
             if _known(result.status) != Status.LONG_RANGE:
                 break
-    return report(result, data)
+    return result, plan
 
 
 def exact_is_quick(model: Model, data: FieldStatistics) -> bool:
@@ -127,7 +135,7 @@ def _exact(
     restricted: bool,
     search: Search,
     announce: Announce,
-) -> Fit:
+) -> tuple[Fit, Plan]:
     announce("maximising the exact likelihood", 0)
     gaps = listed_gaps(data.shape, data.detrended.mask)
     if data.size > 600 and series_gaps(data.shape, data.detrended.mask) is None:
@@ -138,7 +146,8 @@ def _exact(
         result = low_orders.maximize(model, data, gaps, options)
     else:
         result = exact.maximize(model, data, gaps, given, options=options)
-    return _explained(result, ("Chosen because", "the exact likelihood is quick at this size"))
+    reason = "Chosen because", "the exact likelihood is quick at this size"
+    return _explained(result, reason), ExactPlan(gaps, torus)
 
 
 def _checked_vecchia(
@@ -149,7 +158,7 @@ def _checked_vecchia(
     restricted: bool,
     search: Search,
     announce: Announce,
-) -> Fit:
+) -> tuple[Fit, Plan]:
     announce("a pilot fit", 0)
     start = pilot = pilot_fit(model, data, given)
     count = first = default_neighbours(data.shape)
@@ -173,19 +182,16 @@ def _checked_vecchia(
             break
         # A fit with twice the neighbours takes several times as long as all before it.
         fitting = part_of(announce, 0.2, 0.7)
-        plan = vecchia.plan_fit(model, data, pilot, 2 * count, torus, fitting)
-        if not _affordable(plan):
+        doubled = vecchia.plan_fit(model, data, pilot, 2 * count, torus, fitting)
+        if not _affordable(doubled):
             break
-        count, start = 2 * count, lax.stop_gradient(flat(result.params))
+        plan, count, start = doubled, 2 * count, lax.stop_gradient(flat(result.params))
     if count > first:
         check += f"; {first} were too few"
     too_far = is_sound(result.status) & ~(move <= _TOO_FAR)
     status = first_failure(failed_if(too_far, Status.APPROXIMATE), result.status)
-    return _explained(
-        dataclasses.replace(result, status=status),
-        ("Chosen because", "the exact likelihood is slow at this size"),
-        ("Check", check),
-    )
+    reason = "Chosen because", "the exact likelihood is slow at this size"
+    return _explained(dataclasses.replace(result, status=status), reason, ("Check", check)), plan
 
 
 def _affordable(plan: VecchiaPlan) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxlattice.gaussian.exact import ExactGaussian, take_gaps
+from jaxlattice.gaussian.exact import ExactGaussian, ExactPlan, take_gaps
 from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
 from jaxlattice.inference.report import report
 from jaxlattice.inference.result import Estimator, Fit
@@ -67,8 +67,9 @@ def maximum_likelihood(
         take_restricted(restricted, data.design),
         take_search(model, data.sample.values.shape, optimizer, max_iterations),
     )
-    arrays = take_gaps(data.detrended), take_initial(model, initial)
-    return report(maximize(model, data, *arrays, options=options), data)
+    gaps, given = take_gaps(data.detrended), take_initial(model, initial)
+    result = maximize(model, data, gaps, given, options=options)
+    return report(result, data, plan=ExactPlan(gaps, options.torus))
 
 
 class Options(NamedTuple):

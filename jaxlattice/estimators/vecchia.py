@@ -103,7 +103,7 @@ def vecchia(
         pilot, rest = pilot_fit(model, data, given), part_of(announce, 0.15, 1)
         plan = plan_fit(model, data, pilot, count, torus, rest)
         result = maximize(model, data, plan, pilot, options, rest)
-    return report(result, data)
+    return report(result, data, plan=plan)
 
 
 class Options(NamedTuple):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -126,7 +126,7 @@ class ExactGaussian(Gaussian):
     torus: Shape = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def of(cls, data: Detrended, gaps: Array | None, torus: Shape) -> "ExactGaussian":
+    def of(cls, data: Detrended, gaps: Any, torus: Shape) -> "ExactGaussian":
         rows = jnp.concatenate([data.values[None], data.observed(data.regressors)])
         mask = None if data.mask is None else data.mask.reshape(-1)
         shape = data.values.shape
@@ -190,9 +190,11 @@ class ExactGaussian(Gaussian):
         weighted, regressors = dot(regression.residual, solved), solved[1:]
         pushed = push(weighted[None])[:, 0]
         traces, falls = dot(flat, sums.reshape(-1)), dot(pushed, weighted)
-        if restricted := restricted and len(regressors) > 0:
+        shares = jnp.zeros((len(slopes), 0, 0))
+        if len(regressors):
             moved = push(regressors)
             shares = dot(regression.cov, dot(moved, regressors.T))
+        if restricted := restricted and len(regressors) > 0:
             traces -= jnp.trace(shares, axis1=1, axis2=2)
 
         if final:
@@ -214,5 +216,21 @@ class ExactGaussian(Gaussian):
             information = bordered(average, falls, regression.quadratic)
             information *= regression.freedom / regression.quadratic
         zero = covariances.size // 2
-        amplification = covariances.reshape(-1)[zero] * sums.reshape(-1)[zero] / self.count
-        return Expansion(regression, traces, falls, information, amplification)
+        variance = covariances.reshape(-1)[zero]
+        amplification = variance * sums.reshape(-1)[zero] / self.count
+        return Expansion(regression, traces, falls, information, variance, amplification, shares)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ExactPlan:
+    """What the exact likelihood needs besides the data, as a `VecchiaPlan` has for Vecchia's."""
+
+    gaps: Array | np.ndarray | None
+    torus: Shape = dataclasses.field(metadata=STATIC)
+
+    def prepare(self, data: Detrended) -> ExactGaussian:
+        return ExactGaussian.of(data, self.gaps, self.torus)
+
+    def on_torus(self, torus: Shape) -> "ExactPlan":
+        return ExactPlan(self.gaps, torus)

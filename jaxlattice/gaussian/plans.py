@@ -17,6 +17,7 @@ class VecchiaPlan(abc.ABC):
     """The cells in groups that share a pattern of neighbours. It is a pytree."""
 
     tables: WindowTables
+    torus: Shape
     # Whether some observed cells are in no group. Compiled code does not know.
     sampled: bool
 
@@ -37,6 +38,10 @@ class VecchiaPlan(abc.ABC):
     @abc.abstractmethod
     def prepare(self, data: Detrended) -> VecchiaGaussian:
         """Return the likelihood's data, with the Gram matrix of each common pattern."""
+
+    @abc.abstractmethod
+    def on_torus(self, torus: Shape) -> "VecchiaPlan":
+        """Return the plan whose covariances are computed on another torus."""
 
     @abc.abstractmethod
     def coarse(self) -> "VecchiaPlan":
@@ -60,6 +65,9 @@ class GroupedCells(VecchiaPlan):
 
     def prepare(self, data: Detrended) -> VecchiaGaussian:
         return VecchiaGaussian.of(data, self.ranking, self.groups, self.tables, self.torus)
+
+    def on_torus(self, torus: Shape) -> "GroupedCells":
+        return dataclasses.replace(self, torus=torus)
 
     def coarse(self) -> "GroupedCells":
         return dataclasses.replace(

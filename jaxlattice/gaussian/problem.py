@@ -101,15 +101,18 @@ class Expansion(NamedTuple):
 
     With P the precision, less the trend's part under REML, `traces` are tr(P Σ_a), `falls` are
     r′Σ⁻¹Σ_aΣ⁻¹r for the residual r, and `information` is tr(P Σ_a P Σ_b). It has one more row
-    and column, for the change Σ itself. `amplification` is the variance times the mean of the
-    precision's diagonal, by which rounding errors grow.
+    and column, for the change Σ itself. `amplification` is a cell's `variance` times the mean of
+    the precision's diagonal, by which rounding errors grow. `shares` times the covariance of the
+    trend's coefficients are the changes of that covariance.
     """
 
     regression: Regression
     traces: Array
     falls: Array
     information: Array
+    variance: Array
     amplification: Array
+    shares: Array
 
     @property
     def noise(self) -> Array:
@@ -179,6 +182,22 @@ class GaussianProblem:
         return penalized(
             LocalQuadratic(value, gradient, curvature, found.noise), self.profile, vector, count
         )
+
+    def with_scale(self, params: Array) -> tuple[LocalQuadratic, Expansion, Array]:
+        """Return the objective in all free parameters, its expansion, and the squared scale."""
+        profile, named = self.profile, self.model.layout.unpack(params)
+        found = self.expand(profile.layout.pack(named), final=False)
+        log_determinant, quadratic, count, *_ = found.regression
+        level = (named[profile.scale] / profile.unit) ** 2 if profile.scale else jnp.ones(())
+        slopes = jnp.append(found.traces - found.falls / level, count - quadratic / level)
+        moves = self.coordinates(params)
+        local = LocalQuadratic(
+            (log_determinant + quadratic / level) / count + jnp.log(level),
+            dot(slopes, moves) / count,
+            dot(moves.T, found.information, moves) / count,
+            found.noise,
+        )
+        return local, found, level
 
     def value(self, vector: Array) -> Array:
         """Return the objective's value alone, with none of the work for each parameter."""
@@ -250,7 +269,7 @@ class GaussianProblem:
             interior_cumulant(spectrum, sample, unit) * jnp.outer(lean, lean) / regression.freedom
         )
 
-        reported = unit * dot(data.weights, data.regressor_products()) / data.nobs
+        reported = data.to_coefficients()
         log_likelihood = regression._replace(
             log_determinant=regression.log_determinant + regression.freedom * jnp.log(level),
             quadratic=regression.quadratic / level,

@@ -199,13 +199,14 @@ class VecchiaGaussian(Gaussian):
         regression = regress(terms, self.count, restricted)
         falls = -dot(dot(changes, regression.residual), regression.residual)
         traces, information = sums.traces, sums.information
+        shares = -dot(regression.cov[None], changes[:, 1:, 1:])
         if restricted:
             # The information that the trend takes, as if it were spanned by eigenvectors of Σ.
-            shares = -dot(regression.cov[None], changes[:, 1:, 1:])
             traces -= jnp.trace(shares, axis1=1, axis2=2)
             information -= jnp.einsum("aij,bji->ab", shares, shares, precision="highest")
         information = bordered(information, traces, regression.freedom)
-        return Expansion(regression, traces, falls, information, sums.amplification / self.count)
+        amplification = sums.amplification / self.count
+        return Expansion(regression, traces, falls, information, variance, amplification, shares)
 
     def _each_pattern(
         self, factorize: Callable[[Patterns, Array], tuple[Array, T]]

@@ -78,14 +78,14 @@ def whittle_cautions(
 def likelihood_cautions(
     model: Model, params: Params, trend: Trend, kind: str, shape: Shape
 ) -> list[Caution]:
-    share = float(_share(model, params, trend.cov, kind, shape))
+    share = float(share_of_mean(model, params, trend.cov, kind, shape))
     if not share > LARGE_SHARE:
         return []
     worth = max(1 / share, 1)
     text = (
         f"the dependence reaches so far that the field is worth {worth:.1f} independent cells "
-        "for its mean. Ranges and variances tend to come out too small then, and their intervals "
-        "cover too little"
+        "for its mean. Ranges and variances tend to come out too small then, and intervals from "
+        "their standard errors cover too little, unlike those of the profile likelihood"
     )
     return [Caution(text, share > _LOUD_SHARE)]
 
@@ -133,5 +133,5 @@ def _whittle_bias(
 
 
 @local_jit(static_argnums=(3, 4), is_brief=lambda *arguments: _is_small(arguments[-1]))
-def _share(model: Model, params: Params, trend_cov: Array, kind: str, shape: Shape) -> Array:
+def share_of_mean(model: Model, params: Params, trend_cov: Array, kind: str, shape: Shape) -> Array:
     return mean_share(model.bind(params), shape, kind, trend_cov)

@@ -1,25 +1,38 @@
 """The last step of an estimator in a plain call: raising, warning, and the summary's notes."""
 
 import dataclasses
+import functools
 
+import jax
 import numpy as np
 
-from jaxlattice.inference.diagnostics import Caution, variance_cautions
+from jaxlattice.inference.diagnostics import Caution, share_of_mean, variance_cautions
+from jaxlattice.inference.profile_likelihood import ProfileLikelihood
+from jaxlattice.inference.profiling import DeferredProfile, Plan, Request, profile_from
 from jaxlattice.inference.result import Fit, Notes, cautions_of
 from jaxlattice.labels.grid import Grid, axis_unit, map_axes, relative_spacing, slice_places
 from jaxlattice.lattice.status import FIRST_ERROR, Status, is_sound
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.alerts import warn
+from jaxlattice.numerics.progress import stages
 from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.numerics.unstable import eval_context
 from jaxlattice.statistics.interface import FieldStatistics
 from jaxlattice.statistics.signatures import Signature, covariate_signatures
 
+# The share of the variance in the field's mean beyond which a summary profiles the likelihood. The
+# fits whose normal intervals miss are those whose range came out too short, so it has to be low.
+_PROFILED_SHARE = 0.02
+_MOST_PROFILED = 10
+_QUIET_SECONDS = 30.0
 
-def report(fit: Fit, data: FieldStatistics, whole: bool = True) -> Fit:
+
+def report(fit: Fit, data: FieldStatistics, whole: bool = True, plan: Plan | None = None) -> Fit:
     """Return `fit`; in a plain call, first raise or warn as its status and its cautions ask.
 
-    Unless the fit is of the `whole` spectrum, it need not explain the field's variance.
+    Unless the fit is of the `whole` spectrum, it need not explain the field's variance. The
+    `plan` of a Gaussian likelihood lets the summary profile it.
     """
     if is_traced(fit):
         return fit
@@ -36,12 +49,35 @@ def report(fit: Fit, data: FieldStatistics, whole: bool = True) -> Fit:
     covariates: tuple[Signature, ...] = ()
     if fit.setup.restricted:
         covariates = covariate_signatures(data.design, data.detrended.mask)
+    profile = None
+    if plan is not None and is_worth_profiling(fit):
+        profile = DeferredProfile(functools.partial(_profile, fit, data, plan))
     fit = dataclasses.replace(
-        fit, notes=Notes(tuple(cautions), tuple(facts), signature, covariates)
+        fit, notes=Notes(tuple(cautions), tuple(facts), signature, covariates, profile)
     )
     if texts := [caution.text for caution in cautions_of(fit) if caution.loud]:
         warn(f"{subject}: {'. Also, '.join(texts)}")
     return fit
+
+
+def is_worth_profiling(fit: Fit) -> bool:
+    """Return whether the range is so long that normal intervals cover notably too little."""
+    if fit.setup.penalized or len(fit.names) > _MOST_PROFILED:
+        return False
+    if not (is_sound(status := int(fit.status)) or status == Status.BOUNDARY):
+        return False
+    with eval_context():
+        share = share_of_mean(fit.model, fit.params, fit.trend.cov, fit.setup.trend, fit.shape)
+    return float(share) > _PROFILED_SHARE
+
+
+def _profile(fit: Fit, data: FieldStatistics, plan: Plan) -> ProfileLikelihood:
+    request = Request(data.design.has_constant, tuple(fit.model.layout.ranges), fit.trend.names)
+    with eval_context(), stages("profile", _QUIET_SECONDS) as announce:
+        announce("the intervals of the summary", 0)
+        return jax.block_until_ready(
+            profile_from(fit.model, data, plan, fit.params, fit.status, request)
+        )
 
 
 def describe_grid(grid: Grid, model: Model, params: Params) -> list[tuple[str, str]]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,16 +18,24 @@ from jaxlattice.inference.diagnostics import (
     likelihood_cautions,
     whittle_cautions,
 )
+from jaxlattice.inference.profile_likelihood import (
+    HIGHEST_LEVEL,
+    ProfileLikelihood,
+    all_ends,
+    describe_open_ends,
+)
 from jaxlattice.inference.summary import Row, summarize
 from jaxlattice.lattice.aliases import AnyArray, FieldLike, MaskLike, TrendLike, Values
 from jaxlattice.lattice.field import Field
-from jaxlattice.lattice.options import Shape, as_flag, normal_quantile
+from jaxlattice.lattice.options import Shape, as_flag, as_number, normal_quantile
 from jaxlattice.lattice.status import Status, is_sound
 from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
 from jaxlattice.models.ranges import Layout, Nested, flat, interval_within_range
+from jaxlattice.numerics.precision import in_precision
 from jaxlattice.numerics.text import Text, format_shape
 from jaxlattice.numerics.tracing import LOOSE, STATIC, is_traced, register_with_loose_fields
 from jaxlattice.numerics.unstable import eval_context
+from jaxlattice.quasi_likelihood.covariance import allows_for_kurtosis
 from jaxlattice.statistics.signatures import Signature
 from jaxlattice.trends.design import Design, take_field_and_trend
 from jaxlattice.trends.result import Trend
@@ -64,13 +73,15 @@ class Setup(NamedTuple):
 class Notes(NamedTuple):
     """What a summary says that needed the data, and that only a plain call can know.
 
-    `field` and, under REML, `covariates` tell one set of data from another.
+    `field` and, under REML, `covariates` tell one set of data from another. `profile` is there
+    if the range is so long that the summary's intervals have to come from it.
     """
 
     cautions: tuple[Caution, ...] = ()
     facts: tuple[tuple[str, str], ...] = ()
     field: Signature | None = None
     covariates: tuple[Signature, ...] = ()
+    profile: Callable[[], ProfileLikelihood] | None = None
 
 
 @register_with_loose_fields
@@ -163,7 +174,8 @@ class Fit:
         """Return each parameter's normal confidence interval (lower, upper), nested like `params`.
 
         With `within_range` it is formed on the unconstrained scale, such as the logarithm of a
-        length, and so stays in the parameter's range. `summary` prints those.
+        length, and so stays in the parameter's range. Where the range of the dependence is long,
+        both kinds cover too little, and `profile` gives intervals that hold.
         """
         quantile, ranges = normal_quantile(level), self.model.layout.ranges
         plain = not as_flag(within_range, "within_range")
@@ -197,7 +209,12 @@ class Fit:
         return derive(fn, self.model, self.params, self.cov)
 
     def summary(self, level: float = 0.95) -> Text:
-        """Return a table of the estimates, with standard errors and intervals."""
+        """Return a table of the estimates, with standard errors and intervals.
+
+        The intervals are those of `conf_int(within_range=True)`. But if a plain call has fitted a
+        likelihood and the range is long, they are those of `profile`. The first summary then takes
+        as long as several fits, and the fit keeps its residuals until that summary is made.
+        """
         if is_traced(self) or np.ndim(self.status):
             raise ValueError(
                 "summary() takes one finished fit; call it outside jit, and pick one fit of a "
@@ -205,7 +222,13 @@ class Fit:
             )
         status = Status(int(self.status))
         texts = [caution.text for caution in cautions_of(self)]
-        return summarize(self.method, self._facts(status), self._rows(level), level, texts)
+        facts, notes = self._facts(status), []
+        if profile := printed_profile(self, level):
+            facts.insert(-1, ("Intervals", "profile likelihood, since the range is long"))
+            notes = describe_open_ends(profile, level)
+            if profile.status not in (Status.OK, status):
+                texts.append(f"in the profile, {Status(int(profile.status)).message}")
+        return summarize(self.method, facts, summary_rows(self, level), level, texts, notes)
 
     def _facts(self, status: Status) -> list[tuple[str, str]]:
         scores = {"Log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
@@ -220,24 +243,42 @@ class Fit:
             ("Status", "converged" if status == Status.OK else status.name),
         ]
 
-    def _rows(self, level: float) -> list[list[Row]]:
-        def rows(names: Sequence[str], *columns: AnyArray | Sequence) -> list[Row]:
-            cells = zip(names, *(np.ravel(column).tolist() for column in columns), strict=True)
-            return [Row(*row) for row in cells]
 
-        estimates, captions = [], self.model.family.captions()
-        params, stderr = flat(self.params), flat(self.stderr)
-        for name, (lower, upper) in flat(self.conf_int(level, within_range=True)).items():
-            range_ = self.model.layout.ranges[name]
-            estimates += rows(
-                Layout(((name, range_),)).labels,
-                *(params[name], stderr[name], lower, upper),
-                [range_.lower < 0 < range_.upper] * range_.size,
-                captions.get(name, [""] * range_.size),
-            )
-        values, errors = np.asarray(self.trend.coefficients), np.asarray(self.trend.stderr)
-        reach = normal_quantile(level) * errors
-        return [estimates, rows(self.trend.names, values, errors, values - reach, values + reach)]
+def printed_profile(fit: Fit, level: float) -> ProfileLikelihood | None:
+    """Return the profile whose intervals the summary prints, if there is one."""
+    if fit.notes.profile is None or as_number(level, "level", 0, 1) > HIGHEST_LEVEL:
+        return None
+    profile = in_precision(fit.notes.profile())
+    return profile if np.isfinite(profile.curves.centres).all() else None
+
+
+def summary_rows(fit: Fit, level: float) -> list[list[Row]]:
+    """Return the summary's rows for the parameters, and those for the trend."""
+
+    def rows(names: Sequence[str], *columns: AnyArray | Sequence) -> list[Row]:
+        cells = zip(names, *(np.ravel(column).tolist() for column in columns), strict=True)
+        return [Row(*row) for row in cells]
+
+    estimates, captions = [], fit.model.family.captions()
+    params, stderr = flat(fit.params), flat(fit.stderr)
+    for name, (lower, upper) in flat(fit.conf_int(level, within_range=True)).items():
+        range_ = fit.model.layout.ranges[name]
+        estimates += rows(
+            Layout(((name, range_),)).labels,
+            *(params[name], stderr[name], lower, upper),
+            [range_.lower < 0 < range_.upper] * range_.size,
+            captions.get(name, [""] * range_.size),
+        )
+    values, errors = np.asarray(fit.trend.coefficients), np.asarray(fit.trend.stderr)
+    reach = normal_quantile(level) * errors
+    table = estimates + rows(fit.trend.names, values, errors, values - reach, values + reach)
+    if profile := printed_profile(fit, level):
+        ends = all_ends(profile, level).T.tolist()
+        # A profile takes the field to be Gaussian, and heavy tails widen the scale's interval.
+        is_robust = allows_for_kurtosis(fit.model, math.prod(fit.shape))
+        kept = fit.names.index(fit.model.scale) if fit.model.scale and is_robust else None
+        table = [row.with_interval(ends[i], spans_own=i == kept) for i, row in enumerate(table)]
+    return [table[: len(estimates)], table[len(estimates) :]]
 
 
 def _ends_at_zero_nugget(fit: Fit) -> Array | bool:

@@ -1,11 +1,10 @@
 """Estimates as a table of text."""
 
 import math
-import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxlattice.numerics.text import Text, align, format_number
+from jaxlattice.numerics.text import Text, align, format_number, wrapped
 
 
 class Row(NamedTuple):
@@ -19,6 +18,15 @@ class Row(NamedTuple):
     # Whether zero is a value that it can have, so that a test against zero means something.
     tested: bool = True
     caption: str = ""
+
+    def with_interval(self, ends: Sequence[float], spans_own: bool) -> "Row":
+        """Return the row with other ends. The z test stays only if they hardly differ."""
+        lower, upper = ends
+        if spans_own:
+            lower, upper = min(lower, self.lower), max(upper, self.upper)
+        moved = max(abs(lower - self.lower), abs(upper - self.upper))
+        is_normal = moved < 0.1 * (self.upper - self.lower)
+        return self._replace(lower=lower, upper=upper, tested=self.tested and is_normal)
 
     def cells(self) -> list[str]:
         z = self.value / self.error if self.error else math.nan
@@ -38,6 +46,7 @@ def summarize(
     sections: Sequence[Sequence[Row]],
     level: float,
     warnings: Sequence[str],
+    notes: Sequence[str] = (),
 ) -> Text:
     """Return the facts, and below them the sections of one table."""
     tail = (1 - level) / 2
@@ -54,6 +63,5 @@ def summarize(
         lines += ["-" * width, *table[: len(section)]]
         table = table[len(section) :]
     lines.append("=" * width)
-    for warning in warnings:
-        lines += textwrap.wrap(f"Warning: {warning}.", width)
-    return Text("\n".join(lines))
+    remarks = [*(f"Note: {note}." for note in notes), *(f"Warning: {text}." for text in warnings)]
+    return Text("\n".join(lines + wrapped(remarks, width)))

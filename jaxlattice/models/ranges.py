@@ -92,6 +92,10 @@ class Interval:
         inside: Any = (value > self.lower) & (value < self.upper)
         return inside.all() if inside.ndim else inside
 
+    def box(self) -> "Interval":
+        """Return a range that holds this one, and maps each entry by itself."""
+        return self
+
     def constrain(self, free: Array) -> Array:
         """Map the real line onto the range, such that a step of one is never a large move."""
         if self.bounded:
@@ -239,6 +243,10 @@ class Layout:
             *keys, last = name.split(".") if name in paths else [name]
             functools.reduce(lambda node, key: node.setdefault(key, {}), keys, tree)[last] = value
         return tree
+
+    def boxed(self) -> "Layout":
+        """Return the layout in which every range maps each entry by itself."""
+        return Layout(tuple((name, range_.box()) for name, range_ in self.items))
 
     def without(self, *names: str | None) -> "Layout":
         return Layout(tuple(item for item in self.items if item[0] not in names))

@@ -79,6 +79,9 @@ class Stable(Real):
     def __repr__(self) -> str:
         return repr(Real(self.shape))
 
+    def box(self) -> Interval:
+        return Interval(-1, 1, self.shape) if self.size == 1 else Real(self.shape)
+
     @jax.jit(static_argnums=0)
     def constrain(self, free: Array) -> Array:
         return self.sign * from_partials(_CORRELATION.constrain(free))[np.array(self.multiples) - 1]

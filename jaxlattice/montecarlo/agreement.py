@@ -5,17 +5,21 @@ standard errors is compared in units of them. A fit whose status is not OK may h
 anywhere, and is left out.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import GetAttrKey
 
+from jaxlattice.inference.profile_likelihood import ProfileLikelihood
 from jaxlattice.inference.result import Fit
 from jaxlattice.kriging.result import Prediction
 from jaxlattice.lattice.aliases import PyTree
+from jaxlattice.models.ranges import flat
 from jaxlattice.montecarlo.study import KeyPath, path_name
+
+WithStatus = Fit | Prediction | ProfileLikelihood
 
 # How far an estimate may move, in standard errors.
 _MOST_MOVE = 0.01
@@ -62,7 +66,7 @@ def compare(
     Errors and statuses are compared only where `is_latest` is true, which means that no known
     correction lies between the two runs. With `exactly`, nothing but rounding may differ.
     """
-    has_status = lambda node: isinstance(node, Fit | Prediction) and node.status is not None
+    has_status = lambda node: isinstance(node, WithStatus) and node.status is not None
     changed: list[str] = []
     arrays, all_were_ok, all_are_ok = [], np.ones_like(is_latest), np.ones_like(is_latest)
     nodes = jax.tree.leaves_with_path(saved, has_status), jax.tree.leaves(fresh, has_status)
@@ -90,9 +94,11 @@ def compare(
 
 
 def _sort_leaves(
-    path: KeyPath, old: Fit | Prediction, new: Fit | Prediction, exactly: bool
+    path: KeyPath, old: WithStatus, new: WithStatus, exactly: bool
 ) -> tuple[list[_Leaf], list[_Leaf], _Leaf]:
     """Return a fit's or a prediction's estimates, its errors and its status."""
+    if isinstance(old, ProfileLikelihood) and isinstance(new, ProfileLikelihood):
+        return _of_profile(path, old, new, exactly)
     saved = dict(jax.tree.leaves_with_path(old))
     estimates, errors, statuses = [], [], []
     for (inner, before), after in zip(saved.items(), jax.tree.leaves(new), strict=True):
@@ -107,6 +113,26 @@ def _sort_leaves(
         elif field != "path" or exactly:
             estimates.append(leaf)
     return estimates, errors, statuses[0]
+
+
+def _of_profile(
+    path: KeyPath, old: ProfileLikelihood, new: ProfileLikelihood, exactly: bool
+) -> tuple[list[_Leaf], list[_Leaf], _Leaf]:
+    """Compare the ends of the intervals, since rounding may put the knots anywhere."""
+
+    def leaf(name: str, before: np.ndarray, after: np.ndarray, margin: Any = 0) -> _Leaf:
+        agrees = _agree(before, after, 0 if exactly else margin)
+        return _Leaf(path_name((*path, GetAttrKey(name))), before, after, agrees)
+
+    def ends(profile: ProfileLikelihood) -> np.ndarray:
+        pairs = [*flat(profile.conf_int()).values()] or [profile.trend_conf_int()]
+        return np.concatenate([np.reshape(pair, (2, *old.status.shape, -1)) for pair in pairs], -1)
+
+    before, after = ends(old), ends(new)
+    # Beside a plateau an upper end is ill determined, so the lower ends tell the estimator.
+    width = np.where(np.isfinite(before).all(0), before[1] - before[0], np.abs(before[0]))
+    lower = leaf("conf_int", before[0], after[0], _ERROR_CHANGE * width)
+    return [lower], [], leaf("status", old.status, new.status)  # type: ignore[arg-type]
 
 
 def _field_depth(path: KeyPath) -> int:

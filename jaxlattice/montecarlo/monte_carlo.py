@@ -17,7 +17,7 @@ from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.montecarlo.checkpoint import Description
 from jaxlattice.montecarlo.replicate import run_replications
-from jaxlattice.montecarlo.study import Study, count_lost, is_fit
+from jaxlattice.montecarlo.study import Study, count_lost, has_params
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.simulation.fields import draw, plan_simulation
@@ -52,8 +52,8 @@ def monte_carlo(
         key: a random key, such as `jax.random.key(0)`.
         spectrum: the true spectrum, such as `model(rho=0.05, sigma=1.0)`.
         shape: the shape of each field.
-        estimator: a JAX function from a field to a `Fit`, an array, or any pytree of them. A dict
-            of fits compares estimators on the same fields.
+        estimator: a JAX function from a field to a `Fit`, a `profile`, an array, or any pytree of
+            them. A dict of fits compares estimators on the same fields.
         replications: the number of fields.
         innovations: the law of the innovations, as in `simulate`.
         mask: True where a cell is observed. The estimator gets NaN in the other cells, and the
@@ -110,7 +110,7 @@ def monte_carlo(
 
 
 def _warn_of_losses(results: PyTree, count: int) -> None:
-    fits = filter(is_fit, jax.tree.leaves(results, is_leaf=is_fit))
+    fits = filter(has_params, jax.tree.leaves(results, is_leaf=has_params))
     if lost := max(map(count_lost, fits), default=0):
         warn(
             f"{lost} of {count} replications gave no estimate, and the statistics leave them out; "

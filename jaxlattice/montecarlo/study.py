@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.inference.profile_likelihood import ProfileLikelihood
 from jaxlattice.inference.result import Fit
 from jaxlattice.lattice.aliases import PyTree
-from jaxlattice.lattice.options import Shape, normal_quantile
+from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.ranges import Params, flat
 from jaxlattice.numerics.compiling import local_jit
@@ -26,10 +27,16 @@ if TYPE_CHECKING:
 
 # The keys that lead to a node of a pytree.
 KeyPath = tuple[Any, ...]
+Scored = Fit | ProfileLikelihood
 
 
 def is_fit(node: object) -> TypeGuard[Fit]:
     return isinstance(node, Fit)
+
+
+def has_params(node: object) -> TypeGuard[Scored]:
+    """Return whether a result is scored by its parameters, and not as plain arrays."""
+    return isinstance(node, Scored)
 
 
 def path_name(path: KeyPath) -> str:
@@ -56,12 +63,12 @@ def _statistic(name: str, doc: str) -> property:
     """Return the property of `Study` that gives one statistic, in the structure of the results."""
 
     def get(study: "Study") -> PyTree:
-        def pick(path: KeyPath, node: Fit | Array) -> PyTree:
+        def pick(path: KeyPath, node: Scored | Array) -> PyTree:
             tables = _statistics_of(study, path, node)
             values = {parameter: getattr(table, name) for parameter, table in tables.items()}
-            return node.model.layout.nest(values) if isinstance(node, Fit) else values[""]
+            return node.model.layout.nest(values) if has_params(node) else values[""]
 
-        return jax.tree.map_with_path(pick, study.results, is_leaf=is_fit)
+        return jax.tree.map_with_path(pick, study.results, is_leaf=has_params)
 
     return property(get, doc=doc)
 
@@ -76,7 +83,8 @@ class Study:
         bias = m − θ,    std² = Σ (θ̂_i − m)² / (n − 1),    rmse² = Σ (θ̂_i − θ)² / n.
 
     `coverage` is the share of the intervals θ̂_i ± z stderr_i that hold θ, where z is the normal
-    quantile for `level`. Each statistic has a Monte Carlo standard error, such as `bias_se`.
+    quantile for `level`. For a `profile` it is the share of its own intervals. Each statistic
+    has a Monte Carlo standard error, such as `bias_se`.
 
     A statistic has the structure of the estimator's result, with a dict by parameter in place of
     each `Fit`: `study.bias["rho"]`, or `study.bias["plain"]["rho"]` for a dict of fits. It covers
@@ -121,11 +129,11 @@ class Study:
 
         A fit has failed if its status is not OK, and an array if it is not finite.
         """
-        return jax.tree.map(_count_failures, self.results, is_leaf=is_fit)
+        return jax.tree.map(_count_failures, self.results, is_leaf=has_params)
 
     def _rows(self) -> Iterator[dict[str, Any]]:
-        for path, node in jax.tree.leaves_with_path(self.results, is_leaf=is_fit):
-            estimator = path_name(path) or (node.method if is_fit(node) else "result")
+        for path, node in jax.tree.leaves_with_path(self.results, is_leaf=has_params):
+            estimator = path_name(path) or (node.method if has_params(node) else "result")
             for name, table in jax.device_get(_statistics_of(self, path, node)).items():
                 failures = int(_count_failures(node))
                 for index in np.ndindex(table.mean.shape):
@@ -164,10 +172,10 @@ class Study:
 
     def _failure_notes(self) -> list[str]:
         notes = []
-        for path, node in jax.tree.leaves_with_path(self.results, is_leaf=is_fit):
+        for path, node in jax.tree.leaves_with_path(self.results, is_leaf=has_params):
             if failures := int(_count_failures(node)):
                 causes = "not finite"
-                if is_fit(node):
+                if has_params(node):
                     counts = collections.Counter(np.asarray(node.status).ravel().tolist())
                     causes = ", ".join(
                         f"{n} {Status(s).name}" for s, n in sorted(counts.items()) if s
@@ -179,18 +187,18 @@ class Study:
         return notes or ["Failures: none."]
 
 
-def _statistics_of(study: Study, path: KeyPath, node: Fit | Array) -> dict[str, _Statistics]:
+def _statistics_of(study: Study, path: KeyPath, node: Scored | Array) -> dict[str, _Statistics]:
     """Return the statistics of each parameter of a fit, or under "" those of a plain array."""
 
-    def of(name: str, values: Array, stderr: Array | None) -> _Statistics:
+    def of(name: str, values: Array, ends: tuple[Array, Array] | None) -> _Statistics:
         truth = study.truth.get(name)
         if truth is not None and jnp.shape(truth) != values.shape[1:]:
             truth = None
-        return _statistics(values, stderr, truth, normal_quantile(study.level))
+        return _statistics(values, ends, truth)
 
-    if isinstance(node, Fit):
-        stderr = flat(node.stderr)
-        return {name: of(name, values, stderr[name]) for name, values in flat(node.params).items()}
+    if isinstance(node, Scored):
+        ends, params = flat(node.conf_int(study.level)), flat(node.params)
+        return {name: of(name, params[name], ends.get(name)) for name in node.model.layout.ranges}
     return {"": of(path_name(path[-1:]), node, None)}
 
 
@@ -201,20 +209,20 @@ def _with_error(row: dict[str, Any], name: str, known: bool) -> str:
     return f"{format_number(value, 10 * error)} ({format_number(error, 10 * error)})"
 
 
-def _count_failures(node: Fit | Array) -> Array:
-    failed = ~(node.converged if isinstance(node, Fit) else jnp.isfinite(node))
+def _count_failures(node: Scored | Array) -> Array:
+    failed = ~(node.converged if isinstance(node, Scored) else jnp.isfinite(node))
     return failed.any(tuple(range(1, failed.ndim))).sum()
 
 
-def count_lost(node: Fit | Array) -> int:
+def count_lost(node: Scored | Array) -> int:
     """Return the number of replications that the statistics have to leave out."""
-    values = np.asarray(next(iter(flat(node.params).values())) if isinstance(node, Fit) else node)
+    values = np.asarray(next(iter(flat(node.params).values())) if has_params(node) else node)
     return int((~np.isfinite(values)).any(tuple(range(1, values.ndim))).sum())
 
 
 @local_jit()
 def _statistics(
-    values: Array, stderr: Array | None, truth: Array | None, quantile: float
+    values: Array, ends: tuple[Array, Array] | None, truth: Array | None
 ) -> _Statistics:
     if jnp.iscomplexobj(values):
         raise TypeError("a study has statistics of real results only; read study.results")
@@ -241,10 +249,10 @@ def _statistics(
         errors = values - truth[None]
         bias = mean - truth
         rmse, rmse_se = root_mean_square(errors, count)
-        if stderr is not None:
+        if ends is not None:
             # An estimate with no standard error has no interval, which counts as a miss.
-            coverage = average((jnp.abs(errors) <= quantile * stderr).astype(float))
-            coverage = jnp.where(jnp.isnan(stderr).all(0), jnp.nan, coverage)
+            coverage = average(((ends[0] <= truth[None]) & (truth[None] <= ends[1])).astype(float))
+            coverage = jnp.where(jnp.isnan(ends[0]).all(0), jnp.nan, coverage)
             coverage_se = jnp.sqrt(coverage * (1 - coverage) / count)
     truth = unknown if truth is None else truth
     bias_se = std / jnp.sqrt(count)

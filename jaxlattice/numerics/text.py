@@ -1,6 +1,7 @@
 """Tables of numbers as text."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 
 
@@ -21,6 +22,10 @@ def align(rows: Sequence[Sequence[str]], labels: int = 1) -> list[str]:
         )
         for row in rows
     ]
+
+
+def wrapped(paragraphs: Sequence[str], width: int) -> list[str]:
+    return [line for paragraph in paragraphs for line in textwrap.wrap(paragraph, width)]
 
 
 def format_number(value: float, error: float) -> str:

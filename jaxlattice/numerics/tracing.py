@@ -114,6 +114,28 @@ def finite_or_minus_infinity(fn: Callable[..., Array], valid: Array, *arguments:
     return guarded(valid, *arrays)
 
 
+def with_first_derivative(value: T, name: str, fn: Callable[..., T], *arguments: object) -> T:
+    """Return `value` with the first derivatives of `fn(*arguments)`, which runs only for those.
+
+    Higher derivatives would be wrong, so they raise an error about `name`.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    attach, only_once = jax.custom_jvp(lambda value, *_: value), jax.custom_jvp(lambda x: x)
+
+    def refuse(*_: object) -> tuple[Array, Array]:
+        raise TypeError(f"{name} have only first derivatives")
+
+    def rule(primals: tuple[T, ...], tangents: tuple[Tangent, ...]) -> tuple[T, T]:
+        of_leaves = lambda leaves: fn(*jax.tree.unflatten(structure, leaves))
+        arrays = [only_once(leaf) for leaf in primals[1:]]
+        _, linear, moving = linearize_moving(of_leaves, arrays, tangents[1:])
+        return primals[0], linear(moving)
+
+    only_once.defjvp(refuse)
+    attach.defjvp(rule, symbolic_zeros=True)
+    return attach(value, *leaves)
+
+
 def linearize_moving(
     fn: Callable[[list[Array]], T], arrays: Sequence[Array], tangents: Sequence[Tangent]
 ) -> tuple[T, Callable[[dict[int, Array]], T], dict[int, Array]]:

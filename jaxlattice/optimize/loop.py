@@ -51,6 +51,8 @@ class Search(NamedTuple):
             end of a range, or to the minimum of an earlier start.
         follows_constraints: a run that the edge of the allowed region blocks goes on along it.
         nuggets: the entries in which Fisher scoring steps along a variance.
+        enough: a gain in the deviance at which a run stops, if only the value is wanted.
+        on_plateau: a dwindling gain at which a run stops although its steps are still long.
     """
 
     optimizer: Optimizer | None = None
@@ -60,6 +62,8 @@ class Search(NamedTuple):
     stops_early: bool = False
     follows_constraints: bool = False
     nuggets: Nuggets = ()
+    enough: float = 0.0
+    on_plateau: float = 0.0
     # What a user's optimiser and `start` compute now, so that a change in them compiles anew.
     snapshot: Hashable = ()
 
@@ -67,7 +71,12 @@ class Search(NamedTuple):
 class Minimum(NamedTuple):
     vector: Array
     status: Array
-    value: Array
+    # The objective at the last point, in the unconstrained coordinates.
+    local: LocalQuadratic
+
+    @property
+    def value(self) -> Array:
+        return self.local.value
 
 
 class _Point(NamedTuple):
@@ -162,7 +171,9 @@ class Descent:
         )
         # With many parameters the curvature is expensive, so it is left out unless it is used.
         self.gradients_only = not self.has_curvature and layout.size > MANY
-        self.tolerance = by_precision(1e-11, 1e-16)
+        self.tolerance: Array | float = by_precision(1e-11, 1e-16)
+        if search.enough:
+            self.tolerance += 2 * search.enough / count
 
     def run(self, start: Array, earlier: Endpoint | None = None) -> tuple[Minimum, Endpoint]:
         """Descend from `start`, but no further than to where an `earlier` run ended."""
@@ -205,6 +216,7 @@ class Descent:
             & (loop.stalled < (_LONG_PATIENCE if self.gradients_only else _PATIENCE))
             & (loop.iteration <= self.search.max_iterations)
             & ~jnp.isnan(loop.point.free).any()
+            & (jnp.isfinite(loop.point.value) | (loop.iteration == 0) | self.search.repairs_start)
             & (loop.point.decrement > self.tolerance + loop.point.noise**2)
         )
 
@@ -287,6 +299,11 @@ class Descent:
         # A parameter that leaves the end of its range gains little too, but more at each step.
         dwindles = (trial.gain < last.gain / 2) & (trial.gain * self.count < _NEGLIGIBLE)
         exhausted = jnp.isfinite(last.value) & trial.local.pinned.any() & dwindles
+        if self.search.on_plateau:
+            # Along a ridge the entries of a step cancel, so their gains keep their signs.
+            now, before = (-dot(point.local.gradient, point.step) for point in (trial, last))
+            is_small = now < jnp.minimum(before, self.search.on_plateau / self.count)
+            exhausted |= jnp.isfinite(last.value) & is_small & (jnp.abs(trial.step).max() > 0.1)
         return (
             exhausted if earlier is None else exhausted | earlier.is_reached_by(trial, self.count)
         )
@@ -343,7 +360,7 @@ class Descent:
         others_converged = (local.pinned | (pulls * count < 1e-7)).all()
         at_end = pinned & others_converged & ~end.blocked & (point.gain * count < _NEGLIGIBLE)
         endpoint = Endpoint(point.free, jnp.where((status == 0) | at_end, point.value, jnp.inf))
-        return Minimum(vector, status, point.value), endpoint
+        return Minimum(vector, status, local._replace(value=point.value, noise=noise)), endpoint
 
 
 def take_search(

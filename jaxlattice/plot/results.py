@@ -17,7 +17,7 @@ from jaxlattice.lattice.tapers import apply_taper
 from jaxlattice.models.ranges import flat
 from jaxlattice.models.raw_spectrum import field_covariances
 from jaxlattice.models.torus import torus_around
-from jaxlattice.montecarlo.study import Study, is_fit, path_name
+from jaxlattice.montecarlo.study import Study, has_params, path_name
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.plot.canvas import AxesLike, escape_math, panels, pyplot, set_title
 from jaxlattice.plot.fields import describe_values, draw
@@ -170,9 +170,9 @@ def study(study: Study, *, ax: AxesLike | None = None) -> AxesLike:
     if not isinstance(study, Study):
         raise TypeError(f"expected a Study, not {type(study).__name__}")
     samples: dict[tuple[str, tuple[int, ...]], dict[str, np.ndarray]] = {}
-    for path, node in jax.tree.leaves_with_path(study.results, is_leaf=is_fit):
-        named = flat(node.params) if is_fit(node) else {path_name(path[-1:]) or "result": node}
-        label = path_name(path if is_fit(node) else path[:-1])
+    for path, node in jax.tree.leaves_with_path(study.results, is_leaf=has_params):
+        named = flat(node.params) if has_params(node) else {path_name(path[-1:]) or "result": node}
+        label = path_name(path if has_params(node) else path[:-1])
         for name, values in jax.device_get(named).items():
             for index in np.ndindex(values.shape[1:]):
                 column = values[(slice(None), *index)].astype(float)

@@ -31,21 +31,27 @@ class LagMoments(Protocol):
 class Neighbourhoods:
     """The regression of a cell on its neighbours x_{t−j}, without the matrix of all regressors.
 
-    Nothing here holds more than the field and one block of that matrix.
+    Nothing here holds more than the field and one block of that matrix. If only some lags are
+    `needed`, a cell is complete although the others are missing.
     """
 
-    def __init__(self, values: Array, mask: Array | None, lags: tuple[Lag, ...]) -> None:
+    def __init__(
+        self, values: Array, mask: Array | None, lags: tuple[Lag, ...], needed: Array | None = None
+    ) -> None:
         self.values = values
         self.steps = np.array([(0,) * values.ndim, *lags])
         self.starts = self.steps.max(0) - self.steps
         self.inner = tuple((values.shape - np.ptp(self.steps, axis=0)).tolist())
         self.complete = jnp.ones(self.inner, bool)
         if mask is not None:
-            both = lambda complete, start: (
-                complete & lax.dynamic_slice(mask, start, self.inner),
+            spared = (
+                jnp.zeros(len(self.steps), bool) if needed is None else jnp.append(False, ~needed)
+            )
+            both = lambda complete, lag: (
+                complete & (lax.dynamic_slice(mask, lag[0], self.inner) | lag[1]),
                 None,
             )
-            self.complete = lax.scan(both, self.complete, self.starts)[0]
+            self.complete = lax.scan(both, self.complete, (self.starts, spared))[0]
         self.count = self.complete.sum().astype(values.dtype)
 
     def placed(self, inner: Array) -> Array:

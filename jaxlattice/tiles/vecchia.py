@@ -58,8 +58,15 @@ class SummedPatterns(VecchiaPlan):
     def sizes(self) -> Array:
         return self.gaussian.sizes
 
+    @property
+    def torus(self) -> Shape:  # type: ignore[override]
+        return self.gaussian.torus
+
     def prepare(self, data: Detrended) -> VecchiaGaussian:
         return self.gaussian
+
+    def on_torus(self, torus: Shape) -> "SummedPatterns":
+        return dataclasses.replace(self, gaussian=dataclasses.replace(self.gaussian, torus=torus))
 
     def coarse(self) -> "SummedPatterns":
         whole, kept = self.gaussian, self.levels > 0

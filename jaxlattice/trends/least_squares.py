@@ -85,6 +85,10 @@ class Detrended(NamedTuple):
         regressors = self.observed(self.regressors).reshape(-1, self.values.size)
         return dot(regressors, regressors.T)
 
+    def to_coefficients(self) -> Array:
+        """Return the matrix that takes a change of `level` and `slopes` to the user's terms."""
+        return self.unit * dot(self.weights, self.regressor_products()) / self.nobs
+
     def observed(self, array: Array) -> Array:
         """Return `array`, whose last axes are the field's, with zero in the gaps."""
         return array if self.mask is None else _masked(array, self.mask)

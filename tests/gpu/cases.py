@@ -74,6 +74,8 @@ STATISTICS = {
         jl.smoothed_periodogram(d.x, half_width=2).ordinates,
         jl.truncated_periodogram(d.x, 5),
     ],
+    "efficient_regression": lambda d: jl.efficient_regression(d.x, "linear").coefficients,
+    "profile": lambda d: jl.profile(exponential(1), d.series[:200], of="sigma").conf_int(),
 }
 PREDICTORS = {
     "direct kriging": lambda d: jl.krige(d.spectrum, d.patches[0], mask=d.mask[:15, :12]),
