@@ -81,9 +81,7 @@ class Profiler:
 
     def minimum(self, start: Array) -> Minimum:
         """Return the nearest minimum. It stops short of the far end of a plateau."""
-        search = self.search._replace(
-            max_iterations=100, repairs_start=True, on_plateau=by_precision(0.02, 1e-3)
-        )
+        search = self.search._replace(max_iterations=100, on_plateau=by_precision(0.02, 1e-3))
         objective = lambda vector: self.evaluate(vector).guarded
         return minimize(objective, self.layout, self.model.allows, start, search, self.count)
 

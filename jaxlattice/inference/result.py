@@ -56,6 +56,12 @@ class Estimator(enum.Enum):
     VECCHIA = "Vecchia likelihood"
 
 
+_NOT_PROFILED = (
+    "the range is long, so these normal intervals cover too little. The profile likelihood has no "
+    f"level above {HIGHEST_LEVEL}, and needs float64 for a large or a smooth field"
+)
+
+
 class Setup(NamedTuple):
     """How a fit was made. Code decides by this, and `method` and `details` are only for reading.
 
@@ -228,6 +234,8 @@ class Fit:
             notes = describe_open_ends(profile, level)
             if profile.status not in (Status.OK, status):
                 texts.append(f"in the profile, {Status(int(profile.status)).message}")
+        elif self.notes.profile is not None:
+            texts.append(_NOT_PROFILED)
         return summarize(self.method, facts, summary_rows(self, level), level, texts, notes)
 
     def _facts(self, status: Status) -> list[tuple[str, str]]:

@@ -55,6 +55,17 @@ def test_fit_prints_json_and_draws(run, tmp_path):
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.extended
+def test_a_long_range_gets_the_intervals_of_the_profile(run):
+    walk = np.cumsum(ref.noise(80))
+    pd.DataFrame({"day": range(80), "price": walk}).to_csv("walk.csv", index=False)
+    found = jl.profile(jl.models.exponential(1), walk)
+    assert "length and sigma have no upper end" in run("fit walk.csv --model exponential")[1]
+    record = json.loads(run("fit walk.csv --model exponential --json")[1])
+    assert record["intervals"]["length"] == [pytest.approx(found.conf_int()["length"][0]), None]
+    assert_allclose(record["trend"]["intervals"]["const"], np.ravel(found.trend_conf_int()))
+
+
 def test_the_estimator_follows_what_a_model_is_and_not_its_name():
     grid = jl.grid_points([0, 1, 2], [1, 2, 4], shape=3)
     waves = jl.models.pierson_moskowitz()

@@ -144,6 +144,7 @@ def test_a_plain_fit_prints_the_profile_only_where_the_range_is_long():
     # A fit that has been through a transformation has no data, and no profile reaches so far.
     for text in jax.tree.map(jnp.asarray, fit).summary(), fit.summary(0.9999):
         assert "Intervals:" not in text and "reaches so far" in text
+    assert "cover too little. The profile likelihood has no level" in " ".join(text.split())
     assert "Intervals:" not in jl.fit(PLAIN, ref.dependent_field(30, 24)).summary()
 
 

@@ -89,3 +89,9 @@ def test_a_negative_embedding_is_enlarged_or_reported(monkeypatch):
     box = jl.from_covariance(ndim=1, params={})(lambda lags: jnp.abs(lags[0]) < 3)
     with pytest.raises(ValueError, match="negative embedding"):
         jl.simulate(KEY, box(), 9)
+
+
+def test_matern_has_no_false_nugget_at_a_very_long_length():
+    s = np.sqrt(3) * np.arange(1, 4) / 1e4
+    found = jl.models.matern(1)(length=1e4, nu=1.5, sigma=1).autocovariance(3)[4:]
+    assert_allclose(1 - found, s**2 / 2 - s**3 / 3 + s**4 / 8, 1e-4)
