@@ -55,6 +55,7 @@ INTERNAL |= {"details", "plane", "notes", "source", "metadata", "terms", "centre
 INTERNAL |= {"flat_params", "penalty", "is_forecast", "snapshot"}
 INTERNAL |= {"had_covariates", "normal", "report", "setup", "has_derivatives", "covariances_at"}
 INTERNAL |= {"tree_flatten_with_keys", "tree_unflatten", "curves", "mixture", "profiled", "box"}
+INTERNAL |= {"rank"}
 
 
 def prose(text: str) -> str:

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +18,13 @@ from jaxlattice.models.model import ParametricSpectrum
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.montecarlo.checkpoint import Description
 from jaxlattice.montecarlo.replicate import run_replications
-from jaxlattice.montecarlo.study import Study, count_lost, has_params
+from jaxlattice.montecarlo.study import Study, count_lost, first_rank, has_params
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.simulation.fields import draw, plan_simulation
 from jaxlattice.simulation.innovations import Law
+
+T = TypeVar("T")
 
 
 def monte_carlo(
@@ -94,19 +97,35 @@ def monte_carlo(
         if not is_traced(mask):
             design["mask"] = hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()[:16]
 
-    def replication(key: Array) -> PyTree:
-        field = draw(key, spectrum, plan)
+    def estimate(field: Array) -> PyTree:
         if mask is None:
             return estimator(field)
         with known_gaps(mask):
             return estimator(jnp.where(mask, field, jnp.nan))
 
+    # Traced values could not be checked. If they are invalid or wrap around, every field is NaN.
+    is_unchecked = is_traced(spectrum)
+
+    def replication(key: Array) -> PyTree:
+        field = draw(key, spectrum, plan)
+        return (estimate(field), jnp.isnan(field).all()) if is_unchecked else estimate(field)
+
     results, notice = run_replications(
         key, replication, count, batch_size, progress, mesh, checkpoint, Description(design, notes)
     )
+    if is_unchecked:
+        results, is_blank = cast(tuple[PyTree, Array], results)
+        results = _marked(is_blank.all(), results)
+        truth = _marked(is_blank.all(), truth or {"(none)": jnp.zeros(())})
     if not is_traced(results):
         _warn_of_losses(results, count)
-    return Study(results, truth, count, plan.shape, level, notice)
+    return Study(results, truth, count, plan.shape, level, notice, first_rank(results))
+
+
+def _marked(has_failed: Array, tree: T) -> T:
+    """Return the tree with NaN in every array that can hold it, if the simulation has failed."""
+    can_hold = lambda leaf: jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return jax.tree.map(lambda a: a * jnp.where(has_failed, jnp.nan, 1) if can_hold(a) else a, tree)
 
 
 def _warn_of_losses(results: PyTree, count: int) -> None:

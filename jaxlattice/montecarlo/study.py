@@ -2,8 +2,10 @@
 
 import collections
 import dataclasses
+import functools
+import operator
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
 import jax
@@ -59,9 +61,39 @@ class _Statistics(NamedTuple):
     used: Array
 
 
+def first_rank(results: PyTree) -> int:
+    """Return the number of axes of the first array in the results."""
+    return next(map(np.ndim, jax.tree.leaves(results)), 0)
+
+
+def design_shape(study: "Study") -> Shape:
+    """Return the axes that `vmap` has put before the replications."""
+    extra = 0 if study.rank is None else first_rank(study.results) - study.rank
+    return np.shape(jax.tree.leaves(study.results)[0])[:extra] if extra > 0 else ()
+
+
+def _for_each_design(fn: Callable[["Study"], PyTree]) -> Callable[["Study"], PyTree]:
+    @functools.wraps(fn)
+    def mapped(study: "Study") -> PyTree:
+        return (jax.vmap(mapped) if design_shape(study) else fn)(study)
+
+    return mapped
+
+
+def _designs(study: "Study") -> Iterator[tuple[tuple[int, ...], "Study"]]:
+    for index in np.ndindex(design_shape(study)):
+        yield index, jax.tree.map(operator.itemgetter(index), study)
+
+
+def _is_unsimulated(study: "Study") -> Array:
+    """Return whether no field could be simulated, which `monte_carlo` marks in the true values."""
+    return jnp.array([jnp.isnan(value).any() for value in study.truth.values()], bool).any()
+
+
 def _statistic(name: str, doc: str) -> property:
     """Return the property of `Study` that gives one statistic, in the structure of the results."""
 
+    @_for_each_design
     def get(study: "Study") -> PyTree:
         def pick(path: KeyPath, node: Scored | Array) -> PyTree:
             tables = _statistics_of(study, path, node)
@@ -95,6 +127,10 @@ class Study:
     shape. A plain array takes the name of its key in a dict. Where there is no true value, `bias`,
     `rmse` and `coverage` are NaN.
 
+    A study that came through `vmap` holds several designs, and each statistic has their axes first.
+    If traced true values are invalid, or need a larger `padding=`, no field can be simulated. Then
+    every replication is a failure, and `truth` and the statistics are NaN.
+
     Attributes:
         results: the estimator's results, stacked on a leading axis.
         truth: the true values, by name.
@@ -109,6 +145,7 @@ class Study:
     shape: Shape = dataclasses.field(metadata=STATIC)
     level: float = dataclasses.field(metadata=STATIC)
     _notice: str | None = dataclasses.field(default=None, metadata=STATIC)
+    rank: int | None = dataclasses.field(default=None, metadata=STATIC)
 
     mean = _statistic("mean", "The mean of the estimates.")
     bias = _statistic("bias", "The mean less the true value.")
@@ -124,18 +161,21 @@ class Study:
         return f"Study({self.replications} replications on {format_shape(self.shape)})"
 
     @property
+    @_for_each_design
     def failures(self) -> Any:
         """The number of failed replications of each fit or array in the results.
 
         A fit has failed if its status is not OK, and an array if it is not finite.
         """
-        return jax.tree.map(_count_failures, self.results, is_leaf=has_params)
+        return jax.tree.map(
+            functools.partial(_count_failures, self), self.results, is_leaf=has_params
+        )
 
     def _rows(self) -> Iterator[dict[str, Any]]:
         for path, node in jax.tree.leaves_with_path(self.results, is_leaf=has_params):
             estimator = path_name(path) or (node.method if has_params(node) else "result")
             for name, table in jax.device_get(_statistics_of(self, path, node)).items():
-                failures = int(_count_failures(node))
+                failures = int(_count_failures(self, node))
                 for index in np.ndindex(table.mean.shape):
                     label = name + (f"[{','.join(map(str, index))}]" if index else "")
                     row = {key: column[index].item() for key, column in table._asdict().items()}
@@ -146,13 +186,20 @@ class Study:
 
         Its columns are `truth`, `mean`, `bias`, `std`, `rmse` and `coverage`, the Monte Carlo
         errors of the last four, the number of replications `used`, and the number of `failures`.
+        With several designs, the index starts with the place of each.
         """
         import pandas as pd
 
+        if shape := design_shape(self):
+            frames = {index: study.to_frame() for index, study in _designs(self)}
+            names = ["design"] if len(shape) == 1 else [f"design {k}" for k in range(len(shape))]
+            return pd.concat(frames, names=names)
         return pd.DataFrame(self._rows()).set_index(["estimator", "parameter"])
 
     def summary(self) -> Text:
         """Return a table of the statistics, with their Monte Carlo errors and the failures."""
+        if design_shape(self):
+            return Text("\n\n".join(study.summary() for _, study in _designs(self)))
         rows = [["estimator", "parameter", "truth", "bias", "std", "rmse", "coverage"]]
         for row in self._rows():
             known = np.isfinite(row["truth"])
@@ -171,9 +218,11 @@ class Study:
         return Text("\n".join(lines))
 
     def _failure_notes(self) -> list[str]:
+        if _is_unsimulated(self):
+            return ["Failures: all, since the true values are invalid or need a larger padding=."]
         notes = []
         for path, node in jax.tree.leaves_with_path(self.results, is_leaf=has_params):
-            if failures := int(_count_failures(node)):
+            if failures := int(_count_failures(self, node)):
                 causes = "not finite"
                 if has_params(node):
                     counts = collections.Counter(np.asarray(node.status).ravel().tolist())
@@ -194,7 +243,7 @@ def _statistics_of(study: Study, path: KeyPath, node: Scored | Array) -> dict[st
         truth = study.truth.get(name)
         if truth is not None and jnp.shape(truth) != values.shape[1:]:
             truth = None
-        return _statistics(values, ends, truth)
+        return _statistics(values, ends, truth, _is_unsimulated(study))
 
     if isinstance(node, Scored):
         ends, params = flat(node.conf_int(study.level)), flat(node.params)
@@ -209,9 +258,9 @@ def _with_error(row: dict[str, Any], name: str, known: bool) -> str:
     return f"{format_number(value, 10 * error)} ({format_number(error, 10 * error)})"
 
 
-def _count_failures(node: Scored | Array) -> Array:
+def _count_failures(study: Study, node: Scored | Array) -> Array:
     failed = ~(node.converged if isinstance(node, Scored) else jnp.isfinite(node))
-    return failed.any(tuple(range(1, failed.ndim))).sum()
+    return (failed.any(tuple(range(1, failed.ndim))) | _is_unsimulated(study)).sum()
 
 
 def count_lost(node: Scored | Array) -> int:
@@ -222,12 +271,12 @@ def count_lost(node: Scored | Array) -> int:
 
 @local_jit()
 def _statistics(
-    values: Array, ends: tuple[Array, Array] | None, truth: Array | None
+    values: Array, ends: tuple[Array, Array] | None, truth: Array | None, is_unsimulated: Array
 ) -> _Statistics:
     if jnp.iscomplexobj(values):
         raise TypeError("a study has statistics of real results only; read study.results")
     values = values.astype(float)
-    used = jnp.isfinite(values)
+    used = jnp.isfinite(values) & ~is_unsimulated
     count = used.sum(0).astype(float)
     average = lambda terms: jnp.where(used, terms, 0).sum(0) / count
     values = jnp.where(used, values, 0)

@@ -17,7 +17,7 @@ from jaxlattice.lattice.tapers import apply_taper
 from jaxlattice.models.ranges import flat
 from jaxlattice.models.raw_spectrum import field_covariances
 from jaxlattice.models.torus import torus_around
-from jaxlattice.montecarlo.study import Study, has_params, path_name
+from jaxlattice.montecarlo.study import Study, design_shape, has_params, path_name
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.plot.canvas import AxesLike, escape_math, panels, pyplot, set_title
 from jaxlattice.plot.fields import describe_values, draw
@@ -169,6 +169,10 @@ def study(study: Study, *, ax: AxesLike | None = None) -> AxesLike:
     """Draw each parameter's sampling distribution for every estimator, with the truth as a line."""
     if not isinstance(study, Study):
         raise TypeError(f"expected a Study, not {type(study).__name__}")
+    if design_shape(study):
+        raise ValueError(
+            "there are several designs; pick one with jax.tree.map(lambda leaf: leaf[i], study)"
+        )
     samples: dict[tuple[str, tuple[int, ...]], dict[str, np.ndarray]] = {}
     for path, node in jax.tree.leaves_with_path(study.results, is_leaf=has_params):
         named = flat(node.params) if has_params(node) else {path_name(path[-1:]) or "result": node}

@@ -145,3 +145,29 @@ def test_a_replication_of_any_generator_does_not_depend_on_the_batch(impl):
     key = jax.random.key(0, impl=impl)
     expected = [jax.random.normal(jax.random.fold_in(key, i)) for i in range(5)]
     assert_allclose(jl.replicate(key, jax.random.normal, 5, batch_size=4), expected)
+
+
+def test_a_field_that_could_not_be_simulated_is_a_failure():
+    test = lambda x: {"reject": (reject := (x[1:] * x[:-1]).mean() > 0.2), "share": 1.0 * reject}
+    model = jl.models.exponential(2)
+    run = lambda length: jl.monte_carlo(KEY, model(length=length, sigma=1.0), (6, 5), test, 20)
+    study = jax.vmap(run)(jnp.array([1.0, 100.0]))
+    assert study.failures["reject"].tolist() == study.failures["share"].tolist() == [0, 20]
+    assert_allclose(study.mean["reject"], [study.results["reject"][0].mean(), np.nan], 1e-6)
+    assert np.isnan(study.results["share"][1]).all()
+    assert study.summary().count("need a larger padding=") == 1
+
+
+def test_a_study_that_came_through_vmap_has_a_result_for_each_design():
+    estimator = lambda x: {"sigma": x.std(), "fit": jl.whittle(white_noise(2), x)}
+    run = lambda sigma: jl.monte_carlo(KEY, white_noise(2)(sigma=sigma), (6, 5), estimator, 3)
+    sigmas = np.array([1.0, 2.0, 3.0])
+    study = jax.vmap(run)(sigmas)
+    assert_allclose(study.bias["sigma"], study.results["sigma"].mean(1) - sigmas)
+    fits = study.results["fit"]
+    covers = np.abs(fits.params["sigma"] - sigmas[:, None]) < 1.959964 * fits.stderr["sigma"]
+    assert_allclose(study.coverage["fit"]["sigma"], np.mean(np.asarray(covers), 1))
+    assert_allclose(study.to_frame().xs("sigma", level="estimator")["truth"], sigmas)
+    assert study.summary().count("3 replications") == 3
+    with pytest.raises(ValueError, match="several designs"):
+        jl.plot.study(study)
