@@ -50,7 +50,7 @@ def profile(
     >>> found = profile(jl.models.white_noise(1), [1, 7, 1, 7, 1, 7, 1, 7])
     >>> lower, upper = found.conf_int()["sigma"]
     >>> print(f"{lower:.1f} {found.params['sigma']:.1f} {upper:.1f}")
-    2.0 3.2 6.0
+    2.1 3.2 6.0
     """
     data = take_data(model, x, trend, gaps=True, mask=mask)
     restricted = take_restricted(restricted, data.design)

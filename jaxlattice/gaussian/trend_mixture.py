@@ -117,5 +117,11 @@ def mixture_along(
     # The widest components lie past the last knot, so one more is extrapolated.
     last = jnp.argmax(distances)
     extended = lambda rows: jnp.append(rows, (4 * rows[last] - 3 * rows[last - 1])[None], 0)
-    columns = map(extended, (lax.cummax(knots.spread), roots, *knots[2:]))
-    return TrendMixture._make([*columns, data.nobs - len(reported)])
+    return TrendMixture(
+        extended(lax.cummax(knots.spread)),
+        extended(roots),
+        extended(knots.log_prior),
+        extended(knots.coefficients),
+        extended(knots.log_stderr),
+        profiler.count - len(reported),
+    )

@@ -27,6 +27,7 @@ from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.models.torus import Torus, torus_around
+from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert_positive, squared_modulus
 from jaxlattice.numerics.precision import by_precision
@@ -40,6 +41,7 @@ from jaxlattice.trends.result import Trend
 _EXTRA_ORDERS = 2
 # The most lags beyond one dimension.
 _MOST_LAGS = 90
+_LARGE_INFLATION = 0.6
 _TOO_FEW = (
     "no autoregression can be fitted to the residuals: too few cells have their nearest neighbours "
     "observed, or those predict them exactly. Pass spectrum=, or use fit"
@@ -102,6 +104,11 @@ def efficient_regression(
         found = _by_spectrum(spectrum, field, design, take_settings(spectrum, field, Options()))
     if not is_traced(found) and (status := Status(int(found.status))) != Status.OK:
         raise ValueError(_MESSAGES.get(status, status.message))
+    if not is_traced(found) and found.inflation > _LARGE_INFLATION:
+        warn(
+            "the field is small beside the reach of its autoregression, so the standard errors of "
+            "the constant and of smooth terms are rough; use profile, with a model"
+        )
     return make_trend(design, field.shape, field.mask, *_in_users_terms(found, data.detrended))
 
 
@@ -115,6 +122,8 @@ class _Regression(NamedTuple):
     cov: Array
     weights: Array
     status: Array
+    # The largest share by which the error in an estimated spectrum has raised a variance.
+    inflation: Array | float = 0.0
 
 
 @local_jit()
@@ -164,7 +173,8 @@ def _by_autoregression(
     too_few = failed_if(data.nobs <= data.terms, Status.TOO_FEW_CELLS)
     status = first_failure(data.status, too_few, *rounds[1].status, found.status)
     cov = found.cov + _allowance(found, fit, field, torus.shape)
-    return found._replace(cov=cov, status=status)
+    inflation = jnp.nanmax(jnp.diagonal(cov) / jnp.diagonal(found.cov)) - 1
+    return found._replace(cov=cov, status=status, inflation=inflation)
 
 
 def _allowance(found: _Regression, fit: PaddedFit, field: Field, torus: Shape) -> Array:

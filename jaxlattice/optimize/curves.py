@@ -110,8 +110,12 @@ def follow(
                 is_new, row[None], jnp.where(index > piece, jnp.roll(rows, 1, 0), rows)
             )
 
-        new = distance, knot.deviance, knot.point, _without_drift(start, knot)
-        longer = Curve._make([*map(insert, curve[:4], new), *curve[4:]])
+        longer = curve._replace(
+            distances=insert(curve.distances, distance),
+            deviances=insert(curve.deviances, knot.deviance),
+            points=insert(curve.points, knot.point),
+            anchors=insert(curve.anchors, _without_drift(start, knot)),
+        )
         succeeded = _March(longer, march.last + 1, 1.5 * march.reach, march.failures)
         blocked = curve._replace(ending=knot.failure, obstacle=distance)
         cost = jnp.where(knot.failure == Ending.INVALID.value, 1, 3)

@@ -209,5 +209,5 @@ def test_true_nulls_are_seldom_rejected():
     for name, found in rejections.p_values(2000, (16, 14)):
         assert np.isfinite(found).all(), name
         assert (found < 0.05).mean() < 0.065, name
-        # The test of a nugget is known to reject too seldom in so small a field.
+        # The test of a nugget rejects too seldom in so small a field, and needs 40 × 36 cells.
         assert (found < 0.05).mean() > 0.035 or "nugget" in name, name

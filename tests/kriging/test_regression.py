@@ -11,6 +11,8 @@ from scipy import linalg, signal
 import jaxlattice as jl
 from jaxlattice.models import exponential
 
+pytestmark = pytest.mark.filterwarnings("ignore:the field is small:RuntimeWarning")
+
 SHAPE = (13, 10)
 MASK, DOSE = ref.blobs(SHAPE, 1, 0.2), 100 + ref.noise(*SHAPE, seed=1)
 X = ref.dependent_field(*SHAPE) + 2 * DOSE
@@ -56,6 +58,11 @@ def test_a_series_is_weighted_by_the_autoregression_of_its_residuals():
     assert allowance[0, 0] > 0.05 * cov[0, 0]
     assert_allclose(found.coefficients, beta, 1e-5)
     assert_allclose(found.cov, cov + 2 * allowance, 1e-4)
+
+
+def test_a_long_range_warns():
+    with pytest.warns(RuntimeWarning, match="are rough"):
+        jl.efficient_regression(np.cumsum(ref.noise(150)), ref.noise(150, 2, seed=1))
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxlattice as jl
 from jaxlattice.estimators import vecchia
+from jaxlattice.inference.result import summary_rows
 from jaxlattice.models import arma, exponential, fractional, sar, separable_ar, white_noise
 from jaxlattice.tiles import pairs as tiled_pairs
 from jaxlattice.tiles import pattern_counts
@@ -225,3 +226,16 @@ def test_patterns_that_the_census_counts_short_do_not_inflate_the_variance(monke
         fit = jl.vecchia(white_noise(2), ragged(x), neighbours=14, trend="none")
     assert fit.log_likelihood is None
     assert_allclose(fit.params["sigma"], 1, 1e-12)
+
+
+@extended
+@pytest.mark.filterwarnings("ignore:.*reaches so far:RuntimeWarning")
+def test_a_summary_profiles_a_field_in_tiles_in_the_callers_precision():
+    x = with_holes(simulated(exponential(2)(length=5, sigma=1), (30, 26), mean=0))
+    fit = lambda x: jl.vecchia(exponential(2), x, neighbours=8)
+    ends = lambda fit: [row[3:5] for rows in summary_rows(fit, 0.95) for row in rows]
+    with jax.enable_x64(False), tiles_of(200):
+        tiled = fit(ragged(x))
+        found = ends(tiled)
+        assert "profile likelihood, since" in tiled.summary()
+    assert_allclose(found, ends(fit(x)), 0.02)
