@@ -74,8 +74,8 @@ def estimators(sweep: Sweep) -> dict[str, Callable[..., jl.Fit]]:
         "debiased": jl.debiased_whittle,
         "least squares": jl.weighted_least_squares,
     }
-    if len(sweep.shape) > 1:
-        # At this size `fit` takes seconds for each field, and Vecchia's likelihood is as good.
+    if len(sweep.shape) > 1 and sweep.name != "Matérn":
+        # At this size `fit` is slow, and for a rough field Vecchia's likelihood is as good.
         found["fit"] = functools.partial(
             jl.vecchia, neighbours=12, padding=PADDING[len(sweep.shape)]
         )
