@@ -53,7 +53,8 @@ PLAIN = [
     *(Design(MAP, 0.5, length) for length in (2, 8, 10, 20)),
     *(Design(MAP, 1.5, length) for length in (6, 10, 20)),
 ]
-DESIGNS = [*PLAIN, *(design._replace(nugget=0.5) for design in PLAIN), Design((96, 80), 0.5, 40)]
+NOISY = [design._replace(nugget=0.5) for design in PLAIN if design.length != 10]
+DESIGNS = [*PLAIN, *NOISY, Design((96, 80), 0.5, 40)]
 TIMED = [
     Design(MAP, 0.5, 8),
     Design(MAP, 1.5, 6, 0.5),

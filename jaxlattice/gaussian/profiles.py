@@ -56,7 +56,7 @@ class Profiler:
         # A range that maps its entries jointly holds a constraint, which a box around it does not.
         is_boxed = any(r != ranges[name] and r.size > 1 for name, r in layout.items)
         self.search = Search(
-            max_iterations=16,
+            max_iterations=20,
             stops_early=True,
             follows_constraints=is_boxed or self.model.family.has_constraints,
             nuggets=tuple(label in nuggets for label in layout.labels),
@@ -98,6 +98,9 @@ class Profiler:
         damped, cov = (invert_positive(information + ridge)[0] for ridge in ridges)
         normals = jnp.concatenate([identity, pull_back(best.spread_gradient)[None]])
         centres = jnp.append(origin, best.spread)
+        # A nugget of zero may have to come back, so it starts a five-hundredth of an error away.
+        lifts = jnp.clip(jnp.log(4e-3**2 / jnp.diagonal(information)) / 4, 0, 20)
+        lifts = jnp.where(np.isin(self.layout.labels, self.layout.nuggets), lifts, 0)
 
         def side(job: tuple[Array, Array]) -> Curve:
             quantity, sign = job
@@ -112,7 +115,8 @@ class Profiler:
                 knot = self._hold(quantity, centres[quantity] + sign * distance, stiffness, start)
                 return knot._replace(deviance=(knot.deviance - best.local.value) * self.count)
 
-            return follow(knot_at, origin, tangent, jnp.sqrt(variance))
+            lifted = origin + jnp.where(jnp.arange(len(origin)) == quantity, 0, lifts)
+            return follow(knot_at, lifted, tangent, jnp.sqrt(variance))
 
         signs = jnp.tile(jnp.array([-1.0, 1.0]), len(quantities))
         curves = lax.map(side, (jnp.repeat(jnp.asarray(quantities, jnp.int32), 2), signs))

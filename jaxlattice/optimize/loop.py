@@ -20,7 +20,7 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Layout
 from jaxlattice.numerics.compiling import snapshot_of
 from jaxlattice.numerics.lanes import any_lane
-from jaxlattice.numerics.linalg import dot
+from jaxlattice.numerics.linalg import dot, invert_positive, least_pivot
 from jaxlattice.numerics.precision import by_precision, working_dtype
 from jaxlattice.optimize.constraints import step_along_constraint
 from jaxlattice.optimize.scoring import (
@@ -52,7 +52,7 @@ class Search(NamedTuple):
         follows_constraints: a run that the edge of the allowed region blocks goes on along it.
         nuggets: the entries in which Fisher scoring steps along a variance.
         enough: a gain in the deviance at which a run stops, if only the value is wanted.
-        on_plateau: a dwindling gain at which a run stops although its steps are still long.
+        on_plateau: a gain at which a run stops on its way out along a plateau.
     """
 
     optimizer: Optimizer | None = None
@@ -300,13 +300,27 @@ class Descent:
         dwindles = (trial.gain < last.gain / 2) & (trial.gain * self.count < _NEGLIGIBLE)
         exhausted = jnp.isfinite(last.value) & trial.local.pinned.any() & dwindles
         if self.search.on_plateau:
-            # Along a ridge the entries of a step cancel, so their gains keep their signs.
-            now, before = (-dot(point.local.gradient, point.step) for point in (trial, last))
-            is_small = now < jnp.minimum(before, self.search.on_plateau / self.count)
-            exhausted |= jnp.isfinite(last.value) & is_small & (jnp.abs(trial.step).max() > 0.1)
+            exhausted = jnp.isfinite(last.value) & self._recedes(trial, last)
         return (
             exhausted if earlier is None else exhausted | earlier.is_reached_by(trial, self.count)
         )
+
+    def _recedes(self, trial: _Point, last: _Point) -> Array:
+        """Return whether long steps gain next to nothing, and lead further out on a plateau.
+
+        The information falls on the way out, and rises on the way back, when much may be gained.
+        """
+
+        def variances(point: _Point) -> Array:
+            curvature = point.local.curvature
+            ridge = 4 * least_pivot() * jnp.diag(jnp.diagonal(curvature))
+            return jnp.diagonal(invert_positive(curvature + ridge)[0])
+
+        is_long = jnp.abs(trial.step) > 0.1
+        comes_back = is_long & (variances(trial) < 0.95 * variances(last))
+        # Along a ridge the entries of a step cancel, so their gains keep their signs.
+        gain = -dot(trial.local.gradient, trial.step) * self.count
+        return (gain < self.search.on_plateau) & is_long.any() & ~comes_back.any()
 
     def _slide(self, loop: _Loop, running: Array) -> _Loop:
         """Turn the step along the constraint that blocks it."""

@@ -230,6 +230,24 @@ def test_a_nugget_with_gaps_and_a_covariate(length, nugget):
 
 
 @pytest.mark.extended
+def test_a_nugget_of_zero_comes_back_when_the_length_is_held():
+    def matrix(length, sigma, nugget):
+        return np.exp(2 * sigma - DISTANCES / np.exp(length)) + nugget * (DISTANCES == 0)
+
+    returns = 0
+    for seed in range(12):
+        x = field(1.5, seed, nugget=0.3)
+        found = jl.profile(NUGGET, x, of="length")
+        upper, (length, sigma, nugget) = found.conf_int()["length"][1], found.params.values()
+        if nugget < 0.02 and np.isfinite(upper):
+            dense = Dense(matrix, x, [(-4, 14), (-6, 8), (0, 9)])
+            start = np.array([np.log(length), np.log(sigma), 0.01])
+            assert abs(dense.root(start, 0, np.log(upper)) - 1.96) < 0.02
+            returns += dense_exponential(x).root(start[:2], 0, np.log(upper)) > 2.1
+    assert returns
+
+
+@pytest.mark.extended
 def test_the_plain_likelihood_and_one_parameter():
     found = jl.profile(PLAIN, LONG, of="length", restricted=False)
     dense, start = dense_exponential(LONG, restricted=False), np.log([5, 0.5])
