@@ -71,7 +71,8 @@ def assert_ends(found, dense, level=0.95, change=np.log, atol=0.015):
     """The dense profile's root is the quantile at a finite end, and less at an open one."""
     layout, quantile = found.model.layout, stats.norm.isf((1 - level) / 2)
     ends = found.conf_int(level)
-    start = change(np.asarray(layout.pack(found.params)))
+    # SciPy's search could not bring a nugget back from zero.
+    start = np.maximum(change(np.asarray(layout.pack(found.params))), -1.5)
     for side in 0, 1:
         values = np.concatenate([np.ravel(ends[name][side]) for name in layout.ranges])
         for held, value in enumerate(values):
