@@ -157,8 +157,7 @@ def data_for(plan: VecchiaPlan, data: FieldStatistics) -> FieldStatistics:
 def is_heavy(
     model: Model, data: FieldStatistics, plan: VecchiaPlan, *_: object, **__: object
 ) -> bool:
-    """Return whether a call's factorisations take longer than compiling them."""
-    return len(plan.sizes) * (plan.neighbours + 1) ** 3 > 2.4e8
+    return plan.is_heavy
 
 
 @functools.partial(compile_estimator, runs_long=is_heavy)

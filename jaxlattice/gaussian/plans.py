@@ -26,6 +26,11 @@ class VecchiaPlan(abc.ABC):
         return self.tables.neighbours
 
     @property
+    def is_heavy(self) -> bool:
+        """Whether a call's factorisations take longer than compiling them."""
+        return len(self.sizes) * (self.neighbours + 1) ** 3 > 2.4e8
+
+    @property
     def is_padded(self) -> bool:
         """Whether the plan is for the `flattened` field, and serves fields of many shapes."""
         return self.tables.window is None

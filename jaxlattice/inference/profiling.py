@@ -63,9 +63,7 @@ def profile_from(
 
 
 def _runs_long(model: Model, data: FieldStatistics, plan: Plan, *_: object) -> bool:
-    if isinstance(plan, ExactPlan):
-        return False
-    return len(plan.sizes) * (plan.neighbours + 1) ** 3 > 2.4e8
+    return isinstance(plan, VecchiaPlan) and plan.is_heavy
 
 
 @local_jit(static_argnums=5, runs_long=_runs_long)
