@@ -18,7 +18,7 @@ from jaxlattice.filling.result import Filled, FilledVariables
 from jaxlattice.inference.comparison import compare
 from jaxlattice.inference.delta_method import Estimate
 from jaxlattice.inference.goodness_of_fit import GoodnessOfFit, goodness_of_fit
-from jaxlattice.inference.hypotheses import HypothesisTest, likelihood_ratio_test, wald_test
+from jaxlattice.inference.hypotheses import likelihood_ratio_test, wald_test
 from jaxlattice.inference.profile_likelihood import ProfileLikelihood
 from jaxlattice.inference.residuals import residuals
 from jaxlattice.inference.result import Fit
@@ -45,6 +45,7 @@ from jaxlattice.montecarlo.storage import SavedStudy, read_study
 from jaxlattice.montecarlo.study import Study
 from jaxlattice.montecarlo.sweep import sweep
 from jaxlattice.montecarlo.sweep_result import Sweep
+from jaxlattice.numerics.significance import HypothesisTest
 from jaxlattice.optimize.scoring import fisher_scoring
 from jaxlattice.quasi_likelihood.grid_search import GridSearch
 from jaxlattice.simulation.fields import simulate
@@ -56,6 +57,7 @@ from jaxlattice.spectral.hac import hac_covariance
 from jaxlattice.spectral.periodograms import periodogram, truncated_periodogram
 from jaxlattice.spectral.smoothing import SmoothedPeriodogram, smoothed_periodogram
 from jaxlattice.statistics.covariances import autocovariance, variogram
+from jaxlattice.trends.random_effects import RandomEffects
 from jaxlattice.trends.result import Trend
 
 __version__ = "0.1.0"
@@ -81,6 +83,7 @@ __all__ = [
     "Positive",
     "Prediction",
     "ProfileLikelihood",
+    "RandomEffects",
     "Real",
     "SavedStudy",
     "SmoothedPeriodogram",

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxlattice.estimators import low_orders, vecchia
 from jaxlattice.estimators import maximum_likelihood as exact
+from jaxlattice.estimators.mixed_model import fit_mixed_model
 from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.estimators.vecchia import default_neighbours, is_heavy, plan_neighbours
 from jaxlattice.gaussian.exact import MAX_CELLS, series_gaps
@@ -18,7 +19,14 @@ from jaxlattice.gaussian.problem import GaussianProblem, take_restricted
 from jaxlattice.inference.profiling import Plan
 from jaxlattice.inference.report import report
 from jaxlattice.inference.result import Fit
-from jaxlattice.lattice.aliases import MaskLike, Optimizer, TrendLike, Values, VariablesLike
+from jaxlattice.lattice.aliases import (
+    MaskLike,
+    Optimizer,
+    RandomLike,
+    TrendLike,
+    Values,
+    VariablesLike,
+)
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure, is_sound
 from jaxlattice.models.model import Model
@@ -27,7 +35,7 @@ from jaxlattice.models.torus import likelihood_tori
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.progress import Announce, part_of
-from jaxlattice.numerics.tracing import is_traced
+from jaxlattice.numerics.tracing import known_value
 from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.penalty import Penalty, with_penalty
 from jaxlattice.quasi_likelihood.start import take_initial
@@ -48,6 +56,7 @@ def fit(
     *,
     mask: MaskLike | None = None,
     trend: TrendLike = "constant",
+    random: RandomLike | None = None,
     restricted: bool | None = None,
     initial: Values | None = None,
     optimizer: Optimizer | None = None,
@@ -75,8 +84,12 @@ def fit(
         trend: `"constant"`, `"none"`, `"linear"`, `"quadratic"`, covariates of shape
             `x.shape + (k,)`, or a dict of covariates and factors that each have the field's shape.
             It is estimated with the model, by generalised least squares.
+        random: a dict of factors whose levels have independent normal effects, with one variance
+            for each factor. Numbers are labels here too. A tuple of arrays, such as
+            `(replicate, block)`, has a level for each combination. The likelihood is then the exact
+            one, for up to 4,096 cells, and `Fit.random` has the results.
         restricted: True is REML, which allows for the trend's terms. None is True if `trend` holds
-            covariates.
+            covariates, or if there are random factors.
         initial: starting values for some or all parameters.
 
     `optimizer`, `max_iterations` and `penalty` are as in `whittle`.
@@ -89,9 +102,12 @@ def fit(
     Maximum likelihood 0.6
     """
     data = take_data(model, x, trend, gaps=True, mask=mask, signed=True, several=True)
+    restricted = True if restricted is None and random is not None else restricted
     restricted, given = take_restricted(restricted, data.design), take_initial(model, initial)
     model = with_penalty(model, penalty)
     search = take_search(model, data.sample.values.shape, optimizer, max_iterations)
+    if random is not None:
+        return fit_mixed_model(model, data, random, given, restricted, search)
     result, plan = fit_and_plan(model, data, given, restricted, search)
     return report(result, data, plan=plan)
 
@@ -105,7 +121,7 @@ def fit_and_plan(
     with vecchia.progress("fit", data.size) as announce:
         for torus in likelihood_tori(model.family, data.shape, method is _exact):
             result, plan = method(model, data, given, torus, restricted, search, announce)
-            if _known(result.status) != Status.LONG_RANGE:
+            if known_value(result.status) != Status.LONG_RANGE:
                 break
     return result, plan
 
@@ -128,12 +144,6 @@ def exact_is_quick(model: Model, data: FieldStatistics) -> bool:
     return data.size <= (MAX_CELLS if has_large_trend else 2048)
 
 
-def _known(value: Array) -> float | None:
-    """Return a value that no transformation but differentiation hides."""
-    value = lax.stop_gradient(value)
-    return None if is_traced(value) else value.item()
-
-
 def _explained(result: Fit, *details: tuple[str, str]) -> Fit:
     return dataclasses.replace(result, details=(*result.details, *details))
 
@@ -150,8 +160,10 @@ def _exact(
     announce("maximising the exact likelihood", 0)
     structure = structure_of(model.family, data.detrended)
     gaps = None if isinstance(structure, Panel) else structure
-    if data.size > 600 and series_gaps(data.detrended.shape, data.detrended.mask) is None:
-        # Each step of a large dense fit is expensive, so one good start replaces three rough ones.
+    if (
+        data.size > exact.LARGE_DENSE
+        and series_gaps(data.detrended.shape, data.detrended.mask) is None
+    ):
         given = pilot_fit(model, data, given)
     options = exact.Options(torus, restricted, search)
     if gaps is not None and not given and low_orders.suits(model, data, options):
@@ -179,7 +191,7 @@ def _checked_vecchia(
     while True:
         options = vecchia.Options(restricted, search)
         result = vecchia.maximize(model, data, plan, start, options, fitting)
-        if _known(is_sound(result.status)) is False:
+        if known_value(is_sound(result.status)) is False:
             move, check = jnp.zeros(()), "none, since the status is not OK"
             break
         announce(f"checking against {2 * count} neighbours", 0.7)
@@ -190,7 +202,7 @@ def _checked_vecchia(
             check += ", on a sample of cells"
         arrays = lax.stop_gradient((model, vecchia.data_for(wider, data), wider, result.params))
         move = _move(*arrays, count, restricted, wider.sampled)
-        if (_known(move) or 0) <= _NOTABLE or count == 4 * first:
+        if (known_value(move) or 0) <= _NOTABLE or count == 4 * first:
             break
         # A fit with twice the neighbours takes several times as long as all before it.
         fitting = part_of(announce, 0.2, 0.7)

@@ -165,7 +165,7 @@ def _search(
 
     gaussian = ExactGaussian.of(data.detrended, gaps, options.torus)
     problem = GaussianProblem(model, gaussian, data.unit, restricted=False)
-    return problem.estimate(data.detrended, data.sample, starts, options.search)
+    return problem.estimate(data.detrended, data.sample, data.design, starts, options.search)
 
 
 @local_jit(is_brief=lambda *_: True)

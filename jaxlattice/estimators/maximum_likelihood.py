@@ -29,6 +29,8 @@ from jaxlattice.statistics.interface import FieldStatistics
 
 _PADDING = {1: 8192, 2: 100, 3: 24}
 MOST_STARTS = 6
+# Beyond so many cells each step of a dense fit is expensive, and one good start replaces several.
+LARGE_DENSE = 600
 # Up to this length, a recursion fits a series in some hundredths of a second.
 SHORT_SERIES = 1024
 
@@ -100,20 +102,24 @@ def maximize(
     gaussian = ExactPlan(structure, options.torus).prepare(data.detrended)
     problem = GaussianProblem(model, gaussian, data.unit, options.restricted)
 
-    def starts() -> Array:
-        if model.variables:
-            return problem.profile.layout.pack(pilot_fit(model, data, initial))
-        debiased = DebiasedProblem(model, data.detrended, data.design, (), torus_around(data.shape))
-        rows = debiased.starts(debiased.periodogram(), initial)
-        if options.restricted and data.size < min(10 * data.terms, 600):
-            # So large a trend leaves residuals whose periodogram is a poor guide.
-            rows = widened(model, problem.profile.layout, rows, initial, 8)
-        if len(rows) <= MOST_STARTS or model.family.guesses is None:
-            return rows
-        return best_starts(model, data, rows)
-
-    estimate = problem.estimate(data.detrended, data.sample, starts, options.search)
+    starts = lambda: dense_starts(model, data, initial, options.restricted)
+    estimate = problem.estimate(data.detrended, data.sample, data.design, starts, options.search)
     return pack(model, data, estimate, options.restricted)
+
+
+def dense_starts(model: Model, data: FieldStatistics, initial: Params, restricted: bool) -> Array:
+    """Return one start or several, for all parameters but the scale."""
+    layout = model.layout.without(model.scale)
+    if model.variables:
+        return layout.pack(pilot_fit(model, data, initial))
+    debiased = DebiasedProblem(model, data.detrended, data.design, (), torus_around(data.shape))
+    rows = debiased.starts(debiased.periodogram(), initial)
+    if restricted and data.size < min(10 * data.terms, LARGE_DENSE):
+        # So large a trend leaves residuals whose periodogram is a poor guide.
+        rows = widened(model, layout, rows, initial, 8)
+    if len(rows) <= MOST_STARTS or model.family.guesses is None:
+        return rows
+    return best_starts(model, data, rows)
 
 
 def best_starts(model: Model, data: FieldStatistics, rows: Array) -> Array:

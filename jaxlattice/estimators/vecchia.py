@@ -170,7 +170,7 @@ def _fit(
     gaussian = plan.prepare(data.detrended)
     problem = GaussianProblem(model, gaussian, data.unit, options.restricted)
     starts = lambda: problem.profile.layout.pack(start)
-    estimate = problem.estimate(data.detrended, data.sample, starts, options.search)
+    estimate = problem.estimate(data.detrended, data.sample, data.design, starts, options.search)
     spectrum = lax.stop_gradient(model.bind(model.layout.unpack(estimate.path[-1])))
     estimate = estimate._replace(
         status=first_failure(estimate.status, gaussian.season_status(spectrum))

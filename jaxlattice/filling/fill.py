@@ -16,7 +16,8 @@ from jaxlattice.filling.result import (
 from jaxlattice.filling.several import fill_several, fill_with_gappy_covariates, split_trend
 from jaxlattice.filling.steps import fill_gaps
 from jaxlattice.filling.transforms import take_transform
-from jaxlattice.inference.result import Fit, trend_of_fit
+from jaxlattice.inference.result import Fit
+from jaxlattice.inference.retaking import trend_of_fit
 from jaxlattice.kriging.arguments import DEFAULT_TREND
 from jaxlattice.kriging.globe import NOT_WRAPPED, find_globe
 from jaxlattice.labels.grid import Grid

@@ -63,7 +63,7 @@ class Precision(Protocol):
     def times(self, rows: Array) -> Array: ...
 
 
-class _Dense(NamedTuple):
+class DensePrecision(NamedTuple):
     inverse: Array
 
     def times(self, rows: Array) -> Array:
@@ -136,20 +136,29 @@ class ExactGaussian(Gaussian):
     def range_status(self, spectrum: ParametricSpectrum) -> Array:
         return wrap_status(spectrum, self.shape, self.torus, by_precision(1e-3, 1e-5))
 
+    def matrix(self, covariances: Array) -> Array:
+        """Return the dense covariance matrix, in which each gap is white noise."""
+        white = jnp.zeros(covariances.size).at[self.own_places(covariances)].set(1)
+        return _look_up(jnp.append(covariances, white), self.places)
+
+    def times(self, covariances: Array, rows: Array) -> Array:
+        """Return each row times the matrix of these covariances."""
+        fields = rows.reshape(-1, *self.shape, *filter(None, [self.variables]))
+        product = any_toeplitz(covariances, self.variables).times(fields)
+        return self._observed(product.reshape(rows.shape))
+
     def invert(self, covariances: Array) -> tuple[Array, Precision]:
         """Return the log-determinant and the precision."""
         if self.gaps is None:
-            white = jnp.zeros(covariances.size).at[self._own_places(covariances)].set(1)
-            matrix = _look_up(jnp.append(covariances, white), self.places)
-            inverse, log_determinant = inverse_and_log_determinant(matrix)
-            return log_determinant, _Dense(inverse)
+            inverse, log_determinant = inverse_and_log_determinant(self.matrix(covariances))
+            return log_determinant, DensePrecision(inverse)
         whole = self.invert_whole(covariances)
         among_gaps, extra = jnp.zeros((0, 0)), jnp.zeros(())
         if len(self.gaps):
             among_gaps, extra = inverse_and_log_determinant(whole.block(self.gaps))
         return whole.log_determinant + extra, _Complement(whole, self.gaps, among_gaps)
 
-    def _own_places(self, covariances: Array) -> np.ndarray:
+    def own_places(self, covariances: Array) -> np.ndarray:
         """Return where the variances are, in the flat covariances."""
         count = self.variables or 1
         return (covariances.size - count**2) // 2 + (count + 1) * np.arange(count)
@@ -182,15 +191,13 @@ class ExactGaussian(Gaussian):
 
         def push(rows: Array) -> Array:
             """Return Σ_a times each row, for every a."""
-            fields = rows.reshape(-1, *self.shape, *filter(None, [self.variables]))
-            times = lambda slope: any_toeplitz(slope, self.variables).times(fields)
-            return jax.vmap(lambda slope: self._observed(times(slope).reshape(rows.shape)))(slopes)
+            return jax.vmap(self.times, (0, None))(slopes, rows)
 
         flat = slopes.reshape(len(slopes), covariances.size)
         weighted, regressors = dot(regression.residual, solved), solved[1:]
         pushed = push(weighted[None])[:, 0]
         traces, falls = dot(flat, sums.reshape(-1)), dot(pushed, weighted)
-        shares = jnp.zeros((len(slopes), 0, 0))
+        shares, pulls = jnp.zeros((len(slopes), 0, 0)), None
         if len(regressors):
             moved = push(regressors)
             shares = dot(regression.cov, dot(moved, regressors.T))
@@ -202,10 +209,10 @@ class ExactGaussian(Gaussian):
             information = -dot(flat, lax.map(bend, slopes).reshape(flat.shape).T)
             if restricted:
                 contract = lambda spec, a, b: jnp.einsum(spec, a, b, precision="highest")
+                whitened = jax.vmap(solve)(moved)
                 information += contract("aij,bji->ab", shares, shares)
-                information -= 2 * contract(
-                    "ain,bin->ab", dot(regression.cov, moved), jax.vmap(solve)(moved)
-                )
+                information -= 2 * contract("ain,bin->ab", dot(regression.cov, moved), whitened)
+                pulls = moved, whitened - dot(shares.mT, regressors)
             information = bordered((information + information.T) / 2, traces, regression.freedom)
         else:
             # The average information of Gilmour, Thompson and Cullis needs no product of matrices.
@@ -215,7 +222,9 @@ class ExactGaussian(Gaussian):
                 average -= dot(absorbed, regression.cov, absorbed.T)
             information = bordered(average, falls, regression.quadratic)
             information *= regression.freedom / regression.quadratic
-        own = self._own_places(covariances)
+        own = self.own_places(covariances)
         variances = covariances.reshape(-1)[own]
         growth = (variances * sums.reshape(-1)[own]).sum() / self.count
-        return Expansion(regression, traces, falls, information, variances[0], growth, shares)
+        return Expansion(
+            regression, traces, falls, information, variances[0], growth, shares, pulls
+        )

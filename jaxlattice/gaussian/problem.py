@@ -26,11 +26,12 @@ from jaxlattice.optimize.derivative import solve
 from jaxlattice.optimize.estimate import RawEstimate
 from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.parameters import Profile
-from jaxlattice.optimize.penalty import expand_penalty, penalized, penalty_at, penalty_information
-from jaxlattice.optimize.scoring import LocalQuadratic
+from jaxlattice.optimize.penalty import expand_penalty, penalized, penalty_at
+from jaxlattice.optimize.scoring import LocalQuadratic, Objective
 from jaxlattice.quasi_likelihood.covariance import interior_cumulant
 from jaxlattice.quasi_likelihood.joint.kurtosis import interior_excess
 from jaxlattice.quasi_likelihood.objective import value_and_slopes
+from jaxlattice.trends.adjustment import Adjustment
 from jaxlattice.trends.design import Design
 from jaxlattice.trends.least_squares import Detrended, Sample
 
@@ -104,7 +105,8 @@ class Expansion(NamedTuple):
     r′Σ⁻¹Σ_aΣ⁻¹r for the residual r, and `information` is tr(P Σ_a P Σ_b). It has one more row
     and column, for the change Σ itself. `amplification` is a cell's `variance` times the mean of
     the precision's diagonal, by which rounding errors grow. `shares` times the covariance of the
-    trend's coefficients are the changes of that covariance.
+    trend's coefficients are the changes of that covariance. The exact likelihood's last expansion
+    under REML has `pulls`, which are Σ_aΣ⁻¹X and P times that.
     """
 
     regression: Regression
@@ -114,6 +116,7 @@ class Expansion(NamedTuple):
     variance: Array
     amplification: Array
     shares: Array
+    pulls: tuple[Array, Array] | None = None
 
     @property
     def noise(self) -> Array:
@@ -149,15 +152,43 @@ class Gaussian(abc.ABC):
         """Unless `final`, the information may be any cheaper estimate of it."""
 
 
+class Solution(NamedTuple):
+    """A likelihood at its maximum.
+
+    `params` are all the free parameters, in which `information` is Fisher's, and `moves` are their
+    `coordinates`. The `covariances`, and those in `found`, are to be multiplied by `level`.
+    """
+
+    params: Array
+    spectrum: ParametricSpectrum
+    covariances: Array
+    found: Expansion
+    level: Array
+    moves: Array
+    information: Array
+    status: Array
+
+
 class GaussianProblem:
     """The likelihood as a function of all parameters but the scale."""
 
-    def __init__(self, model: Model, gaussian: Gaussian, unit: Array, restricted: bool) -> None:
+    def __init__(
+        self,
+        model: Model,
+        gaussian: Gaussian,
+        unit: Array,
+        restricted: bool,
+        profile: Profile | None = None,
+    ) -> None:
         self.model, self.gaussian, self.restricted = model, gaussian, restricted
-        self.profile = profile = Profile(model, unit).concentrated()
+        self.profile = profile or Profile(model, unit).concentrated()
         self._covariances = hoist_invariants(
-            lambda vector: gaussian.covariances(profile.spectrum(vector)) * profile.factor(vector),
-            jnp.zeros(profile.layout.size),
+            self.covariances_at, jnp.zeros(self.profile.layout.size)
+        )
+
+    def covariances_at(self, vector: Array) -> Array:
+        return self.gaussian.covariances(self.profile.spectrum(vector)) * self.profile.factor(
+            vector
         )
 
     def expand(self, vector: Array, final: bool) -> Expansion:
@@ -210,7 +241,7 @@ class GaussianProblem:
 
     def coordinates(self, params: Array) -> Array:
         """Return how the rows of `Expansion.information` move with each free parameter."""
-        profile, layout = self.profile, self.model.layout
+        profile, layout = self.profile, self.profile.free_layout
 
         def place(params: Array) -> Array:
             named = layout.unpack(params)
@@ -233,35 +264,60 @@ class GaussianProblem:
         gradient = dot(falls - found.information[-1], moves) / 2 - penalty.gradient
         return gradient, dot(moves.T, found.information, moves) / 2 + penalty.curvature
 
-    def estimate(
-        self, data: Detrended, sample: Sample, starts: Callable[[], Array], search: Search
-    ) -> RawEstimate:
-        """Return the maximum, with the trend's generalised coefficients."""
-        profile, unit = self.profile, self.profile.unit
+    def maximum(self, starts: Callable[[], Array], search: Search) -> tuple[Array, Array]:
+        """Return the vector at which the likelihood is greatest, and the search's status."""
+        return self._minimize(self.objective, self.value, starts, search)
+
+    def _minimize(
+        self,
+        objective: Objective,
+        value: Callable[[Array], Array],
+        starts: Callable[[], Array],
+        search: Search,
+    ) -> tuple[Array, Array]:
         names = self.model.family.nuggets() if may_change_search() else ()
-        nuggets = tuple(label in names for label in profile.layout.labels)
-        vector, status = solve(
-            self.objective,
-            profile,
-            starts,
-            search._replace(repairs_start=True, nuggets=nuggets),
-            self.gaussian.count,
-            self.value,
-        )
+        nuggets = tuple(label in names for label in self.profile.layout.labels)
+        search = search._replace(repairs_start=True, nuggets=nuggets)
+        return solve(objective, self.profile, starts, search, self.gaussian.count, value)
+
+    def final_expansion(self, vector: Array) -> tuple[Array, Expansion]:
+        """Return the covariances, and the expansion with Fisher's information."""
         covariances, slopes = value_and_slopes(self._covariances, vector)
-        found = self.gaussian.expand(covariances, slopes, self.restricted, final=True)
+        return covariances, self.gaussian.expand(covariances, slopes, self.restricted, final=True)
+
+    def solution(self, vector: Array, status: Array) -> Solution:
+        """Return the likelihood at the end of a search, and judge it."""
+        profile, (covariances, found) = self.profile, self.final_expansion(vector)
         status = first_failure(status, self._still_rises(*lax.stop_gradient((found, vector))))
         regression = found.regression
         level = (
             regression.quadratic / regression.freedom if profile.is_concentrated else jnp.ones(())
         )
         params = profile.complete(vector, level)
-        spectrum = self.model.bind(self.model.layout.unpack(params))
-
-        moves = self.coordinates(params)
+        spectrum, moves = (
+            self.model.bind(self.model.layout.unpack(params)),
+            self.coordinates(params),
+        )
         information = dot(moves.T, found.information, moves) / 2
-        information += penalty_information(self.model, params)
-        cov = invert_positive(information)[0]
+        if self.model.penalty:
+            information += expand_penalty(self.model, profile.free_layout, params).curvature
+        status = self._judge(spectrum, level * covariances, found, status)
+        return Solution(params, spectrum, covariances, found, level, moves, information, status)
+
+    def estimate(
+        self,
+        data: Detrended,
+        sample: Sample,
+        design: Design,
+        starts: Callable[[], Array],
+        search: Search,
+    ) -> RawEstimate:
+        """Return the maximum, with the trend's generalised coefficients."""
+        solution = self.solution(*self.maximum(starts, search))
+        params, found = solution.params, solution.found
+        cov = invert_positive(solution.information)[0]
+        adjusts = self.restricted and design.has_factor and not data.variables
+        estimate = self.raw_estimate(data, solution, cov, adjusts)
         if self.model.family.poles and len(data.weights) and not self.restricted:
             cov = self._errors_under_long_memory(params)
         # Robinson & Vidal Sanz (2003), equation (2.10), with the traces in place of n Ξ.
@@ -269,23 +325,30 @@ class GaussianProblem:
             excess = interior_excess(self.model, params, data) * data.nobs / count / 4
             cov += dot(cov, jnp.zeros_like(cov) + excess, cov)
         else:
-            lean = dot(cov, moves.T, found.information[-1]) / 2
-            cumulant = interior_cumulant(spectrum, sample, unit)
-            cov += cumulant * jnp.outer(lean, lean) / regression.freedom
+            lean = dot(cov, solution.moves.T, found.information[-1]) / 2
+            cumulant = interior_cumulant(solution.spectrum, sample, self.profile.unit)
+            cov += cumulant * jnp.outer(lean, lean) / found.regression.freedom
+        return estimate._replace(cov=cov)
 
+    def raw_estimate(
+        self, data: Detrended, solution: Solution, cov: Array, adjusts: bool
+    ) -> RawEstimate:
+        """Put the trend into the user's terms. If it `adjusts`, its tables allow for `cov`."""
+        regression, level = solution.found.regression, solution.level
         reported = data.to_coefficients()
         log_likelihood = regression._replace(
             log_determinant=regression.log_determinant + regression.freedom * jnp.log(level),
             quadratic=regression.quadratic / level,
-        ).log_likelihood(unit)
+        ).log_likelihood(self.profile.unit)
         return RawEstimate(
-            params[None],
+            solution.params[None],
             cov,
-            information,
+            solution.information,
             level * dot(reported, regression.cov, reported.T),
-            self._judge(spectrum, level * covariances, found, status),
+            solution.status,
             log_likelihood - (data.log_volume if self.restricted else 0),
             coefficients=data.coefficients + dot(reported, regression.shift),
+            adjustment=_adjustment(solution, cov, reported) if adjusts else None,
         )
 
     def _still_rises(self, found: Expansion, vector: Array) -> Array:
@@ -329,3 +392,19 @@ class GaussianProblem:
         return jnp.where(
             (cause != 0) & (singular | (status < Status.NONFINITE_FIELD.value)), cause, status
         )
+
+
+def _adjustment(solution: Solution, cov: Array, reported: Array) -> Adjustment:
+    """Return the terms of Kenward and Roger (1997), with Σ taken as linear in its parameters.
+
+    They do not depend on how the model is parametrised then.
+    """
+    found, trend_cov = solution.found, solution.found.regression.cov
+    in_users_terms = lambda matrix: solution.level * dot(reported, matrix, reported.T)
+    weights = dot(solution.moves, cov, solution.moves.T)
+    slopes = jnp.concatenate([dot(found.shares, trend_cov[None]), trend_cov[None]])
+    inflation = None
+    if found.pulls is not None:
+        lost = jnp.einsum("ab,ain,bjn->ij", weights[:-1, :-1], *found.pulls, precision="highest")
+        inflation = in_users_terms(dot(trend_cov, lost + lost.T, trend_cov))
+    return Adjustment(jax.vmap(in_users_terms)(slopes), weights, inflation)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlattice.inference.result import Estimator, Fit
+from jaxlattice.inference.result import Estimator, Fit, count_parameters
 from jaxlattice.lattice.frequencies import HalfSpectrum
 from jaxlattice.lattice.status import Status
 from jaxlattice.numerics.alerts import warn
@@ -21,9 +21,9 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> "pd.DataFrame":
     """Return a pandas table of log-likelihoods, AIC and BIC, with the least AIC first.
 
     A dict names the rows, and otherwise the models do. `delta_aic` and `delta_bic` are the excess
-    over the best, and `parameters` counts the trend's terms. Fits whose likelihoods are not of one
-    kind and one field raise `ValueError`: other data or gaps, another method, REML with another
-    trend, a penalty, or no likelihood at all.
+    over the best, and `parameters` counts the trend's terms and the random factors. Fits whose
+    likelihoods are not of one kind and one field raise `ValueError`: other data or gaps, another
+    method, REML with another trend, a penalty, or no likelihood at all.
 
     >>> import jax, jaxlattice as jl
     >>> noise, ar1 = jl.models.white_noise(1), jl.models.arma(ar=[1])
@@ -58,7 +58,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> "pd.DataFrame":
 def _row(fit: Fit) -> dict[str, object]:
     scores = {"log_likelihood": fit.log_likelihood, "aic": fit.aic, "bic": fit.bic}
     return {
-        "parameters": len(fit.names) + len(fit.trend.names),
+        "parameters": count_parameters(fit),
         **{name: np.asarray(value, float).item() for name, value in scores.items()},
         "status": Status(int(fit.status)).name,
     }

@@ -80,8 +80,10 @@ def whittle_cautions(
 
 
 def likelihood_cautions(
-    model: Model, params: Params, trend: Trend, kind: str, shape: Shape
+    model: Model, params: Params, trend: Trend, kind: str, shape: Shape, is_mixed: bool
 ) -> list[Caution]:
+    # Random effects add to the error of a constant, which then says nothing of the range.
+    kind = "covariates" if is_mixed else kind
     share = float(share_of_mean(model, params, trend.cov, kind, shape))
     if not share > LARGE_SHARE:
         return []
@@ -91,7 +93,7 @@ def likelihood_cautions(
         "for its mean. Ranges and variances tend to come out too small then, and intervals from "
         "their standard errors cover too little"
     )
-    if not model.variables:
+    if not (model.variables or is_mixed):
         text += ", unlike those of the profile likelihood"
     return [Caution(text, share > _LOUD_SHARE)]
 

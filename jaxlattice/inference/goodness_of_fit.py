@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.inference.result import Fit, retake_field
+from jaxlattice.inference.result import Fit
+from jaxlattice.inference.retaking import retake_field
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, PyTree, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.frequencies import HalfSpectrum

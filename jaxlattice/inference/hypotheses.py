@@ -1,59 +1,24 @@
 """Wald's test and the likelihood ratio test."""
 
-import dataclasses
 import math
-import textwrap
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaincc
 
 from jaxlattice.gaussian.ordering import is_series
 from jaxlattice.inference.comparison import obstacle, why_incomparable
 from jaxlattice.inference.delta_method import linearize
-from jaxlattice.inference.result import Estimator, Fit
+from jaxlattice.inference.result import Estimator, Fit, count_parameters, random_names
 from jaxlattice.lattice.aliases import Value
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.layout import Layout
 from jaxlattice.models.model import Model
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.linalg import dot, invert_positive
-from jaxlattice.numerics.text import Text
-from jaxlattice.numerics.tracing import LOOSE, STATIC, is_traced, register_with_loose_fields
-
-
-@register_with_loose_fields
-@dataclasses.dataclass(frozen=True, eq=False)
-class HypothesisTest:
-    """What `wald_test` and `likelihood_ratio_test` return. It is a pytree.
-
-    Attributes:
-        statistic: the test statistic.
-        p_value: the chance of a statistic at least as large if the null is true, in a large field.
-        df: the number of restrictions.
-        method: the test, in words.
-    """
-
-    statistic: Array
-    p_value: Array
-    df: int = dataclasses.field(metadata=STATIC)
-    method: str = dataclasses.field(metadata=STATIC)
-    notes: tuple[str, ...] = dataclasses.field(default=(), metadata=LOOSE)
-
-    def summary(self) -> Text:
-        """Return the statistic and the p-value in words."""
-        if is_traced(self) or np.ndim(self.statistic):
-            raise ValueError("summary() takes one finished test, outside jit and not a batch")
-        result = f"statistic {self.statistic:.3f}, df {self.df}, p-value {self.p_value:.3g}"
-        notes = [textwrap.fill(f"Note: {note}.", 80) for note in self.notes]
-        return Text("\n".join([f"{self.method}: {result}", *notes]))
-
-
-def _chi2_tail(statistic: Array, df: int) -> Array:
-    """Return P(χ² ≥ statistic). With no degrees of freedom, χ² is zero."""
-    return gammaincc(df / 2, statistic / 2) if df else (statistic <= 0).astype(float)
+from jaxlattice.numerics.significance import HypothesisTest, chi2_tail
+from jaxlattice.numerics.tracing import is_traced
 
 
 def _require_fit(fit: object, name: str) -> None:
@@ -126,7 +91,7 @@ def wald_test(fit: Fit, fn: Callable[..., Value]) -> HypothesisTest:
         "the null's model too, and use likelihood_ratio_test",
     )
     statistic = dot(gaps, precision, gaps) * valid
-    p_value = _chi2_tail(statistic, len(gaps))
+    p_value = chi2_tail(statistic, len(gaps))
     # A nugget of zero leaves the other parameters their errors, and has none of its own.
     of_nuggets = jacobian[:, np.isin(fit.names, fit.model.layout.nuggets)]
     is_spared = not is_traced((fit, jacobian)) and fit.has_derivatives and not of_nuggets.any()
@@ -144,9 +109,9 @@ def likelihood_ratio_test(null: Fit, fit: Fit) -> HypothesisTest:
     """Test a model against a larger one that contains it, by twice the gain in log-likelihood.
 
     The statistic is referred to χ² with one degree of freedom for each further parameter, the
-    trend's included. If the null has no nugget where `fit` has one, or is white noise where `fit`
-    has a length, it lies on the boundary, and the law is a mixture of χ² laws. The field is taken
-    to be Gaussian.
+    trend's included. If the null lacks a nugget or a random factor that `fit` has, or is white
+    noise where `fit` has a length, it lies on the boundary, and the law is a mixture of χ² laws.
+    The field is taken to be Gaussian.
 
     Fits that `compare` refuses raise `ValueError`. So do Vecchia likelihoods with different
     neighbours, and a null that drops a term whose other parameters then have no meaning.
@@ -173,10 +138,10 @@ def likelihood_ratio_test(null: Fit, fit: Fit) -> HypothesisTest:
         "fit missed its maximum; start it at the null's estimates with initial=",
     )
     statistic = jnp.maximum(gain, 0) * valid
-    at_ends = _parameters_at_ends(null, fit)
+    at_ends = _parameters_at_ends(null, fit) + len(random_names(fit)) - len(random_names(null))
     # Each such parameter is estimated at its end half of the time, and then adds nothing.
     mixtures = [
-        sum(math.comb(ends, k) * _chi2_tail(statistic, df - k) for k in range(ends + 1)) / 2**ends
+        sum(math.comb(ends, k) * chi2_tail(statistic, df - k) for k in range(ends + 1)) / 2**ends
         for ends in range(df + 1)
     ]
     p_value = jnp.stack(mixtures)[jnp.minimum(at_ends, df)] * valid
@@ -209,7 +174,11 @@ def _restrictions(null: Fit, fit: Fit) -> int:
         )
     if reason:
         raise ValueError(f"the two fits cannot be compared: {reason}")
-    count = lambda fit: len(fit.names) + len(fit.trend.names)
+    if lacking := [name for name in random_names(null) if name not in random_names(fit)]:
+        raise ValueError(
+            f"the null has the random factor {lacking[0]!r}, and the other fit has not"
+        )
+    count = count_parameters
     if count(fit) <= count(null):
         raise ValueError(
             f"the null comes first, and must have fewer parameters; it has {count(null)}, and the "

@@ -48,12 +48,14 @@ def report(
     status, subject = Status(int(fit.status)), f"{fit.method} of {fit.model.name}"
     if status >= FIRST_ERROR:
         raise ValueError(f"{subject}: {status.message}")
-    cautions, facts = list(cautions), []
+    cautions, notes = list(cautions), Notes()
     if whole and is_sound(status):
         cautions += variance_cautions(fit.model, fit.params, data)
     if data.labels is not None:
-        cautions += oblong_cautions(data.labels.grid, fit.model)
-        facts = describe_grid(data.labels.grid, fit.model, fit.params)
+        grid = data.labels.grid
+        cautions += oblong_cautions(grid, fit.model)
+        facts = tuple(describe_lengths(grid, fit.model, fit.params))
+        notes = Notes(facts=facts, axes=grid.axes, places=tuple(slice_places(grid)))
     signature = None if fit.log_likelihood is None else data.signature
     covariates: tuple[Signature, ...] = ()
     if fit.setup.restricted:
@@ -61,9 +63,10 @@ def report(
     profile = None
     if plan is not None and is_worth_profiling(fit):
         profile = DeferredProfile(functools.partial(_profile, fit, data, plan))
-    fit = dataclasses.replace(
-        fit, notes=Notes(tuple(cautions), tuple(facts), signature, covariates, profile)
+    notes = notes._replace(
+        cautions=tuple(cautions), field=signature, covariates=covariates, profile=profile
     )
+    fit = dataclasses.replace(fit, notes=notes)
     if texts := [caution.text for caution in cautions_of(fit) if caution.loud]:
         warn(f"{subject}: {'. Also, '.join(texts)}")
     return fit
@@ -97,10 +100,9 @@ def _profile(fit: Fit, data: FieldStatistics, plan: Plan) -> ProfileLikelihood:
         )
 
 
-def describe_grid(grid: Grid, model: Model, params: Params) -> list[tuple[str, str]]:
+def describe_lengths(grid: Grid, model: Model, params: Params) -> list[tuple[str, str]]:
     """Return lines for the summary."""
-    facts = [("Axes", ", ".join([*grid.axes, *slice_places(grid)]))]
-    values = model.fixed | params
+    facts, values = [], model.fixed | params
     for length in model.family.lengths():
         axes = range(length.first_axis, length.first_axis + len(length.spacing))
         scales = np.array([grid.spacing[axis] for axis in axes]) / length.spacing

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.gaussian.one_step import box_sides, one_step_errors
-from jaxlattice.inference.result import Estimator, Fit, retake_field
+from jaxlattice.inference.result import Estimator, Fit
+from jaxlattice.inference.retaking import retake_field
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import longest_lags

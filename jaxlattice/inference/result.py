@@ -4,12 +4,13 @@ import dataclasses
 import enum
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlattice.inference.components import Component, component_lines, variance_components
 from jaxlattice.inference.delta_method import Estimate, derive
 from jaxlattice.inference.diagnostics import (
     ZERO_NUGGET,
@@ -25,22 +26,21 @@ from jaxlattice.inference.profile_likelihood import (
     describe_open_ends,
 )
 from jaxlattice.inference.summary import Row, summarize
-from jaxlattice.lattice.aliases import AnyArray, FieldLike, MaskLike, TrendLike, Values
-from jaxlattice.lattice.field import Field
+from jaxlattice.lattice.aliases import AnyArray, Values
 from jaxlattice.lattice.options import Shape, as_flag, as_number, normal_quantile
 from jaxlattice.lattice.status import Status, is_sound
 from jaxlattice.models.layout import Layout
 from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
 from jaxlattice.models.ranges import Nested, flat, interval_within_range
-from jaxlattice.models.spectrum import require_one_variable
 from jaxlattice.numerics.precision import in_precision
 from jaxlattice.numerics.text import Text, format_shape
 from jaxlattice.numerics.tracing import LOOSE, STATIC, is_traced, register_with_loose_fields
 from jaxlattice.numerics.unstable import eval_context
 from jaxlattice.quasi_likelihood.covariance import allows_for_kurtosis
 from jaxlattice.statistics.signatures import Signature
-from jaxlattice.trends.design import Design, take_field_and_trend
-from jaxlattice.trends.result import Trend
+from jaxlattice.trends.design import in_axes
+from jaxlattice.trends.random_effects import RandomEffects
+from jaxlattice.trends.result import Trend, of_factors
 
 
 class Estimator(enum.Enum):
@@ -84,6 +84,7 @@ class Setup(NamedTuple):
 class Notes(NamedTuple):
     """What a summary says that needed the data, and that only a plain call can know.
 
+    `axes` are the names of a labelled field's, and `places` say where it was sliced.
     `field` and, under REML, `covariates` tell one set of data from another. `profile` is there
     if the range is so long that the summary's intervals have to come from it.
     """
@@ -93,6 +94,8 @@ class Notes(NamedTuple):
     field: Signature | None = None
     covariates: tuple[Signature, ...] = ()
     profile: Callable[[], ProfileLikelihood] | None = None
+    axes: tuple[str, ...] = ()
+    places: tuple[str, ...] = ()
 
 
 @register_with_loose_fields
@@ -112,6 +115,7 @@ class Fit:
         status: a `Status` code.
         nobs: the number of cells used.
         log_likelihood: the log-likelihood, or None if the method has none.
+        random: the `RandomEffects` of a fit with `random=`, and else None.
     """
 
     model: Model
@@ -128,6 +132,7 @@ class Fit:
     details: tuple[tuple[str, str], ...] = dataclasses.field(metadata=STATIC)
     setup: Setup = dataclasses.field(metadata=STATIC)
     notes: Notes = dataclasses.field(default=Notes(), metadata=LOOSE)
+    random: RandomEffects | None = None
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of a dict. Restore the model's order, which `cov` follows.
@@ -149,8 +154,8 @@ class Fit:
 
     @property
     def spectrum(self) -> ParametricSpectrum:
-        """The model at the estimates."""
-        had_covariates = self.setup.trend == "covariates"
+        """The model at the estimates. It leaves out any random effects."""
+        had_covariates = self.setup.trend == "covariates" or self.random is not None
         return dataclasses.replace(self.model.bind(self.params), had_covariates=had_covariates)
 
     @property
@@ -176,8 +181,7 @@ class Fit:
     def _criterion(self, cost_of_term: Array | float) -> Array | None:
         if self.log_likelihood is None or self.setup.penalized:
             return None
-        terms = len(self.names) + len(self.trend.names)
-        return cost_of_term * terms - 2 * self.log_likelihood
+        return cost_of_term * count_parameters(self) - 2 * self.log_likelihood
 
     def conf_int(
         self, level: float = 0.95, within_range: bool = False
@@ -224,37 +228,72 @@ class Fit:
 
         The intervals are those of `conf_int(within_range=True)`. But if a plain call has fitted a
         likelihood and the range is long, they are those of `profile`. The first summary then takes
-        as long as several fits, and the fit keeps its residuals until that summary is made.
+        as long as several fits, and the fit keeps its residuals until that summary is made. A fit
+        with random factors has no profile, and its summary ends with the variance components.
         """
         if is_traced(self) or np.ndim(self.status):
             raise ValueError(
                 "summary() takes one finished fit; call it outside jit, and pick one fit of a "
                 "batch with jax.tree.map(lambda leaf: leaf[i], fits)"
             )
-        status = Status(int(self.status))
-        texts = [caution.text for caution in cautions_of(self)]
-        facts, notes = self._facts(status), []
-        if profile := printed_profile(self, level):
-            facts.insert(-1, ("Intervals", "profile likelihood, since the range is long"))
-            notes = describe_open_ends(profile, level)
-            if profile.status not in (Status.OK, status):
-                texts.append(f"in the profile, {Status(int(profile.status)).message}")
-        elif self.notes.profile is not None:
-            texts.append(_NOT_PROFILED)
-        return summarize(self.method, facts, summary_rows(self, level), level, texts, notes)
+        return summary_text(self, level, without_factors=False)
 
-    def _facts(self, status: Status) -> list[tuple[str, str]]:
-        scores = {"Log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
-        return [
-            ("Model", self.model.name),
-            *([("Fixed", describe_params(self.model.fixed))] if self.model.fixed else []),
-            ("Lattice", format_shape(self.shape)),
-            *self.notes.facts,
-            ("No. observations", str(int(self.nobs))),
-            *self.details,
-            *((name, f"{float(value):.3f}") for name, value in scores.items() if value is not None),
-            ("Status", "converged" if status == Status.OK else status.name),
+
+def summary_text(fit: Fit, level: float, without_factors: bool) -> Text:
+    """Return a fit's summary. One `without_factors` is for a trial's report, and is kept short."""
+    status = Status(int(fit.status))
+    texts = [caution.text for caution in cautions_of(fit)]
+    facts, notes, appendix = _facts(fit, brief=without_factors), [], []
+    if profile := printed_profile(fit, level):
+        facts.insert(-1, ("Intervals", "profile likelihood, since the range is long"))
+        notes = describe_open_ends(profile, level)
+        if profile.status not in (Status.OK, status):
+            texts.append(f"in the profile, {Status(int(profile.status)).message}")
+    elif fit.notes.profile is not None:
+        texts.append(_NOT_PROFILED)
+    estimates, terms = summary_rows(fit, level)
+    if without_factors:
+        terms = [
+            row._replace(name=row.caption or row.name, caption="")
+            for row, is_level in zip(terms, of_factors(fit.trend), strict=True)
+            if not is_level
         ]
+    if without_factors or fit.random is not None:
+        appendix = component_lines(components_of(fit))
+    return summarize(fit.method, facts, [estimates, terms], level, texts, notes, appendix)
+
+
+def _facts(fit: Fit, brief: bool) -> list[tuple[str, str]]:
+    scores = {
+        "Log-likelihood": fit.log_likelihood,
+        "AIC": fit.aic,
+        "BIC": None if brief else fit.bic,
+    }
+    status, axes = Status(int(fit.status)), ", ".join([*fit.notes.axes, *fit.notes.places])
+    lattice = [("Lattice", format_shape(fit.shape)), *([("Axes", axes)] if axes else [])]
+    return [
+        ("Model", fit.model.name),
+        *([("Fixed", describe_params(fit.model.fixed))] if fit.model.fixed else []),
+        *([] if brief else lattice),
+        *fit.notes.facts,
+        ("No. observations", str(int(fit.nobs))),
+        *([] if brief else fit.details),
+        *((name, f"{float(value):.3f}") for name, value in scores.items() if value is not None),
+        ("Status", "converged" if status == Status.OK else status.name),
+    ]
+
+
+def components_of(fit: Fit) -> list[Component]:
+    return variance_components(fit.model, fit.params, fit.cov, fit.shape, fit.random)
+
+
+def random_names(fit: Fit) -> tuple[str, ...]:
+    return () if fit.random is None else fit.random.names
+
+
+def count_parameters(fit: Fit) -> int:
+    """Return the number of the model's parameters, the trend's terms and the random factors."""
+    return len(fit.names) + len(fit.trend.names) + len(random_names(fit))
 
 
 def printed_profile(fit: Fit, level: float) -> ProfileLikelihood | None:
@@ -272,7 +311,8 @@ def summary_rows(fit: Fit, level: float) -> list[list[Row]]:
         cells = zip(names, *(np.ravel(column).tolist() for column in columns), strict=True)
         return [Row(*row) for row in cells]
 
-    estimates, captions = [], fit.model.family.captions()
+    axes = fit.notes.axes or tuple(f"axis {axis}" for axis in range(len(fit.shape)))
+    estimates, captions = [], fit.model.family.captions(axes)
     params, stderr = flat(fit.params), flat(fit.stderr)
     for name, (lower, upper) in flat(fit.conf_int(level, within_range=True)).items():
         range_ = fit.model.layout.ranges[name]
@@ -282,9 +322,7 @@ def summary_rows(fit: Fit, level: float) -> list[list[Row]]:
             range_.holds_zero,
             captions.get(name, [""] * range_.size),
         )
-    values, errors = np.asarray(fit.trend.coefficients), np.asarray(fit.trend.stderr)
-    reach = normal_quantile(level) * errors
-    table = estimates + rows(fit.trend.names, values, errors, values - reach, values + reach)
+    table = estimates + _trend_rows(fit.trend, level, fit.notes.axes)
     if profile := printed_profile(fit, level):
         ends = all_ends(profile, level).T.tolist()
         # A profile takes the field to be Gaussian, and heavy tails widen the scale's interval.
@@ -292,6 +330,17 @@ def summary_rows(fit: Fit, level: float) -> list[list[Row]]:
         kept = fit.names.index(fit.model.scale) if fit.model.scale and is_robust else None
         table = [row.with_interval(ends[i], spans_own=i == kept) for i, row in enumerate(table)]
     return [table[: len(estimates)], table[len(estimates) :]]
+
+
+def _trend_rows(trend: Trend, level: float, axes: tuple[str, ...]) -> list[Row]:
+    rows, quantile = [], normal_quantile(level)
+    adjusted = trend.adjustment and trend.to_frame(level).to_numpy()[:, 2:].tolist()
+    pairs = np.transpose([trend.coefficients, trend.stderr]).tolist()
+    for k, (name, (value, error)) in enumerate(zip(trend.names, pairs, strict=True)):
+        normal = value - quantile * error, value + quantile * error, None
+        lower, upper, p_value = adjusted[k] if adjusted else normal
+        rows.append(Row(name, value, error, lower, upper, True, in_axes(name, axes), p_value))
+    return rows
 
 
 def _ends_at_zero_nugget(fit: Fit) -> Array | bool:
@@ -333,45 +382,8 @@ def cautions_of(fit: Fit) -> list[Caution]:
                 fit.setup.penalized,
             )
         elif fit.setup.estimator in (Estimator.EXACT, Estimator.VECCHIA):
-            kind = fit.setup.trend
-            found += likelihood_cautions(fit.model, fit.params, fit.trend, kind, fit.shape)
-    return found + list(fit.notes.cautions)
-
-
-def trend_of_fit(fit: Fit, trend: Any) -> Any:
-    """Return the `trend=` that repeats a fit's. `trend` is None, or has its covariates again."""
-    kind, names = fit.setup.trend, [term.name for term in fit.trend.terms]
-    if kind != "covariates":
-        if trend is not None and not (isinstance(trend, str) and trend == kind):
-            raise ValueError(
-                f"the fit has the trend {kind!r}, so leave trend= out; for another, "
-                "pass fit.spectrum"
+            is_mixed = fit.random is not None
+            found += likelihood_cautions(
+                fit.model, fit.params, fit.trend, fit.setup.trend, fit.shape, is_mixed
             )
-        return kind
-    if trend is None or isinstance(trend, str):
-        listed = ", ".join(names or fit.trend.names[1:])
-        raise ValueError(f"a fit does not hold its covariates ({listed}); pass them as trend=")
-    if names and hasattr(trend, "keys"):
-        keys = {str(key): key for key in trend.keys()}  # noqa: SIM118
-        if absent := [name for name in names if name not in keys]:
-            raise ValueError(f"the fit has the covariate {absent[0]!r}, and trend= lacks it")
-        if others := [key for key in keys if key not in names]:
-            raise ValueError(f"trend= has {others[0]!r}, and the fit has only {', '.join(names)}")
-        return {name: trend[keys[name]] for name in names}
-    return trend
-
-
-def retake_field(
-    fit: Fit, x: FieldLike, mask: MaskLike | None, trend: TrendLike | None
-) -> tuple[Field, Design]:
-    """Check that a field and a trend, by default the fit's own, can be those of this fit."""
-    require_one_variable(fit.model.variables)
-    if trend is None or fit.trend.terms:
-        trend = trend_of_fit(fit, trend)
-    field, design = take_field_and_trend(x, trend, fit.model.ndim, gaps=True, mask=mask)
-    if (field.shape, design.names(field.shape)) != (fit.shape, fit.trend.names):
-        raise ValueError(
-            f"the fit is of a field of shape {fit.shape} with the trend {fit.trend.names}, not of "
-            f"shape {field.shape} with {design.names(field.shape)}"
-        )
-    return field, design
+    return found + list(fit.notes.cautions)

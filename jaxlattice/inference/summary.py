@@ -18,6 +18,8 @@ class Row(NamedTuple):
     # Whether zero is a value that it can have, so that a test against zero means something.
     tested: bool = True
     caption: str = ""
+    # That of the test against zero, if it is not the normal law's.
+    p_value: float | None = None
 
     def with_interval(self, ends: Sequence[float], spans_own: bool) -> "Row":
         """Return the row with other ends. The z test stays only if they hardly differ."""
@@ -30,7 +32,8 @@ class Row(NamedTuple):
 
     def cells(self) -> list[str]:
         z = self.value / self.error if self.error else math.nan
-        test = [f"{z:.2f}", f"{math.erfc(abs(z) / math.sqrt(2)):.3f}"] if self.tested else ["-"] * 2
+        p_value = math.erfc(abs(z) / math.sqrt(2)) if self.p_value is None else self.p_value
+        test = [f"{z:.2f}", f"{p_value:.3f}"] if self.tested else ["-"] * 2
         value, error, lower, upper = map(self._text, self[1:5])
         return [self.name, value, error, *test, lower, upper]
 
@@ -47,8 +50,9 @@ def summarize(
     level: float,
     warnings: Sequence[str],
     notes: Sequence[str] = (),
+    appendix: Sequence[str] = (),
 ) -> Text:
-    """Return the facts, and below them the sections of one table."""
+    """Return the facts, below them the sections of one table, and then any further lines."""
     tail = (1 - level) / 2
     heads = ["", "coef", "std err", "z", "P>|z|", f"[{tail:.4g}", f"{1 - tail:.4g}]"]
     header, *table = align([heads, *(row.cells() for section in sections for row in section)])
@@ -62,6 +66,6 @@ def summarize(
     for section in filter(None, sections):
         lines += ["-" * width, *table[: len(section)]]
         table = table[len(section) :]
-    lines.append("=" * width)
+    lines += ["-" * width, *appendix, "=" * width] if appendix else ["=" * width]
     remarks = [*(f"Note: {note}." for note in notes), *(f"Warning: {text}." for text in warnings)]
     return Text("\n".join(lines + wrapped(remarks, width)))

@@ -53,13 +53,14 @@ def make_fit(
         data.detrended.coefficients if estimate.coefficients is None else estimate.coefficients
     )
     likelihood = estimate.log_likelihood
+    fitted = data.trend(jnp.where(exists, coefficients, jnp.nan), trend_cov)
     return Fit(
         model=dataclasses.replace(model, penalty=None),
         params=layout.unpack(path[-1]),
         stderr=layout.unpack(safe_sqrt(jnp.diagonal(cov))),
         cov=cov,
         path=layout.unpack(path),
-        trend=data.trend(jnp.where(exists, coefficients, jnp.nan), trend_cov),
+        trend=dataclasses.replace(fitted, adjustment=estimate.adjustment),
         status=status,
         nobs=jnp.asarray(data.count, jnp.int32 if data.size < 2**31 else int),
         log_likelihood=None if likelihood is None else jnp.where(exists, likelihood, jnp.nan),

@@ -5,7 +5,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxlattice.inference.result import Fit, trend_of_fit
+from jaxlattice.inference.result import Fit
+from jaxlattice.inference.retaking import trend_of_fit
 from jaxlattice.labels.alignment import align
 from jaxlattice.labels.labelled import Placed
 from jaxlattice.lattice.aliases import MaskLike, TrendLike, VariablesLike

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxlattice.estimators.ar_spectrum import PaddedFit, default_max_order, padded_ar_spectrum
 from jaxlattice.inference.result import Fit
+from jaxlattice.inference.retaking import require_stationary
 from jaxlattice.kriging.iterative.equations import IterativeEquations
 from jaxlattice.kriging.problem import (
     DEFAULT_ITERATIONS,
@@ -91,7 +92,8 @@ def efficient_regression(
     ('const', 'dose') 2.0 0.02
     """
     if spectrum is not None:
-        spectrum = require_spectrum(spectrum.spectrum if isinstance(spectrum, Fit) else spectrum)
+        given = require_stationary(spectrum).spectrum if isinstance(spectrum, Fit) else spectrum
+        spectrum = require_spectrum(given)
     ndim = None if spectrum is None else spectrum.ndim
     field, design = take_field_and_trend(x, trend, ndim, gaps=True, mask=mask)
     if not design.has_constant:

@@ -36,6 +36,10 @@ TrendLike: TypeAlias = (
 """`"constant"`, `"none"`, `"linear"`, `"quadratic"`, covariates of shape `x.shape + (k,)`, or a
 dict of covariates and factors of the field's shape."""
 
+RandomLike: TypeAlias = Mapping[str, Numbers | Sequence | tuple[Numbers, ...]]
+"""A dict of factors, each with a label for every cell. A tuple of such arrays is the factor of
+their combinations."""
+
 TaperLike: TypeAlias = Literal["cosine", "tukey"] | tuple[Literal["tukey"], float] | Numbers
 """`"cosine"`, `"tukey"`, `("tukey", fraction)`, or weights of the field's shape."""
 

@@ -91,8 +91,8 @@ class Composite(Family):
     def lengths(self) -> list[Length]:
         return [length for part in self.parts for length in part.lengths()]
 
-    def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
-        named = (part.with_outer_names(part.family.captions(before, after)) for part in self.parts)
+    def captions(self, axes: tuple[str, ...], before: int = 0) -> dict[str, list[str]]:
+        named = (part.with_outer_names(part.family.captions(axes, before)) for part in self.parts)
         return functools.reduce(operator.or_, named)
 
     def is_truncated(self, shape: Shape | None, params: Params) -> Array:
@@ -168,11 +168,11 @@ class Sum(Composite):
     def lags(self) -> tuple[Lag, ...]:
         return tuple(lag for part in self.parts for lag in part.family.lags())
 
-    def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
+    def captions(self, axes: tuple[str, ...], before: int = 0) -> dict[str, list[str]]:
         """Also label a nugget, and each numbered parameter, with the term that it belongs to."""
         found: dict[str, list[str]] = {}
         for family, names in self.parts:
-            captions = family.captions(before, after)
+            captions = family.captions(axes, before)
             term = "nugget" if family.is_white else family.name.partition("(")[0]
             for name, outer in names:
                 if name in captions or name != outer or family.is_white:
@@ -239,10 +239,10 @@ class Product(Composite):
         first, second = self.parts
         return first.lengths() + second.lengths(first.family.ndim)
 
-    def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
+    def captions(self, axes: tuple[str, ...], before: int = 0) -> dict[str, list[str]]:
         first, second = self.parts
-        leading = first.family.captions(before, after + second.family.ndim)
-        trailing = second.family.captions(before + first.family.ndim, after)
+        leading = first.family.captions(axes, before)
+        trailing = second.family.captions(axes, before + first.family.ndim)
         return first.with_outer_names(leading) | second.with_outer_names(trailing)
 
     def listed_covariances(

@@ -195,15 +195,16 @@ class Family:
         """Return the parameters that are distances."""
         return [self.length] if self.length else []
 
-    def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
-        """Return a label for each entry of the vector parameters, such as "axis 0" or "lag (1, 0)".
+    def captions(self, axes: tuple[str, ...], before: int = 0) -> dict[str, list[str]]:
+        """Return a label for each entry of the vector parameters, such as "row" or "lag (1, 0)".
 
-        The field has `before` axes ahead of the model's own, and `after` behind them.
+        Of the field's named `axes`, `before` come ahead of the model's own.
         """
+        after = len(axes) - before - self.ndim
 
         def caption(meaning: int | tuple[Lag, ...]) -> str:
             if isinstance(meaning, int):
-                return f"axis {before + meaning}"
+                return axes[before + meaning]
             lags = [(0,) * before + lag + (0,) * after for lag in meaning]
             words = ", ".join(str(lag if len(lag) > 1 else lag[0]) for lag in lags)
             return f"lags {words}" if len(lags) > 1 else f"lag {words}"

@@ -29,6 +29,8 @@ _ERROR_CHANGE = 0.02
 _STATUSES_BY_CHANCE = 1 / 4
 # The fields of a fit or a prediction that may change without making it another estimator's.
 _ERRORS = {"stderr", "cov", "variance", "log_likelihood"}
+# The iterates depend on the optimiser, and the others follow from what is compared.
+_UNCOMPARED = {"path", "adjustment", "heritabilities"}
 
 
 class Comparison(NamedTuple):
@@ -109,8 +111,7 @@ def _sort_leaves(
             statuses.append(leaf)
         elif field in _ERRORS:
             errors.append(leaf)
-        # The iterates depend on the optimiser, which a later release may improve.
-        elif field != "path" or exactly:
+        elif field not in _UNCOMPARED or exactly:
             estimates.append(leaf)
     return estimates, errors, statuses[0]
 
@@ -136,8 +137,8 @@ def _of_profile(
 
 
 def _field_depth(path: KeyPath) -> int:
-    """Return where a leaf's path names its field. A fit's trend has fields of its own."""
-    return 1 if path[0] == GetAttrKey("trend") else 0
+    """Return where a leaf's path names its field. Two parts of a fit have fields of their own."""
+    return 1 if path[0] in (GetAttrKey("trend"), GetAttrKey("random")) else 0
 
 
 def _margin(path: KeyPath, saved: dict[KeyPath, np.ndarray]) -> np.ndarray | float:
@@ -147,6 +148,10 @@ def _margin(path: KeyPath, saved: dict[KeyPath, np.ndarray]) -> np.ndarray | flo
     match path[depth].name:
         case "params" | "coefficients":
             return _MOST_MOVE * beside("stderr")
+        case "variances":
+            return _MOST_MOVE * np.nan_to_num(beside("stderr"))
+        case "blups":
+            return _MOST_MOVE * np.sqrt(np.abs(np.diagonal(beside("cov"), axis1=-2, axis2=-1)))
         case "mean":
             return _MOST_MOVE * np.sqrt(np.abs(beside("variance")))
         case "stderr":

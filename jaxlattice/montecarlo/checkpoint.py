@@ -302,6 +302,21 @@ def kriges_densely(path: Folder) -> bool:
     return bool(_on_first_process(read))
 
 
+def lacks_adjustments(path: Folder) -> bool:
+    """Return whether this folder's study has trends of named terms, saved with no `Adjustment`.
+
+    Its arrays are fixed once it has begun, so it must go on without them.
+    """
+    folder = _take_folder(path)
+
+    def read() -> bool:
+        names = (storage.read_manifest(folder) or {}).get("results", ())
+        has = lambda leaf: any(name.endswith(leaf) for name in names)
+        return has("centres") and not has("adjustment/slopes")
+
+    return bool(_on_first_process(read))
+
+
 def _on_first_process(work: Callable[[], int]) -> int:
     """Do `work` on the first process, and share its count or its failure with the others."""
     if jax.process_count() == 1:

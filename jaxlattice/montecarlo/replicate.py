@@ -15,13 +15,19 @@ from jax.sharding import Mesh
 from jaxlattice.kriging import direct
 from jaxlattice.lattice.aliases import PyTree
 from jaxlattice.lattice.options import as_flag, as_integer
-from jaxlattice.montecarlo.checkpoint import Checkpoint, Description, kriges_densely
+from jaxlattice.montecarlo.checkpoint import (
+    Checkpoint,
+    Description,
+    kriges_densely,
+    lacks_adjustments,
+)
 from jaxlattice.montecarlo.devices import take_devices
 from jaxlattice.montecarlo.runner import HostRunner, is_key, loop_in_trace
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.progress import progress_bar
 from jaxlattice.numerics.unstable import Traced, in_plain_call, trace
 from jaxlattice.simulation.innovations import take_key
+from jaxlattice.trends.adjustment import without_adjustments
 
 Result = TypeVar("Result")
 
@@ -114,6 +120,10 @@ def run_replications(
     else:
         # The batches have a mesh of their own, on the same devices as one that is set.
         with jax.set_mesh(None):
+            if checkpoint is not None and lacks_adjustments(checkpoint):
+                fn = jax.tree.map(
+                    lambda part: lambda key: without_adjustments(part(key)), fn, is_leaf=callable
+                )
             with direct.allowed(checkpoint is None or kriges_densely(checkpoint)):
                 parts, result = _trace_parts(fn, key)
             runner = HostRunner(parts, devices, key, count, batch_size)

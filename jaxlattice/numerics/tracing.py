@@ -37,6 +37,12 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def known_value(value: Array) -> float | None:
+    """Return a value that no transformation but differentiation hides."""
+    value = lax.stop_gradient(value)
+    return None if is_traced(value) else value.item()
+
+
 def require_plain_call(name: str, instead: str = "fit and krige can") -> None:
     """Refuse to run, under a transformation, a function that works on the host."""
     if not in_plain_call():

@@ -76,7 +76,7 @@ def solve(
         found = minimize(
             objective, profile.layout, profile.allows, starts(), constrained, count, value
         )
-        return profile.model.canonical(found.vector, profile.layout), found.status
+        return profile.canonical(found.vector), found.status
 
     return solve_implicitly(lambda vector: objective(vector).gradient, solver)
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxlattice.trends.adjustment import Adjustment
+
 
 class RawEstimate(NamedTuple):
     """What an estimator found. The last row of `path` is the estimate.
@@ -11,7 +13,7 @@ class RawEstimate(NamedTuple):
     `information` is the inverse of the covariance that a Gaussian field would give.
     `error_status` says whether the standard errors hold, by the estimator's own checks, to which
     the shared ones are added. With None they are not judged. `coefficients` replace the trend's
-    least-squares ones.
+    least-squares ones, and `adjustment` goes to their tables.
     """
 
     path: Array
@@ -22,3 +24,4 @@ class RawEstimate(NamedTuple):
     log_likelihood: Array | None = None
     error_status: Array | None = None
     coefficients: Array | None = None
+    adjustment: Adjustment | None = None

@@ -21,7 +21,8 @@ class Profile:
 
     def __init__(self, model: Model, unit: Array) -> None:
         self.model, self.unit = model, unit
-        self.layout, self.scale = model.layout, model.scale
+        self.layout = self.free_layout = model.layout
+        self.scale = model.scale
         self.profile_layout = self.layout.without(self.scale)
         self._unit_scale = {self.scale: jnp.ones(())} if self.scale else {}
 
@@ -36,7 +37,7 @@ class Profile:
 
     @property
     def is_concentrated(self) -> bool:
-        return self.layout != self.model.layout
+        return self.layout != self.free_layout
 
     def spectrum(self, vector: Array) -> ParametricSpectrum:
         """Return the profile, at a vector of all parameters but the scale."""
@@ -53,7 +54,10 @@ class Profile:
         if self.scale is None or not self.is_concentrated:
             return vector
         scale = {self.scale: self.unit * jnp.sqrt(level)}
-        return self.model.layout.pack(self.layout.unpack(vector) | scale)
+        return self.free_layout.pack(self.layout.unpack(vector) | scale)
+
+    def canonical(self, vector: Array) -> Array:
+        return self.model.canonical(vector, self.layout)
 
     def allows(self, vector: Array) -> Array:
         return self.model.family.allows(self.model.fixed | self._params(vector, self.layout))

@@ -56,8 +56,8 @@ def describe_penalty(model: Model) -> list[tuple[str, str]]:
 def penalty_at(model: Model, layout: Layout, vector: Array) -> Array:
     if model.penalty is None:
         return jnp.zeros(())
-    params = {name: value for name, value in layout.unpack(vector).items() if name != model.scale}
-    return model.penalty(params)
+    params = layout.unpack(vector)
+    return model.penalty({name: params[name] for name in model.layout.without(model.scale).ranges})
 
 
 def expand_penalty(model: Model, layout: Layout, vector: Array) -> LocalQuadratic:

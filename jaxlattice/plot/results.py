@@ -6,7 +6,8 @@ import numpy as np
 from scipy.linalg import orth
 
 from jaxlattice.gaussian.one_step import box_sides, one_step_errors
-from jaxlattice.inference.result import Fit, retake_field
+from jaxlattice.inference.result import Fit
+from jaxlattice.inference.retaking import retake_field
 from jaxlattice.labels.alignment import as_grid
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike
 from jaxlattice.lattice.boxes import middle_box

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxlattice.filling.result import Filled
-from jaxlattice.inference.result import Fit, trend_of_fit
+from jaxlattice.inference.result import Fit
+from jaxlattice.inference.retaking import trend_of_fit
 from jaxlattice.labels.alignment import as_grid
 from jaxlattice.labels.grid import Grid, map_axes
 from jaxlattice.lattice.aliases import FieldLike, MaskLike, TrendLike

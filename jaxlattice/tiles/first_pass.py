@@ -170,7 +170,7 @@ def _moments(tile: Tile, terms: tuple[Term, ...], gaps: bool) -> _Moments | None
         return None
     ends = np.cumsum([len(term.names) for term in terms], dtype=int)
     for term, block in zip(terms, np.split(columns, ends), strict=False):
-        require_present(term.name, np.moveaxis(block, 0, -1), observed)
+        require_present(f"the covariate {term.name!r}", np.isfinite(block).all(0), observed)
     rows = np.stack([layer[observed] for layer in (*columns, values)])
     count, lows, highs, means = rows.shape[1], rows.min(1), rows.max(1), rows.mean(1)
     rows -= means[:, None]

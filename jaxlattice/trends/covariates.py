@@ -83,7 +83,8 @@ def take_named(
         terms.append(term)
         columns.append(term_columns(term, values))
         if needed is not None and not is_traced(columns[-1]):
-            require_present(term.name, columns[-1], needed)
+            is_present = np.isfinite(np.asarray(columns[-1])).all(-1)
+            require_present(f"the covariate {term.name!r}", is_present, needed)
     require_distinct(terms)
     xp = jnp if is_traced(columns) else np
     return tuple(terms), xp.concatenate(columns, axis=-1)
@@ -97,8 +98,10 @@ class Given(NamedTuple):
     order: list[Hashable] | None
 
 
-def take_values(name: str, given: Any, shape: Shape, labels: Placed | None) -> Given:
-    what = f"the covariate {name!r}"
+def take_values(
+    name: str, given: Any, shape: Shape, labels: Placed | None, kind: str = "the covariate"
+) -> Given:
+    what = f"{kind} {name!r}"
     is_factor, given = (True, given.values) if isinstance(given, Factor) else (False, given)
     order, values = _categories(given), align(given, labels, what)
     if is_chunked(values):
@@ -110,12 +113,12 @@ def take_values(name: str, given: Any, shape: Shape, labels: Placed | None) -> G
     return Given(values, is_factor or order is not None or _is_text(values), order)
 
 
-def require_present(name: str, columns: AnyArray, needed: AnyArray) -> None:
-    lacking = np.asarray(needed) & ~np.isfinite(np.asarray(columns)).all(-1)
+def require_present(what: str, is_present: np.ndarray, needed: AnyArray) -> None:
+    lacking = np.asarray(needed) & ~is_present
     if lacking.any():
         first = tuple(np.argwhere(lacking)[0].tolist())
         raise ValueError(
-            f"the covariate {name!r} is missing or infinite in {lacking.sum():,} observed cell(s), "
+            f"{what} is missing or infinite in {lacking.sum():,} observed cell(s), "
             f"the first at index {first}; fill it, or mask them"
         )
 
@@ -172,8 +175,10 @@ def seen_levels(values: np.ndarray, observed: AnyArray | None) -> set[Hashable]:
     return {found[k] for k in seen.tolist() if k >= 0} - {""}
 
 
-def factor_term(name: str, levels: set[Hashable], order: list[Hashable] | None) -> Term:
-    if len(levels) < 2:
+def factor_term(
+    name: str, levels: set[Hashable], order: list[Hashable] | None, fewest: int = 2
+) -> Term:
+    if len(levels) < fewest:
         raise ValueError(f"the factor {name!r} needs two levels among the observed cells")
     place = _natural if order is None else list(map(_plain, order)).index
     # V01 and V1 have one place, and a set has no order of its own.
@@ -184,10 +189,15 @@ def term_columns(term: Term, values: Any) -> Any:
     """Return a term's columns on a last axis, with NaN where it has no value or no known level."""
     if term.levels is None:
         return _numbers(values, f"the covariate {term.name!r}")[..., None]
+    numbers = level_numbers(term, values)[..., None]
+    return np.where(numbers < 0, np.nan, numbers == np.arange(1, len(term.levels)))
+
+
+def level_numbers(term: Term, values: np.ndarray) -> np.ndarray:
+    """Return the place of each cell's level among the factor's, or −1 if it has none of them."""
     codes, found = _codes(values)
-    places = {level: k for k, level in enumerate(term.levels)}
-    numbers = np.array([*(places.get(level, -1) for level in found), -1])[codes][..., None]
-    return np.where(numbers < 0, np.nan, numbers == np.arange(1, len(places)))
+    places = {level: k for k, level in enumerate(term.levels or ())}
+    return np.array([*(places.get(level, -1) for level in found), -1])[codes]
 
 
 def _plain(level: Hashable) -> Hashable:

@@ -50,6 +50,10 @@ class Design:
     def has_constant(self) -> bool:
         return self.kind != "none"
 
+    @property
+    def has_factor(self) -> bool:
+        return any(term.levels for term in self.terms)
+
     def names(self, shape: Shape) -> tuple[str, ...]:
         if self.terms:
             others = [name for term in self.terms for name in term.names]
@@ -139,6 +143,16 @@ def _monomial_name(axes: tuple[int, ...]) -> str:
     if len(set(axes)) < len(axes):
         return f"axis{axes[0]}^2"
     return "*".join(f"axis{axis}" for axis in axes)
+
+
+def in_axes(name: str, axes: tuple[str, ...]) -> str:
+    """Return a polynomial's term in the names of the axes, and nothing for any other term."""
+    places = {f"axis{k}": axis for k, axis in enumerate(axes)}
+    factors = [factor.partition("^") for factor in name.split("*")]
+    if not all(base in places for base, _, _ in factors):
+        return ""
+    named = "*".join(places[base] + sign + power for base, sign, power in factors)
+    return "" if named == name else named
 
 
 def monomials(kind: str, shape: Shape, indices: Iterable[Any]) -> dict[str, Any]:

@@ -2,15 +2,18 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxlattice.lattice.options import as_number
-from jaxlattice.numerics.tracing import STATIC, is_traced
+from jaxlattice.numerics.compiling import local_jit
+from jaxlattice.numerics.significance import HypothesisTest, f_tail
+from jaxlattice.numerics.tracing import STATIC
+from jaxlattice.trends.adjustment import Adjustment, f_statistic, student_freedom
 from jaxlattice.trends.covariates import Term
+from jaxlattice.trends.tables import estimate_table, index_of_pairs, of_differences, require_one_fit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,8 +25,12 @@ class Trend:
     """A fitted trend, with standard errors that allow for the dependence.
 
     Polynomials are in the cell index, counted from the centre of the field. A factor's
-    coefficients are the differences from its first level. With named covariates, the tables'
-    intervals and p-values are Student's, on the observed cells less the trend's terms.
+    coefficients are the differences from its first level.
+
+    Standard errors take the fitted covariance as known. After REML with a fixed or a random factor,
+    the tables' intervals and p-values allow for its error, by the method of Kenward and Roger
+    (1997). Otherwise, with named covariates, they are Student's on the observed cells less the
+    trend's terms.
 
     Attributes:
         names: the name of each term, with `"const"` first.
@@ -40,13 +47,14 @@ class Trend:
     terms: tuple[Term, ...] = dataclasses.field(default=(), metadata=STATIC)
     centres: Array | None = None
     freedom: Array | None = None
+    adjustment: Adjustment | None = None
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """Return a pandas table of the coefficients, with errors, intervals and p-values."""
         import pandas as pd
 
         index = pd.Index(self.names, name="term")
-        return self._table(index, *self._combined(np.eye(len(self.names))), level)
+        return _table(self, index, np.eye(len(self.names)), level)
 
     def means(self, factor: str, level: float = 0.95) -> "pd.DataFrame":
         """Return a pandas table of a factor's adjusted means, with errors and intervals.
@@ -56,67 +64,122 @@ class Trend:
         """
         import pandas as pd
 
-        levels, weights = self._levels(factor)
-        table = self._table(pd.Index(levels, name=factor), *self._combined(weights), level)
-        return table.drop(columns="p_value")
+        index = pd.Index(_factor(self, factor)[0], name=factor)
+        return _table(self, index, mean_weights(self, factor), level).drop(columns="p_value")
 
     def contrasts(self, factor: str, level: float = 0.95) -> "pd.DataFrame":
         """Return a pandas table of the first adjusted mean less the second, for every pair.
 
         The intervals and p-values are for one pair at a time, not for all at once.
         """
-        import pandas as pd
+        count = len(_factor(self, factor)[0])
+        return mean_differences(self, factor, *np.triu_indices(count, 1), level)
 
-        levels, weights = self._levels(factor)
-        # What the levels share cancels, and would only add its rounding.
-        means, cov = self._combined(weights - weights[0])
-        i, j = np.triu_indices(len(levels), 1)
-        index = pd.MultiIndex([levels, levels], [i, j], names=["first", "second"])
-        return self._table(index, means[i] - means[j], cov[i, i] + cov[j, j] - 2 * cov[i, j], level)
+    def test(self, factor: str) -> HypothesisTest:
+        """Return the F test of the null that a factor's levels do not differ.
 
-    def _combined(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self._require_one()
-        return weights @ np.asarray(self.coefficients), weights @ np.asarray(self.cov) @ weights.T
+        It is adjusted for all the other terms, whatever their order.
+        """
+        columns = _factor(self, factor)[1]
+        if np.ndim(self.coefficients) != 1:
+            raise ValueError("this is a batch of fits; test them inside jax.vmap")
+        statistic, freedom, p_value = _f_test(self, columns.start, columns.stop)
+        notes = () if self.adjustment else ("the covariance of the cells is taken as known",)
+        count = columns.stop - columns.start
+        return HypothesisTest(statistic, p_value, count, f"F test of {factor}", notes, freedom)
 
-    def _require_one(self) -> None:
-        if is_traced(self) or np.ndim(self.coefficients) != 1:
-            raise ValueError(
-                "a table takes one finished fit; call it outside jit, and pick one fit of a batch "
-                "with jax.tree.map(lambda leaf: leaf[i], fits)"
-            )
 
-    def _levels(self, factor: str) -> tuple[list[Hashable], np.ndarray]:
-        """Return a factor's levels, and for each the weights of the coefficients in its mean."""
-        factors = factors_of(self)
-        if factor not in factors:
-            raise ValueError(
-                f"the trend has no factor {factor!r}; it has {', '.join(factors) or 'none'}. "
-                "A factor is text or categorical values, as in trend={'variety': labels}"
-            )
-        self._require_one()
-        count, start = len(factors[factor]), 1
-        weights = np.tile(np.r_[1.0, np.asarray(self.centres)], (count, 1))
-        for term in self.terms:
-            stop = start + len(term.names)
-            if term.levels:
-                is_compared = term.name == factor
-                weights[:, start:stop] = (
-                    np.eye(count)[:, 1:] if is_compared else 1 / len(term.levels)
-                )
-            start = stop
-        return factors[factor], weights
+@local_jit(static_argnums=(1, 2), is_brief=lambda *_: True)
+def _f_test(trend: Trend, start: int, stop: int) -> tuple[Array, Array, Array]:
+    block = lambda matrix: matrix[..., start:stop, start:stop]
+    if adjustment := trend.adjustment:
+        slopes, inflation = jax.tree.map(block, (adjustment.slopes, adjustment.inflation))
+        adjustment = Adjustment(slopes, adjustment.weights, inflation)
+    statistic, freedom = f_statistic(trend.coefficients[start:stop], block(trend.cov), adjustment)
+    if adjustment is None and trend.freedom is not None:
+        freedom = trend.freedom
+    return statistic, freedom, f_tail(statistic, stop - start, freedom)
 
-    def _table(self, index: Any, values: np.ndarray, cov: np.ndarray, level: float) -> Any:
-        import pandas as pd
-        from scipy import special
 
-        freedom = np.inf if self.freedom is None else float(self.freedom)
-        errors = np.sqrt(np.maximum(np.diagonal(cov) if cov.ndim == 2 else cov, 0))
-        reach = special.stdtrit(freedom, (1 + as_number(level, "level", 0, 1)) / 2) * errors
-        with np.errstate(all="ignore"):
-            tails = 2 * special.stdtr(freedom, -np.abs(values / errors))
-        columns = {"estimate": values, "stderr": errors, "lower": values - reach}
-        return pd.DataFrame(columns | {"upper": values + reach, "p_value": tails}, index)
+def _factor(trend: Trend, factor: str) -> tuple[list[Hashable], slice]:
+    """Return a factor's levels, and the places of its coefficients."""
+    for term, columns in term_places(trend):
+        if term.levels and term.name == factor:
+            return list(term.levels), columns
+    raise ValueError(
+        f"the trend has no factor {factor!r}; it has {', '.join(factors_of(trend)) or 'none'}. "
+        "A factor is text or categorical values, as in trend={'variety': labels}"
+    )
+
+
+def term_places(trend: Trend) -> list[tuple[Term, slice]]:
+    """Return each named term with the places of its coefficients."""
+    ends = np.cumsum([1, *(len(term.names) for term in trend.terms)]).tolist()
+    return [(term, slice(*ends[k : k + 2])) for k, term in enumerate(trend.terms)]
+
+
+def of_factors(trend: Trend) -> np.ndarray:
+    """Return which coefficients depend on a factor's baseline: its own, and then the constant."""
+    flags = np.zeros(len(trend.names), bool)
+    for term, columns in term_places(trend):
+        flags[columns] = term.levels is not None
+    flags[:1] = flags.any()
+    return flags
+
+
+def overall_weights(trend: Trend) -> np.ndarray:
+    """Return the weights of the coefficients in the mean over the levels of all factors."""
+    require_one_fit(trend.coefficients)
+    weights = np.eye(1, len(trend.names))[0]
+    if trend.centres is not None:
+        weights[1:] = trend.centres
+    for term, columns in term_places(trend):
+        if term.levels:
+            weights[columns] = 1 / len(term.levels)
+    return weights
+
+
+def mean_weights(trend: Trend, factor: str) -> np.ndarray:
+    """Return, for each level, the weights of the coefficients in its adjusted mean."""
+    levels, columns = _factor(trend, factor)
+    weights = np.tile(overall_weights(trend), (len(levels), 1))
+    weights[:, columns] = np.eye(len(levels))[:, 1:]
+    return weights
+
+
+def mean_differences(
+    trend: Trend, factor: str, first: np.ndarray, second: np.ndarray, level: float = 0.95
+) -> "pd.DataFrame":
+    """Return a table of the differences between the means of the levels in these places."""
+    index = index_of_pairs(_factor(trend, factor)[0], first, second)
+    weights = mean_weights(trend, factor)
+    # What the levels share cancels, and would only add its rounding.
+    return _table(trend, index, weights - weights[0], level, (first, second))
+
+
+def _table(
+    trend: Trend,
+    index: "pd.Index",
+    weights: np.ndarray,
+    level: float,
+    pairs: tuple[np.ndarray, np.ndarray] | None = None,
+) -> "pd.DataFrame":
+    """Return a table of these combinations of the coefficients, or of `pairs` of them."""
+    require_one_fit(trend.coefficients)
+
+    def variances(cov: Array) -> np.ndarray:
+        combined = weights @ np.asarray(cov) @ weights.T
+        return of_differences(combined, *pairs) if pairs else np.diagonal(combined, 0, -2, -1)
+
+    values, own = weights @ np.asarray(trend.coefficients), variances(trend.cov)
+    values = values[pairs[0]] - values[pairs[1]] if pairs else values
+    if trend.adjustment is None:
+        freedom = np.inf if trend.freedom is None else float(trend.freedom)
+        return estimate_table(index, values, own, level, freedom)
+    slopes, of_estimates, inflation = trend.adjustment
+    freedoms = student_freedom(own, variances(slopes), np.asarray(of_estimates))
+    added = 0.0 if inflation is None else variances(inflation)
+    return estimate_table(index, values, own, level, freedoms, added)
 
 
 def factors_of(trend: Trend) -> dict[str, list[Hashable]]:

@@ -12,7 +12,13 @@ def both(x):
     return {"plain": jl.whittle(RING, x), "modified": jl.modified_whittle(RING, x)}
 
 
+def trial(x):
+    variety = np.array(list("ABCDE"))[np.arange(156).reshape(13, 12) ** 2 % 11 % 5]
+    return jl.fit(EXPONENTIAL, x, trend={"variety": variety})
+
+
 STUDIES = {
+    "likelihood-with-a-factor": (True, EXPONENTIAL, {"length": 2.0, "sigma": 1.0}, trial, None),
     "moving-average-float32": (False, RING, {"rho": 0.05, "sigma": 1.0}, both, None),
     "likelihood-with-gaps": (
         True,

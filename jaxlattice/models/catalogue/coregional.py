@@ -70,10 +70,10 @@ class _Scaled(Sum):
     def nuggets(self) -> tuple[str, ...]:
         return ()
 
-    def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
+    def captions(self, axes: tuple[str, ...], before: int = 0) -> dict[str, list[str]]:
         family = self.parts[0].family
         term = "nugget" if family.is_white else family.name.partition("(")[0]
-        return family.captions(before, after) | {"cov": [term] * self.layout.ranges["cov"].size}
+        return family.captions(axes, before) | {"cov": [term] * self.layout.ranges["cov"].size}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -157,9 +157,9 @@ class _VectorAutoregression(MatrixFamily):
     def lags(self) -> tuple[Lag, ...]:
         return tuple(lag for group in self.groups for lag in group)
 
-    def captions(self, before: int = 0, after: int = 0) -> dict[str, list[str]]:
+    def captions(self, axes: tuple[str, ...], before: int = 0) -> dict[str, list[str]]:
         each = self.layout.ranges["ar"].size // len(self.groups)
-        return {"ar": [text for text in super().captions()["ar"] for _ in range(each)]}
+        return {"ar": [text for text in super().captions(axes, before)["ar"] for _ in range(each)]}
 
 
 @functools.cache

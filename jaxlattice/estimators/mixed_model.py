@@ -1,0 +1,97 @@
+"""`fit` with random factors: the exact likelihood of a linear mixed model."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jaxlattice.estimators.maximum_likelihood import LARGE_DENSE, Options, dense_starts
+from jaxlattice.estimators.pilot import pilot_fit
+from jaxlattice.gaussian.exact import MAX_CELLS
+from jaxlattice.gaussian.mixed import MixedGaussian, MixedProblem
+from jaxlattice.inference.diagnostics import Caution
+from jaxlattice.inference.report import report
+from jaxlattice.inference.result import Estimator, Fit
+from jaxlattice.inference.verdict import make_fit
+from jaxlattice.lattice.aliases import RandomLike
+from jaxlattice.lattice.status import FIRST_ERROR, Status
+from jaxlattice.models.model import Model
+from jaxlattice.models.ranges import Params
+from jaxlattice.models.torus import likelihood_tori
+from jaxlattice.numerics.tracing import known_value
+from jaxlattice.optimize.derivative import compile_estimator
+from jaxlattice.optimize.loop import Search
+from jaxlattice.statistics.interface import FieldStatistics
+from jaxlattice.trends.layout import reused_labels
+from jaxlattice.trends.random_factors import RandomFactors, require_outside_trend, take_random
+
+
+def fit_mixed_model(
+    model: Model,
+    data: FieldStatistics,
+    random: RandomLike,
+    given: Params,
+    restricted: bool,
+    search: Search,
+) -> Fit:
+    factors = _take_factors(model, data, random)
+    if data.size > LARGE_DENSE:
+        given = pilot_fit(model, data, given)
+    for torus in likelihood_tori(model.family, data.shape, True):
+        options = Options(torus, restricted, search._replace(stops_early=True))
+        result = _maximize(model, data, factors, given, options=options)
+        if known_value(result.status) != Status.LONG_RANGE:
+            break
+    return report(result, data, whole=False, cautions=_cautions(factors, data))
+
+
+def _take_factors(model: Model, data: FieldStatistics, random: RandomLike) -> RandomFactors:
+    if model.variables:
+        raise ValueError("random= takes a model of one variable; fit each variable by itself")
+    if data.size > MAX_CELLS or not data.is_in_memory:
+        raise ValueError(
+            f"random= needs the exact likelihood, which takes at most {MAX_CELLS:,} cells, gaps "
+            f"included, and the field has {data.size:,}; fit a part of it, or put the factors "
+            "into trend="
+        )
+    factors = take_random(random, data.shape, data.labels, data.detrended.mask)
+    require_outside_trend(factors, data.design, data.shape)
+    has_free_noise = bool(model.layout.nuggets or (model.family.is_white and model.scale))
+    if has_free_noise and (single := factors.unreplicated()):
+        raise ValueError(
+            f"each level of the random factor {single[0]!r} has one cell, so its variance cannot "
+            "be told from that of white_noise; take a spatial model with no nugget, or include "
+            "some replicated levels"
+        )
+    return factors
+
+
+def _cautions(factors: RandomFactors, data: FieldStatistics) -> list[Caution]:
+    texts = [
+        f"each level of {name} has one cell, so its variance includes any nugget, and its "
+        "heritability may be too high"
+        for name in factors.unreplicated()
+    ]
+    texts += [
+        f"the labels of {name} recur in each {outer}, and are taken for the same levels. If they "
+        f"are different ones, nest them as {outer}:{name}, or in Python as ({outer}, {name})"
+        for name, outer in reused_labels(factors, data.design, data.shape)
+    ]
+    return [Caution(text, loud=False) for text in texts]
+
+
+@compile_estimator
+def _maximize(
+    model: Model, data: FieldStatistics, factors: RandomFactors, initial: Params, options: Options
+) -> Fit:
+    gaussian = MixedGaussian.of_factors(data.detrended, factors, options.torus)
+    problem = MixedProblem(model, gaussian, data.unit, options.restricted)
+    starts = lambda: dense_starts(model, data, initial, options.restricted)
+    estimate, effects = problem.estimate_with_effects(data.detrended, starts, options.search)
+    details = [("Random factors", ", ".join(factors.names))]
+    result = make_fit(
+        Estimator.EXACT, details, model, data, estimate, restricted=options.restricted
+    )
+    exists = result.status < FIRST_ERROR.value
+    effects = jax.tree.map(lambda leaf: jnp.where(exists, leaf, jnp.nan), effects)
+    return dataclasses.replace(result, random=effects)
