@@ -1,13 +1,19 @@
-"""Variety contrasts under AR1 × AR1 with a nugget: beside a dense REML, and their coverage.
+"""Field trials: the coverage of contrasts and BLUPs, and fits beside a dense REML in SciPy.
 
-A trial has 60 varieties in two plots each, laid out at random on 12 × 10.
+`contrasts` has 60 fixed varieties in two plots each on 12 × 10, under AR1 × AR1 with a nugget.
+`mixed` has random rows and columns, with varieties fixed or random. `search` compares the maxima
+that the two find, and `speed` their times.
 """
 
 import argparse
+import time
+import warnings
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy import linalg, optimize
+from timing import timed
 
 import jaxlattice as jl
 
@@ -60,36 +66,190 @@ def dense_reml(yields: np.ndarray, variety: np.ndarray) -> tuple[np.ndarray, ...
     return np.r_[best[:2], np.sqrt(variance * np.array([1 - best[2], best[2]]))], means, cov
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--compared", type=int, default=10, help="trials also fitted densely")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+def indicators(labels: np.ndarray) -> np.ndarray:
+    return (labels.reshape(-1, 1) == np.unique(labels)).astype(float)
+
+
+class DenseFit(NamedTuple):
+    rho: np.ndarray
+    # That of a plot, and then that of each random factor.
+    variances: np.ndarray
+    log_likelihood: float
+
+
+def dense_mixed_reml(
+    yields: np.ndarray, columns: np.ndarray, factors: list[np.ndarray], starts: int = 1
+) -> DenseFit:
+    """Return REML for AR1 × AR1 with random factors and these fixed columns. NaN is a gap."""
+    used = np.isfinite(yields).ravel()
+    shared = [(labels.reshape(-1, 1) == labels.ravel())[used][:, used] for labels in factors]
+    data = np.c_[columns, yields.ravel()][used]
+    freedom = used.sum() - columns.shape[1]
+
+    def solve(point: np.ndarray) -> tuple[float, float]:
+        cov = correlation(tuple(point[:2]), 0, yields.shape)[used][:, used]
+        cov += sum(ratio * same for ratio, same in zip(point[2:], shared, strict=True))
+        root = linalg.cholesky(cov, lower=True)
+        pivots = np.abs(np.diag(np.linalg.qr(linalg.solve_triangular(root, data, lower=True), "r")))
+        variance = pivots[-1] ** 2 / freedom
+        volume = 2 * np.log(np.r_[np.diag(root), pivots[:-1]]).sum()
+        return freedom * (np.log(2 * np.pi * variance) + 1) + volume, variance
+
+    bounds = [(-0.999, 0.999)] * 2 + [(0, None)] * len(factors)
+    points = [(0.3, 0.3, 0.3), (0.9, 0.9, 0.05), (0, 0, 3), (0.9, 0, 0.05), (0, 0.9, 0.05)][:starts]
+    options = {"ftol": 1e-14} if starts > 1 else {}
+    runs = [
+        optimize.minimize(
+            lambda point: solve(point)[0],
+            [a, b, *[c] * len(factors)],
+            bounds=bounds,
+            options=options,
+        )
+        for a, b, c in points
+    ]
+    best = min(runs, key=lambda run: run.fun)
+    return DenseFit(best.x[:2], solve(best.x)[1] * np.r_[1, best.x[2:]], -best.fun / 2)
+
+
+def draw_mixed(
+    rng: np.random.Generator, factors: dict[str, np.ndarray], deviations: dict[str, float]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return yields under AR1 × AR1 with the correlations 0.5 and 0.3, and the true effects."""
+    shape = next(iter(factors.values())).shape
+    yields, effects = draw(rng, (0.5, 0.3), 0, 2, shape)[0], {}
+    for name, deviation in deviations.items():
+        columns = indicators(factors[name])
+        effects[name] = rng.normal(0, deviation, columns.shape[1])
+        yields = yields + (columns @ effects[name]).reshape(shape)
+    return yields, effects
+
+
+def lay_out(rng: np.random.Generator, varieties: int, shape: tuple[int, int]) -> dict:
+    cells = rng.permutation(np.prod(shape)).reshape(shape)
+    names = np.array([f"V{k:03}" for k in range(varieties)])
+    row, col = np.indices(shape)
+    return {"variety": names[cells % varieties], "row": row, "col": col}
+
+
+def _share(name: str, shares: list[float]) -> str:
+    return f"{name} {np.mean(shares):.1%} ± {100 * np.std(shares) / np.sqrt(len(shares)):.1f}"
+
+
+def _score(trends: list[jl.Trend]) -> str:
+    """Return the contrasts' coverage and the F test's size, where varieties do not differ."""
+    pairs = (trend.contrasts("variety") for trend in trends)
+    covered = [((table["lower"] < 0) & (table["upper"] > 0)).mean() for table in pairs]
+    rejected = [float(trend.test("variety").p_value) < 0.05 for trend in trends]
+    return f"{_share('contrasts cover', covered)}, {_share('the F test rejects', rejected)}"
+
+
+def _statuses(fits: list[jl.Fit]) -> dict[str, int]:
+    names = [jl.Status(int(fit.status)).name for fit in fits]
+    return {name: names.count(name) for name in sorted(set(names))}
+
+
+def contrasts(options: argparse.Namespace) -> None:
     model, rng = jl.models.separable_ar(2) + jl.models.white_noise(2), np.random.default_rng(0)
     layout = draw(rng, (0, 0), 0)[1]
     fit = jax.jit(lambda yields: jl.fit(model, yields, trend={"variety": layout}))
     for rho, nugget in DESIGNS:
-        covered, statuses, distances = [], [], []
-        for number in range(options.replications):
-            yields = draw(rng, rho, nugget)[0]
-            found = jax.device_get(fit(yields))
-            pairs = found.trend.contrasts("variety")
-            covered.append(((pairs["lower"] < 0) & (pairs["upper"] > 0)).mean())
-            statuses.append(jl.Status(int(found.status)).name)
-            if number < options.compared:
-                params, means, cov = dense_reml(yields, layout)
-                ours = found.trend.means("variety").iloc[:, :2].to_numpy()
-                distance = np.abs(ours / np.c_[means, np.diag(cov) ** 0.5] - 1).max()
-                # At a unit root the likelihood has no maximum, and each search stops where it will.
-                at_root = np.abs([params[:2], found.params["rho"]]).max() > 0.999
-                distances.append("(unit root)" if at_root else f"{distance:.0e}")
-        error = np.std(covered) / np.sqrt(len(covered))
-        counts = {name: statuses.count(name) for name in sorted(set(statuses))}
-        print(
-            f"rho {rho}, nugget {nugget}: coverage {np.mean(covered):.3f} ± {error:.3f}, {counts}"
-        )
+        fields = [draw(rng, rho, nugget)[0] for _ in range(options.replications)]
+        fits, distances = [jax.device_get(fit(yields)) for yields in fields], []
+        for yields, found in zip(fields[: options.compared], fits, strict=False):
+            params, means, cov = dense_reml(yields, layout)
+            ours = found.trend.means("variety").iloc[:, :2].to_numpy()
+            distance = np.abs(ours / np.c_[means, np.diag(cov) ** 0.5] - 1).max()
+            # At a unit root the likelihood has no maximum, and each search stops where it will.
+            at_root = np.abs([params[:2], found.params["rho"]]).max() > 0.999
+            distances.append("(unit root)" if at_root else f"{distance:.0e}")
+        print(f"rho {rho}, nugget {nugget}: {_score([f.trend for f in fits])}, {_statuses(fits)}")
         print("  off the dense REML by", *distances, flush=True)
+
+
+def mixed(options: argparse.Namespace) -> None:
+    model, rng = jl.models.separable_ar(2), np.random.default_rng(0)
+    for varieties, shape in (25, (15, 10)), (60, (12, 10)), (160, (20, 10)):
+        factors = lay_out(rng, varieties, shape)
+        lines, title = {name: factors[name] for name in ("row", "col")}, f"{varieties} on {shape}"
+        if 2 * varieties <= np.prod(shape):
+            trend = {"variety": factors["variety"]}
+            fit = jax.jit(lambda yields: jl.fit(model, yields, trend=trend, random=lines))  # noqa: B023
+            draws = (
+                draw_mixed(rng, factors, {"row": 0.6, "col": 0.3})[0]
+                for _ in range(options.replications)
+            )
+            fits = [jax.device_get(fit(yields)) for yields in draws]
+            print(f"{title}, fixed: {_score([f.trend for f in fits])}, {_statuses(fits)}")
+        fit = jax.jit(lambda yields: jl.fit(model, yields, random=factors))  # noqa: B023
+        fits, covered = [], []
+        for _ in range(options.replications):
+            yields, effects = draw_mixed(rng, factors, {"variety": 1, "row": 0.6, "col": 0.3})
+            fits.append(jax.device_get(fit(yields)))
+            table = fits[-1].random.effects("variety")
+            covered.append(
+                (
+                    abs(table["estimate"] - effects["variety"]) < table["upper"] - table["estimate"]
+                ).mean()
+            )
+        variance = np.mean([found.random.variances["variety"] for found in fits])
+        scores = f"{_share('BLUPs cover', covered)}, variance {variance:.3f} for 1"
+        print(f"{title}, random: {scores}, {_statuses(fits)}", flush=True)
+
+
+def search(options: argparse.Namespace) -> None:
+    """Print by how much the best of five dense searches is higher, for variances from 0 to 100."""
+    model, rng = jl.models.separable_ar(2), np.random.default_rng(0)
+    for varieties, shape in (12, (8, 6)), (25, (15, 10)), (100, (12, 10)):
+        factors = lay_out(rng, varieties, shape)
+        fit = jax.jit(lambda yields: jl.fit(model, yields, random=factors))  # noqa: B023
+        fits, gaps = [], []
+        for _ in range(10 * options.compared):
+            deviations = dict(zip(factors, rng.choice([0, 0.3, 1, 10], 3), strict=True))
+            yields = draw_mixed(rng, factors, deviations)[0]
+            fits.append(jax.device_get(fit(yields)))
+            dense = dense_mixed_reml(yields, np.ones((yields.size, 1)), list(factors.values()), 5)
+            gaps.append(dense.log_likelihood - fits[-1].log_likelihood)
+        lower = [f"{gap:.3f}" for gap in gaps if not gap < 1e-4]
+        print(f"{varieties} on {shape}: {_statuses(fits)}; lower than SciPy by {lower}", flush=True)
+
+
+def speed(_: argparse.Namespace) -> None:
+    ar, rng = jl.models.separable_ar(2), np.random.default_rng(0)
+    for varieties, shape, is_random in (
+        (56, (16, 14), False),
+        (56, (16, 14), True),
+        (800, (40, 25), True),
+    ):
+        factors = lay_out(rng, varieties, shape)
+        yields = draw_mixed(rng, factors, {"variety": 1, "row": 0.6, "col": 0.3})[0]
+        trend = "constant" if is_random else {"variety": factors.pop("variety")}
+        columns = np.ones((yields.size, 1)) if is_random else indicators(trend["variety"])
+        start = time.perf_counter()
+        dense = dense_mixed_reml(yields, columns, list(factors.values()))
+        scipy_seconds = time.perf_counter() - start
+        kind = "random" if is_random else "fixed"
+        print(f"{yields.size} plots, {varieties} {kind} varieties: SciPy {scipy_seconds:.2f} s")
+        for model in ar, ar + jl.models.white_noise(2):
+            with warnings.catch_warnings(action="ignore"):
+                ours = timed(lambda: jl.fit(model, yields, trend=trend, random=factors))  # noqa: B023
+            gain = ours.result.log_likelihood - dense.log_likelihood
+            print(
+                f"  {model.name}: first call {ours.seconds + ours.compilation:.1f} s, later "
+                f"{ours.seconds:.3f} s, {ours.seconds / scipy_seconds:.2f} of SciPy's; "
+                f"log-likelihood {gain:+.1e}",
+                flush=True,
+            )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (contrasts, mixed, search, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=parts, default="contrasts")
+    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--compared", type=int, default=10, help="trials also fitted densely")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    parts[options.part](options)
 
 
 if __name__ == "__main__":

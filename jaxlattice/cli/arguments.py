@@ -12,13 +12,14 @@ from jaxlattice.cli.choices import ESTIMATORS
 from jaxlattice.cli.repeats import Repeat
 from jaxlattice.io.layouts import LAYOUTS
 from jaxlattice.io.writer import SUFFIXES
+from jaxlattice.labels.axis_terms import CALENDAR_PARTS
 
 _MODEL = (
     "a catalogue name, perhaps with arguments, or file.py:name; join terms with +. Lengths are in "
     f"cells. The catalogue: {', '.join(jl.models.__all__)}"
 )
 _USUAL_MODEL = (
-    "exponential, times an AR(1) in time for a cube, or separable_ar for a trial with a --factor; "
+    "exponential, times an AR(1) in time for a cube, or separable_ar for a trial with a factor; "
     "with a nugget if the data show one"
 )
 _EXAMPLES = {
@@ -27,6 +28,8 @@ _EXAMPLES = {
   jaxlattice fit wheat.csv --value grain --model 'arma(ar=[(1,0),(0,1)])' --json
   jaxlattice fit dem.tif --model 'matern(anisotropy="rotated")' --trend linear --plot fit.png
   jaxlattice fit trial.csv --value yield --factor variety --output means.csv --plot trial.png
+  jaxlattice fit trial.csv --value yield --factor rep --random variety rep:block --check Apache
+  jaxlattice fit sales.csv --model 'arma(ar=[1])' --factor month
   jaxlattice fit rain.nc --value pr --model 'separable(arma(ar=[1]), exponential)'
   jaxlattice fit waves.txt --model mine.py:swell""",
     "spectrum": """
@@ -111,7 +114,18 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "-o",
         type=Path,
         metavar="FILE",
-        help="save the trend's coefficients, means and contrasts (.csv, .tsv)",
+        help="save the coefficients, means, contrasts, variances and BLUPs (.csv, .tsv)",
+    )
+    fit.add_argument(
+        "--random",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="factors with random effects, named as for --factor; rep:block is blocks within reps",
+    )
+    fit.add_argument(
+        "--check", metavar="LEVEL", help="rank the factor that has this level, and compare with it"
     )
     spectrum.add_argument("--method", choices=("ar", "periodogram"), default="ar")
     spectrum.add_argument("--order", type=int, help="of the autoregression; default: from the data")
@@ -171,7 +185,8 @@ def _add_reading(sub: argparse.ArgumentParser, takes_several: bool) -> None:
             action="extend",
             default=[],
             metavar="NAME",
-            help=f"{kind} in the trend: another column, band or variable, or FILE, or FILE:NAME",
+            help=f"{kind} in the trend: another column, band or variable, an axis, a part of the "
+            f"dates ({', '.join(CALENDAR_PARTS)}), or FILE, or FILE:NAME",
         )
     sub.add_argument(
         "--scheduler",

@@ -121,8 +121,10 @@ def take_values(words: list[str]) -> dict[str, np.ndarray]:
     return values
 
 
-def choose_estimator(model: jl.Model, grid: Grid) -> Choice:
+def choose_estimator(model: jl.Model, grid: Grid, has_random: bool = False) -> Choice:
     """Return the estimator that suits, and why."""
+    if has_random:
+        return Choice("fit", "random effects need the likelihood")
     if model.family.vanishes and np.isnan(grid.values).any():
         return Choice("debiased_whittle", "the density all but vanishes, and cells are missing")
     if model.family.vanishes:
@@ -135,7 +137,8 @@ def default_model(grid: Grid, options: argparse.Namespace) -> Choice:
     fixed = take_values(options.fix)
     if options.model is not None or "length" in fixed:
         return Choice("exponential")
-    if options.factor and grid.ndim == 2 and not grid.crs and not grid.metadata.transform:
+    has_factor = options.factor or getattr(options, "random", None)
+    if has_factor and grid.ndim == 2 and not grid.crs and not grid.metadata.transform:
         return Choice("separable_ar", "Taking the field for a trial, since it has a factor.")
     sides = relative_spacing(grid)
     oblong = "The cells are oblong, so `length` is in sides of a square cell of the same area."

@@ -10,31 +10,32 @@ import numpy as np
 
 import jaxlattice as jl
 from jaxlattice.cli.choices import Choice, choose_estimator, default_model, take_model, take_values
-from jaxlattice.cli.inputs import take_field, take_where, values_to_fill
+from jaxlattice.cli.inputs import Inputs, take_field, take_where, values_to_fill
 from jaxlattice.cli.output import (
     Record,
     check_outputs,
-    factor_lines,
-    factor_records,
     fill_record,
     show_result,
-    write_trend,
 )
+from jaxlattice.cli.tables import factor_records, trial_record, write_tables
+from jaxlattice.cli.trial_report import trial_lines
 from jaxlattice.filling.transforms import take_transform
+from jaxlattice.gaussian.exact import MAX_CELLS
 from jaxlattice.inference.result import summary_rows
+from jaxlattice.inference.trials import take_trial
 from jaxlattice.io.writer import require_writable
+from jaxlattice.labels.alignment import take_labels
 from jaxlattice.labels.grid import Grid, axis_unit
-from jaxlattice.lattice.aliases import TrendLike
 from jaxlattice.lattice.status import is_sound
 from jaxlattice.numerics.chunks import each_block
 from jaxlattice.numerics.text import align, format_number
-from jaxlattice.plot.results import trial
 from jaxlattice.plot.spectra import name_axes
-from jaxlattice.trends.result import factors_of
+from jaxlattice.plot.trials import plot_trial
+from jaxlattice.trends.random_factors import take_random
 
 
 class _Report(NamedTuple):
-    """A fit, with what is printed of it as text and as JSON."""
+    """A fit, with the lines that come before its summary, and its JSON."""
 
     fit: jl.Fit
     lines: list[str]
@@ -46,15 +47,25 @@ def fit(options: argparse.Namespace) -> None:
     if options.output and options.output.suffix.lower() not in (".csv", ".tsv"):
         raise ValueError("--output is a table here, and must end in .csv or .tsv")
     check_outputs(options)
-    grid, trend = take_field(options)
-    result, lines, record = _fit(options, grid, trend)
-    lines += factor_lines(result.trend)
+    if options.random and options.estimator not in (None, "fit"):
+        raise ValueError("--random needs the likelihood; leave --estimator out")
+    if options.check is not None and not (options.factor or options.random):
+        raise ValueError("--check names a level of a --factor or --random, and there is none")
+    inputs = grid, trend, random = take_field(options)
+    result, lines, record = _fit(options, inputs)
     record["trend"] |= factor_records(result.trend)
+    draw = lambda: jl.plot.diagnostics(result, grid, trend=trend)
+    trial = take_trial(result, grid, trend, random, options.check)
+    if trial is None:
+        lines.append(result.summary())
+    else:
+        lines += trial_lines(trial)
+        record |= trial_record(trial)
+        draw = lambda: plot_trial(trial, grid, trend)
     if options.output:
-        write_trend(options.output, result.trend)
+        write_tables(options.output, result, trial)
         lines.append(f"Wrote {options.output}.")
-    draw = trial if factors_of(result.trend) else jl.plot.diagnostics
-    show_result(options, lines, record, lambda: draw(result, grid, trend=trend))
+    show_result(options, lines, record, draw)
 
 
 def fill(options: argparse.Namespace) -> None:
@@ -63,7 +74,7 @@ def fill(options: argparse.Namespace) -> None:
     require_writable(options.output)
     if len(values := values_to_fill(options)) > 1:
         return _fill_several(options, values)
-    grid, trend = take_field(options)
+    grid, trend, _ = take_field(options)
     require_writable(options.output, grid)
     where, result = take_where(options, grid), None
     lines, record = [f"Read {grid}."], _describe(options, grid)
@@ -76,7 +87,10 @@ def fill(options: argparse.Namespace) -> None:
         or (options.json and has_nothing_to_fill())
     ):
         scaled = each_block(take_transform(options.transform).forward, grid.values)
-        result, lines, record = _fit(options, dataclasses.replace(grid, values=scaled), trend)
+        result, lines, record = _fit(
+            options, Inputs(dataclasses.replace(grid, values=scaled), trend)
+        )
+        lines.append(result.summary())
     filled = jl.fill(grid, result, trend=trend, where=where, transform=options.transform)
     assert isinstance(filled, jl.Filled)
     if filled.status == jl.Status.NOT_CONVERGED:
@@ -98,7 +112,7 @@ def _fill_several(options: argparse.Namespace, values: list[str | None]) -> None
     grids: dict[Hashable, Grid] = {}
     for value in values:
         others = [other for other in values if other != value]
-        grid, trend = take_field(argparse.Namespace(**vars(options) | {"value": value}), others)
+        grid, trend, _ = take_field(argparse.Namespace(**vars(options) | {"value": value}), others)
         grids[f"{grid.name}_{value}" if grid.name in grids else grid.name] = grid
     require_writable(options.output, *grids.values())
     where = {name: take_where(options, grid) for name, grid in grids.items()}
@@ -125,7 +139,7 @@ def spectrum(options: argparse.Namespace) -> None:
             "--order goes with --method ar, and --half-width with --method periodogram"
         )
     check_outputs(options)
-    grid, trend = take_field(options)
+    grid, trend, _ = take_field(options)
     record = _describe(options, grid) | {"method": options.method}
     estimate: jl.Autoregression | jl.SmoothedPeriodogram
     if options.method == "ar":
@@ -171,20 +185,25 @@ def _describe(options: argparse.Namespace, grid: Grid) -> Record:
     }
 
 
-def _fit(options: argparse.Namespace, grid: Grid, trend: TrendLike) -> _Report:
+def _fit(options: argparse.Namespace, inputs: Inputs) -> _Report:
     """Fit the model that was named, or else the default one, with a nugget if the data show one."""
+    grid, trend, random = inputs
+    keywords = {"trend": trend} | ({"random": random} if random else {})
 
     def attempt(text: str) -> tuple[jl.Fit, Choice]:
         model = take_model(text, grid.ndim).fix(**take_values(options.fix))
         asked = Choice(options.estimator, "it was asked for")
-        estimator = asked if options.estimator else choose_estimator(model, grid)
-        return getattr(jl, estimator.name)(model, grid, trend=trend), estimator
+        estimator = asked if options.estimator else choose_estimator(model, grid, bool(random))
+        return getattr(jl, estimator.name)(model, grid, **keywords), estimator
 
     default, lines = default_model(grid, options), [f"Read {grid}."]
     if default.remark:
         lines.append(default.remark)
     if options.model is not None or options.fix:
         result, estimator = attempt(options.model or default.name)
+    elif single := _unreplicated(inputs):
+        lines.append(f"The model has no nugget, since no level of {single[0]} is replicated.")
+        result, estimator = attempt(default.name)
     else:
         # A nugget that the data do not show ends on the boundary, and is then left out.
         with warnings.catch_warnings(record=True) as held:
@@ -200,8 +219,15 @@ def _fit(options: argparse.Namespace, grid: Grid, trend: TrendLike) -> _Report:
     for caution in result.notes.cautions:
         if options.json and not caution.loud:
             warnings.warn(caution.text, RuntimeWarning, stacklevel=1)
-    lines += [f"Using {estimator.name}, because {estimator.remark}.", result.summary()]
+    lines.append(f"Using {estimator.name}, because {estimator.remark}.")
     return _Report(result, lines, _describe(options, grid) | _fit_record(result, estimator.name))
+
+
+def _unreplicated(inputs: Inputs) -> list[str]:
+    grid, _, random = inputs
+    if random is None or grid.values.size > MAX_CELLS:
+        return []
+    return take_random(random, grid.shape, take_labels(grid), ~np.isnan(grid.values)).unreplicated()
 
 
 def _fit_record(result: jl.Fit | None, estimator: str) -> Record:

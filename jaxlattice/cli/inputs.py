@@ -8,9 +8,9 @@ import functools
 import importlib.util
 import operator
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -22,9 +22,10 @@ from jaxlattice.io.reader import ReadOptions, is_table, read_grids, scene_bands
 from jaxlattice.io.selection import Chunking
 from jaxlattice.io.writer import STREAMED, SUFFIXES
 from jaxlattice.labels.alignment import take_labels
+from jaxlattice.labels.axis_terms import axis_term, may_be_axis_term
 from jaxlattice.labels.dates import DATE
-from jaxlattice.labels.grid import Grid, own_labels, require_size
-from jaxlattice.lattice.aliases import TrendLike
+from jaxlattice.labels.grid import Grid, UnknownNameError, own_labels, require_size
+from jaxlattice.lattice.aliases import RandomLike, TrendLike
 from jaxlattice.lattice.boxes import Box
 from jaxlattice.numerics.chunks import MOST_LOADED, each_block, is_chunked
 from jaxlattice.tiles.holes import TiledMasks
@@ -36,22 +37,37 @@ _TILED_ESTIMATORS = (None, "fit", "vecchia", "modified_whittle")
 
 
 class Inputs(NamedTuple):
-    """The field that a command works on, and its `trend=`."""
+    """The field that a command works on, with its `trend=` and its `random=`."""
 
     grid: Grid
     trend: TrendLike
+    random: RandomLike | None = None
 
 
 class Term(NamedTuple):
-    """A `--covariate` or a `--factor`. With no `file` it is in the field's own."""
+    """A `--covariate`, `--factor` or `--random`. With no `file` it is in the field's own."""
 
     file: Path | None
     request: Request
 
 
 def take_terms(options: argparse.Namespace) -> list[Term]:
+    """Return all the terms, fixed and random."""
+    return _fixed_terms(options) + [term for parts in _random_terms(options) for term in parts]
+
+
+def _fixed_terms(options: argparse.Namespace) -> list[Term]:
     covariates = [take_term(word, False) for word in options.covariate]
     return covariates + [take_term(word, True) for word in options.factor]
+
+
+def _random_terms(options: argparse.Namespace) -> list[list[Term]]:
+    """Return the terms that each random factor combines, such as two for `rep:block`."""
+    found = []
+    for word in getattr(options, "random", ()):
+        term = take_term(word, True)
+        found.append([term] if term.file else [take_term(part, True) for part in word.split(":")])
+    return found
 
 
 def take_term(word: str, is_factor: bool) -> Term:
@@ -173,35 +189,71 @@ def values_to_fill(options: argparse.Namespace) -> list[str | None]:
 
 
 def take_field(options: argparse.Namespace, beside: Sequence[str | None] = ()) -> Inputs:
-    """Read the slice that was asked for, and return it with its `trend=`.
+    """Read the slice that was asked for, and return it with its terms.
 
     `beside` names a table's other values, which are then not taken for axes.
     """
-    reading, terms = _read_options(options), take_terms(options)
-    in_same_file = [term.request for term in terms if term.file is None]
-    in_same_file += map(Request, beside if beside and is_table(options.file) else ())
-    read = functools.partial(
-        read_grids, options.file, [Request(uses(options.value)[0]), *in_same_file]
-    )
-    grid, *others = read(reading._replace(chunking=_choose_chunking(options)))
-    if is_chunked(grid) and (reason := _needs_memory(options, grid.ndim)):
-        require_size(grid.shape, f" for {reason}, which needs it all in memory; try --slice")
-        grid, *others = read(reading)
-    if not terms:
-        return Inputs(grid, options.trend)
-    if options.trend == "none":
-        raise ValueError(
-            "--trend none does not go with --covariate or --factor, which have a constant"
-        )
-    trend = _polynomial(options.trend, grid)
-    for file, request in terms:
-        other = others.pop(0) if file is None else _read_matching(grid, file, request, reading)
+    reading, terms = _read_options(options), list(dict.fromkeys(take_terms(options)))
+    own = [term.request for term in terms if term.file is None]
+    grid, found = _read_own(options, reading, own, beside)
+
+    def read(term: Term, taken: Collection[str]) -> tuple[str, Grid]:
+        file, request = term
+        other = found[request] if file is None else _read_matching(grid, file, request, reading)
         name = other.name if file is None or request.name else file.stem
-        name = f"{file.stem}:{name}" if file and name in (*trend, grid.name) else name
+        return f"{file.stem}:{name}" if file and name in (*taken, grid.name) else name, other
+
+    trend, random = _polynomial(options.trend, grid) if _fixed_terms(options) else {}, {}
+    for term in _fixed_terms(options):
+        if options.trend == "none":
+            raise ValueError(
+                "--trend none does not go with --covariate or --factor, which have a constant"
+            )
+        name, other = read(term, trend)
         if name in trend:
             raise ValueError(f"{name!r} is a term of the trend twice")
-        trend[name] = Factor(other) if request.is_factor else other
-    return Inputs(grid, trend)
+        trend[name] = Factor(other) if term.request.is_factor else other
+    for parts in _random_terms(options):
+        names, grids = zip(*(read(term, ()) for term in parts), strict=True)
+        if (name := ":".join(names)) in random:
+            raise ValueError(f"{name!r} is a random factor twice")
+        random[name] = grids
+    return Inputs(grid, trend or options.trend, random or None)
+
+
+def _read_own(
+    options: argparse.Namespace,
+    reading: ReadOptions,
+    requests: list[Request],
+    beside: Sequence[str | None],
+) -> tuple[Grid, dict[Request, Grid]]:
+    """Read the field and the terms in its file. A term that the file lacks comes from an axis."""
+    value, stored = Request(uses(options.value)[0]), list(requests)
+    others = list(map(Request, beside if beside and is_table(options.file) else ()))
+    lacking: dict[Request, UnknownNameError] = {}
+    read = lambda how: read_grids(options.file, [value, *stored, *others], how)
+    while True:
+        try:
+            grid, *grids = read(reading._replace(chunking=_choose_chunking(options)))
+            break
+        except ValueError as error:
+            name = error.name if isinstance(error, UnknownNameError) else None
+            absent = [request for request in stored if request.name == name != value.name]
+            if not absent:
+                # A misspelt term may be why the others are now misread.
+                misspelt = [e for r, e in lacking.items() if not may_be_axis_term(str(r.name))]
+                raise (misspelt[0] if misspelt else error) from None
+            lacking[absent[0]] = cast(UnknownNameError, error)
+            stored.remove(absent[0])
+    if is_chunked(grid) and (reason := _needs_memory(options, grid.ndim)):
+        require_size(grid.shape, f" for {reason}, which needs it all in memory; try --slice")
+        grid, *grids = read(reading)
+    found = dict(zip(stored, grids, strict=False))
+    for request, unknown in lacking.items():
+        if (term := axis_term(grid, str(request.name))) is None:
+            raise unknown
+        found[request] = term
+    return grid, found
 
 
 def _polynomial(kind: str, grid: Grid) -> dict[str, Any]:

@@ -4,11 +4,14 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from jaxlattice.estimators.maximum_likelihood import LARGE_DENSE, Options, dense_starts
 from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.gaussian.exact import MAX_CELLS
-from jaxlattice.gaussian.mixed import MixedGaussian, MixedProblem
+from jaxlattice.gaussian.mixed import MixedGaussian
+from jaxlattice.gaussian.mixed_problem import MixedProblem
 from jaxlattice.inference.diagnostics import Caution
 from jaxlattice.inference.report import report
 from jaxlattice.inference.result import Estimator, Fit
@@ -18,6 +21,8 @@ from jaxlattice.lattice.status import FIRST_ERROR, Status
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import likelihood_tori
+from jaxlattice.numerics.linalg import scattered_points
+from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import known_value
 from jaxlattice.optimize.derivative import compile_estimator
 from jaxlattice.optimize.loop import Search
@@ -35,11 +40,10 @@ def fit_mixed_model(
     search: Search,
 ) -> Fit:
     factors = _take_factors(model, data, random)
-    if data.size > LARGE_DENSE:
-        given = pilot_fit(model, data, given)
+    pilot = pilot_fit(model, data, given) if data.size > LARGE_DENSE else given
     for torus in likelihood_tori(model.family, data.shape, True):
         options = Options(torus, restricted, search._replace(stops_early=True))
-        result = _maximize(model, data, factors, given, options=options)
+        result = _maximize(model, data, factors, pilot, given, options=options)
         if known_value(result.status) != Status.LONG_RANGE:
             break
     return report(result, data, whole=False, cautions=_cautions(factors, data))
@@ -80,13 +84,39 @@ def _cautions(factors: RandomFactors, data: FieldStatistics) -> list[Caution]:
     return [Caution(text, loud=False) for text in texts]
 
 
+def _starts(model: Model, rows: Array, given: Params, count: int, cells: int) -> Array:
+    """Return the model's starts with variance ratios, and more that are scattered about the first.
+
+    Random rows compete with a long range along them, and unreplicated varieties with a short one,
+    so even a simple model may have several maxima. A large field seldom has.
+    """
+    layout = model.layout.without(model.scale)
+    usual = jnp.concatenate([rows, jnp.full((len(rows), count), 0.25)], 1)
+    more = (8 if cells <= LARGE_DENSE else 2 if cells <= 2048 else 0) if layout.size else 2
+    if not more:
+        return usual
+    points = (2 * scattered_points(more + 1, layout.size + count)[1:] - 1).astype(working_dtype())
+    shifts, exponents = np.split(points, [layout.size], 1)
+    first = layout.unconstrain(rows[0])
+    centre = jnp.where(layout.on_log_scale, first, jnp.clip(first, -1.5, 1.5))
+    move = lambda shift: layout.pack(layout.unpack(layout.constrain(centre + 3 * shift)) | given)
+    scattered = jnp.concatenate([jax.vmap(move)(shifts), 0.25 * 100**exponents], 1)
+    return jnp.concatenate([usual, scattered])
+
+
 @compile_estimator
 def _maximize(
-    model: Model, data: FieldStatistics, factors: RandomFactors, initial: Params, options: Options
+    model: Model,
+    data: FieldStatistics,
+    factors: RandomFactors,
+    pilot: Params,
+    given: Params,
+    options: Options,
 ) -> Fit:
     gaussian = MixedGaussian.of_factors(data.detrended, factors, options.torus)
     problem = MixedProblem(model, gaussian, data.unit, options.restricted)
-    starts = lambda: dense_starts(model, data, initial, options.restricted)
+    rows = lambda: dense_starts(model, data, pilot, options.restricted)
+    starts = lambda: _starts(model, rows(), given, len(factors.terms), data.size)
     estimate, effects = problem.estimate_with_effects(data.detrended, starts, options.search)
     details = [("Random factors", ", ".join(factors.names))]
     result = make_fit(

@@ -156,12 +156,13 @@ class Solution(NamedTuple):
     """A likelihood at its maximum.
 
     `params` are all the free parameters, in which `information` is Fisher's, and `moves` are their
-    `coordinates`. The `covariances`, and those in `found`, are to be multiplied by `level`.
+    `coordinates`. The `covariances`, their `slopes` and `found` are to be scaled by `level`.
     """
 
     params: Array
     spectrum: ParametricSpectrum
     covariances: Array
+    slopes: Array
     found: Expansion
     level: Array
     moves: Array
@@ -280,14 +281,15 @@ class GaussianProblem:
         search = search._replace(repairs_start=True, nuggets=nuggets)
         return solve(objective, self.profile, starts, search, self.gaussian.count, value)
 
-    def final_expansion(self, vector: Array) -> tuple[Array, Expansion]:
-        """Return the covariances, and the expansion with Fisher's information."""
+    def final_expansion(self, vector: Array) -> tuple[Array, Array, Expansion]:
+        """Return the covariances, their slopes, and the expansion with Fisher's information."""
         covariances, slopes = value_and_slopes(self._covariances, vector)
-        return covariances, self.gaussian.expand(covariances, slopes, self.restricted, final=True)
+        found = self.gaussian.expand(covariances, slopes, self.restricted, final=True)
+        return covariances, slopes, found
 
     def solution(self, vector: Array, status: Array) -> Solution:
         """Return the likelihood at the end of a search, and judge it."""
-        profile, (covariances, found) = self.profile, self.final_expansion(vector)
+        profile, (covariances, slopes, found) = self.profile, self.final_expansion(vector)
         status = first_failure(status, self._still_rises(*lax.stop_gradient((found, vector))))
         regression = found.regression
         level = (
@@ -302,7 +304,9 @@ class GaussianProblem:
         if self.model.penalty:
             information += expand_penalty(self.model, profile.free_layout, params).curvature
         status = self._judge(spectrum, level * covariances, found, status)
-        return Solution(params, spectrum, covariances, found, level, moves, information, status)
+        return Solution(
+            params, spectrum, covariances, slopes, found, level, moves, information, status
+        )
 
     def estimate(
         self,

@@ -11,7 +11,7 @@ from jaxlattice.io.selection import Selection, choose_slices, in_memory, read_se
 from jaxlattice.io.tables import Piece, RowFilter, Table, require_numbers
 from jaxlattice.io.values import apply_missing, is_number
 from jaxlattice.labels.axes import SCATTERED, Axis, axis_rank, find_axis
-from jaxlattice.labels.grid import Coordinate, Grid
+from jaxlattice.labels.grid import Coordinate, Grid, UnknownNameError
 from jaxlattice.labels.labelled import Labelled, from_grid, place, with_axes
 from jaxlattice.labels.long_form import choose_columns, is_numbered, pivot
 
@@ -50,7 +50,8 @@ def table_grids(
     named = bool(axes or any(request.name for request in requests))
     layout = layout or ("long" if named else None)
     if named and layout != "long":
-        raise ValueError("value= and axes= name columns of a table in long form, not of a matrix")
+        message = "value= and axes= name columns of a table in long form, not of a matrix"
+        raise UnknownNameError(message, requests[0].name or requests[-1].name)
     table, scalar_coords, rest = _selected_lines(read, select, axes, layout)
     if (layout := layout or _find_layout(table)) != "long":
         matrix = _from_matrix(table, labelled=layout == "matrix", layout_given=layout_given)

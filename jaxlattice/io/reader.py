@@ -31,7 +31,7 @@ from jaxlattice.io.tables import RowFilter, Table
 from jaxlattice.io.truncation import MOST_LINES, require_whole, warn_if_last_number_is_cut
 from jaxlattice.io.values import Missing, unpack
 from jaxlattice.labels.business_days import on_business_days
-from jaxlattice.labels.grid import Grid
+from jaxlattice.labels.grid import Grid, UnknownNameError
 from jaxlattice.labels.labelled import place
 from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.chunks import each_block, is_chunked
@@ -136,6 +136,8 @@ def read_grids(file: Path, requests: Sequence[Request], options: ReadOptions) ->
         return [field, *others]
     except (zipfile.BadZipFile, zlib.error, EOFError, ParseError) as error:
         raise ValueError(f"{file}: it is damaged ({error})") from None
+    except UnknownNameError as error:
+        raise UnknownNameError(f"{file}: {error}", error.name) from None
     except (ValueError, TypeError) as error:
         raise ValueError(f"{file}: {error}") from None
 
@@ -183,8 +185,8 @@ def _read_arrays(
     if any(option is not None for option in table_options):
         raise ValueError("axes=, layout=, decimal= and encoding= are for tables")
     noun, opener = _OPENERS[kind]
-    if kind == "npy" and any(request.name for request in requests):
-        raise ValueError("a .npy file holds one array with no name; leave value= out")
+    if kind == "npy" and (name := requests[0].name or requests[-1].name):
+        raise UnknownNameError("a .npy file holds one array with no name; leave value= out", name)
     require_whole(file)
     grids = []
     with opener(file) as arrays:

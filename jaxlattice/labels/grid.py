@@ -267,6 +267,14 @@ def require_size(shape: tuple[int, ...], advice: str = "") -> None:
         )
 
 
+class UnknownNameError(ValueError):
+    """A source has nothing that is called `name`."""
+
+    def __init__(self, message: str, name: str | None = None) -> None:
+        super().__init__(message)
+        self.name = name
+
+
 def choose_name(wanted: str, names: list[str], kind: str) -> int:
     """Return the place of a name: spelled exactly, or else in any letter case."""
     for form in str, lambda name: unicodedata.normalize("NFKC", name).strip().casefold():
@@ -275,4 +283,4 @@ def choose_name(wanted: str, names: list[str], kind: str) -> int:
             raise ValueError(f"there are {len(matches)} {kind}s named {wanted!r}; rename one")
         if matches:
             return matches[0]
-    raise ValueError(f"there is no {kind} {wanted!r}; there are {', '.join(names)}")
+    raise UnknownNameError(f"there is no {kind} {wanted!r}; there are {', '.join(names)}", wanted)

@@ -20,7 +20,7 @@ from jaxlattice.models.torus import torus_around
 from jaxlattice.montecarlo.scores import has_params, nodes, path_name, quantities
 from jaxlattice.montecarlo.study import Study, design_shape
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.plot.canvas import AxesLike, escape_math, panels, pyplot, set_title
+from jaxlattice.plot.canvas import AxesLike, escape_math, panels, set_title
 from jaxlattice.plot.fields import describe_values, draw
 from jaxlattice.plot.spectra import label_frequencies, radial_means
 from jaxlattice.spectral.expectation import (
@@ -31,7 +31,6 @@ from jaxlattice.spectral.expectation import (
 from jaxlattice.spectral.periodograms import half_periodogram
 from jaxlattice.trends.design import Design
 from jaxlattice.trends.least_squares import detrend
-from jaxlattice.trends.result import factors_of
 
 # The residuals of a larger field are those of its middle.
 _MOST_RESIDUALS = 2**17
@@ -89,30 +88,6 @@ def diagnostics(
     if is_regular:
         axes[3].legend()
     return axes.reshape(2, 2)
-
-
-def trial(fit: Fit, x: FieldLike, *, trend: TrendLike) -> AxesLike:
-    """Draw each factor's adjusted means in order, with their intervals, above the diagnostics."""
-    factors = factors_of(fit.trend)
-    rows = [*([f"means {k}"] * 2 for k in range(len(factors))), ["a", "b"], ["c", "d"]]
-    size = 9.6, 3.1 * len(rows)
-    axes = list(pyplot().subplot_mosaic(rows, figsize=size, layout="constrained")[1].values())
-    for ax, factor in zip(axes, factors, strict=False):
-        means = fit.trend.means(factor).sort_values("estimate", ascending=False)
-        places, reach = np.arange(len(means)), means["upper"] - means["estimate"]
-        ax.errorbar(places, means["estimate"], reach, fmt="o", markersize=3, elinewidth=1)
-        step = len(means) // 90 + 1
-        names = [escape_math(str(level)[:24]) for level in means.index[::step]]
-        crowded = {"rotation": 90, "fontsize": 7} if len("  ".join(names)) > 80 else {}
-        ax.set_xticks(places[::step], names, **crowded)
-        ax.set(
-            xlabel=escape_math(factor),
-            ylabel=escape_math(describe_values(as_grid(x))),
-            xlim=(-1, len(means)),
-        )
-        set_title(ax, "adjusted means, with 95% intervals")
-    diagnostics(fit, x, trend=trend, ax=np.array(axes[-4:]))
-    return np.array(axes)
 
 
 @local_jit()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlattice.lattice.aliases import PyTree
 from jaxlattice.numerics.linalg import dot, inverse_and_log_determinant
@@ -44,7 +44,7 @@ def f_statistic(values: Array, cov: Array, adjustment: Adjustment | None) -> tup
     relative = dot(inverse[None], slopes)
     traces = jnp.trace(relative, axis1=1, axis2=2)
     products = jnp.einsum("aij,bji->ab", relative, relative, precision="highest")
-    factor, freedom = _match_moments(
+    factor, freedom = _scale_and_freedom(
         dot(traces, weights, traces), (weights * products).sum(), count
     )
     inverse = inverse if inflation is None else _invert(cov + inflation)
@@ -55,12 +55,22 @@ def _invert(cov: Array) -> Array:
     return inverse_and_log_determinant((cov + cov.T) / 2)[0]
 
 
+def _scale_and_freedom(a1: Array, a2: Array, count: int) -> tuple[Array, Array]:
+    """Return the paper's λ and m where they hold, and else one and the m of the first order.
+
+    The paper extrapolates the statistic's variance, which fails if the F law has hardly any, or if
+    the factor has a level for every two cells: m is then far too small, or negative. Both choices
+    are exact for a ratio of mean squares.
+    """
+    first_order = 2 * count * (count + 6) / (a1 + 6 * a2)
+    matched = _match_moments(lax.stop_gradient(a1), lax.stop_gradient(a2), count)[1]
+    holds = (first_order > 5) & (matched > 0.8 * first_order)
+    factor, freedom = _match_moments(jnp.where(holds, a1, 0.1), jnp.where(holds, a2, 0.1), count)
+    return jnp.where(holds, factor, 1), jnp.where(holds, freedom, jnp.maximum(first_order, 1))
+
+
 def _match_moments(a1: Array, a2: Array, count: int) -> tuple[Array, Array]:
-    """Return the paper's λ and m, with which the statistic has the mean and variance of an F."""
-    # This is exact for a ratio of mean squares. It also serves where F would have no variance.
-    plain = 2 * count / a2
-    has_moments = plain > 5
-    a1, a2 = jnp.where(has_moments, a1, 0.1), jnp.where(has_moments, a2, 0.1)
+    """Return λ and m such that λ times the statistic has the mean and the variance of an F."""
     b = (a1 + 6 * a2) / (2 * count)
     g = ((count + 1) * a1 - (count + 4) * a2) / ((count + 2) * a2)
     c1, c2, c3 = jnp.stack([g, count - g, count + 2 - g]) / (3 * count + 2 * (1 - g))
@@ -69,8 +79,7 @@ def _match_moments(a1: Array, a2: Array, count: int) -> tuple[Array, Array]:
         2 * (jnp.log1p(-a2 / count) - jnp.log1p(-c2 * b)) + jnp.log1p(c1 * b) - jnp.log1p(-c3 * b)
     )
     freedom = 4 + (count + 2) / excess
-    factor = (1 - a2 / count) * freedom / (freedom - 2)
-    return jnp.where(has_moments, factor, 1), jnp.where(has_moments, freedom, plain)
+    return (1 - a2 / count) * freedom / (freedom - 2), freedom
 
 
 def without_adjustments(results: PyTree) -> PyTree:

@@ -38,6 +38,8 @@ class RandomEffects:
     stderr: dict[str, Array]
     blups: dict[str, Array]
     cov: dict[str, Array]
+    # What the errors of the estimated parameters add to `cov`.
+    inflations: dict[str, Array]
     heritabilities: dict[str, Array]
     terms: tuple[Term, ...] = dataclasses.field(metadata=STATIC)
 
@@ -67,14 +69,16 @@ class RandomEffects:
         """Return a pandas table of a factor's BLUPs, with their errors of prediction.
 
         They solve Henderson's equations at the estimated variances. Each is a departure from the
-        trend, and its error allows for the trend's. The intervals are normal.
+        trend, and its error allows for the trend's. The intervals are normal, and are widened for
+        the errors of the estimated variances and correlations.
         """
         import pandas as pd
 
         index = pd.Index(levels_of(self, name), name=name)
         require_one_fit(self.blups[name])
         blups, variances = np.asarray(self.blups[name]), np.diagonal(self.cov[name])
-        return estimate_table(index, blups, variances, level, np.inf).drop(columns="p_value")
+        added = np.diagonal(self.inflations[name])
+        return estimate_table(index, blups, variances, level, np.inf, added).drop(columns="p_value")
 
     def heritability(self, name: str) -> Array:
         """Return the generalised heritability of Cullis, Smith and Coombes (2006).
@@ -100,5 +104,6 @@ def blup_differences(
     """Return a table of the differences between the BLUPs of the levels in these places."""
     index, blups = index_of_pairs(levels_of(random, name), first, second), random.blups[name]
     values = np.asarray(blups)[first] - np.asarray(blups)[second]
-    variances = of_differences(np.asarray(random.cov[name]), first, second)
-    return estimate_table(index, values, variances, level, np.inf)
+    matrices = np.array([random.cov[name], random.inflations[name]])
+    variances, added = of_differences(matrices, first, second)
+    return estimate_table(index, values, variances, level, np.inf, added)

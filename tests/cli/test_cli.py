@@ -355,7 +355,7 @@ def test_a_covariate_file_is_sliced_at_the_fields_coordinates(run):
     coords = {"y": np.arange(6.0), "x": np.arange(5.0)}
     xr.DataArray(cube[1:] ** 3, {"time": days[1:]} | coords, name="v").to_netcdf("field.nc")
     xr.DataArray(cube, {"valid_time": days} | coords, name="z").to_netcdf("other.nc")
-    grid, trend = take_field(
+    grid, trend, _ = take_field(
         parse(["fit", "field.nc", "--slice", "time=1", "--covariate", "other.nc"])
     )
     assert_allclose([grid.values, trend["other"].values], [cube[2] ** 3, cube[2]])

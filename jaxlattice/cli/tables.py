@@ -1,0 +1,96 @@
+"""A fit's trend and random effects, as JSON and as one table in a file."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxlattice.cli.output import Record
+from jaxlattice.inference.result import Fit, components_of
+from jaxlattice.inference.trials import Trial
+from jaxlattice.io.writer import escape_formula, write_table
+from jaxlattice.trends.result import Trend, factors_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _records(table: "pd.DataFrame") -> list[Record]:
+    names = ["level"] if table.index.nlevels == 1 else table.index.names
+    return table.rename_axis(index=names).reset_index().to_dict("records")
+
+
+def factor_records(trend: Trend) -> Record:
+    """Return the means and the contrasts of every factor, for JSON."""
+    tables = {"means": trend.means, "contrasts": trend.contrasts}
+    return {
+        part: {factor: _records(table(factor)) for factor in factors_of(trend)}
+        for part, table in tables.items()
+        if factors_of(trend)
+    }
+
+
+def trial_record(trial: Trial) -> Record:
+    """Return what the report says of a fit with factors, for JSON."""
+    fit, ranking, parts = trial.fit, trial.ranking, ("statistic", "df", "denominator_df", "p_value")
+    tests = {factor: fit.trend.test(factor) for factor in factors_of(fit.trend)}
+    record: Record = {
+        "components": [component._asdict() for component in components_of(fit)],
+        "tests": {name: {part: getattr(t, part) for part in parts} for name, t in tests.items()},
+        "ranking": {
+            "factor": ranking.factor,
+            "sed": ranking.sed,
+            "lsd": ranking.lsd,
+            "levels": _records(ranking.table),
+            "check": ranking.check,
+            "against_check": None if ranking.against is None else _records(ranking.against),
+        },
+        "outliers": trial.plots and [outlier._asdict() for outlier in trial.plots.outliers],
+    }
+    if (random := fit.random) is not None:
+        record["random"] = {
+            "variances": random.variances,
+            "stderr": random.stderr,
+            "heritability": {name: random.heritability(name) for name in random.names},
+            "effects": {name: _records(random.effects(name)) for name in random.names},
+        }
+    return record
+
+
+def write_tables(path: Path, fit: Fit, trial: Trial | None) -> None:
+    """Write the coefficients, the means, the contrasts and any random effects as one table."""
+    import pandas as pd
+
+    def of_levels(table: "pd.DataFrame", kind: str, term: str) -> "pd.DataFrame":
+        table = table.rename_axis("first") if table.index.nlevels == 1 else table
+        return table.reset_index().assign(kind=kind, term=term)
+
+    trend = fit.trend
+    parts = [trend.to_frame().reset_index().assign(kind="coefficient")]
+    for factor in factors_of(trend):
+        parts.append(of_levels(trend.means(factor), "mean", factor))
+        parts.append(of_levels(trend.contrasts(factor), "contrast", factor))
+    if (random := fit.random) is not None:
+        columns = ["term", "estimate", "stderr"]
+        parts.append(
+            pd.DataFrame(map(tuple, components_of(fit)), columns=columns).assign(kind="variance")
+        )
+        heritabilities = np.array([random.heritability(name) for name in random.names])
+        parts.append(
+            pd.DataFrame({"kind": "heritability", "term": random.names, "estimate": heritabilities})
+        )
+        for name in random.names:
+            ranked = random.effects(name).sort_values("estimate", ascending=False, kind="stable")
+            parts.append(of_levels(ranked, "blup", name))
+    if trial is not None and (against := trial.ranking.against) is not None:
+        parts.append(
+            of_levels(against, "check", trial.ranking.factor).assign(second=trial.ranking.check)
+        )
+    labels = ["kind", "term", "first", "second"]
+    table = pd.concat(
+        part.astype({name: object for name in labels if name in part}) for part in parts
+    )
+    table = table.reindex(columns=[*labels, *trend.to_frame()])
+    escape = lambda cell: escape_formula(cell) if isinstance(cell, str) else cell
+    table[labels] = table[labels].map(escape)
+    write_table(path, table)

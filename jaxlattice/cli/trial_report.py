@@ -1,0 +1,84 @@
+"""What `jaxlattice fit` prints of a fit with factors."""
+
+import numpy as np
+
+from jaxlattice.inference.result import summary_text
+from jaxlattice.inference.trials import OUTLYING, Trial, TrialFactor
+from jaxlattice.numerics.text import align, format_number, wrapped
+from jaxlattice.trends.ranking import Ranking
+from jaxlattice.trends.result import overall_weights
+
+# Up to so many levels are all listed. Of more, only the best half as many are.
+_MOST_RANKED = 60
+_MOST_MEANS, _MOST_OUTLIERS, _WIDTH = 12, 5, 80
+
+
+def trial_lines(trial: Trial) -> list[str]:
+    ranking = trial.ranking
+    findings = [line for factor in trial.factors for line in _describe(trial, factor)]
+    if ranking.sed:
+        sed, lsd = (format_number(size, ranking.sed) for size in (ranking.sed, ranking.lsd))
+        findings.append(f"Average standard error of a difference: {sed}. LSD at 5%: {lsd}.")
+    lines = [summary_text(trial.fit, 0.95, without_factors=True), *wrapped(findings, _WIDTH)]
+    if ranking.sed:
+        lines += ["", _title(trial), *_ranking_lines(ranking)]
+    else:
+        lines.append(
+            f"The variance of {ranking.factor} is estimated as zero, so nothing is ranked."
+        )
+    return lines + wrapped(_describe_outliers(trial), _WIDTH)
+
+
+def _describe(trial: Trial, factor: TrialFactor) -> list[str]:
+    fit, name, is_ranked = trial.fit, factor.name, factor.name == trial.ranking.factor
+    if fit.random is not None and factor.is_random:
+        heritability = f"Heritability of {name}: {float(fit.random.heritability(name)):.3f}."
+        return [heritability] if factor.is_treatment and ":" not in name else []
+    lines = fit.trend.test(name).summary().splitlines()[:1]
+    if not is_ranked and len(factor.levels) <= _MOST_MEANS:
+        rows = fit.trend.means(name).itertuples()
+        means = ", ".join(f"{row[0]} {format_number(row.estimate, row.stderr)}" for row in rows)
+        lines.append(f"Adjusted means of {name}: {means}.")
+    return lines
+
+
+def _title(trial: Trial) -> str:
+    ranking, trend = trial.ranking, trial.fit.trend
+    if not ranking.is_random:
+        return f"Ranking of {ranking.factor} by adjusted mean"
+    mean = overall_weights(trend) @ np.asarray(trend.coefficients)
+    return (
+        f"Ranking of {ranking.factor} by BLUP, about a mean of {format_number(mean, ranking.sed)}"
+    )
+
+
+def _ranking_lines(ranking: Ranking) -> list[str]:
+    table, against = ranking.table, ranking.against
+    shown = len(table) if len(table) <= _MOST_RANKED else _MOST_RANKED // 2
+    number = lambda value: format_number(value, ranking.sed)
+    rows = [["Rank", ranking.factor, "BLUP" if ranking.is_random else "mean", "std err"]]
+    rows[0] += [] if against is None else ["less check", "p-value"]
+    for place, (level, estimate, stderr, *_) in enumerate(table.itertuples(), 1):
+        cells = [str(place), str(level), number(estimate), number(stderr)]
+        if against is not None and level == ranking.check:
+            rows.append([*cells, "check", ""])
+        elif place <= shown and against is not None:
+            difference, p_value = against.loc[level, ["estimate", "p_value"]]
+            rows.append([*cells, number(difference), f"{p_value:.3f}"])
+        elif place <= shown:
+            rows.append(cells)
+    lines = [line.rstrip() for line in align(rows, 2)]
+    if shown < len(table):
+        lines.append(f"These are the best {shown} of {len(table):,}; --output and --json have all.")
+    return lines
+
+
+def _describe_outliers(trial: Trial) -> list[str]:
+    outliers = trial.plots.outliers if trial.plots else []
+    named = [
+        f"{', '.join(map(' '.join, place.items()))} ({level}, {residual:+.1f})"
+        for _, place, level, residual in outliers[:_MOST_OUTLIERS]
+    ]
+    if (more := len(outliers) - len(named)) > 0:
+        named.append(f"and {more} more")
+    return [f"Standardised residuals beyond {OUTLYING:g}: {'; '.join(named)}."] if named else []

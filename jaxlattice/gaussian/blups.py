@@ -1,0 +1,73 @@
+"""Predicting random effects at a likelihood's maximum."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlattice.gaussian.mixed import MixedGaussian
+from jaxlattice.gaussian.problem import Solution
+from jaxlattice.numerics.linalg import dot
+from jaxlattice.numerics.precision import by_precision
+
+
+class Predicted(NamedTuple):
+    """One factor's part of `RandomEffects`, and whether the trend has taken all of its effects."""
+
+    blups: Array
+    cov: Array
+    inflation: Array
+    heritability: Array
+    is_absorbed: Array
+
+
+class EffectPredictor:
+    """The solution of Henderson's equations, in the units of the solution's covariances.
+
+    With P the precision less the trend's part, the BLUPs of a factor with the variance σ² are
+    σ² Z′Py, and their errors have the covariance σ² I − σ⁴ Z′PZ. Both hold at σ² = 0 too.
+    """
+
+    def __init__(self, gaussian: MixedGaussian, solution: Solution, cov: Array) -> None:
+        self.gaussian, self.slopes = gaussian, solution.slopes
+        self.weights = dot(solution.moves, cov, solution.moves.T)[:-1, :-1]
+        self.precision = gaussian.invert(solution.covariances)[1].inverse
+        regressors = dot(gaussian.rows[1:], self.precision)
+        trend_part = dot(regressors.T, solution.found.regression.cov, regressors)
+        self.projection = self.precision - trend_part
+
+    def predict(self, factor: int, variance: Array) -> Predicted:
+        by_level = lambda columns: self.gaussian.level_sums(factor, columns)
+        rows = by_level(self.projection)
+        products, whole = by_level(rows.T), jnp.diagonal(by_level(by_level(self.precision).T))
+        explained = variance * (products + products.T) / 2
+        # A traced mask may leave a level with no cell.
+        count = (whole > 0).sum()
+        return Predicted(
+            blups=variance * dot(rows, self.gaussian.rows[0]),
+            cov=variance * (jnp.eye(len(rows)) - explained),
+            inflation=self._inflation(factor, variance, rows),
+            heritability=(jnp.trace(explained) - explained.sum() / count) / (count - 1),
+            is_absorbed=jnp.trace(products) < by_precision(1e-5, 1e-10) * whole.sum(),
+        )
+
+    def _inflation(self, factor: int, variance: Array, rows: Array) -> Array:
+        """Return twice the covariance that estimating the parameters adds to the BLUPs.
+
+        It is that of Kenward and Roger's intervals for a trend: once for the BLUPs' own movement,
+        and once because the covariance at the estimates is as much too small.
+        """
+        gaussian = self.gaussian
+        members = gaussian.factors.codes[factor][None] == jnp.arange(len(rows))[:, None]
+
+        def change(slope: Array) -> Array:
+            """Return the D for which the BLUPs change by DPy."""
+            own = jnp.where(members, gaussian.split(slope)[1][factor], 0)
+            return own - variance * gaussian.times(slope, rows)
+
+        def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + dot(change(pair[0]), self.projection, change(pair[1]).T), None
+
+        pairs = self.slopes, dot(self.weights, self.slopes)
+        total = lax.scan(add, jnp.zeros((len(rows), len(rows))), pairs)[0]
+        return jnp.where(variance > 0, total + total.T, 0)
