@@ -8,9 +8,8 @@ from jaxlattice.numerics.text import align, format_number, wrapped
 from jaxlattice.trends.ranking import Ranking
 from jaxlattice.trends.result import overall_weights
 
-# Up to so many levels are all listed. Of more, only the best half as many are.
-_MOST_RANKED = 60
-_MOST_MEANS, _MOST_OUTLIERS, _WIDTH = 12, 5, 80
+# These keep the report to a screen.
+_MOST_RANKED, _MOST_MEANS, _MOST_OUTLIERS, _WIDTH = 25, 12, 5, 80
 
 
 def trial_lines(trial: Trial) -> list[str]:
@@ -54,7 +53,7 @@ def _title(trial: Trial) -> str:
 
 def _ranking_lines(ranking: Ranking) -> list[str]:
     table, against = ranking.table, ranking.against
-    shown = len(table) if len(table) <= _MOST_RANKED else _MOST_RANKED // 2
+    shown = min(len(table), _MOST_RANKED)
     number = lambda value: format_number(value, ranking.sed)
     rows = [["Rank", ranking.factor, "BLUP" if ranking.is_random else "mean", "std err"]]
     rows[0] += [] if against is None else ["less check", "p-value"]

@@ -44,7 +44,7 @@ class EffectPredictor:
         # A traced mask may leave a level with no cell.
         count = (whole > 0).sum()
         return Predicted(
-            blups=variance * dot(rows, self.gaussian.rows[0]),
+            blups=jnp.where(variance > 0, variance * dot(rows, self.gaussian.rows[0]), 0),
             cov=variance * (jnp.eye(len(rows)) - explained),
             inflation=self._inflation(factor, variance, rows),
             heritability=(jnp.trace(explained) - explained.sum() / count) / (count - 1),

@@ -1,6 +1,5 @@
 """Maximising a likelihood with random factors, whose variances may be zero."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -113,8 +112,6 @@ class MixedProblem(GaussianProblem):
         cov = invert_positive(solution.information)[0]
         effects, is_absorbed = self._effects(solution, cov, is_zero)
         identified &= ~is_absorbed
-        unknown = lambda error: jnp.where(identified, error, jnp.nan)
-        effects = dataclasses.replace(effects, stderr=jax.tree.map(unknown, effects.stderr))
         is_unlabelled = (self.factors.codes >= 0).all(0).sum() < self.gaussian.count
         return self.raw_estimate(data, solution, cov, self.restricted)._replace(
             path=solution.params[None, :own],
@@ -137,19 +134,35 @@ class MixedProblem(GaussianProblem):
         variances = jnp.where(is_zero, 0, self._variances(solution.params))
         jacobian = jax.jacfwd(self._variances)(solution.params)
         errors = safe_sqrt(jnp.diagonal(dot(jacobian, cov, jacobian.T)))
+        has_error = ~is_zero & _is_estimable(
+            *lax.stop_gradient((jacobian, solution.information, cov))
+        )
         predictor = EffectPredictor(self.gaussian, solution, cov)
         found = {
             name: predictor.predict(factor, variances[factor] / solution.level)
             for factor, name in enumerate(names)
         }
         square = unit**2 * solution.level
+        is_absorbed = jnp.stack([one.is_absorbed for one in found.values()])
+        errors = jnp.where(has_error & ~is_absorbed, unit**2 * errors, jnp.nan)
         effects = RandomEffects(
             variances=dict(zip(names, unit**2 * variances, strict=True)),
-            stderr=dict(zip(names, jnp.where(is_zero, jnp.nan, unit**2 * errors), strict=True)),
+            stderr=dict(zip(names, errors, strict=True)),
             blups={name: unit * one.blups for name, one in found.items()},
             cov={name: square * one.cov for name, one in found.items()},
             inflations={name: square * one.inflation for name, one in found.items()},
             heritabilities={name: one.heritability for name, one in found.items()},
             terms=self.factors.terms,
         )
-        return effects, jnp.stack([one.is_absorbed for one in found.values()]).any()
+        return effects, is_absorbed.any()
+
+
+def _is_estimable(jacobian: Array, information: Array, cov: Array) -> Array:
+    """Return which quantities stay as they are along every change that the data cannot see.
+
+    So a variance keeps its error if only a parameter of the model is not identified.
+    """
+    precisions = jnp.diagonal(information)[None]
+    units = jnp.where(precisions > 0, lax.rsqrt(precisions), 0)
+    size = lambda rows: jnp.abs(rows * units).max(1)
+    return size(jacobian - dot(jacobian, cov, information)) < 1e-2 * size(jacobian)

@@ -56,21 +56,26 @@ def _invert(cov: Array) -> Array:
 
 
 def _scale_and_freedom(a1: Array, a2: Array, count: int) -> tuple[Array, Array]:
-    """Return the paper's λ and m where they hold, and else one and the m of the first order.
+    """Return the paper's λ and m, with which the statistic has the mean and variance of an F.
 
-    The paper extrapolates the statistic's variance, which fails if the F law has hardly any, or if
-    the factor has a level for every two cells: m is then far too small, or negative. Both choices
-    are exact for a ratio of mean squares.
+    The paper extrapolates that variance, which fails if the factor has a level for every two cells:
+    m is then far too small, or negative. So it is kept near its value to first order. That value
+    also serves where the F law has hardly any moments, and is exact for a ratio of mean squares.
     """
     first_order = 2 * count * (count + 6) / (a1 + 6 * a2)
-    matched = _match_moments(lax.stop_gradient(a1), lax.stop_gradient(a2), count)[1]
-    holds = (first_order > 5) & (matched > 0.8 * first_order)
-    factor, freedom = _match_moments(jnp.where(holds, a1, 0.1), jnp.where(holds, a2, 0.1), count)
-    return jnp.where(holds, factor, 1), jnp.where(holds, freedom, jnp.maximum(first_order, 1))
+    least, has_moments = 0.8 * first_order, first_order > 5
+    holds = has_moments & (
+        _matched_freedom(lax.stop_gradient(a1), lax.stop_gradient(a2), count) > least
+    )
+    matched = _matched_freedom(jnp.where(holds, a1, 0.1), jnp.where(holds, a2, 0.1), count)
+    freedom = jnp.where(holds, matched, jnp.maximum(least, 4))
+    factor = jnp.maximum(1 - a2 / count, 0) * freedom / (freedom - 2)
+    return jnp.where(has_moments, factor, 1), jnp.where(
+        has_moments, freedom, jnp.maximum(first_order, 1)
+    )
 
 
-def _match_moments(a1: Array, a2: Array, count: int) -> tuple[Array, Array]:
-    """Return λ and m such that λ times the statistic has the mean and the variance of an F."""
+def _matched_freedom(a1: Array, a2: Array, count: int) -> Array:
     b = (a1 + 6 * a2) / (2 * count)
     g = ((count + 1) * a1 - (count + 4) * a2) / ((count + 2) * a2)
     c1, c2, c3 = jnp.stack([g, count - g, count + 2 - g]) / (3 * count + 2 * (1 - g))
@@ -78,8 +83,7 @@ def _match_moments(a1: Array, a2: Array, count: int) -> tuple[Array, Array]:
     excess = jnp.expm1(
         2 * (jnp.log1p(-a2 / count) - jnp.log1p(-c2 * b)) + jnp.log1p(c1 * b) - jnp.log1p(-c3 * b)
     )
-    freedom = 4 + (count + 2) / excess
-    return (1 - a2 / count) * freedom / (freedom - 2), freedom
+    return 4 + (count + 2) / excess
 
 
 def without_adjustments(results: PyTree) -> PyTree:

@@ -56,7 +56,7 @@ def reused_labels(factors: RandomFactors, design: Design, shape: Shape) -> list[
             continue
         for outer, outer_codes in others.items():
             cells = np.where(codes < 0, -1, codes + (codes.max() + 1) * outer_codes)
-            if outer != name and count(cells) == count_patches(cells) < 1.2 * patches:
+            if outer != name and count(cells) == count_patches(cells) < 1.5 * patches:
                 found.append((name, outer))
                 break
     return found

@@ -18,28 +18,17 @@ from jaxlattice.cli import cache
 from jaxlattice.cli.arguments import parse
 from jaxlattice.cli.choices import choose_estimator, take_model
 from jaxlattice.cli.inputs import take_field
-from jaxlattice.cli.main import main
 
 X = ref.dependent_field(14, 11)
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("JAXLATTICE_CACHE", "")
-    monkeypatch.chdir(tmp_path)
+def run(command):
     rows, cols = np.indices(X.shape).reshape(2, -1)
     table = pd.DataFrame({"y": 2.5 * rows, "x": 100 + cols, "=cmd()": X.ravel()})
     table.to_csv("whole.csv", index=False)
     table.drop([20, 21, 77]).to_csv("gaps.csv", index=False)
-
-    def run(line):
-        try:
-            status = main(line.split())
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
+    return command
 
 
 def test_fit_prints_json_and_draws(run, tmp_path):
@@ -278,7 +267,7 @@ def test_a_trial_gives_means_and_contrasts(run, tmp_path):
     status, out, err = run("fit trial.csv --factor variety -o tables.csv --plot trial.png")
     assert (status, err) == (0, "")
     assert "separable_ar(2) + white_noise(2)" in out
-    assert "Over all 105 pairs" in out
+    assert "Ranking of variety by adjusted mean" in out
     _, means, cov = trials.dense_reml(yields, variety)
     table = pd.read_csv("tables.csv")
     assert_allclose(table.query("kind == 'mean'")["estimate"], means, rtol=1e-4)
