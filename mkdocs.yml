@@ -35,7 +35,7 @@ nav:
   - Introduction: index.md
   - Tutorials: [first-study.md, new-spectrum.md, derivatives.md]
   - Models: [models.md, own-models.md, variables.md, nonparametric.md]
-  - Estimation: [likelihood.md, trends.md, estimators.md, search.md]
+  - Estimation: [likelihood.md, trends.md, trials.md, estimators.md, search.md]
   - Inference: [intervals.md, hypotheses.md, checking.md]
   - Prediction: [filling.md, prediction.md, forecasting.md]
   - Simulation: [simulation.md, sweeps.md, own-estimators.md, monte-carlo.md, devices.md]

@@ -26,8 +26,16 @@ name such as `FieldLike` accepts."""
 # The types that functions return. A user calls the constructors of only the other classes.
 RESULTS = (
     *(jl.Model, jl.Spectrum, jl.ParametricSpectrum, jl.Autoregression, jl.SmoothedPeriodogram),
-    *(jl.Fit, jl.Likelihood, jl.Trend, jl.OrderSelection, jl.GoodnessOfFit, jl.HypothesisTest),
-    *(jl.ProfileLikelihood, jl.Prediction, Filled, CrossValidation, jl.Study, SavedStudy),
+    *(jl.Fit, jl.Likelihood, jl.Trend, jl.RandomEffects, jl.OrderSelection, jl.GoodnessOfFit),
+    *(
+        jl.HypothesisTest,
+        jl.ProfileLikelihood,
+        jl.Prediction,
+        Filled,
+        CrossValidation,
+        jl.Study,
+        SavedStudy,
+    ),
     *(jl.FilledVariables, jl.Coherence, jl.Sweep, jl.Grid, jl.Status),
 )
 SECTIONS = {
@@ -60,6 +68,7 @@ INTERNAL |= {"had_covariates", "normal", "report", "setup", "has_derivatives", "
 INTERNAL |= {"tree_flatten_with_keys", "tree_unflatten", "curves", "mixture", "profiled", "box"}
 INTERNAL |= {"rank", "designs", "order_of_keys", "notice", "layers"}
 INTERNAL |= {"indices", "holds_zero", "requirement", "pack", "unpack"}
+INTERNAL |= {"adjustment", "inflations", "heritabilities"}
 
 
 def prose(text: str) -> str:

@@ -144,9 +144,10 @@ def _plots(
         if factor.is_treatment or factor is entries:
             treatments += effects[codes]
     try:
-        whitener, of_own = (linalg.inv(linalg.cholesky(m, lower=True)) for m in (whole, own))
+        roots = [linalg.cholesky(matrix, lower=True) for matrix in (whole, own)]
     except (linalg.LinAlgError, ValueError):
         return None
+    whitener, of_own = (linalg.lapack.dtrtri(root, lower=True)[0] for root in roots)
     basis = linalg.orth(whitener @ trend_columns(design, fit.shape)[used])
     left = whitener - basis @ (basis.T @ whitener)
     pulls, precisions = left.T @ (left @ values), (left**2).sum(0)

@@ -83,8 +83,10 @@ def _take_factor(
     if isinstance(given, str):
         raise TypeError(f"the random factor {name!r} must be a label for each cell, not {given!r}")
     if isinstance(given, tuple) and given and all(getattr(part, "ndim", 0) for part in given):
-        parts = [_take_labels(name, part, shape, labels, needed, 1) for part in given]
-        return _combinations(name, parts)
+        if len(given) > 1:
+            parts = [_take_labels(name, part, shape, labels, needed, 1) for part in given]
+            return _combinations(name, parts)
+        given = given[0]
     return _take_labels(name, given, shape, labels, needed, 2)
 
 

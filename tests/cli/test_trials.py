@@ -112,6 +112,14 @@ def test_random_varieties_are_ranked_on_a_screen_and_saved_whole(command):
     assert f"Heritability of variety: {random['heritability']['variety']:.3f}" in out
 
 
+def test_numbered_varieties_stay_numbers(command):
+    plots = write_trial()
+    plots.assign(variety=plots["variety"].str[1:]).to_csv("trial.csv", index=False)
+    ranking = json.loads(command(f"{WHITE} --random variety --check 007 --json")[1])["ranking"]
+    assert ranking["check"] == 7
+    assert sorted(row["level"] for row in ranking["levels"]) == list(range(12))
+
+
 def test_blocks_that_are_numbered_anew_get_a_warning(command):
     write_trial()
     advice = "nest them as rep:block"
@@ -184,7 +192,7 @@ def test_a_cubes_dates_give_their_parts(command, calendar):
     )
     for part, wanted in parts.items():
         assert_allclose(trend[part].values, wanted)
-    assert_allclose(random["weekday"][0].values, dates.dayofweek + 1)
+    assert_allclose(random["weekday"][0].values, dates.strftime("%u").astype(int))
     assert_allclose(random["x"][0].values, cube.x)
 
 

@@ -75,6 +75,9 @@ ESTIMATORS = {
     ),
     "vecchia": lambda d: jl.vecchia(exponential(2), d.x, mask=d.mask, neighbours=10),
     "fit": lambda d: jl.fit(arma(ar=[1], ma=[1]), d.series),
+    "random effects": lambda d: jl.fit(
+        exponential(2), d.patches[0] + np.arange(12) % 5, random={"col": np.indices((15, 12))[1]}
+    ),
     "monte_carlo": lambda d: d.study(d.replications).results,
 }
 STATISTICS = {
