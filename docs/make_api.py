@@ -68,7 +68,7 @@ INTERNAL |= {"had_covariates", "normal", "report", "setup", "has_derivatives", "
 INTERNAL |= {"tree_flatten_with_keys", "tree_unflatten", "curves", "mixture", "profiled", "box"}
 INTERNAL |= {"rank", "designs", "order_of_keys", "notice", "layers"}
 INTERNAL |= {"indices", "holds_zero", "requirement", "pack", "unpack"}
-INTERNAL |= {"adjustment", "inflations", "heritabilities"}
+INTERNAL |= {"adjustment", "with_trend", "inflations", "heritabilities"}
 
 
 def prose(text: str) -> str:

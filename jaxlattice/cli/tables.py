@@ -39,6 +39,7 @@ def trial_record(trial: Trial) -> Record:
         "tests": {name: {part: getattr(t, part) for part in parts} for name, t in tests.items()},
         "ranking": {
             "factor": ranking.factor,
+            "measure": ranking.measure,
             "sed": ranking.sed,
             "lsd": ranking.lsd,
             "levels": _records(ranking.table),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlattice.inference.result import summary_text
+from jaxlattice.inference.result import random_names, summary_text
 from jaxlattice.inference.trials import OUTLYING, Trial, TrialFactor
 from jaxlattice.numerics.text import align, format_number, wrapped
 from jaxlattice.trends.ranking import Ranking
@@ -14,13 +14,14 @@ _MOST_RANKED, _MOST_MEANS, _MOST_OUTLIERS, _WIDTH = 25, 12, 5, 80
 
 def trial_lines(trial: Trial) -> list[str]:
     ranking = trial.ranking
+    is_random = ranking.factor in random_names(trial.fit)
     findings = [line for factor in trial.factors for line in _describe(trial, factor)]
     if ranking.sed:
         sed, lsd = (format_number(size, ranking.sed) for size in (ranking.sed, ranking.lsd))
         findings.append(f"Average standard error of a difference: {sed}. LSD at 5%: {lsd}.")
     lines = [summary_text(trial.fit, 0.95, without_factors=True), *wrapped(findings, _WIDTH)]
     if ranking.sed:
-        lines += ["", _title(trial), *_ranking_lines(ranking)]
+        lines += ["", _title(trial, is_random), *_ranking_lines(ranking, is_random)]
     else:
         lines.append(
             f"The variance of {ranking.factor} is estimated as zero, so nothing is ranked."
@@ -41,21 +42,18 @@ def _describe(trial: Trial, factor: TrialFactor) -> list[str]:
     return lines
 
 
-def _title(trial: Trial) -> str:
+def _title(trial: Trial, is_random: bool) -> str:
     ranking, trend = trial.ranking, trial.fit.trend
-    if not ranking.is_random:
-        return f"Ranking of {ranking.factor} by adjusted mean"
+    title = f"Ranking of {ranking.factor} by {ranking.measure}"
     mean = overall_weights(trend) @ np.asarray(trend.coefficients)
-    return (
-        f"Ranking of {ranking.factor} by BLUP, about a mean of {format_number(mean, ranking.sed)}"
-    )
+    return f"{title}, about a mean of {format_number(mean, ranking.sed)}" if is_random else title
 
 
-def _ranking_lines(ranking: Ranking) -> list[str]:
+def _ranking_lines(ranking: Ranking, is_random: bool) -> list[str]:
     table, against = ranking.table, ranking.against
     shown = min(len(table), _MOST_RANKED)
     number = lambda value: format_number(value, ranking.sed)
-    rows = [["Rank", ranking.factor, "BLUP" if ranking.is_random else "mean", "std err"]]
+    rows = [["Rank", ranking.factor, "BLUP" if is_random else "mean", "std err"]]
     rows[0] += [] if against is None else ["less check", "p-value"]
     for place, (level, estimate, stderr, *_) in enumerate(table.itertuples(), 1):
         cells = [str(place), str(level), number(estimate), number(stderr)]

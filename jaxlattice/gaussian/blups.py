@@ -16,6 +16,7 @@ class Predicted(NamedTuple):
 
     blups: Array
     cov: Array
+    with_trend: Array
     inflation: Array
     heritability: Array
     is_absorbed: Array
@@ -33,8 +34,9 @@ class EffectPredictor:
         self.weights = dot(solution.moves, cov, solution.moves.T)[:-1, :-1]
         self.precision = gaussian.invert(solution.covariances)[1].inverse
         regressors = dot(gaussian.rows[1:], self.precision)
-        trend_part = dot(regressors.T, solution.found.regression.cov, regressors)
-        self.projection = self.precision - trend_part
+        # The weights of the cells in the trend's coefficients.
+        self.trend_weights = dot(solution.found.regression.cov, regressors)
+        self.projection = self.precision - dot(regressors.T, self.trend_weights)
 
     def predict(self, factor: int, variance: Array) -> Predicted:
         by_level = lambda columns: self.gaussian.level_sums(factor, columns)
@@ -46,6 +48,7 @@ class EffectPredictor:
         return Predicted(
             blups=jnp.where(variance > 0, variance * dot(rows, self.gaussian.rows[0]), 0),
             cov=variance * (jnp.eye(len(rows)) - explained),
+            with_trend=-variance * by_level(self.trend_weights.T).T,
             inflation=self._inflation(factor, variance, rows),
             heritability=(jnp.trace(explained) - explained.sum() / count) / (count - 1),
             is_absorbed=jnp.trace(products) < by_precision(1e-5, 1e-10) * whole.sum(),

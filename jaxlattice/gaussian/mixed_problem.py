@@ -110,7 +110,7 @@ class MixedProblem(GaussianProblem):
         held = jnp.diag(jnp.append(jnp.zeros(own), is_zero))
         identified = invert_positive(solution.information + held)[1]
         cov = invert_positive(solution.information)[0]
-        effects, is_absorbed = self._effects(solution, cov, is_zero)
+        effects, is_absorbed = self._effects(data, solution, cov, is_zero)
         identified &= ~is_absorbed
         is_unlabelled = (self.factors.codes >= 0).all(0).sum() < self.gaussian.count
         return self.raw_estimate(data, solution, cov, self.restricted)._replace(
@@ -127,7 +127,7 @@ class MixedProblem(GaussianProblem):
         return level * self.gaussian.split(self._covariances(profile.layout.pack(named)))[1]
 
     def _effects(
-        self, solution: Solution, cov: Array, is_zero: Array
+        self, data: Detrended, solution: Solution, cov: Array, is_zero: Array
     ) -> tuple[RandomEffects, Array]:
         """Return the effects in the data's units, and whether the trend takes all of a factor's."""
         names, unit = self.factors.names, self.profile.unit
@@ -142,7 +142,7 @@ class MixedProblem(GaussianProblem):
             name: predictor.predict(factor, variances[factor] / solution.level)
             for factor, name in enumerate(names)
         }
-        square = unit**2 * solution.level
+        square, to_users = unit**2 * solution.level, data.to_coefficients() / unit
         is_absorbed = jnp.stack([one.is_absorbed for one in found.values()])
         errors = jnp.where(has_error & ~is_absorbed, unit**2 * errors, jnp.nan)
         effects = RandomEffects(
@@ -150,6 +150,9 @@ class MixedProblem(GaussianProblem):
             stderr=dict(zip(names, errors, strict=True)),
             blups={name: unit * one.blups for name, one in found.items()},
             cov={name: square * one.cov for name, one in found.items()},
+            with_trend={
+                name: square * dot(to_users, one.with_trend) for name, one in found.items()
+            },
             inflations={name: square * one.inflation for name, one in found.items()},
             heritabilities={name: one.heritability for name, one in found.items()},
             terms=self.factors.terms,

@@ -1,7 +1,7 @@
 """A fit with factors, read as a trial: which factor to rank, and what is left in each plot."""
 
 import contextlib
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +20,8 @@ from jaxlattice.trends.design import Design, take_field_and_trend
 from jaxlattice.trends.layout import fixed_codes, is_structural
 from jaxlattice.trends.random_effects import levels_of
 from jaxlattice.trends.random_factors import take_random, trend_columns
-from jaxlattice.trends.ranking import Ranking, rank
-from jaxlattice.trends.result import factors_of, mean_weights, overall_weights
+from jaxlattice.trends.ranking import Ranking, rank_blups, rank_means
+from jaxlattice.trends.result import Trend, factors_of, mean_weights, overall_weights
 
 # A plot is named if its standardised residual is further than this from zero.
 OUTLYING = 3.0
@@ -88,8 +88,12 @@ def take_trial(
             for factor, numbers in zip(factors, codes, strict=True)
         ]
     entries, place = _choose_entries(factors, check)
-    ranking = rank(fit.trend, fit.random if entries.is_random else None, entries.name, place)
-    plots = _plots(fit, field, design, factors, entries) if is_small else None
+    groups = _groups_of(entries, factors, fit.trend)
+    if fit.random is not None and entries.is_random:
+        ranking = rank_blups(fit.trend, fit.random, entries.name, place, groups)
+    else:
+        ranking = rank_means(fit.trend, entries.name, place)
+    plots = _plots(fit, field, design, factors, entries, groups) if is_small else None
     return Trial(fit, factors, ranking, plots)
 
 
@@ -112,6 +116,29 @@ def _choose_entries(
     raise ValueError(f"no factor has an observed level {check!r}; {candidates[0].name} has {some}")
 
 
+def _groups_of(
+    entries: TrialFactor, factors: list[TrialFactor], trend: Trend
+) -> dict[str, np.ndarray]:
+    """Return the fixed factors that classify random entries, as families or checks do.
+
+    Each has, for every entry, the weights of the trend's coefficients in its group's effect.
+    """
+    groups = {}
+    for factor in factors if entries.is_random else ():
+        pairs = np.stack([np.asarray(one.codes).ravel() for one in (entries, factor)])
+        group_of = np.unique(pairs[:, pairs[0] >= 0], axis=1)[1]
+        if factor.is_random or len(group_of) > len(entries.levels):
+            continue
+        # Blocks classify unreplicated lines too. Checks may lie in strips, but each is a group.
+        if factor.is_treatment or np.bincount(group_of).min() == 1:
+            groups[factor.name] = _effect_weights(trend, factor.name)[group_of]
+    return groups
+
+
+def _effect_weights(trend: Trend, factor: str) -> np.ndarray:
+    return mean_weights(trend, factor) - overall_weights(trend)
+
+
 @local_jit(is_brief=lambda *_: True)
 def _covariances(fit: Fit) -> Array:
     table = field_covariances(fit.spectrum, fit.shape, torus_around(fit.shape))
@@ -119,7 +146,12 @@ def _covariances(fit: Fit) -> Array:
 
 
 def _plots(
-    fit: Fit, field: Field, design: Design, factors: list[TrialFactor], entries: TrialFactor
+    fit: Fit,
+    field: Field,
+    design: Design,
+    factors: list[TrialFactor],
+    entries: TrialFactor,
+    groups: Collection[str],
 ) -> Plots | None:
     """Return what the field shows once the treatments are taken off.
 
@@ -139,9 +171,8 @@ def _plots(
             whole += float(fit.random.variances[factor.name]) * (codes[:, None] == codes)
             effects = np.asarray(fit.random.blups[factor.name])
         else:
-            weights = mean_weights(fit.trend, factor.name) - overall_weights(fit.trend)
-            effects = weights @ np.asarray(fit.trend.coefficients)
-        if factor.is_treatment or factor is entries:
+            effects = _effect_weights(fit.trend, factor.name) @ np.asarray(fit.trend.coefficients)
+        if factor.is_treatment or factor is entries or factor.name in groups:
             treatments += effects[codes]
     try:
         roots = [linalg.cholesky(matrix, lower=True) for matrix in (whole, own)]

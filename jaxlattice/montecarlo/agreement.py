@@ -30,7 +30,7 @@ _STATUSES_BY_CHANCE = 1 / 4
 # The fields of a fit or a prediction that may change without making it another estimator's.
 _ERRORS = {"stderr", "cov", "variance", "log_likelihood"}
 # The iterates depend on the optimiser, and the others follow from what is compared.
-_UNCOMPARED = {"path", "adjustment", "inflations", "heritabilities"}
+_UNCOMPARED = {"path", "adjustment", "with_trend", "inflations", "heritabilities"}
 
 
 class Comparison(NamedTuple):

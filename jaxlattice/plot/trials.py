@@ -49,7 +49,7 @@ def plot_trial(trial: Trial, grid: Grid, trend: TrendLike) -> AxesLike:
 
 def _draw_ranking(ax: "Axes", ranking: Ranking, unit: str) -> None:
     """Draw the best levels as dots, and hang a bar of one LSD from the best."""
-    estimates, kind = ranking.table["estimate"], "BLUP" if ranking.is_random else "adjusted mean"
+    estimates = ranking.table["estimate"]
     shown, best = estimates.iloc[:_MOST_LEVELS], estimates.iloc[0]
     places = np.arange(len(shown))
     ax.plot(places, shown, "o", markersize=4)
@@ -66,7 +66,7 @@ def _draw_ranking(ax: "Axes", ranking: Ranking, unit: str) -> None:
     ax.set(xlabel=escape_math(ranking.factor), ylabel=escape_math(unit), xlim=(-2, len(shown)))
     ax.legend(loc="upper right", fontsize="small")
     cut = [f"the best {len(shown)} of {len(estimates):,}"] * (len(shown) < len(estimates))
-    set_title(ax, f"ranking by {kind}", cut)
+    set_title(ax, f"ranking by {ranking.measure}", cut)
 
 
 def _name_outlier(ax: "Axes", grid: Grid, outlier: Outlier) -> None:

@@ -12,8 +12,6 @@ from jaxlattice.numerics.tracing import STATIC
 from jaxlattice.trends.covariates import Term
 from jaxlattice.trends.tables import (
     estimate_table,
-    index_of_pairs,
-    of_differences,
     require_one_fit,
 )
 
@@ -38,6 +36,8 @@ class RandomEffects:
     stderr: dict[str, Array]
     blups: dict[str, Array]
     cov: dict[str, Array]
+    # The covariances of the errors of the trend's coefficients with those of the BLUPs.
+    with_trend: dict[str, Array]
     # What the errors of the estimated parameters add to `cov`.
     inflations: dict[str, Array]
     heritabilities: dict[str, Array]
@@ -96,14 +96,3 @@ def levels_of(random: RandomEffects, name: str) -> list[Hashable]:
     if name not in random.names:
         raise ValueError(f"there is no random factor {name!r}; there are {', '.join(random.names)}")
     return list(random.terms[random.names.index(name)].levels or ())
-
-
-def blup_differences(
-    random: RandomEffects, name: str, first: np.ndarray, second: np.ndarray, level: float = 0.95
-) -> "pd.DataFrame":
-    """Return a table of the differences between the BLUPs of the levels in these places."""
-    index, blups = index_of_pairs(levels_of(random, name), first, second), random.blups[name]
-    values = np.asarray(blups)[first] - np.asarray(blups)[second]
-    matrices = np.array([random.cov[name], random.inflations[name]])
-    variances, added = of_differences(matrices, first, second)
-    return estimate_table(index, values, variances, level, np.inf, added)

@@ -1,12 +1,14 @@
 """A factor's levels from the highest to the lowest, and how far apart two must be to differ."""
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxlattice.trends.random_effects import RandomEffects, blup_differences
+from jaxlattice.trends.random_effects import RandomEffects, levels_of
 from jaxlattice.trends.result import Trend, mean_differences
+from jaxlattice.trends.tables import estimate_table, index_of_pairs, of_differences
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,12 +17,13 @@ if TYPE_CHECKING:
 class Ranking(NamedTuple):
     """The means of a fixed factor or the BLUPs of a random one, in order.
 
-    `sed` is the standard error of a difference, and `lsd` is half the width of its 95% interval,
-    each averaged over all pairs. `against` has each other level's difference from the `check`.
+    `measure` says in words what is ranked. `sed` is the standard error of a difference, and
+    `lsd` is half the width of its 95% interval, each averaged over all pairs. `against` has each
+    other level's difference from the `check`.
     """
 
     factor: str
-    is_random: bool
+    measure: str
     table: "pd.DataFrame"
     sed: float
     lsd: float
@@ -28,15 +31,54 @@ class Ranking(NamedTuple):
     against: "pd.DataFrame | None"
 
 
-def rank(trend: Trend, random: RandomEffects | None, factor: str, check: int | None) -> Ranking:
-    """Rank a factor, which is fixed unless `random` is given. `check` is the place of a level."""
+def rank_means(trend: Trend, factor: str, check: int | None) -> Ranking:
+    """Rank a fixed factor. `check` is the place of a level."""
+    differences = functools.partial(mean_differences, trend, factor)
+    return _rank(factor, "adjusted mean", trend.means(factor), differences, check)
+
+
+def rank_blups(
+    trend: Trend,
+    random: RandomEffects,
+    factor: str,
+    check: int | None,
+    groups: dict[str, np.ndarray],
+) -> Ranking:
+    """Rank a random factor, with the effects of the fixed `groups` that its levels belong to.
+
+    Each of those has, for every level, the weights of the trend's coefficients in that effect.
+    Without them a check that is fixed would be ranked by its BLUP, which is zero.
+    """
+    import pandas as pd
+
+    levels = levels_of(random, factor)
+    weights = sum(groups.values(), np.zeros((len(levels), len(trend.names))))
+    values = np.asarray(random.blups[factor]) + weights @ np.asarray(trend.coefficients)
+    crossed = weights @ np.asarray(random.with_trend[factor])
+    cov = np.asarray(random.cov[factor]) + crossed + crossed.T
+    cov += weights @ np.asarray(trend.cov) @ weights.T
+    added = np.asarray(random.inflations[factor])
+    if trend.adjustment is not None:
+        added = added + weights @ np.asarray(trend.adjustment.inflation) @ weights.T
 
     def differences(first: np.ndarray, second: np.ndarray) -> "pd.DataFrame":
-        if random is None:
-            return mean_differences(trend, factor, first, second)
-        return blup_differences(random, factor, first, second)
+        variances, more = of_differences(np.array([cov, added]), first, second)
+        index = index_of_pairs(levels, first, second)
+        return estimate_table(index, values[first] - values[second], variances, 0.95, np.inf, more)
 
-    table = trend.means(factor) if random is None else random.effects(factor)
+    index = pd.Index(levels, name=factor)
+    table = estimate_table(index, values, np.diagonal(cov), 0.95, np.inf, np.diagonal(added))
+    measure = " plus the effect of ".join(["BLUP", *groups])
+    return _rank(factor, measure, table.drop(columns="p_value"), differences, check)
+
+
+def _rank(
+    factor: str,
+    measure: str,
+    table: "pd.DataFrame",
+    differences: Callable[[np.ndarray, np.ndarray], "pd.DataFrame"],
+    check: int | None,
+) -> Ranking:
     pairs = differences(*np.triu_indices(len(table), 1))
     order = np.argsort(-table["estimate"].to_numpy(), kind="stable")
     level = against = None
@@ -44,4 +86,4 @@ def rank(trend: Trend, random: RandomEffects | None, factor: str, check: int | N
         others, level = order[order != check], table.index.tolist()[check]
         against = differences(others, np.full_like(others, check)).droplevel("second")
     sed, lsd = pairs["stderr"].mean(), (pairs["upper"] - pairs["estimate"]).mean()
-    return Ranking(factor, random is not None, table.iloc[order], sed, lsd, level, against)
+    return Ranking(factor, measure, table.iloc[order], sed, lsd, level, against)

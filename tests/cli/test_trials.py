@@ -112,6 +112,30 @@ def test_random_varieties_are_ranked_on_a_screen_and_saved_whole(command):
     assert f"Heritability of variety: {random['heritability']['variety']:.3f}" in out
 
 
+def test_lines_are_compared_with_checks_that_are_fixed(command):
+    row, col = np.indices((8, 9)).reshape(2, -1)
+    # The checks lie in strips, and the lines have one plot each.
+    kind = np.array(["A", "new", "new", "new", "B", "new", "new", "new", "new"])[col]
+    line = np.where(kind == "new", [f"L{k:02}" for k in range(72)], kind)
+    y = ref.noise(72) * np.where(kind == "new", 2, 0.5) + 6 * (kind == "A")
+    pd.DataFrame({"row": row, "col": col, "kind": kind, "line": line, "yield": y}).to_csv(
+        "trial.csv"
+    )
+    record = json.loads(command(f"{WHITE} --factor kind --random line --check A --json")[1])
+    of_lines, of_plots = (part["variance"] for part in record["components"])
+    design = np.hstack([trials.indicators(kind), trials.indicators(line)])
+    cov = np.linalg.inv(
+        design.T @ design / of_plots + np.diag(np.repeat([0, 1 / of_lines], [3, 58]))
+    )
+    ranking = record["ranking"]
+    assert ranking["measure"] == "BLUP plus the effect of kind"
+    assert len(ranking["against_check"]) == 57
+    for found in ranking["against_check"]:
+        pair = design[line == found["level"]][0] - design[0]
+        wanted = pair @ cov @ design.T @ y / of_plots, np.sqrt(pair @ cov @ pair)
+        assert_allclose([found["estimate"], found["stderr"]], wanted, rtol=1e-6)
+
+
 def test_numbered_varieties_stay_numbers(command):
     plots = write_trial()
     plots.assign(variety=plots["variety"].str[1:]).to_csv("trial.csv", index=False)
