@@ -139,8 +139,10 @@ def _score(trends: list[jl.Trend]) -> str:
     """Return the contrasts' coverage and the F test's size, where varieties do not differ."""
     pairs = (trend.contrasts("variety") for trend in trends)
     covered = [((table["lower"] < 0) & (table["upper"] > 0)).mean() for table in pairs]
-    rejected = [float(trend.test("variety").p_value) < 0.05 for trend in trends]
-    return f"{_share('contrasts cover', covered)}, {_share('the F test rejects', rejected)}"
+    tests = [trend.test("variety") for trend in trends]
+    rejected = _share("the F test rejects", [float(test.p_value) < 0.05 for test in tests])
+    noted = np.mean([bool(test.notes) for test in tests])
+    return f"{_share('contrasts cover', covered)}, {rejected} ({noted:.0%} with a note)"
 
 
 def _statuses(fits: list[jl.Fit]) -> dict[str, int]:
@@ -171,15 +173,14 @@ def mixed(options: argparse.Namespace) -> None:
     for varieties, shape in (25, (15, 10)), (60, (12, 10)), (160, (20, 10)):
         factors = lay_out(rng, varieties, shape)
         lines, title = {name: factors[name] for name in ("row", "col")}, f"{varieties} on {shape}"
-        if 2 * varieties <= np.prod(shape):
-            trend = {"variety": factors["variety"]}
-            fit = jax.jit(lambda yields: jl.fit(model, yields, trend=trend, random=lines))  # noqa: B023
-            draws = (
-                draw_mixed(rng, factors, {"row": 0.6, "col": 0.3})[0]
-                for _ in range(options.replications)
-            )
-            fits = [jax.device_get(fit(yields)) for yields in draws]
-            print(f"{title}, fixed: {_score([f.trend for f in fits])}, {_statuses(fits)}")
+        trend = {"variety": factors["variety"]}
+        fit = jax.jit(lambda yields: jl.fit(model, yields, trend=trend, random=lines))  # noqa: B023
+        draws = (
+            draw_mixed(rng, factors, {"row": 0.6, "col": 0.3})[0]
+            for _ in range(options.replications)
+        )
+        fits = [jax.device_get(fit(yields)) for yields in draws]
+        print(f"{title}, fixed: {_score([f.trend for f in fits])}, {_statuses(fits)}")
         fit = jax.jit(lambda yields: jl.fit(model, yields, random=factors))  # noqa: B023
         fits, covered = [], []
         for _ in range(options.replications):

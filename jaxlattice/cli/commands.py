@@ -227,7 +227,8 @@ def _unreplicated(inputs: Inputs) -> list[str]:
     grid, _, random = inputs
     if random is None or grid.values.size > MAX_CELLS:
         return []
-    return take_random(random, grid.shape, take_labels(grid), ~np.isnan(grid.values)).unreplicated()
+    observed = ~np.isnan(grid.values)
+    return take_random(random, grid.shape, take_labels(grid), observed).unreplicated(observed.sum())
 
 
 def _fit_record(result: jl.Fit | None, estimator: str) -> Record:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from jaxlattice.inference.result import random_names, summary_text
-from jaxlattice.inference.trials import OUTLYING, Trial, TrialFactor
+from jaxlattice.inference.trial_plots import OUTLYING
+from jaxlattice.inference.trials import Trial
 from jaxlattice.numerics.text import align, format_number, wrapped
+from jaxlattice.trends.layout import TrialFactor
 from jaxlattice.trends.ranking import Ranking
 from jaxlattice.trends.result import overall_weights
 
@@ -34,7 +36,8 @@ def _describe(trial: Trial, factor: TrialFactor) -> list[str]:
     if fit.random is not None and factor.is_random:
         heritability = f"Heritability of {name}: {float(fit.random.heritability(name)):.3f}."
         return [heritability] if factor.is_treatment and ":" not in name else []
-    lines = fit.trend.test(name).summary().splitlines()[:1]
+    test = fit.trend.test(name)
+    lines = [test.summary().splitlines()[0], *(f"Note: {note}." for note in test.notes)]
     if not is_ranked and len(factor.levels) <= _MOST_MEANS:
         rows = fit.trend.means(name).itertuples()
         means = ", ".join(f"{row[0]} {format_number(row.estimate, row.stderr)}" for row in rows)

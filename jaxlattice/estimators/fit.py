@@ -86,8 +86,9 @@ def fit(
             It is estimated with the model, by generalised least squares.
         random: a dict of factors whose levels have independent normal effects, with one variance
             for each factor. Numbers are labels here too. A tuple of arrays, such as
-            `(replicate, block)`, has a level for each combination. The likelihood is then the exact
-            one, for up to 4,096 cells, and `Fit.random` has the results.
+            `(replicate, block)`, has a level for each combination. Only cells with a fixed term of
+            their own may lack a label. The likelihood is then the exact one, for up to 4,096 cells,
+            and `Fit.random` has the results.
         restricted: True is REML, which allows for the trend's terms. None is True if `trend` holds
             covariates, or if there are random factors.
         initial: starting values for some or all parameters.

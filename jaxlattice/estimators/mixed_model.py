@@ -23,12 +23,13 @@ from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import likelihood_tori
 from jaxlattice.numerics.linalg import scattered_points
 from jaxlattice.numerics.precision import working_dtype
-from jaxlattice.numerics.tracing import known_value
+from jaxlattice.numerics.tracing import is_traced, known_value
 from jaxlattice.optimize.derivative import compile_estimator
 from jaxlattice.optimize.loop import Search
 from jaxlattice.statistics.interface import FieldStatistics
 from jaxlattice.trends.layout import reused_labels
-from jaxlattice.trends.random_factors import RandomFactors, require_outside_trend, take_random
+from jaxlattice.trends.overlaps import take_overlaps
+from jaxlattice.trends.random_factors import RandomFactors, take_random
 
 
 def fit_mixed_model(
@@ -40,13 +41,14 @@ def fit_mixed_model(
     search: Search,
 ) -> Fit:
     factors = _take_factors(model, data, random)
+    cautions = _check_design(model, factors, data)
     pilot = pilot_fit(model, data, given) if data.size > LARGE_DENSE else given
     for torus in likelihood_tori(model.family, data.shape, True):
         options = Options(torus, restricted, search._replace(stops_early=True))
         result = _maximize(model, data, factors, pilot, given, options=options)
         if known_value(result.status) != Status.LONG_RANGE:
             break
-    return report(result, data, whole=False, cautions=_cautions(factors, data))
+    return report(result, data, whole=False, cautions=cautions)
 
 
 def _take_factors(model: Model, data: FieldStatistics, random: RandomLike) -> RandomFactors:
@@ -58,24 +60,38 @@ def _take_factors(model: Model, data: FieldStatistics, random: RandomLike) -> Ra
             f"included, and the field has {data.size:,}; fit a part of it, or put the factors "
             "into trend="
         )
-    factors = take_random(random, data.shape, data.labels, data.detrended.mask)
-    require_outside_trend(factors, data.design, data.shape)
-    has_free_noise = bool(model.layout.nuggets or (model.family.is_white and model.scale))
-    if has_free_noise and (single := factors.unreplicated()):
-        raise ValueError(
-            f"each level of the random factor {single[0]!r} has one cell, so its variance cannot "
-            "be told from that of white_noise; take a spatial model with no nugget, or include "
-            "some replicated levels"
+    return take_random(random, data.shape, data.labels, data.detrended.mask)
+
+
+def _check_design(model: Model, factors: RandomFactors, data: FieldStatistics) -> list[Caution]:
+    """Refuse variances that cannot be estimated, and return what the summary has to say.
+
+    What depends on traced values is left to the status.
+    """
+    mask, texts = data.detrended.mask, []
+    for name in factors.unreplicated(data.size if is_traced(mask) else int(data.count)):
+        if model.layout.nuggets or (model.family.is_white and model.scale):
+            raise ValueError(
+                f"each level of the random factor {name!r} has one cell, so its variance cannot be "
+                "told from that of white_noise; take a spatial model with no nugget, or include "
+                "some replicated levels"
+            )
+        texts.append(
+            f"each level of {name} has one cell, so its variance includes any nugget, and its "
+            "heritability may be too high"
         )
-    return factors
-
-
-def _cautions(factors: RandomFactors, data: FieldStatistics) -> list[Caution]:
-    texts = [
-        f"each level of {name} has one cell, so its variance includes any nugget, and its "
-        "heritability may be too high"
-        for name in factors.unreplicated()
-    ]
+    if is_traced((mask, data.design)):
+        return []
+    observed = np.ones(data.shape, bool) if mask is None else np.asarray(mask)
+    for name, fixed_levels, unlabelled in take_overlaps(factors, data.design, observed):
+        if unlabelled:
+            texts.append(f"{unlabelled} cells have no label of {name}, and so no effect of it")
+        if fixed_levels:
+            texts.append(
+                f"{len(fixed_levels)} level(s) of {name}, such as {fixed_levels[0]}, have a fixed "
+                f"term too. Its error includes the variance of {name}, and the heritability is "
+                f"lowered. If they are fixed checks, leave their labels of {name} empty"
+            )
     texts += [
         f"the labels of {name} recur in each {outer}, and are taken for the same levels. If they "
         f"are different ones, nest them as {outer}:{name}, or in Python as ({outer}, {name})"

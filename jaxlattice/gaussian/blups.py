@@ -12,7 +12,11 @@ from jaxlattice.numerics.precision import by_precision
 
 
 class Predicted(NamedTuple):
-    """One factor's part of `RandomEffects`, and whether the trend has taken all of its effects."""
+    """One factor's part of `RandomEffects`.
+
+    It `is_absorbed` if the trend takes all of its effects, and `lacks_labels` if some cells have no
+    level although the trend has no term for them.
+    """
 
     blups: Array
     cov: Array
@@ -20,6 +24,7 @@ class Predicted(NamedTuple):
     inflation: Array
     heritability: Array
     is_absorbed: Array
+    lacks_labels: Array
 
 
 class EffectPredictor:
@@ -30,7 +35,11 @@ class EffectPredictor:
     """
 
     def __init__(self, gaussian: MixedGaussian, solution: Solution, cov: Array) -> None:
-        self.gaussian, self.slopes = gaussian, solution.slopes
+        self.gaussian, self.covariances, self.slopes = (
+            gaussian,
+            solution.covariances,
+            solution.slopes,
+        )
         self.weights = dot(solution.moves, cov, solution.moves.T)[:-1, :-1]
         self.precision = gaussian.invert(solution.covariances)[1].inverse
         regressors = dot(gaussian.rows[1:], self.precision)
@@ -42,16 +51,27 @@ class EffectPredictor:
         by_level = lambda columns: self.gaussian.level_sums(factor, columns)
         rows = by_level(self.projection)
         products, whole = by_level(rows.T), jnp.diagonal(by_level(by_level(self.precision).T))
-        explained = variance * (products + products.T) / 2
+        # The errors are (σ² Z′PZ − I) u plus what the rest of the field adds. Summing their two
+        # covariances keeps the digits that a large variance would cancel.
+        missed = jnp.eye(len(rows)) - variance * products.T
+        of_rest = self.covariances.at[factor - len(self.gaussian.factors.terms)].set(0)
+        relative = dot(missed, missed.T) + variance * dot(
+            self.gaussian.times(of_rest, rows), rows.T
+        )
+        explained = jnp.eye(len(rows)) - relative
         # A traced mask may leave a level with no cell.
         count = (whole > 0).sum()
+        unlabelled = (self.gaussian.factors.codes[factor] < 0).astype(float)
+        unlabelled *= 1 if self.gaussian.mask is None else self.gaussian.mask
+        left, all_of = (dot(unlabelled, m, unlabelled) for m in (self.projection, self.precision))
         return Predicted(
             blups=jnp.where(variance > 0, variance * dot(rows, self.gaussian.rows[0]), 0),
-            cov=variance * (jnp.eye(len(rows)) - explained),
+            cov=variance * (relative + relative.T) / 2,
             with_trend=-variance * by_level(self.trend_weights.T).T,
             inflation=self._inflation(factor, variance, rows),
             heritability=(jnp.trace(explained) - explained.sum() / count) / (count - 1),
             is_absorbed=jnp.trace(products) < by_precision(1e-5, 1e-10) * whole.sum(),
+            lacks_labels=left > by_precision(1e-3, 1e-9) * all_of,
         )
 
     def _inflation(self, factor: int, variance: Array, rows: Array) -> Array:

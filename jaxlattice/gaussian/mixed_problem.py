@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.gaussian.blups import EffectPredictor
+from jaxlattice.gaussian.blups import EffectPredictor, Predicted
 from jaxlattice.gaussian.mixed import MixedGaussian
 from jaxlattice.gaussian.problem import Expansion, GaussianProblem, Solution
 from jaxlattice.lattice.status import Status, failed_if, first_failure
@@ -110,9 +110,9 @@ class MixedProblem(GaussianProblem):
         held = jnp.diag(jnp.append(jnp.zeros(own), is_zero))
         identified = invert_positive(solution.information + held)[1]
         cov = invert_positive(solution.information)[0]
-        effects, is_absorbed = self._effects(data, solution, cov, is_zero)
-        identified &= ~is_absorbed
-        is_unlabelled = (self.factors.codes >= 0).all(0).sum() < self.gaussian.count
+        effects, predicted = self._effects(data, solution, cov, is_zero)
+        identified &= ~jnp.stack([one.is_absorbed for one in predicted]).any()
+        is_unlabelled = jnp.stack([one.lacks_labels for one in predicted]).any()
         return self.raw_estimate(data, solution, cov, self.restricted)._replace(
             path=solution.params[None, :own],
             cov=cov[:own, :own],
@@ -128,8 +128,8 @@ class MixedProblem(GaussianProblem):
 
     def _effects(
         self, data: Detrended, solution: Solution, cov: Array, is_zero: Array
-    ) -> tuple[RandomEffects, Array]:
-        """Return the effects in the data's units, and whether the trend takes all of a factor's."""
+    ) -> tuple[RandomEffects, list[Predicted]]:
+        """Return the effects in the data's units, and each factor's own prediction."""
         names, unit = self.factors.names, self.profile.unit
         variances = jnp.where(is_zero, 0, self._variances(solution.params))
         jacobian = jax.jacfwd(self._variances)(solution.params)
@@ -157,7 +157,7 @@ class MixedProblem(GaussianProblem):
             heritabilities={name: one.heritability for name, one in found.items()},
             terms=self.factors.terms,
         )
-        return effects, is_absorbed.any()
+        return effects, list(found.values())
 
 
 def _is_estimable(jacobian: Array, information: Array, cov: Array) -> Array:

@@ -102,6 +102,8 @@ def obstacle(one: Fit, other: Fit) -> str | None:
     signed = one.notes.field and other.notes.field
     if one.notes.field and signed and not one.notes.field.matches(signed):
         return "they are of different fields: the values, their units or the gaps differ"
+    if one.setup.restricted != other.setup.restricted and (one.random or other.random):
+        return "only one is by REML, which is the default with random=; give both one restricted="
     if (one.setup.estimator, one.setup.restricted) != (
         other.setup.estimator,
         other.setup.restricted,

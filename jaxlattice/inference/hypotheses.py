@@ -137,8 +137,12 @@ def likelihood_ratio_test(null: Fit, fit: Fit) -> HypothesisTest:
         "the null has the higher likelihood, so it is no special case of the other model, or that "
         "fit missed its maximum; start it at the null's estimates with initial=",
     )
+    added = [name for name in random_names(fit) if name not in random_names(null)]
+    if fit.random is not None and len(added) == df:
+        # With those variances at zero the fits are the same, but for rounding.
+        gain *= jnp.stack([fit.random.variances[name] > 0 for name in added]).any()
     statistic = jnp.maximum(gain, 0) * valid
-    at_ends = _parameters_at_ends(null, fit) + len(random_names(fit)) - len(random_names(null))
+    at_ends = _parameters_at_ends(null, fit) + len(added)
     # Each such parameter is estimated at its end half of the time, and then adds nothing.
     mixtures = [
         sum(math.comb(ends, k) * chi2_tail(statistic, df - k) for k in range(ends + 1)) / 2**ends
@@ -174,10 +178,9 @@ def _restrictions(null: Fit, fit: Fit) -> int:
         )
     if reason:
         raise ValueError(f"the two fits cannot be compared: {reason}")
-    if lacking := [name for name in random_names(null) if name not in random_names(fit)]:
-        raise ValueError(
-            f"the null has the random factor {lacking[0]!r}, and the other fit has not"
-        )
+    terms = lambda fit: fit.random.terms if fit.random else ()
+    if lacking := [term.name for term in terms(null) if term not in terms(fit)]:
+        raise ValueError(f"the null's random factor {lacking[0]!r} is not one of the other fit's")
     count = count_parameters
     if count(fit) <= count(null):
         raise ValueError(

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlattice.inference.trials import OUTLYING, Outlier, Trial
+from jaxlattice.inference.trial_plots import OUTLYING, Outlier
+from jaxlattice.inference.trials import Trial
 from jaxlattice.labels.grid import Grid
 from jaxlattice.lattice.aliases import TrendLike
 from jaxlattice.numerics.text import format_number

@@ -32,23 +32,31 @@ def student_freedom(variances: np.ndarray, slopes: np.ndarray, weights: np.ndarr
         return np.fmax(2 / np.einsum("ai,ab,bi->i", relative, weights, relative).clip(0), 1)
 
 
-def f_statistic(values: Array, cov: Array, adjustment: Adjustment | None) -> tuple[Array, Array]:
-    """Return the F statistic of the null that `values` are zero, and its denominator's freedom.
+class FStatistic(NamedTuple):
+    """`distortion` is the variance of the relative errors in the covariance, beyond its scale's."""
+
+    value: Array
+    freedom: Array
+    distortion: Array
+
+
+def f_statistic(values: Array, cov: Array, adjustment: Adjustment | None) -> FStatistic:
+    """Return the statistic of the null that `values` are zero, with its denominator's freedom.
 
     With no `adjustment` that freedom is infinite.
     """
     count, inverse = len(values), _invert(cov)
     if adjustment is None:
-        return dot(values, inverse, values) / count, jnp.asarray(jnp.inf)
+        return FStatistic(dot(values, inverse, values) / count, jnp.asarray(jnp.inf), jnp.zeros(()))
     slopes, weights, inflation = adjustment
     relative = dot(inverse[None], slopes)
     traces = jnp.trace(relative, axis1=1, axis2=2)
     products = jnp.einsum("aij,bji->ab", relative, relative, precision="highest")
-    factor, freedom = _scale_and_freedom(
-        dot(traces, weights, traces), (weights * products).sum(), count
-    )
+    a1, a2 = dot(traces, weights, traces), (weights * products).sum()
+    factor, freedom = _scale_and_freedom(a1, a2, count)
     inverse = inverse if inflation is None else _invert(cov + inflation)
-    return factor * dot(values, inverse, values) / count, freedom
+    statistic = factor * dot(values, inverse, values) / count
+    return FStatistic(statistic, freedom, (a2 - a1 / count) / count)
 
 
 def _invert(cov: Array) -> Array:
@@ -59,20 +67,18 @@ def _scale_and_freedom(a1: Array, a2: Array, count: int) -> tuple[Array, Array]:
     """Return the paper's λ and m, with which the statistic has the mean and variance of an F.
 
     The paper extrapolates that variance, which fails if the factor has a level for every two cells:
-    m is then far too small, or negative. So it is kept near its value to first order. That value
-    also serves where the F law has hardly any moments, and is exact for a ratio of mean squares.
+    m is then far too small, or negative. So it is kept near its value to first order. Where the F
+    law has hardly any moments, m is that of a ratio of mean squares, and nothing is scaled.
     """
-    first_order = 2 * count * (count + 6) / (a1 + 6 * a2)
-    least, has_moments = 0.8 * first_order, first_order > 5
+    least, plain = 0.8 * 2 * count * (count + 6) / (a1 + 6 * a2), 2 * count / a2
+    has_moments = plain > 5
     holds = has_moments & (
         _matched_freedom(lax.stop_gradient(a1), lax.stop_gradient(a2), count) > least
     )
     matched = _matched_freedom(jnp.where(holds, a1, 0.1), jnp.where(holds, a2, 0.1), count)
     freedom = jnp.where(holds, matched, jnp.maximum(least, 4))
-    factor = jnp.maximum(1 - a2 / count, 0) * freedom / (freedom - 2)
-    return jnp.where(has_moments, factor, 1), jnp.where(
-        has_moments, freedom, jnp.maximum(first_order, 1)
-    )
+    factor = jnp.where(has_moments, (1 - a2 / count) * freedom / (freedom - 2), 1)
+    return factor, jnp.where(has_moments, freedom, jnp.maximum(plain, 1))
 
 
 def _matched_freedom(a1: Array, a2: Array, count: int) -> Array:

@@ -1,9 +1,11 @@
 """How a factor's levels lie on the lattice: scattered like varieties, or in patches like blocks."""
 
+from collections.abc import Hashable
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxlattice.lattice.options import Shape
-from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.trends.design import Design
 from jaxlattice.trends.random_factors import RandomFactors
 
@@ -49,7 +51,7 @@ def is_structural(codes: np.ndarray) -> bool:
 def reused_labels(factors: RandomFactors, design: Design, shape: Shape) -> list[tuple[str, str]]:
     """Return random factors such as blocks that are numbered anew in each level of another."""
     inner = dict(zip(factors.names, np.reshape(factors.codes, (-1, *shape)), strict=True))
-    others, found = inner | ({} if is_traced(design) else fixed_codes(design)), []
+    others, found = inner | fixed_codes(design), []
     count = lambda codes: len(np.unique(codes[codes >= 0]))
     for name, codes in inner.items():
         if not is_structural(codes) or (patches := count_patches(codes)) < 1.5 * count(codes):
@@ -60,3 +62,22 @@ def reused_labels(factors: RandomFactors, design: Design, shape: Shape) -> list[
                 found.append((name, outer))
                 break
     return found
+
+
+class TrialFactor(NamedTuple):
+    """A fixed or a random factor.
+
+    `codes` are −1 where a cell has no level, and None for a large field. The last `fixed` levels of
+    a random factor are checks that have no effect of it.
+    """
+
+    name: str
+    is_random: bool
+    levels: list[Hashable]
+    codes: np.ndarray | None = None
+    fixed: int = 0
+
+    @property
+    def is_treatment(self) -> bool:
+        """Whether its levels are scattered over the field, as those of varieties are."""
+        return self.codes is None or not is_structural(self.codes)

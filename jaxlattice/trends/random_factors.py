@@ -18,11 +18,9 @@ from jaxlattice.trends.covariates import (
     Term,
     factor_term,
     level_numbers,
-    require_present,
     seen_levels,
     take_values,
 )
-from jaxlattice.trends.design import Design, monomials
 
 
 @jax.tree_util.register_dataclass
@@ -45,10 +43,9 @@ class RandomFactors:
         """The number of each factor's levels."""
         return [len(term.levels or ()) for term in self.terms]
 
-    def unreplicated(self) -> list[str]:
-        """Return the factors in which no level has two cells."""
-        rows = zip(self.names, self.codes, self.sizes, strict=True)
-        return [name for name, codes, size in rows if (codes >= 0).sum() == size]
+    def unreplicated(self, cells: int) -> list[str]:
+        """Return the factors that have a level for each of so many observed cells."""
+        return [name for name, size in zip(self.names, self.sizes, strict=True) if size == cells]
 
 
 def take_random(
@@ -106,10 +103,7 @@ def _take_labels(
     values = np.asanyarray(load(values))
     term = factor_term(name, seen_levels(values, needed), order, fewest)
     codes = level_numbers(term, values)
-    if needed is None:
-        return term, codes
-    require_present(f"the random factor {name!r}", codes >= 0, needed)
-    return term, np.where(needed, codes, -1)
+    return term, codes if needed is None else np.where(needed, codes, -1)
 
 
 def _combinations(name: str, parts: list[tuple[Term, np.ndarray]]) -> tuple[Term, np.ndarray]:
@@ -137,31 +131,4 @@ def _require_different(factors: RandomFactors) -> None:
             raise ValueError(
                 f"the random factors {one!r} and {other!r} group the cells in the same way, so "
                 "their variances cannot be told apart; keep one"
-            )
-
-
-def trend_columns(design: Design, shape: Shape) -> np.ndarray:
-    """Return columns that span the trend, with a row for each flat cell."""
-    polynomial = monomials(design.kind, shape, np.indices(shape))
-    others = design.covariates[0] if design.covariates else list(polynomial.values())
-    columns = [*[np.ones(shape)] * design.has_constant, *np.asarray(others)]
-    return np.array(columns, float).reshape(len(columns), np.prod(shape)).T
-
-
-def require_outside_trend(factors: RandomFactors, design: Design, shape: Shape) -> None:
-    """Refuse a factor whose effects the trend would take, whatever they are."""
-    if is_traced(design):
-        return
-    used = (factors.codes >= 0).all(0)
-    columns = trend_columns(design, shape)[used]
-    # Effects in general position lie in the trend's span only if all effects do.
-    effects = np.random.default_rng(0).standard_normal(max(factors.sizes))[factors.codes[:, used].T]
-    if not np.isfinite(columns).all():
-        return
-    left = effects - columns @ np.linalg.lstsq(columns, effects)[0]
-    for name, rest in zip(factors.names, np.abs(left).max(0), strict=True):
-        if rest < 1e-6:
-            raise ValueError(
-                f"the trend already has a term for every level of the random factor {name!r}, so "
-                "nothing is left to estimate its variance; make it either fixed or random"
             )

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxlattice.trends.random_effects import RandomEffects, levels_of
+from jaxlattice.trends.layout import TrialFactor
+from jaxlattice.trends.random_effects import RandomEffects
 from jaxlattice.trends.result import Trend, mean_differences
 from jaxlattice.trends.tables import estimate_table, index_of_pairs, of_differences
 
@@ -40,7 +41,7 @@ def rank_means(trend: Trend, factor: str, check: int | None) -> Ranking:
 def rank_blups(
     trend: Trend,
     random: RandomEffects,
-    factor: str,
+    factor: TrialFactor,
     check: int | None,
     groups: dict[str, np.ndarray],
 ) -> Ranking:
@@ -51,25 +52,25 @@ def rank_blups(
     """
     import pandas as pd
 
-    levels = levels_of(random, factor)
+    name, levels, more = factor.name, factor.levels, (0, factor.fixed)
     weights = sum(groups.values(), np.zeros((len(levels), len(trend.names))))
-    values = np.asarray(random.blups[factor]) + weights @ np.asarray(trend.coefficients)
-    crossed = weights @ np.asarray(random.with_trend[factor])
-    cov = np.asarray(random.cov[factor]) + crossed + crossed.T
+    values = np.pad(random.blups[name], more) + weights @ np.asarray(trend.coefficients)
+    crossed = weights @ np.pad(random.with_trend[name], [(0, 0), more])
+    cov = np.pad(random.cov[name], more) + crossed + crossed.T
     cov += weights @ np.asarray(trend.cov) @ weights.T
-    added = np.asarray(random.inflations[factor])
+    added = np.pad(random.inflations[name], more)
     if trend.adjustment is not None:
         added = added + weights @ np.asarray(trend.adjustment.inflation) @ weights.T
 
     def differences(first: np.ndarray, second: np.ndarray) -> "pd.DataFrame":
-        variances, more = of_differences(np.array([cov, added]), first, second)
+        variances, wider = of_differences(np.array([cov, added]), first, second)
         index = index_of_pairs(levels, first, second)
-        return estimate_table(index, values[first] - values[second], variances, 0.95, np.inf, more)
+        return estimate_table(index, values[first] - values[second], variances, 0.95, np.inf, wider)
 
-    index = pd.Index(levels, name=factor)
+    index = pd.Index(levels, name=name)
     table = estimate_table(index, values, np.diagonal(cov), 0.95, np.inf, np.diagonal(added))
     measure = " plus the effect of ".join(["BLUP", *groups])
-    return _rank(factor, measure, table.drop(columns="p_value"), differences, check)
+    return _rank(name, measure, table.drop(columns="p_value"), differences, check)
 
 
 def _rank(

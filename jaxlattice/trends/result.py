@@ -10,13 +10,16 @@ from jax import Array
 
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.significance import HypothesisTest, f_tail
-from jaxlattice.numerics.tracing import STATIC
-from jaxlattice.trends.adjustment import Adjustment, f_statistic, student_freedom
+from jaxlattice.numerics.tracing import STATIC, is_traced
+from jaxlattice.trends.adjustment import Adjustment, FStatistic, f_statistic, student_freedom
 from jaxlattice.trends.covariates import Term
 from jaxlattice.trends.tables import estimate_table, index_of_pairs, of_differences, require_one_fit
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Beyond this, the expansions behind an F test are rough.
+_MOST_DISTORTION = 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -83,22 +86,29 @@ class Trend:
         columns = _factor(self, factor)[1]
         if np.ndim(self.coefficients) != 1:
             raise ValueError("this is a batch of fits; test them inside jax.vmap")
-        statistic, freedom, p_value = _f_test(self, columns.start, columns.stop)
-        notes = () if self.adjustment else ("the covariance of the cells is taken as known",)
+        (statistic, freedom, distortion), p_value = _f_test(self, columns.start, columns.stop)
+        notes: tuple[str, ...] = (
+            () if self.adjustment else ("the covariance of the cells is taken as known",)
+        )
+        if not is_traced(distortion) and distortion > _MOST_DISTORTION:
+            notes = (
+                "the trend leaves so few cells to estimate the dependence from that the p-value "
+                "may be too small; take a simpler model, or make the factor random",
+            )
         count = columns.stop - columns.start
         return HypothesisTest(statistic, p_value, count, f"F test of {factor}", notes, freedom)
 
 
 @local_jit(static_argnums=(1, 2), is_brief=lambda *_: True)
-def _f_test(trend: Trend, start: int, stop: int) -> tuple[Array, Array, Array]:
+def _f_test(trend: Trend, start: int, stop: int) -> tuple[FStatistic, Array]:
     block = lambda matrix: matrix[..., start:stop, start:stop]
     if adjustment := trend.adjustment:
         slopes, inflation = jax.tree.map(block, (adjustment.slopes, adjustment.inflation))
         adjustment = Adjustment(slopes, adjustment.weights, inflation)
-    statistic, freedom = f_statistic(trend.coefficients[start:stop], block(trend.cov), adjustment)
+    found = f_statistic(trend.coefficients[start:stop], block(trend.cov), adjustment)
     if adjustment is None and trend.freedom is not None:
-        freedom = trend.freedom
-    return statistic, freedom, f_tail(statistic, stop - start, freedom)
+        found = found._replace(freedom=trend.freedom)
+    return found, f_tail(found.value, stop - start, found.freedom)
 
 
 def _factor(trend: Trend, factor: str) -> tuple[list[Hashable], slice]:
@@ -145,6 +155,11 @@ def mean_weights(trend: Trend, factor: str) -> np.ndarray:
     weights = np.tile(overall_weights(trend), (len(levels), 1))
     weights[:, columns] = np.eye(len(levels))[:, 1:]
     return weights
+
+
+def effect_weights(trend: Trend, factor: str) -> np.ndarray:
+    """Return the weights in each level's departure from the mean over the levels."""
+    return mean_weights(trend, factor) - overall_weights(trend)
 
 
 def mean_differences(

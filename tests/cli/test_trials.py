@@ -57,7 +57,7 @@ def test_fixed_varieties_are_those_of_least_squares(command):
     assert_allclose(record["ranking"]["lsd"], stats.t.ppf(0.975, ols.df_resid) * pairs.sd.mean())
     test = ols.f_test(pick[1:] - pick[0])
     assert_allclose(
-        list(record["tests"]["variety"].values()),
+        list(record["tests"]["variety"].values())[:4],
         [test.fvalue, 11, ols.df_resid, test.pvalue],
         rtol=1e-6,
     )
@@ -112,16 +112,25 @@ def test_random_varieties_are_ranked_on_a_screen_and_saved_whole(command):
     assert f"Heritability of variety: {random['heritability']['variety']:.3f}" in out
 
 
-def test_lines_are_compared_with_checks_that_are_fixed(command):
+@pytest.mark.parametrize("are_labelled", [True, False])
+def test_lines_are_compared_with_checks_that_are_fixed(command, are_labelled):
     row, col = np.indices((8, 9)).reshape(2, -1)
     # The checks lie in strips, and the lines have one plot each.
     kind = np.array(["A", "new", "new", "new", "B", "new", "new", "new", "new"])[col]
     line = np.where(kind == "new", [f"L{k:02}" for k in range(72)], kind)
     y = ref.noise(72) * np.where(kind == "new", 2, 0.5) + 6 * (kind == "A")
-    pd.DataFrame({"row": row, "col": col, "kind": kind, "line": line, "yield": y}).to_csv(
-        "trial.csv"
-    )
-    record = json.loads(command(f"{WHITE} --factor kind --random line --check A --json")[1])
+    pd.DataFrame(
+        {
+            "row": row,
+            "col": col,
+            "kind": kind,
+            "line": np.where((kind == "new") | are_labelled, line, ""),
+            "yield": y,
+        }
+    ).to_csv("trial.csv")
+    _, out, err = command(f"{WHITE} --factor kind --random line --check A --json --plot trial.png")
+    assert ("leave their labels of line empty" in err) == are_labelled
+    record = json.loads(out)
     of_lines, of_plots = (part["variance"] for part in record["components"])
     design = np.hstack([trials.indicators(kind), trials.indicators(line)])
     cov = np.linalg.inv(

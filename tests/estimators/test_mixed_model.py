@@ -138,7 +138,7 @@ def test_a_variance_of_zero_spoils_nothing_else(fit):
     assert_allclose(errors(more)[:-1], errors(fit), rtol=1e-6)
     assert_allclose(more.trend.to_frame(), fit.trend.to_frame(), rtol=1e-5, atol=1e-12)
     assert_allclose(more.random.effects("row"), fit.random.effects("row"), atol=1e-4)
-    assert jl.likelihood_ratio_test(fit, more).statistic < 1e-8
+    assert jl.likelihood_ratio_test(fit, more).p_value == 1
     assert "idle 0 - 0%" in " ".join(more.summary().split())
 
 
@@ -158,6 +158,26 @@ def test_a_test_of_a_factor_allows_for_the_boundary(fit):
     assert test.df == 1
     assert_allclose(test.p_value, stats.chi2.sf(test.statistic, 1) / 2)
     assert sorted(jl.compare({"all": fit, "fewer": null})["parameters"]) == [7, 8]
+
+
+def test_a_null_with_other_factors_is_refused(fit):
+    with pytest.raises(ValueError, match="random factor 'row' is not one of"):
+        jl.likelihood_ratio_test(
+            fit_trial(random={"row": FACTORS["col"], "col": FACTORS["row"]}), fit
+        )
+    with pytest.raises(ValueError, match="give both one restricted="):
+        jl.likelihood_ratio_test(jl.fit(white_noise(2), GAPS), fit)
+
+
+def test_fixed_checks_need_no_random_label():
+    kind = np.where(FACTORS["col"] % 4, "new", np.where(FACTORS["col"], "A", "B"))
+    y = ref.noise(*SHAPE) * np.where(kind == "new", 3, 0.5)
+    lines = {"line": np.where(kind == "new", CELLS, np.nan)}
+    found = jl.fit(white_noise(2), y, trend={"kind": kind}, random=lines)
+    of_plots = (y[kind == "A"].var(ddof=1) + y[kind == "B"].var(ddof=1)) / 2
+    assert_allclose(found.trend.contrasts("kind")["stderr"]["A", "B"], np.sqrt(2 * of_plots / 11))
+    assert_allclose(found.random.heritability("line"), 1 - of_plots / y[kind == "new"].var(ddof=1))
+    assert "22 cells have no label of line" in " ".join(found.summary().split())
 
 
 def test_labels_line_the_factors_up(fit):
@@ -354,6 +374,23 @@ def test_float32_is_within_a_twentieth_of_an_error(fit):
     wanted = fit.random.effects("variety")
     gap = (single.random.effects("variety") - wanted).abs().max(axis=1)
     assert (gap < wanted["stderr"] / 20).all()
+
+
+@pytest.mark.extended
+def test_float32_keeps_the_errors_of_a_large_variance():
+    groups = ref.noise(32, 6) + 30 * ref.noise(32, 1, seed=1)
+    with jax.enable_x64(False):
+        found = jl.fit(white_noise(2), groups, random={"row": np.indices((32, 6))[0]})
+    cov = np.asarray(found.random.cov["row"], float)
+    wanted = 2 / (6 / found.params["sigma"] ** 2 + 1 / found.random.variances["row"])
+    assert_allclose(np.diag(cov)[1:] + cov[0, 0] - 2 * cov[0, 1:], wanted, rtol=0.02)
+
+
+@pytest.mark.extended
+def test_a_label_that_a_traced_mask_needs_gives_a_status():
+    rows = {"row": np.where(MASK, FACTORS["row"], np.nan)}
+    status = jax.jit(lambda mask: fit_trial(YIELDS, mask=mask, random=rows).status)
+    assert (status(MASK), status(MASK | True)) == (jl.Status.OK, jl.Status.INVALID_TREND)
 
 
 @pytest.mark.extended

@@ -51,6 +51,7 @@ def test_a_balanced_split_plot_has_its_exact_test(blocks, mains):
     wanted = [ratio, mains - 1, freedom, stats.f.sf(ratio, mains - 1, freedom)]
     assert min(fit.random.variances.values()) > 0
     assert_allclose(outcome(fit.trend.test("main")), wanted, rtol=1e-6)
+    assert not fit.trend.test("main").notes
 
 
 def test_spatial_contrasts_have_the_papers_intervals():
@@ -91,13 +92,26 @@ def test_without_reml_the_test_is_walds_and_says_so():
         trend.test("other")
 
 
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_large_effect_shows_with_few_replicates_and_a_note():
+    rng = np.random.default_rng(0)
+    variety = trials.lay_out(rng, 68, (10, 8))["variety"]
+    effects = (trials.indicators(variety) @ rng.normal(0, 100, 68)).reshape(10, 8)
+    for _ in range(20):
+        yields = trials.draw(rng, (0.6, 0.4), 0, 2, (10, 8))[0] + effects
+        test = jl.fit(separable_ar(2), yields, trend={"variety": variety}).trend.test("variety")
+        assert test.p_value < 0.05 and "few cells" in test.summary()
+
+
 @given(st.integers(0, 999), st.sampled_from([1, 2, 40]), st.floats(0.01, 3))
 def test_a_test_always_has_a_law(seed, count, size):
     roots = ref.noise(3, count, count, seed=seed)
     slopes = roots @ roots.mT / count
     adjustment = Adjustment(slopes, size**2 * np.eye(3), None)
-    statistic, freedom = jax.jit(f_statistic)(np.ones(count), slopes.sum(0), adjustment)
-    assert 0 < statistic < np.inf and 1 <= freedom < np.inf
+    statistic, freedom, _ = jax.jit(f_statistic)(np.ones(count), slopes.sum(0), adjustment)
+    wald = np.linalg.inv(slopes.sum(0)).sum() / count
+    assert 0.5 * wald < statistic < 2 * wald and 1 <= freedom < np.inf
 
 
 @pytest.mark.parametrize("double", [True, False])
