@@ -12,6 +12,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -282,6 +283,15 @@ class Table(Columns):
                 message = f"{self.name(column)!r} spells a number in two ways, which are two levels"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
                 return np.where(present, texts, np.nan)
+        if values.dtype == object:
+            words = sorted(
+                (word for word in set(values) if isinstance(word, str)), key=str.casefold
+            )
+            if pair := next(
+                (p for p in pairwise(words) if p[0].casefold() == p[1].casefold()), None
+            ):
+                message = f"{self.name(column)!r} has {min(pair)!r} and {max(pair)!r}, which are two levels"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
         return values
 
     def labels(self, column: int) -> np.ndarray:

@@ -153,6 +153,13 @@ def test_numbered_varieties_stay_numbers(command):
     assert sorted(row["level"] for row in ranking["levels"]) == list(range(12))
 
 
+def test_a_name_that_is_typed_in_two_cases_gets_a_warning(command):
+    plots = write_trial()
+    plots.loc[0, "variety"] = plots.loc[0, "variety"].lower()
+    plots.to_csv("trial.csv", index=False)
+    assert f"{plots.loc[0, 'variety']!r}, which are two" in command(f"{WHITE} --random variety")[2]
+
+
 def test_blocks_that_are_numbered_anew_get_a_warning(command):
     write_trial()
     advice = "nest them as rep:block"
