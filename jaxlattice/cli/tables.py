@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from jaxlattice.cli.output import Record
 from jaxlattice.inference.result import Fit, components_of
 from jaxlattice.inference.trials import Trial
@@ -47,6 +45,7 @@ def trial_record(trial: Trial) -> Record:
             "sed": ranking.sed,
             "lsd": ranking.lsd,
             "levels": _records(ranking.table),
+            "unobserved": trial.lost,
             "check": ranking.check,
             "against_check": None if ranking.against is None else _records(ranking.against),
         },
@@ -75,18 +74,16 @@ def write_tables(path: Path, fit: Fit, trial: Trial | None) -> None:
     for factor in factors_of(trend):
         parts.append(of_levels(trend.means(factor), "mean", factor))
         parts.append(of_levels(trend.contrasts(factor), "contrast", factor))
-    if (random := fit.random) is not None:
-        columns = ["term", "estimate", "stderr"]
-        parts.append(
-            pd.DataFrame(map(tuple, components_of(fit)), columns=columns).assign(kind="variance")
-        )
-        heritabilities = np.array([random.heritability(name) for name in random.names])
-        parts.append(
-            pd.DataFrame({"kind": "heritability", "term": random.names, "estimate": heritabilities})
-        )
-        for name in random.names:
-            ranked = random.effects(name).sort_values("estimate", ascending=False, kind="stable")
-            parts.append(of_levels(ranked, "blup", name))
+    if trial is not None and (random := fit.random) is not None:
+        ranking, names = trial.ranking, [one.name for one in trial.factors if one.has_heritability]
+        figures = [
+            *(("variance", *component) for component in components_of(fit)),
+            *(("heritability", name, float(random.heritability(name)), None) for name in names),
+            ("lsd", ranking.factor, ranking.lsd, ranking.sed),
+        ]
+        parts.append(pd.DataFrame(figures, columns=["kind", "term", "estimate", "stderr"]))
+        parts += [of_levels(random.effects(name), "blup", name) for name in random.names]
+        parts.append(of_levels(ranking.table, "ranking", ranking.factor))
     if trial is not None and (against := trial.ranking.against) is not None:
         parts.append(
             of_levels(against, "check", trial.ranking.factor).assign(second=trial.ranking.check)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlattice.inference.result import random_names, summary_text
+from jaxlattice.inference.result import summary_text
 from jaxlattice.inference.trial_plots import OUTLYING
 from jaxlattice.inference.trials import Trial
 from jaxlattice.numerics.text import align, format_number, wrapped
@@ -11,45 +11,58 @@ from jaxlattice.trends.ranking import Ranking
 from jaxlattice.trends.result import overall_weights
 
 # These keep the report to a screen.
-_MOST_RANKED, _MOST_MEANS, _MOST_OUTLIERS, _WIDTH = 25, 12, 5, 80
+_MOST_RANKED, _MOST_MEANS, _MOST_NAMED, _WIDTH = 25, 12, 5, 80
 
 
 def trial_lines(trial: Trial) -> list[str]:
     ranking = trial.ranking
-    is_random = ranking.factor in random_names(trial.fit)
     findings = [line for factor in trial.factors for line in _describe(trial, factor)]
     if ranking.sed:
         sed, lsd = (format_number(size, ranking.sed) for size in (ranking.sed, ranking.lsd))
         findings.append(f"Average standard error of a difference: {sed}. LSD at 5%: {lsd}.")
     lines = [summary_text(trial.fit, 0.95, without_factors=True), *wrapped(findings, _WIDTH)]
     if ranking.sed:
-        lines += ["", _title(trial, is_random), *_ranking_lines(ranking, is_random)]
+        lines += ["", _title(trial), *_ranking_lines(ranking, trial.ranks_blups)]
     else:
         lines.append(
             f"The variance of {ranking.factor} is estimated as zero, so nothing is ranked."
         )
-    return lines + wrapped(_describe_outliers(trial), _WIDTH)
+    remarks = _describe_outliers(trial)
+    if lost := list(map(str, trial.lost)):
+        remarks.append(f"Left out, with no observed plot: {_some(lost, ', ')}.")
+    return lines + wrapped(remarks, _WIDTH)
+
+
+def _some(names: list[str], separator: str) -> str:
+    more = len(names) - _MOST_NAMED
+    return separator.join(names[:_MOST_NAMED] + [f"and {more} more"] * (more > 0))
 
 
 def _describe(trial: Trial, factor: TrialFactor) -> list[str]:
     fit, name, is_ranked = trial.fit, factor.name, factor.name == trial.ranking.factor
     if fit.random is not None and factor.is_random:
         heritability = f"Heritability of {name}: {float(fit.random.heritability(name)):.3f}."
-        return [heritability] if factor.is_treatment and ":" not in name else []
+        return [heritability] if factor.has_heritability else []
     test = fit.trend.test(name)
     lines = [test.summary().splitlines()[0], *(f"Note: {note}." for note in test.notes)]
     if not is_ranked and len(factor.levels) <= _MOST_MEANS:
-        rows = fit.trend.means(name).itertuples()
-        means = ", ".join(f"{row[0]} {format_number(row.estimate, row.stderr)}" for row in rows)
+        table, error = fit.trend.means(name)["estimate"], fit.trend.contrasts(name)["stderr"].mean()
+        means = ", ".join(
+            f"{level} = {format_number(mean, error)}" for level, mean in table.items()
+        )
         lines.append(f"Adjusted means of {name}: {means}.")
     return lines
 
 
-def _title(trial: Trial, is_random: bool) -> str:
+def _title(trial: Trial) -> str:
     ranking, trend = trial.ranking, trial.fit.trend
     title = f"Ranking of {ranking.factor} by {ranking.measure}"
     mean = overall_weights(trend) @ np.asarray(trend.coefficients)
-    return f"{title}, about a mean of {format_number(mean, ranking.sed)}" if is_random else title
+    return (
+        f"{title}, about a mean of {format_number(mean, ranking.sed)}"
+        if trial.ranks_blups
+        else title
+    )
 
 
 def _ranking_lines(ranking: Ranking, is_random: bool) -> list[str]:
@@ -77,8 +90,6 @@ def _describe_outliers(trial: Trial) -> list[str]:
     outliers = trial.plots.outliers if trial.plots else []
     named = [
         f"{', '.join(map(' '.join, place.items()))} ({level}, {residual:+.1f})"
-        for _, place, level, residual in outliers[:_MOST_OUTLIERS]
+        for _, place, level, residual in outliers
     ]
-    if (more := len(outliers) - len(named)) > 0:
-        named.append(f"and {more} more")
-    return [f"Standardised residuals beyond {OUTLYING:g}: {'; '.join(named)}."] if named else []
+    return [f"Standardised residuals beyond {OUTLYING:g}: {_some(named, '; ')}."] if named else []

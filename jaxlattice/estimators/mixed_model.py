@@ -85,7 +85,9 @@ def _check_design(model: Model, factors: RandomFactors, data: FieldStatistics) -
     observed = np.ones(data.shape, bool) if mask is None else np.asarray(mask)
     for name, fixed_levels, unlabelled in take_overlaps(factors, data.design, observed):
         if unlabelled:
-            texts.append(f"{unlabelled} cells have no label of {name}, and so no effect of it")
+            texts.append(
+                f"{unlabelled} cells have no label of {name}, and are taken for fixed checks"
+            )
         if fixed_levels:
             texts.append(
                 f"{len(fixed_levels)} level(s) of {name}, such as {fixed_levels[0]}, have a fixed "

@@ -13,7 +13,7 @@ from jaxlattice.gaussian.problem import Expansion, GaussianProblem, Solution
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.layout import Layout
 from jaxlattice.models.model import Model
-from jaxlattice.models.ranges import Params, Real
+from jaxlattice.models.ranges import Real
 from jaxlattice.numerics.linalg import dot, invert_positive, safe_sqrt
 from jaxlattice.optimize.estimate import RawEstimate
 from jaxlattice.optimize.loop import Search
@@ -35,8 +35,10 @@ class _ProfileWithRatios(Profile):
         self.free_layout = Layout(self.free_layout.items + ratios)
         self.layout = Layout(self.profile_layout.items + ratios)
 
-    def _params(self, vector: Array, layout: Layout) -> Params:
-        return super()._params(vector, layout.without(_RATIOS))
+    def allows(self, vector: Array) -> Array:
+        return self.model.family.allows(
+            self.model.fixed | self._params(vector, self.profile_layout)
+        )
 
     def canonical(self, vector: Array) -> Array:
         own, ratios = jnp.split(vector, [self.profile_layout.size])

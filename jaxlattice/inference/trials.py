@@ -1,15 +1,18 @@
 """A fit with factors, read as a trial: which factor to rank, and with which groups and checks."""
 
 import contextlib
-from typing import NamedTuple
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlattice.gaussian.exact import MAX_CELLS
-from jaxlattice.inference.result import Fit
+from jaxlattice.inference.result import Fit, random_names
 from jaxlattice.inference.trial_plots import Plots, read_plots
 from jaxlattice.labels.grid import Grid, UnknownNameError, choose_name
 from jaxlattice.lattice.aliases import RandomLike, TrendLike
+from jaxlattice.lattice.field import Field
+from jaxlattice.trends.covariates import Factor
 from jaxlattice.trends.design import take_field_and_trend
 from jaxlattice.trends.layout import TrialFactor, fixed_codes
 from jaxlattice.trends.random_effects import levels_of
@@ -23,12 +26,20 @@ from jaxlattice.trends.result import (
 
 
 class Trial(NamedTuple):
-    """`plots` is None if the field is too large for a dense matrix, or that is singular."""
+    """`plots` is None if the field is too large for a dense matrix, or that is singular.
+
+    `lost` are the ranked factor's levels that have no observed plot.
+    """
 
     fit: Fit
     factors: list[TrialFactor]
     ranking: Ranking
     plots: Plots | None
+    lost: list[Hashable]
+
+    @property
+    def ranks_blups(self) -> bool:
+        return self.ranking.factor in random_names(self.fit)
 
 
 def take_trial(
@@ -58,8 +69,18 @@ def take_trial(
         ranking = rank_blups(fit.trend, fit.random, entries, place, groups)
     else:
         ranking = rank_means(fit.trend, entries.name, place)
-    plots = read_plots(fit, field, design, factors, entries, groups) if is_small else None
-    return Trial(fit, factors, ranking, plots)
+    if not is_small:
+        return Trial(fit, factors, ranking, None, [])
+    given: Any = random if entries.is_random else trend
+    plots = read_plots(fit, field, design, factors, entries, groups)
+    return Trial(fit, factors, ranking, plots, _lost_levels(entries, given[entries.name], field))
+
+
+def _lost_levels(entries: TrialFactor, labels: Any, field: Field) -> list[Hashable]:
+    # With no mask, the factor has the levels of the gaps too.
+    labels = labels.values if isinstance(labels, Factor) else labels
+    every = take_random({entries.name: labels}, field.shape, field.labels, None).terms[0].levels
+    return [level for level in every or () if level not in entries.levels]
 
 
 def _with_checks(lines: TrialFactor, factors: list[TrialFactor]) -> TrialFactor:

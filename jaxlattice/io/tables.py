@@ -283,15 +283,16 @@ class Table(Columns):
                 message = f"{self.name(column)!r} spells a number in two ways, which are two levels"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
                 return np.where(present, texts, np.nan)
-        if values.dtype == object:
-            words = sorted(
-                (word for word in set(values) if isinstance(word, str)), key=str.casefold
-            )
-            if pair := next(
-                (p for p in pairwise(words) if p[0].casefold() == p[1].casefold()), None
-            ):
-                message = f"{self.name(column)!r} has {min(pair)!r} and {max(pair)!r}, which are two levels"
+        words = (
+            {word for word in set(values) if isinstance(word, str)}
+            if values.dtype == object
+            else ()
+        )
+        for one, other in pairwise(sorted(sorted(words), key=str.casefold)):
+            if one.casefold() == other.casefold():
+                message = f"{self.name(column)!r} has {one!r} and {other!r}, which are two levels"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
+                break
         return values
 
     def labels(self, column: int) -> np.ndarray:

@@ -31,7 +31,9 @@ def plot_trial(trial: Trial, grid: Grid, trend: TrendLike) -> AxesLike:
         rows = [*rows, ["c", "d"]] if trial.fit.random is None else rows[:1]
     size = 9.6, 3.8 * len(rows)
     axes = list(pyplot().subplot_mosaic(rows, figsize=size, layout="constrained")[1].values())
-    _draw_ranking(axes[0], trial.ranking, unit)
+    _draw_ranking(
+        axes[0], trial.ranking, f"{unit or 'value'}, less the mean" if trial.ranks_blups else unit
+    )
     if plots is not None:
         # Of a cube, the slice with the furthest outlier is shown.
         flat = choose_view(grid).axes if grid.ndim > 1 else (0,)
@@ -54,6 +56,13 @@ def _draw_ranking(ax: "Axes", ranking: Ranking, unit: str) -> None:
     shown, best = estimates.iloc[:_MOST_LEVELS], estimates.iloc[0]
     places = np.arange(len(shown))
     ax.plot(places, shown, "o", markersize=4)
+    names = [escape_math(str(level)[:24]) for level in shown.index]
+    crowded: dict[str, Any] = {"rotation": 90, "fontsize": 7} if len("  ".join(names)) > 80 else {}
+    ax.set_xticks(places, names, **crowded)
+    ax.set(xlabel=escape_math(ranking.factor), ylabel=escape_math(unit), xlim=(-2, len(shown)))
+    if not ranking.sed:
+        set_title(ax, f"no ranking: the variance of {ranking.factor} is estimated as zero")
+        return
     label = f"LSD at 5%: {format_number(ranking.lsd, ranking.sed)}"
     half = ranking.lsd / 2
     ax.errorbar(-1, best - half, half, color="black", capsize=4, label=label)
@@ -61,10 +70,6 @@ def _draw_ranking(ax: "Axes", ranking: Ranking, unit: str) -> None:
     if ranking.against is not None:
         label = escape_math(f"check: {ranking.check}")
         ax.axhline(estimates.loc[ranking.check], color="C1", linewidth=1, label=label)
-    names = [escape_math(str(level)[:24]) for level in shown.index]
-    crowded: dict[str, Any] = {"rotation": 90, "fontsize": 7} if len("  ".join(names)) > 80 else {}
-    ax.set_xticks(places, names, **crowded)
-    ax.set(xlabel=escape_math(ranking.factor), ylabel=escape_math(unit), xlim=(-2, len(shown)))
     ax.legend(loc="upper right", fontsize="small")
     cut = [f"the best {len(shown)} of {len(estimates):,}"] * (len(shown) < len(estimates))
     set_title(ax, f"ranking by {ranking.measure}", cut)

@@ -119,7 +119,7 @@ def require_present(what: str, is_present: np.ndarray, needed: AnyArray) -> None
         first = tuple(np.argwhere(lacking)[0].tolist())
         raise ValueError(
             f"{what} is missing or infinite in {lacking.sum():,} observed cell(s), "
-            f"the first at index {first}; fill it, or mask them"
+            f"the first at index {first}, counted from 0; fill it, or mask them"
         )
 
 

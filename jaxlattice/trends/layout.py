@@ -81,3 +81,8 @@ class TrialFactor(NamedTuple):
     def is_treatment(self) -> bool:
         """Whether its levels are scattered over the field, as those of varieties are."""
         return self.codes is None or not is_structural(self.codes)
+
+    @property
+    def has_heritability(self) -> bool:
+        """Whether it is worth reporting, as that of blocks or of an interaction is not."""
+        return self.is_random and self.is_treatment and ":" not in self.name

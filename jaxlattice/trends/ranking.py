@@ -83,8 +83,9 @@ def _rank(
     pairs = differences(*np.triu_indices(len(table), 1))
     order = np.argsort(-table["estimate"].to_numpy(), kind="stable")
     level = against = None
-    if check is not None:
+    sed, lsd = pairs["stderr"].mean(), (pairs["upper"] - pairs["estimate"]).mean()
+    # With a variance of zero all BLUPs are equal, and there is nothing to compare.
+    if check is not None and sed:
         others, level = order[order != check], table.index.tolist()[check]
         against = differences(others, np.full_like(others, check)).droplevel("second")
-    sed, lsd = pairs["stderr"].mean(), (pairs["upper"] - pairs["estimate"]).mean()
     return Ranking(factor, measure, table.iloc[order], sed, lsd, level, against)

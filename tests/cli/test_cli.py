@@ -162,9 +162,9 @@ def test_an_error_is_one_line(run, line, message):
     assert message in err
 
 
-@pytest.mark.parametrize("command", ["fit", "spectrum", "fill", "study"])
-def test_help_has_examples(run, command):
-    assert f"examples:\n  jaxlattice {command}" in run(f"{command} --help")[1]
+@pytest.mark.parametrize("name", ["fit", "spectrum", "fill", "study"])
+def test_help_has_examples(run, name):
+    assert f"examples:\n  jaxlattice {name}" in run(f"{name} --help")[1]
 
 
 @pytest.mark.extended

@@ -103,7 +103,7 @@ def test_random_varieties_are_ranked_on_a_screen_and_saved_whole(command):
     table = pd.read_csv("tables.csv")
     variances = table.query("kind == 'variance'").set_index("term")["estimate"]
     assert_allclose(variances[["residual", "variety", "rep:block"]], dense.variances, rtol=1e-4)
-    blups = table.query("kind == 'blup' and term == 'variety'").set_index("first")["estimate"]
+    blups = table.query("kind == 'ranking'").set_index("first")["estimate"]
     assert len(blups) == 70 and blups.is_monotonic_decreasing and "'=cmd()" in blups
     against = table.query("kind == 'check'").set_index("first")["estimate"]
     assert_allclose(against, (blups - blups["V005"]).drop("V005"), atol=1e-12)
@@ -128,7 +128,9 @@ def test_lines_are_compared_with_checks_that_are_fixed(command, are_labelled):
             "yield": y,
         }
     ).to_csv("trial.csv")
-    _, out, err = command(f"{WHITE} --factor kind --random line --check A --json --plot trial.png")
+    _, out, err = command(
+        f"{WHITE} --factor kind --random line --check A --json --plot trial.png -o out.csv"
+    )
     assert ("leave their labels of line empty" in err) == are_labelled
     record = json.loads(out)
     of_lines, of_plots = (part["variance"] for part in record["components"])
@@ -139,6 +141,8 @@ def test_lines_are_compared_with_checks_that_are_fixed(command, are_labelled):
     ranking = record["ranking"]
     assert ranking["measure"] == "BLUP plus the effect of kind"
     assert len(ranking["against_check"]) == 57
+    saved = pd.read_csv("out.csv").query("kind == 'ranking'")
+    assert_allclose(saved["estimate"], [level["estimate"] for level in ranking["levels"]])
     for found in ranking["against_check"]:
         pair = design[line == found["level"]][0] - design[0]
         wanted = pair @ cov @ design.T @ y / of_plots, np.sqrt(pair @ cov @ pair)
@@ -151,6 +155,20 @@ def test_numbered_varieties_stay_numbers(command):
     ranking = json.loads(command(f"{WHITE} --random variety --check 007 --json")[1])["ranking"]
     assert ranking["check"] == 7
     assert sorted(row["level"] for row in ranking["levels"]) == list(range(12))
+
+
+def test_the_report_says_what_it_cannot_rank(command):
+    plots = write_trial()
+    # Every variety has the same mean, and one has lost all its plots.
+    plots["yield"] -= plots.groupby("variety")["yield"].transform("mean")
+    plots.loc[plots["variety"] == "V004", "yield"] = np.nan
+    plots.to_csv("trial.csv", index=False)
+    out = command(f"{WHITE} --random variety --check V001 -o out.csv --plot trial.png")[1]
+    assert "estimated as zero, so nothing is ranked" in out
+    assert plt.gcf().axes[0].get_title().startswith("no ranking")
+    assert "check" not in set(pd.read_csv("out.csv")["kind"])
+    for text in out, command(f"{WHITE} --factor variety")[1]:
+        assert "with no observed plot: V004." in text
 
 
 def test_a_name_that_is_typed_in_two_cases_gets_a_warning(command):

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxlattice as jl
-from jaxlattice.inference.result import retake_field
+from jaxlattice.inference.retaking import retake_field
 from jaxlattice.models import arma, sar, white_noise
 from jaxlattice.plot.results import _ordinates
 
