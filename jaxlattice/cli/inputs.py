@@ -203,12 +203,13 @@ def take_field(options: argparse.Namespace, beside: Sequence[str | None] = ()) -
         name = other.name if file is None or request.name else file.stem
         return f"{file.stem}:{name}" if file and name in (*taken, grid.name) else name, other
 
-    trend, random = _polynomial(options.trend, grid) if _fixed_terms(options) else {}, {}
-    for term in _fixed_terms(options):
-        if options.trend == "none":
-            raise ValueError(
-                "--trend none does not go with --covariate or --factor, which have a constant"
-            )
+    fixed, random = _fixed_terms(options), {}
+    if fixed and options.trend == "none":
+        raise ValueError(
+            "--trend none does not go with --covariate or --factor, which have a constant"
+        )
+    trend = _polynomial(options.trend, grid) if fixed else {}
+    for term in fixed:
         name, other = read(term, trend)
         if name in trend:
             raise ValueError(f"{name!r} is a term of the trend twice")

@@ -35,11 +35,8 @@ class EffectPredictor:
     """
 
     def __init__(self, gaussian: MixedGaussian, solution: Solution, cov: Array) -> None:
-        self.gaussian, self.covariances, self.slopes = (
-            gaussian,
-            solution.covariances,
-            solution.slopes,
-        )
+        self.gaussian = gaussian
+        self.covariances, self.slopes = solution.covariances, solution.slopes
         self.weights = dot(solution.moves, cov, solution.moves.T)[:-1, :-1]
         self.precision = gaussian.invert(solution.covariances)[1].inverse
         regressors = dot(gaussian.rows[1:], self.precision)
@@ -51,28 +48,36 @@ class EffectPredictor:
         by_level = lambda columns: self.gaussian.level_sums(factor, columns)
         rows = by_level(self.projection)
         products, whole = by_level(rows.T), jnp.diagonal(by_level(by_level(self.precision).T))
-        # The errors are (σ² Z′PZ − I) u plus what the rest of the field adds. Summing their two
-        # covariances keeps the digits that a large variance would cancel.
-        missed = jnp.eye(len(rows)) - variance * products.T
-        of_rest = self.covariances.at[factor - len(self.gaussian.factors.terms)].set(0)
-        relative = dot(missed, missed.T) + variance * dot(
-            self.gaussian.times(of_rest, rows), rows.T
-        )
+        relative = self._relative_errors(factor, variance, rows, products)
         explained = jnp.eye(len(rows)) - relative
         # A traced mask may leave a level with no cell.
         count = (whole > 0).sum()
-        unlabelled = (self.gaussian.factors.codes[factor] < 0).astype(float)
-        unlabelled *= 1 if self.gaussian.mask is None else self.gaussian.mask
-        left, all_of = (dot(unlabelled, m, unlabelled) for m in (self.projection, self.precision))
         return Predicted(
             blups=jnp.where(variance > 0, variance * dot(rows, self.gaussian.rows[0]), 0),
-            cov=variance * (relative + relative.T) / 2,
+            cov=variance * relative,
             with_trend=-variance * by_level(self.trend_weights.T).T,
             inflation=self._inflation(factor, variance, rows),
             heritability=(jnp.trace(explained) - explained.sum() / count) / (count - 1),
             is_absorbed=jnp.trace(products) < by_precision(1e-5, 1e-10) * whole.sum(),
-            lacks_labels=left > by_precision(1e-3, 1e-9) * all_of,
+            lacks_labels=self._lacks_labels(factor),
         )
+
+    def _relative_errors(self, factor: int, variance: Array, rows: Array, products: Array) -> Array:
+        """Return the errors' covariance over σ², given the `rows` Z′P and the `products` Z′PZ.
+
+        The errors are (σ² Z′PZ − I) u plus what the rest of the field adds. Summing their two
+        covariances keeps the digits that a large variance would cancel.
+        """
+        missed = jnp.eye(len(rows)) - variance * products.T
+        others = self.covariances.at[factor - len(self.gaussian.factors.terms)].set(0)
+        of_rest = variance * dot(self.gaussian.times(others, rows), rows.T)
+        return dot(missed, missed.T) + (of_rest + of_rest.T) / 2
+
+    def _lacks_labels(self, factor: int) -> Array:
+        unlabelled = (self.gaussian.factors.codes[factor] < 0).astype(float)
+        unlabelled *= 1 if self.gaussian.mask is None else self.gaussian.mask
+        left, whole = (dot(unlabelled, m, unlabelled) for m in (self.projection, self.precision))
+        return left > by_precision(1e-3, 1e-9) * whole
 
     def _inflation(self, factor: int, variance: Array, rows: Array) -> Array:
         """Return twice the covariance that estimating the parameters adds to the BLUPs.

@@ -93,15 +93,12 @@ class MixedProblem(GaussianProblem):
         is_near = vector * local.gradient * self.gaussian.count < 1e-2
         kept = ~(self.is_ratio & passes_zero & is_near)
         with_level = jnp.append(kept, True)
-        return (
-            covariances,
-            slopes,
-            found._replace(
-                traces=jnp.where(kept, found.traces, 0),
-                falls=jnp.where(kept, found.falls, 0),
-                information=jnp.where(with_level[:, None] & with_level[None], found.information, 0),
-            ),
+        found = found._replace(
+            traces=jnp.where(kept, found.traces, 0),
+            falls=jnp.where(kept, found.falls, 0),
+            information=jnp.where(with_level[:, None] & with_level[None], found.information, 0),
         )
+        return covariances, slopes, found
 
     def estimate_with_effects(
         self, data: Detrended, starts: Callable[[], Array], search: Search
@@ -115,12 +112,13 @@ class MixedProblem(GaussianProblem):
         effects, predicted = self._effects(data, solution, cov, is_zero)
         identified &= ~jnp.stack([one.is_absorbed for one in predicted]).any()
         is_unlabelled = jnp.stack([one.lacks_labels for one in predicted]).any()
-        return self.raw_estimate(data, solution, cov, self.restricted)._replace(
+        estimate = self.raw_estimate(data, solution, cov, self.restricted)._replace(
             path=solution.params[None, :own],
             cov=cov[:own, :own],
             information=jnp.where(identified, invert_positive(cov[:own, :own])[0], 0),
             status=first_failure(failed_if(is_unlabelled, Status.INVALID_TREND), solution.status),
-        ), effects
+        )
+        return estimate, effects
 
     def _variances(self, params: Array) -> Array:
         """Return the factors' variances in the field's unit, at a vector of all free parameters."""

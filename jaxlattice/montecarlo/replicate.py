@@ -121,9 +121,7 @@ def run_replications(
         # The batches have a mesh of their own, on the same devices as one that is set.
         with jax.set_mesh(None):
             if checkpoint is not None and lacks_adjustments(checkpoint):
-                fn = jax.tree.map(
-                    lambda part: lambda key: without_adjustments(part(key)), fn, is_leaf=callable
-                )
+                fn = jax.tree.map(_unadjusted, fn, is_leaf=callable)
             with direct.allowed(checkpoint is None or kriges_densely(checkpoint)):
                 parts, result = _trace_parts(fn, key)
             runner = HostRunner(parts, devices, key, count, batch_size)
@@ -134,6 +132,10 @@ def run_replications(
             warn(f"in {checkpoint}, {notice}")
     shapes, structure = jax.tree.flatten(result)
     return Replications(jax.tree.unflatten(structure, map(_restore, leaves, shapes)), notice)
+
+
+def _unadjusted(fn: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
+    return lambda key: without_adjustments(fn(key))
 
 
 def _trace_parts(
