@@ -208,7 +208,7 @@ def take_field(options: argparse.Namespace, beside: Sequence[str | None] = ()) -
         raise ValueError(
             "--trend none does not go with --covariate or --factor, which have a constant"
         )
-    trend = _polynomial(options.trend, grid) if fixed else {}
+    trend = _polynomial(options.trend, grid) if terms else {}
     for term in fixed:
         name, other = read(term, trend)
         if name in trend:

@@ -157,6 +157,18 @@ def test_numbered_varieties_stay_numbers(command):
     assert sorted(row["level"] for row in ranking["levels"]) == list(range(12))
 
 
+def test_blups_are_about_the_mean_of_a_curved_trend(command):
+    plots = write_trial()
+    plots["yield"] = (
+        ref.noise(47) / 100 + plots["col"] ** 2 + plots["variety"].str[-1].astype(int) % 2
+    )
+    plots.to_csv("trial.csv", index=False)
+    out = command(f"{WHITE} --trend quadratic --random variety")[1]
+    assert (
+        abs(float(out.partition("about a mean of ")[2].split()[0]) - plots["yield"].mean()) < 0.05
+    )
+
+
 def test_the_report_says_what_it_cannot_rank(command):
     plots = write_trial()
     # Every variety has the same mean, and one has lost all its plots.
