@@ -30,11 +30,8 @@ def factor_records(trend: Trend) -> Record:
 
 def trial_record(trial: Trial) -> Record:
     """Return what the report says of a fit with factors, for JSON."""
-    fit, ranking, parts = (
-        trial.fit,
-        trial.ranking,
-        ("statistic", "df", "denominator_df", "p_value", "notes"),
-    )
+    fit, ranking = trial.fit, trial.ranking
+    parts = "statistic", "df", "denominator_df", "p_value", "notes"
     tests = {factor: fit.trend.test(factor) for factor in factors_of(fit.trend)}
     record: Record = {
         "components": [component._asdict() for component in components_of(fit)],

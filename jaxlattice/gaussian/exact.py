@@ -138,7 +138,7 @@ class ExactGaussian(Gaussian):
 
     def matrix(self, covariances: Array) -> Array:
         """Return the dense covariance matrix, in which each gap is white noise."""
-        white = jnp.zeros(covariances.size).at[self.own_places(covariances)].set(1)
+        white = jnp.zeros(covariances.size).at[self._own_places()].set(1)
         return _look_up(jnp.append(covariances, white), self.places)
 
     def times(self, covariances: Array, rows: Array) -> Array:
@@ -158,10 +158,11 @@ class ExactGaussian(Gaussian):
             among_gaps, extra = inverse_and_log_determinant(whole.block(self.gaps))
         return whole.log_determinant + extra, _Complement(whole, self.gaps, among_gaps)
 
-    def own_places(self, covariances: Array) -> np.ndarray:
+    def _own_places(self) -> np.ndarray:
         """Return where the variances are, in the flat covariances."""
         count = self.variables or 1
-        return (covariances.size - count**2) // 2 + (count + 1) * np.arange(count)
+        before = math.prod(2 * side - 1 for side in self.shape) // 2
+        return before * count**2 + (count + 1) * np.arange(count)
 
     def invert_whole(self, covariances: Array) -> WholeInverse:
         """Invert the matrix of the lattice with no gaps."""
@@ -222,7 +223,7 @@ class ExactGaussian(Gaussian):
                 average -= dot(absorbed, regression.cov, absorbed.T)
             information = bordered(average, falls, regression.quadratic)
             information *= regression.freedom / regression.quadratic
-        own = self.own_places(covariances)
+        own = self._own_places()
         variances = covariances.reshape(-1)[own]
         growth = (variances * sums.reshape(-1)[own]).sum() / self.count
         return Expansion(

@@ -5,7 +5,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlattice.gaussian.exact import DensePrecision, ExactGaussian
@@ -35,9 +34,6 @@ class MixedGaussian(ExactGaussian):
         """Return the covariances over the lags, and the variances."""
         sides = [2 * side - 1 for side in self.shape]
         return covariances[: math.prod(sides)].reshape(sides), covariances[math.prod(sides) :]
-
-    def own_places(self, covariances: Array) -> np.ndarray:
-        return np.array([math.prod(2 * side - 1 for side in self.shape) // 2])
 
     def invert(self, covariances: Array) -> tuple[Array, DensePrecision]:
         table, variances = self.split(covariances)

@@ -123,8 +123,8 @@ class MixedProblem(GaussianProblem):
     def _variances(self, params: Array) -> Array:
         """Return the factors' variances in the field's unit, at a vector of all free parameters."""
         profile, named = self.profile, self.profile.free_layout.unpack(params)
-        level = (named[profile.scale] / profile.unit) ** 2 if profile.scale else 1
-        return level * self.gaussian.split(self._covariances(profile.layout.pack(named)))[1]
+        covariances = self._covariances(profile.layout.pack(named))
+        return profile.level(named) * self.gaussian.split(covariances)[1]
 
     def _effects(
         self, data: Detrended, solution: Solution, cov: Array, is_zero: Array

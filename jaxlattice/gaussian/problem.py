@@ -188,9 +188,8 @@ class GaussianProblem:
         )
 
     def covariances_at(self, vector: Array) -> Array:
-        return self.gaussian.covariances(self.profile.spectrum(vector)) * self.profile.factor(
-            vector
-        )
+        spectrum = self.profile.spectrum(vector)
+        return self.gaussian.covariances(spectrum) * self.profile.factor(vector)
 
     def expand(self, vector: Array, final: bool) -> Expansion:
         covariances, slopes = value_and_slopes(self._covariances, vector)
@@ -221,7 +220,7 @@ class GaussianProblem:
         profile, named = self.profile, self.model.layout.unpack(params)
         found = self.expand(profile.layout.pack(named), final=False)
         log_determinant, quadratic, count, *_ = found.regression
-        level = (named[profile.scale] / profile.unit) ** 2 if profile.scale else jnp.ones(())
+        level = profile.level(named)
         slopes = jnp.append(found.traces - found.falls / level, count - quadratic / level)
         moves = self.coordinates(params)
         local = LocalQuadratic(
@@ -255,8 +254,7 @@ class GaussianProblem:
         """Return the log-likelihood's gradient in all free parameters, and Fisher's information."""
         profile = self.profile
         found = self.expand(profile.layout.pack(params), final=True)
-        level = (params[profile.scale] / profile.unit) ** 2 if profile.scale else 1.0
-        falls = jnp.append(found.falls, found.regression.quadratic) / level
+        falls = jnp.append(found.falls, found.regression.quadratic) / profile.level(params)
         vector = self.model.layout.pack(params)
         moves, penalty = (
             self.coordinates(vector),
@@ -296,10 +294,8 @@ class GaussianProblem:
             regression.quadratic / regression.freedom if profile.is_concentrated else jnp.ones(())
         )
         params = profile.complete(vector, level)
-        spectrum, moves = (
-            self.model.bind(self.model.layout.unpack(params)),
-            self.coordinates(params),
-        )
+        spectrum = self.model.bind(self.model.layout.unpack(params))
+        moves = self.coordinates(params)
         information = dot(moves.T, found.information, moves) / 2
         if self.model.penalty:
             information += expand_penalty(self.model, profile.free_layout, params).curvature

@@ -2,16 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxlattice.inference.delta_method import Estimate, derive
 from jaxlattice.lattice.options import Shape
 from jaxlattice.models.model import Model
-from jaxlattice.models.ranges import Nested
+from jaxlattice.models.ranges import Nested, Params
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.numerics.linalg import dot, safe_sqrt
 from jaxlattice.numerics.text import align, format_number
 from jaxlattice.quasi_likelihood.covariance import field_variance
 from jaxlattice.trends.random_effects import RandomEffects
@@ -28,21 +26,21 @@ def variance_components(
 ) -> list[Component]:
     """Return each random factor's variance, the model's less any nugget, and that nugget."""
     rows = [] if random is None else list(random.to_frame().itertuples())
-    names = ["residual", "nugget"][: 1 + bool(model.family.layout.nuggets)]
-    rows += zip(names, *np.asarray(_of_model(model, params, cov, shape)).tolist(), strict=False)
+    own = _of_model(model, params, cov, shape)
+    rows += [(name, float(own.params[name]), float(own.stderr[name])) for name in own.names]
     return [Component(*row) for row in rows]
 
 
 @local_jit(static_argnums=3, is_brief=lambda *_: True)
-def _of_model(model: Model, params: Nested, cov: Array, shape: Shape) -> Array:
-    def parts(vector: Array) -> Array:
-        spectrum = model.bind(model.layout.unpack(vector))
-        nugget = spectrum.nugget() if model.family.layout.nuggets else 0.0
-        return jnp.stack([field_variance(spectrum, shape) - nugget, jnp.asarray(nugget)])
+def _of_model(model: Model, params: Nested, cov: Array, shape: Shape) -> Estimate:
+    def parts(**values: Array) -> Params:
+        spectrum = model.bind(values)
+        if not model.family.layout.nuggets:
+            return {"residual": field_variance(spectrum, shape)}
+        nugget = jnp.asarray(spectrum.nugget())
+        return {"residual": field_variance(spectrum, shape) - nugget, "nugget": nugget}
 
-    vector = model.layout.pack(params)
-    jacobian = jax.jacfwd(parts)(vector)
-    return jnp.stack([parts(vector), safe_sqrt(jnp.diagonal(dot(jacobian, cov, jacobian.T)))])
+    return derive(parts, model, params, cov)
 
 
 def component_lines(components: list[Component]) -> list[str]:

@@ -181,13 +181,13 @@ def _restrictions(null: Fit, fit: Fit) -> int:
     terms = lambda fit: fit.random.terms if fit.random else ()
     if lacking := [term.name for term in terms(null) if term not in terms(fit)]:
         raise ValueError(f"the null's random factor {lacking[0]!r} is not one of the other fit's")
-    count = count_parameters
-    if count(fit) <= count(null):
+    smaller, larger = count_parameters(null), count_parameters(fit)
+    if larger <= smaller:
         raise ValueError(
-            f"the null comes first, and must have fewer parameters; it has {count(null)}, and the "
-            f"other fit has {count(fit)}"
+            f"the null comes first, and must have fewer parameters; it has {smaller}, and the "
+            f"other fit has {larger}"
         )
-    return count(fit) - count(null)
+    return larger - smaller
 
 
 def _share_neighbours(null: Fit, fit: Fit) -> bool:

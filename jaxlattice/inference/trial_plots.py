@@ -77,11 +77,12 @@ def read_plots(
             effects = effect_weights(fit.trend, factor.name) @ np.asarray(fit.trend.coefficients)
         if factor.is_treatment or factor is entries or factor.name in groups:
             treatments += effects[codes]
+    whiten = lambda matrix: linalg.lapack.dtrtri(linalg.cholesky(matrix, lower=True), lower=True)[0]
     try:
-        roots = [linalg.cholesky(matrix, lower=True) for matrix in (whole, own)]
+        whitener = whiten(whole)
+        of_own = whitener if fit.random is None else whiten(own)
     except (linalg.LinAlgError, ValueError):
         return None
-    whitener, of_own = (linalg.lapack.dtrtri(root, lower=True)[0] for root in roots)
     basis = linalg.orth(whitener @ trend_columns(design, fit.shape)[used])
     left = whitener - basis @ (basis.T @ whitener)
     pulls, precisions = left.T @ (left @ values), (left**2).sum(0)

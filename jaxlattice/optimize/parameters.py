@@ -49,6 +49,10 @@ class Profile:
             return jnp.ones(())
         return ((self.layout.unpack(vector)[self.scale] if self.scale else 1) / self.unit) ** 2
 
+    def level(self, params: Params) -> Array:
+        """Return the squared scale in the field's unit, or one if the model has none."""
+        return (params[self.scale] / self.unit) ** 2 if self.scale else jnp.ones(())
+
     def complete(self, vector: Array, level: Array) -> Array:
         """Return all free parameters, with the scale that multiplies this spectrum by `level`."""
         if self.scale is None or not self.is_concentrated:

@@ -34,6 +34,12 @@ class Term(NamedTuple):
         return [f"{self.name}[{level}]" for level in self.levels[1:]]
 
 
+def term_places(terms: Sequence[Term], first: int = 1) -> list[tuple[Term, slice]]:
+    """Return each term with the places of its columns, which by default follow the constant."""
+    ends = np.cumsum([first, *(len(term.names) for term in terms)]).tolist()
+    return [(term, slice(*ends[k : k + 2])) for k, term in enumerate(terms)]
+
+
 class Factor(NamedTuple):
     """Values that are a factor even if they are numbers."""
 

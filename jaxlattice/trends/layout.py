@@ -6,19 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlattice.lattice.options import Shape
+from jaxlattice.trends.covariates import term_places
 from jaxlattice.trends.design import Design
 from jaxlattice.trends.random_factors import RandomFactors
 
 
 def fixed_codes(design: Design) -> dict[str, np.ndarray]:
     """Return the number of each cell's level, for each factor of a trend. Gaps have any number."""
-    codes, start = {}, 0
-    for term in design.terms:
-        stop = start + len(term.names)
+    codes = {}
+    for term, columns in term_places(design.terms, 0):
         if term.levels:
-            is_set = np.asarray(design.covariates[0][start:stop]) > 0
+            is_set = np.asarray(design.covariates[0][columns]) > 0
             codes[term.name] = np.where(is_set.any(0), is_set.argmax(0) + 1, 0)
-        start = stop
     return codes
 
 

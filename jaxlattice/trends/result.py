@@ -12,7 +12,7 @@ from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.significance import HypothesisTest, f_tail
 from jaxlattice.numerics.tracing import STATIC, is_traced
 from jaxlattice.trends.adjustment import Adjustment, FStatistic, f_statistic, student_freedom
-from jaxlattice.trends.covariates import Term
+from jaxlattice.trends.covariates import Term, term_places
 from jaxlattice.trends.tables import estimate_table, index_of_pairs, of_differences, require_one_fit
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ def _f_test(trend: Trend, start: int, stop: int) -> tuple[FStatistic, Array]:
 
 def _factor(trend: Trend, factor: str) -> tuple[list[Hashable], slice]:
     """Return a factor's levels, and the places of its coefficients."""
-    for term, columns in term_places(trend):
+    for term, columns in term_places(trend.terms):
         if term.levels and term.name == factor:
             return list(term.levels), columns
     raise ValueError(
@@ -122,16 +122,10 @@ def _factor(trend: Trend, factor: str) -> tuple[list[Hashable], slice]:
     )
 
 
-def term_places(trend: Trend) -> list[tuple[Term, slice]]:
-    """Return each named term with the places of its coefficients."""
-    ends = np.cumsum([1, *(len(term.names) for term in trend.terms)]).tolist()
-    return [(term, slice(*ends[k : k + 2])) for k, term in enumerate(trend.terms)]
-
-
 def of_factors(trend: Trend) -> np.ndarray:
     """Return which coefficients depend on a factor's baseline: its own, and then the constant."""
     flags = np.zeros(len(trend.names), bool)
-    for term, columns in term_places(trend):
+    for term, columns in term_places(trend.terms):
         flags[columns] = term.levels is not None
     flags[:1] = flags.any()
     return flags
@@ -143,7 +137,7 @@ def overall_weights(trend: Trend) -> np.ndarray:
     weights = np.eye(1, len(trend.names))[0]
     if trend.centres is not None:
         weights[1:] = trend.centres
-    for term, columns in term_places(trend):
+    for term, columns in term_places(trend.terms):
         if term.levels:
             weights[columns] = 1 / len(term.levels)
     return weights
