@@ -173,7 +173,7 @@ SHORT_CUTS = {
     "terms": ShortCut(
         "`fit` with a factor of 1,000 levels, 40 x 40",
         large_factor,
-        {"gaussian.problem._MANY_TERMS": 2**62},
+        {"gaussian.interface._MANY_TERMS": 2**62},
     ),
     "stages": ShortCut(
         "a first `modified_whittle`, 64 x 64",

@@ -36,7 +36,8 @@ from jaxlattice.labels.grid import Grid
 from jaxlattice.lattice.frequencies import fourier_frequencies
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.define import from_covariance, from_density, from_transfer
-from jaxlattice.models.model import Model, ParametricSpectrum
+from jaxlattice.models.model import Model
+from jaxlattice.models.parametric import ParametricSpectrum
 from jaxlattice.models.ranges import Covariance, Interval, Positive, Real
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.montecarlo.monte_carlo import monte_carlo

@@ -17,8 +17,8 @@ from jaxlattice.models.torus import torus_around, wrap_status
 from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.optimize.derivative import compile_estimator
 from jaxlattice.optimize.estimate import RawEstimate
-from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.penalty import Penalty, penalty_information, with_penalty
+from jaxlattice.optimize.search import Search, take_search
 from jaxlattice.quasi_likelihood.covariance import trend_covariance
 from jaxlattice.quasi_likelihood.objective import value_and_slopes
 from jaxlattice.quasi_likelihood.problem import DebiasedProblem

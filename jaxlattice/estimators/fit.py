@@ -36,8 +36,8 @@ from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.progress import Announce, part_of
 from jaxlattice.numerics.tracing import known_value
-from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.penalty import Penalty, with_penalty
+from jaxlattice.optimize.search import Search, take_search
 from jaxlattice.quasi_likelihood.start import take_initial
 from jaxlattice.statistics.intake import take_data
 from jaxlattice.statistics.interface import FieldStatistics

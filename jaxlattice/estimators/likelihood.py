@@ -12,14 +12,16 @@ from jaxlattice.estimators.fit import exact_is_quick
 from jaxlattice.estimators.pilot import pilot_fit
 from jaxlattice.estimators.vecchia import default_neighbours, needs_pilot, plan_neighbours
 from jaxlattice.gaussian.exact_plans import ExactPlan, take_structure
+from jaxlattice.gaussian.interface import Gaussian, regress
 from jaxlattice.gaussian.plans import VecchiaPlan
-from jaxlattice.gaussian.problem import Gaussian, regress, take_restricted
+from jaxlattice.gaussian.problem import take_restricted
 from jaxlattice.lattice.aliases import MaskLike, TrendLike, Value, VariablesLike
 from jaxlattice.lattice.frequencies import HalfSpectrum, Poles
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if, first_failure, raise_unless_ok
 from jaxlattice.lattice.tapers import apply_taper
-from jaxlattice.models.model import Model, ParametricSpectrum
+from jaxlattice.models.model import Model
+from jaxlattice.models.parametric import ParametricSpectrum
 from jaxlattice.models.ranges import Params
 from jaxlattice.models.raw_spectrum import field_covariances, listed_density
 from jaxlattice.models.torus import likelihood_tori, wrap_status

@@ -19,8 +19,8 @@ from jaxlattice.models.ranges import Params
 from jaxlattice.models.torus import torus_around
 from jaxlattice.optimize.derivative import compile_estimator
 from jaxlattice.optimize.estimate import RawEstimate
-from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.penalty import Penalty, with_penalty
+from jaxlattice.optimize.search import Search, take_search
 from jaxlattice.quasi_likelihood.covariance import describe_likelihood_errors
 from jaxlattice.quasi_likelihood.problem import DebiasedProblem
 from jaxlattice.quasi_likelihood.start import shortlist, take_initial, widened

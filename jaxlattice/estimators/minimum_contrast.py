@@ -23,8 +23,8 @@ from jaxlattice.numerics.linalg import dot, gram, invert_positive
 from jaxlattice.numerics.tracing import is_traced, without_gradient
 from jaxlattice.optimize.derivative import compile_estimator, solve
 from jaxlattice.optimize.estimate import RawEstimate
-from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.scoring import LocalQuadratic
+from jaxlattice.optimize.search import Search, take_search
 from jaxlattice.quasi_likelihood.covariance import describe_errors, fourth_cumulant
 from jaxlattice.quasi_likelihood.finite_size import QuadraticForms
 from jaxlattice.quasi_likelihood.objective import value_and_slopes

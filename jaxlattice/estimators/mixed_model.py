@@ -25,7 +25,7 @@ from jaxlattice.numerics.linalg import scattered_points
 from jaxlattice.numerics.precision import working_dtype
 from jaxlattice.numerics.tracing import is_traced, known_value
 from jaxlattice.optimize.derivative import compile_estimator
-from jaxlattice.optimize.loop import Search
+from jaxlattice.optimize.search import Search
 from jaxlattice.statistics.interface import FieldStatistics
 from jaxlattice.trends.layout import reused_labels
 from jaxlattice.trends.overlaps import take_overlaps

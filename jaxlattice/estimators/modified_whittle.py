@@ -23,7 +23,7 @@ from jaxlattice.numerics.linalg import dot, invert_positive
 from jaxlattice.numerics.tracing import is_traced, without_gradient
 from jaxlattice.optimize.derivative import compile_in_stages
 from jaxlattice.optimize.estimate import RawEstimate
-from jaxlattice.optimize.loop import Search, take_search
+from jaxlattice.optimize.search import Search, take_search
 from jaxlattice.quasi_likelihood.covariance import describe_errors
 from jaxlattice.quasi_likelihood.edge_errors import edges_matter, truncated_errors
 from jaxlattice.quasi_likelihood.grid_search import GridSearch, search_grid, take_grid

@@ -23,8 +23,9 @@ from jaxlattice.numerics.platforms import materialize
 from jaxlattice.numerics.precision import by_precision
 from jaxlattice.numerics.tracing import without_gradient
 from jaxlattice.optimize.derivative import solve_implicitly
-from jaxlattice.optimize.loop import Search, minimize
+from jaxlattice.optimize.loop import minimize
 from jaxlattice.optimize.scoring import LocalQuadratic
+from jaxlattice.optimize.search import Search
 from jaxlattice.quasi_likelihood.covariance import diluted_cumulant, sandwich
 from jaxlattice.quasi_likelihood.objective import value_and_slopes
 from jaxlattice.quasi_likelihood.start import candidates, least

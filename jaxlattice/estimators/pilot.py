@@ -7,8 +7,9 @@ from jaxlattice.lattice.status import Status
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.compiling import local_jit
-from jaxlattice.optimize.loop import Search, minimize, take_search
+from jaxlattice.optimize.loop import minimize
 from jaxlattice.optimize.penalty import penalized
+from jaxlattice.optimize.search import Search, take_search
 from jaxlattice.quasi_likelihood.joint.start import joint_start, short_lag_matrices
 from jaxlattice.quasi_likelihood.objective import SampledModel
 from jaxlattice.quasi_likelihood.problem import short_lag_problem, short_lags

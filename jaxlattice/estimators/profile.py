@@ -11,7 +11,7 @@ from jaxlattice.lattice.status import FIRST_ERROR, Status
 from jaxlattice.models.model import Model
 from jaxlattice.numerics.alerts import warn
 from jaxlattice.numerics.tracing import is_traced
-from jaxlattice.optimize.loop import take_search
+from jaxlattice.optimize.search import take_search
 from jaxlattice.statistics.intake import take_data
 from jaxlattice.tiles.intake import accepts_tiles
 

@@ -31,9 +31,9 @@ from jaxlattice.numerics.progress import Announce, is_interactive, part_of, stag
 from jaxlattice.numerics.tracing import is_traced
 from jaxlattice.numerics.unstable import in_plain_call
 from jaxlattice.optimize.derivative import compile_estimator
-from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.parameters import Profile
 from jaxlattice.optimize.penalty import Penalty, with_penalty
+from jaxlattice.optimize.search import Search, take_search
 from jaxlattice.quasi_likelihood.covariance import describe_likelihood_errors
 from jaxlattice.quasi_likelihood.start import take_initial
 from jaxlattice.statistics.intake import take_data

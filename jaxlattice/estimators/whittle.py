@@ -16,8 +16,8 @@ from jaxlattice.lattice.tapers import (
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.optimize.derivative import compile_estimator
-from jaxlattice.optimize.loop import Search, take_search
 from jaxlattice.optimize.penalty import Penalty, with_penalty
+from jaxlattice.optimize.search import Search, take_search
 from jaxlattice.quasi_likelihood.covariance import describe_errors
 from jaxlattice.quasi_likelihood.joint.finite_size import forms_of
 from jaxlattice.quasi_likelihood.joint.problem import problem_of

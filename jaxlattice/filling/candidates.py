@@ -23,7 +23,7 @@ from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.numerics.platforms import default_device
 from jaxlattice.numerics.progress import Announce
 from jaxlattice.numerics.threads import count_cores, on_threads
-from jaxlattice.optimize.loop import Search
+from jaxlattice.optimize.search import Search
 from jaxlattice.statistics.covariances import variogram
 from jaxlattice.statistics.interface import FieldStatistics
 

@@ -12,7 +12,7 @@ from jaxlattice.filling.holes import squeezed_time_axis
 from jaxlattice.filling.memory import MemoryGaps
 from jaxlattice.filling.result import Outcome
 from jaxlattice.kriging.patches.equations import Moments
-from jaxlattice.models.model import ParametricSpectrum
+from jaxlattice.models.parametric import ParametricSpectrum
 from jaxlattice.numerics.platforms import one_blas_thread
 from jaxlattice.numerics.progress import Announce, part_of
 

@@ -20,7 +20,7 @@ from jaxlattice.kriging.scores import SCORE_NAMES, Scores
 from jaxlattice.labels.grid import Grid, Layer, as_dataset
 from jaxlattice.lattice.options import normal_quantile
 from jaxlattice.lattice.status import Status
-from jaxlattice.models.model import describe_params
+from jaxlattice.models.parametric import describe_params
 from jaxlattice.numerics.chunks import each_block
 from jaxlattice.numerics.precision import in_precision
 from jaxlattice.numerics.text import Text, align, format_shape

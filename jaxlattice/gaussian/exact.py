@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.gaussian.problem import Expansion, Gaussian, Terms, bordered, regress
+from jaxlattice.gaussian.interface import Expansion, Gaussian, Terms, bordered, regress
 from jaxlattice.lattice.lags import lag_numbers, lag_places
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.toeplitz import any_toeplitz
-from jaxlattice.models.model import ParametricSpectrum
+from jaxlattice.models.parametric import ParametricSpectrum
 from jaxlattice.models.raw_spectrum import field_covariances
 from jaxlattice.models.torus import wrap_status
 from jaxlattice.numerics.centrosymmetric import CentrosymmetricInverse, invert_centrosymmetric

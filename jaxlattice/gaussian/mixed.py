@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.gaussian.exact import DensePrecision, ExactGaussian
-from jaxlattice.gaussian.problem import Expansion
+from jaxlattice.gaussian.interface import Expansion
 from jaxlattice.lattice.options import Shape
 from jaxlattice.numerics.linalg import inverse_and_log_determinant
 from jaxlattice.trends.least_squares import Detrended

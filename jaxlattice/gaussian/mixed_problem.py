@@ -8,17 +8,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.gaussian.blups import EffectPredictor, Predicted
+from jaxlattice.gaussian.interface import Expansion
 from jaxlattice.gaussian.mixed import MixedGaussian
-from jaxlattice.gaussian.problem import Expansion, GaussianProblem, Solution
+from jaxlattice.gaussian.problem import GaussianProblem, Solution
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.models.layout import Layout
 from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Real
 from jaxlattice.numerics.linalg import dot, invert_positive, safe_sqrt
 from jaxlattice.optimize.estimate import RawEstimate
-from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.parameters import Profile
 from jaxlattice.optimize.scoring import LocalQuadratic
+from jaxlattice.optimize.search import Search
 from jaxlattice.trends.least_squares import Detrended
 from jaxlattice.trends.random_effects import RandomEffects
 

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlattice.gaussian.problem import Expansion, GaussianProblem
+from jaxlattice.gaussian.interface import Expansion
+from jaxlattice.gaussian.problem import GaussianProblem
 from jaxlattice.models.layout import Layout
 from jaxlattice.numerics.linalg import dot, invert, invert_positive, least_pivot, scattered_points
 from jaxlattice.numerics.precision import by_precision
 from jaxlattice.numerics.tracing import without_gradient
 from jaxlattice.optimize.curves import MOST_ROUNDING, NOTABLE, Curve, Ending, Knot, follow
-from jaxlattice.optimize.loop import Descent, Minimum, Search, minimize
+from jaxlattice.optimize.loop import Descent, Minimum, minimize
 from jaxlattice.optimize.scoring import LocalQuadratic
+from jaxlattice.optimize.search import Search
 
 # What a knot's search may leave of the deviance: on a plateau, as a rule, and at most. As a rule
 # the quadratic model then accounts for what is left, which saves an evaluation at most knots.

@@ -18,14 +18,14 @@ from jax import Array, lax
 
 from jaxlattice.gaussian.conditionals import last_row_change, last_rows, whiteners
 from jaxlattice.gaussian.groups import Groups
+from jaxlattice.gaussian.interface import Expansion, Gaussian, Terms, bordered, regress
 from jaxlattice.gaussian.ordering import Window
 from jaxlattice.gaussian.patterns import ABSENT, Patterns, find_patterns, merge_equal
-from jaxlattice.gaussian.problem import Expansion, Gaussian, Terms, bordered, regress
 from jaxlattice.gaussian.tables import WindowTables
 from jaxlattice.lattice.aliases import PyTree
 from jaxlattice.lattice.options import Shape
 from jaxlattice.lattice.status import Status, failed_if
-from jaxlattice.models.model import ParametricSpectrum
+from jaxlattice.models.parametric import ParametricSpectrum
 from jaxlattice.models.torus import perturbed_shifts
 from jaxlattice.numerics.hermitian import in_units_of
 from jaxlattice.numerics.lanes import any_lane

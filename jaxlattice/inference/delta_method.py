@@ -14,7 +14,8 @@ from jaxlattice.inference.summary import Row, summarize
 from jaxlattice.lattice.aliases import Numbers, Values
 from jaxlattice.lattice.options import normal_quantile
 from jaxlattice.models.layout import Layout
-from jaxlattice.models.model import Model, describe_params
+from jaxlattice.models.model import Model
+from jaxlattice.models.parametric import describe_params
 from jaxlattice.models.ranges import Nested, Params, Real, flat
 from jaxlattice.numerics.arrays import as_real_array
 from jaxlattice.numerics.linalg import dot, safe_sqrt

@@ -12,7 +12,8 @@ from jaxlattice.gaussian.trend_mixture import TrendMixture
 from jaxlattice.lattice.options import as_number, normal_quantile
 from jaxlattice.lattice.status import Status
 from jaxlattice.models.layout import Layout
-from jaxlattice.models.model import Model, describe_params
+from jaxlattice.models.model import Model
+from jaxlattice.models.parametric import describe_params
 from jaxlattice.models.ranges import Nested, flat
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.interpolation import Cubic

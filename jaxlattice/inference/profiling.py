@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlattice.gaussian.exact_plans import ExactPlan
+from jaxlattice.gaussian.interface import Gaussian
 from jaxlattice.gaussian.plans import VecchiaPlan
-from jaxlattice.gaussian.problem import Gaussian, GaussianProblem
+from jaxlattice.gaussian.problem import GaussianProblem
 from jaxlattice.gaussian.profiles import Profiler, Profiles, follow_profiles
 from jaxlattice.gaussian.trend_mixture import TrendMixture, mixture_along
 from jaxlattice.inference.profile_likelihood import Curves, ProfileLikelihood

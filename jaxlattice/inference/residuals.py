@@ -11,7 +11,7 @@ from jaxlattice.lattice.field import Field
 from jaxlattice.lattice.lags import longest_lags
 from jaxlattice.lattice.status import Status, failed_if, first_failure
 from jaxlattice.lattice.stencils import Stencil
-from jaxlattice.models.model import ParametricSpectrum
+from jaxlattice.models.parametric import ParametricSpectrum
 from jaxlattice.models.spectrum import Spectrum, require_spectrum
 from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert_positive

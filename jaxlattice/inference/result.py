@@ -30,7 +30,8 @@ from jaxlattice.lattice.aliases import AnyArray, Values
 from jaxlattice.lattice.options import Shape, as_flag, as_number, normal_quantile
 from jaxlattice.lattice.status import Status, is_sound
 from jaxlattice.models.layout import Layout
-from jaxlattice.models.model import Model, ParametricSpectrum, describe_params
+from jaxlattice.models.model import Model
+from jaxlattice.models.parametric import ParametricSpectrum, describe_params
 from jaxlattice.models.ranges import Nested, flat, interval_within_range
 from jaxlattice.numerics.precision import in_precision
 from jaxlattice.numerics.text import Text, format_shape

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlattice.io.blocks import as_categories
-from jaxlattice.io.selection import Selection, choose_slices, in_memory, read_selected
+from jaxlattice.io.selection import Selection, in_memory, read_selected
+from jaxlattice.io.slices import choose_slices
 from jaxlattice.io.tables import Piece, RowFilter, Table, require_numbers
 from jaxlattice.io.values import apply_missing, is_number
 from jaxlattice.labels.axes import SCATTERED, Axis, axis_rank, find_axis

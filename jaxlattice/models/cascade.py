@@ -14,15 +14,8 @@ from jaxlattice.lattice.frequencies import Frequencies
 from jaxlattice.lattice.lags import grid_density, shifted_density
 from jaxlattice.lattice.options import Lag, Shape
 from jaxlattice.lattice.stencils import Stencil
-from jaxlattice.models.composites import (
-    Composite,
-    Operand,
-    Part,
-    Starts,
-    Sum,
-    combine,
-    flattened,
-)
+from jaxlattice.models.combining import Operand, combine, flattened
+from jaxlattice.models.composites import Composite, Part, Starts, Sum
 from jaxlattice.models.family import Family, summed_lags
 from jaxlattice.models.layout import Layout
 from jaxlattice.models.ranges import Params

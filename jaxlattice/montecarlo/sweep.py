@@ -20,7 +20,8 @@ from jaxlattice.lattice.aliases import (
     Values,
 )
 from jaxlattice.lattice.options import PerAxis, Shape, as_integer, as_number, as_shape, is_sequence
-from jaxlattice.models.model import Model, ParametricSpectrum
+from jaxlattice.models.model import Model
+from jaxlattice.models.parametric import ParametricSpectrum
 from jaxlattice.montecarlo.checkpoint import Description
 from jaxlattice.montecarlo.monte_carlo import (
     estimate,

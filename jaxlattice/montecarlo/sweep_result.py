@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from jaxlattice.lattice.options import Shape
-from jaxlattice.models.model import ParametricSpectrum
+from jaxlattice.models.parametric import ParametricSpectrum
 from jaxlattice.montecarlo.latex import latex_tables
 from jaxlattice.montecarlo.scores import Statistics
 from jaxlattice.montecarlo.study import Study, failure_notes, rows_of

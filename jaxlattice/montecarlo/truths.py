@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlattice.inference.delta_method import call_by_name
 from jaxlattice.lattice.aliases import PyTree, TruthLike
-from jaxlattice.models.model import ParametricSpectrum
+from jaxlattice.models.parametric import ParametricSpectrum
 from jaxlattice.models.ranges import Params, flat
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.montecarlo.scores import nodes, quantities

@@ -14,9 +14,10 @@ from jaxlattice.numerics.compiling import local_jit
 from jaxlattice.numerics.linalg import dot, invert
 from jaxlattice.numerics.tracing import linearize_moving, open_closure, without_gradient
 from jaxlattice.numerics.unstable import in_plain_call
-from jaxlattice.optimize.loop import Search, minimize
+from jaxlattice.optimize.loop import minimize
 from jaxlattice.optimize.parameters import Profile
 from jaxlattice.optimize.scoring import Objective
+from jaxlattice.optimize.search import Search
 
 
 class Result(Protocol):

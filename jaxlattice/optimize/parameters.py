@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.models.layout import Layout
-from jaxlattice.models.model import Model, ParametricSpectrum
+from jaxlattice.models.model import Model
+from jaxlattice.models.parametric import ParametricSpectrum
 from jaxlattice.models.ranges import Params
 
 

@@ -19,8 +19,8 @@ from jaxlattice.models.torus import torus_around
 from jaxlattice.numerics.tracing import without_gradient
 from jaxlattice.optimize.derivative import solve
 from jaxlattice.optimize.estimate import RawEstimate
-from jaxlattice.optimize.loop import Search
 from jaxlattice.optimize.penalty import penalized, penalty_information
+from jaxlattice.optimize.search import Search
 from jaxlattice.quasi_likelihood.covariance import (
     fourth_cumulant,
     trend_covariance,

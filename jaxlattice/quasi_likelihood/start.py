@@ -14,9 +14,10 @@ from jaxlattice.models.model import Model
 from jaxlattice.models.ranges import Params
 from jaxlattice.numerics.linalg import dot, scattered_points
 from jaxlattice.numerics.precision import working_dtype
-from jaxlattice.optimize.loop import Search, minimize
+from jaxlattice.optimize.loop import minimize
 from jaxlattice.optimize.penalty import penalized
 from jaxlattice.optimize.scoring import MANY, LocalQuadratic
+from jaxlattice.optimize.search import Search
 from jaxlattice.quasi_likelihood.objective import SampledModel
 
 MOST_FREQUENCIES, MOST_CANDIDATES = 8192, 128

@@ -14,8 +14,9 @@ import jaxlattice as jl
 from jaxlattice.models import arma
 from jaxlattice.models.layout import Layout
 from jaxlattice.optimize.constraints import constraint_normal
-from jaxlattice.optimize.loop import Search, minimize
+from jaxlattice.optimize.loop import minimize
 from jaxlattice.optimize.scoring import LocalQuadratic
+from jaxlattice.optimize.search import Search
 
 RANGES = {"ar": jl.Real(2), "sigma": jl.Positive()}
 in_triangle = lambda ar, sigma: (abs(ar[1]) < 1) & (abs(ar[0]) < 1 - ar[1])

@@ -16,7 +16,7 @@ from jaxlattice.lattice.boxes import fitting_sides
 from jaxlattice.lattice.lags import longest_lags, strides
 from jaxlattice.lattice.options import Lag, PerAxis, Shape
 from jaxlattice.lattice.status import Status, raise_unless_ok
-from jaxlattice.models.model import ParametricSpectrum
+from jaxlattice.models.parametric import ParametricSpectrum
 from jaxlattice.models.spectrum import Spectrum
 from jaxlattice.models.torus import TooFarError, autocovariance_from_density
 from jaxlattice.numerics.compiling import local_jit

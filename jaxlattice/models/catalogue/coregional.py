@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlattice.lattice.options import as_integer, is_sequence
-from jaxlattice.models.composites import Operand, Part, Sum, add_families
+from jaxlattice.models.combining import Operand, add_families
+from jaxlattice.models.composites import Part, Sum
 from jaxlattice.models.family import Family
 from jaxlattice.models.layout import Layout
 from jaxlattice.models.model import Model
